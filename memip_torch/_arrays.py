@@ -1,0 +1,109 @@
+"""Turn the lists and arrays that users pass into checked tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from memip_torch.errors import InputError
+
+# Beyond this, a code is an identifier that was taken for an index, and its table would fill the memory.
+_LARGEST_IMPLIED_COUNT = {"types": 1_000_000, "sequences": 100_000_000}
+
+
+def first_true(flags: Tensor) -> int | None:
+    return int(flags.nonzero()[0, 0]) if flags.any() else None
+
+
+def as_floats(values: Any, name: str) -> Tensor:
+    """A float64 tensor that keeps the device and the gradient of `values`."""
+    if isinstance(values, Tensor):
+        return values.to(torch.float64)
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "MmUSc":
+            raise TypeError(f"got dtype {array.dtype}")
+        return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"{name} must be plain numbers ({error}). For date-times, text or nested lists use read_events."
+        ) from None
+
+
+def as_codes(
+    values: Any, name: str, times: Tensor, count: int | None, labels: Sequence[str] | None
+) -> tuple[Tensor, list[str] | None, int]:
+    """Integer codes `[N]` for types or sequences, their labels if they have any, and how many codes there are."""
+    names = None if labels is None else [str(label) for label in labels]
+    if names is not None and (len(set(names)) != len(names) or count not in (None, len(names))):
+        raise InputError(f"type_names must be distinct, and as many as num_types; got {len(names)} names.")
+    if values is None:
+        values = torch.zeros_like(times, dtype=torch.long)
+    if not isinstance(values, Tensor):
+        array = np.asarray(values)
+        if array.dtype.kind in "OUST":
+            array, names = _encode_text(array, name, names, count)
+        values = torch.from_numpy(np.array(array, dtype=np.float64 if array.dtype.kind == "f" else np.int64, order="C"))
+    if values.shape != times.shape:
+        raise InputError(f"{name} has shape {tuple(values.shape)} but times has {tuple(times.shape)}: give one each.")
+    if values.is_floating_point() and (row := first_true(values.frac() != 0)) is not None:
+        raise InputError(f"{name}[{row}] is {values[row].item()}. Use whole numbers from 0, or text.")
+    codes = values.to(times.device, torch.long)
+    count = count if names is None else len(names)
+    lowest, highest = (int(x) for x in codes.aminmax()) if len(codes) else (0, 0)
+    limit = _LARGEST_IMPLIED_COUNT[name] if count is None else count
+    if limit < 1:
+        raise InputError(f"num_{name} must be at least 1, got {limit}.")
+    if lowest < 0 or highest >= limit:
+        row = first_true((codes < 0) | (codes >= limit))
+        raise InputError(
+            f"{name}[{row}] is {codes[row].item()}, outside 0 .. {limit - 1}. "
+            f"Number the {name} from 0, raise num_{name}, or pass them as text."
+        )
+    return codes, names, highest + 1 if count is None else count
+
+
+def _encode_text(
+    array: np.ndarray, name: str, names: list[str] | None, count: int | None
+) -> tuple[np.ndarray, list[str]]:
+    if array.dtype.kind == "O":
+        missing = np.fromiter((x is None or str(x) in ("nan", "<NA>") and not isinstance(x, str) for x in array), bool)
+        if missing.any():
+            raise InputError(f"{name}[{missing.argmax()}] is missing. Fill it in, or remove that row.")
+    unique, codes = np.unique(array.astype(str), return_inverse=True)
+    found = unique.tolist()
+    if names is None:
+        if count not in (None, len(found)):
+            raise InputError(f"{name} holds {len(found)} labels, but {count} were announced. Use integer codes.")
+        return codes, found
+    index = {label: code for code, label in enumerate(names)}
+    if unknown := [label for label in found if label not in index]:
+        raise InputError(f"{name} holds {unknown[0]!r}, which is not in type_names. Add it there.")
+    return np.array([index[label] for label in found], dtype=np.int64)[codes], names
+
+
+def sorting_order(*keys: Tensor) -> Tensor | None:
+    """The permutation that sorts by the first key, then the second and so on; None if nothing would move."""
+
+    def is_sorted(keys: Sequence[Tensor]) -> bool:
+        fine = keys[-1][1:] >= keys[-1][:-1]
+        for key in reversed(keys[:-1]):
+            fine = (key[1:] > key[:-1]) | ((key[1:] == key[:-1]) & fine)
+        return bool(fine.all())
+
+    if is_sorted(keys):
+        return None
+    order = torch.arange(len(keys[0]), device=keys[0].device)
+    for key in reversed(keys):
+        key = key.detach()[order]
+        if key.is_floating_point():
+            # Integers sort by radix, several times faster. These bit patterns are ordered as the floats are.
+            bits = (key + 0.0).view(torch.int64)
+            key = torch.where(bits < 0, bits ^ (2**63 - 1), bits)
+        if not is_sorted([key]):
+            order = order[key.argsort(stable=True)]
+    return order

@@ -1,0 +1,242 @@
+"""Timestamped, typed events in independent sequences, each with its window of observation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from memip_torch._arrays import as_codes, as_floats, first_true, sorting_order
+from memip_torch.errors import InputError
+
+SECONDS_PER_UNIT = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "w": 604800.0}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Events:
+    """`N` events of `d` types in `S` sequences, sorted by (sequence, time, type).
+
+    Build one with `from_arrays`, `from_padded` or `read_events`, which check their input.
+    """
+
+    times: Tensor  # [N] float64
+    types: Tensor  # [N] int64, an index into type_names
+    sequences: Tensor  # [N] int64, an index into start and end
+    start: Tensor  # [S] float64
+    end: Tensor  # [S] float64
+    type_names: list[str]
+    time_unit: str | None = None  # a label, shown on results; keys of SECONDS_PER_UNIT can be converted
+    dated: bool = False  # whether times count time units since 1970-01-01 UTC
+    sequence_names: list[str] | None = None
+    scored_from: Tensor | None = None  # [S]: events up to this time are history only, and the integral starts here
+    input_rows: Tensor | None = None  # [N]: each event's place in the input, when that was not already sorted
+    notes: list[str] = field(default_factory=list)  # what a reader guessed or assumed
+
+    @classmethod
+    def from_arrays(
+        cls,
+        times: Any,
+        types: Any = None,
+        sequences: Any = None,
+        start: Any = 0.0,
+        end: Any = None,
+        num_types: int | None = None,
+        num_sequences: int | None = None,
+        *,
+        type_names: Sequence[str] | None = None,
+        time_unit: str | None = None,
+    ) -> Events:
+        """Check and sort lists, NumPy arrays or tensors of one entry per event, given in any order.
+
+        `types` and `sequences` are integers from 0, or text. `start` and `end` are scalars or one per sequence;
+        `None` stands for each sequence's first or last event. Give `end` when you know it: the quiet time after the
+        last event is evidence too, and without it the rates come out a little high.
+        """
+        times = as_floats(times, "times")
+        if times.ndim != 1:
+            raise InputError(f"times must be flat, got shape {tuple(times.shape)}. For a batch use Events.from_padded.")
+        if (row := first_true(~times.isfinite())) is not None:
+            raise InputError(f"times[{row}] is {times[row].item()}. Remove that row or give it a finite time.")
+        types, names, num_types = as_codes(types, "types", times, num_types, type_names)
+        if num_sequences is None:
+            windows = [as_floats(x, name) for name, x in (("start", start), ("end", end)) if x is not None]
+            num_sequences = next((len(x) for x in windows if x.ndim == 1 and len(x) > 1), None)
+        sequences, sequence_names, num_sequences = as_codes(sequences, "sequences", times, num_sequences, None)
+        start, end = _windows(times, sequences, num_sequences, start, end)
+        order = sorting_order(sequences, times, types)
+        if order is not None:
+            times, types, sequences = times[order], types[order], sequences[order]
+        names = names or [str(u) for u in range(num_types)]
+        return cls(times, types, sequences, start, end, names, time_unit, False, sequence_names, None, order)
+
+    @classmethod
+    def from_padded(
+        cls, times: Any, types: Any, mask: Any = None, start: Any = 0.0, end: Any = None, num_types: int | None = None
+    ) -> Events:
+        """Read a batch as a `DataLoader` yields it: `[B, L]` times and types, and a mask that is true at events."""
+        times = as_floats(times, "times")
+        types = torch.as_tensor(types, device=times.device)
+        mask = torch.ones_like(times) if mask is None else torch.as_tensor(mask, device=times.device)
+        if times.ndim != 2 or not times.shape == types.shape == mask.shape:
+            shapes = ", ".join(str(tuple(x.shape)) for x in (times, types, mask))
+            raise InputError(f"times, types and mask must share one shape [batch, length], got {shapes}.")
+        mask = mask.bool()
+        return cls.from_arrays(times[mask], types[mask], mask.nonzero()[:, 0], start, end, num_types, len(times))
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __repr__(self) -> str:
+        unit = f", time in {self.time_unit}" if self.time_unit else ""
+        return f"Events({len(self):,} events, {self.num_types:,} types, {self.num_sequences:,} sequences{unit})"
+
+    @property
+    def num_types(self) -> int:
+        return len(self.type_names)
+
+    @property
+    def num_sequences(self) -> int:
+        return len(self.start)
+
+    @property
+    def device(self) -> torch.device:
+        return self.times.device
+
+    @property
+    def num_ties(self) -> int:
+        """How many events repeat the time of the event before them in their sequence."""
+        return int(((self.times.diff() == 0) & (self.sequences.diff() == 0)).sum())
+
+    def counts(self) -> Tensor:
+        """Events per type, `[d]`."""
+        return torch.bincount(self.types, minlength=self.num_types)
+
+    def scored(self, skip_first: bool = False) -> Tensor:
+        """`[N]` bool: the events that count in a likelihood, as against those that are history only."""
+        scored = torch.ones_like(self.types, dtype=torch.bool)
+        if skip_first:
+            scored = self.sequences.diff(prepend=self.sequences[:1] - 1) == 0
+        if self.scored_from is not None:
+            since = self.scored_from[self.sequences]
+            scored &= (self.times > since) | (since == self.start[self.sequences])
+        return scored
+
+    def to(self, device: torch.device | str) -> Events:
+        """The same events on another device. Times stay float64."""
+        moved: dict[str, Any] = {name: x.to(device) for name, x in vars(self).items() if isinstance(x, Tensor)}
+        return replace(self, **moved)
+
+    def select(self, sequences: Any) -> Events:
+        """Keep the sequences with these indices, in their present order, and number them from 0."""
+        keep = torch.zeros_like(self.start, dtype=torch.bool)
+        keep[torch.as_tensor(sequences, device=self.device)] = True
+        kept, names = self._rows(keep[self.sequences]), self.sequence_names
+        return replace(
+            kept,
+            sequences=(keep.cumsum(0) - 1)[kept.sequences],
+            start=self.start[keep],
+            end=self.end[keep],
+            scored_from=None if self.scored_from is None else self.scored_from[keep],
+            sequence_names=names and [name for name, wanted in zip(names, keep.tolist(), strict=True) if wanted],
+        )
+
+    def until(self, end: Any) -> Events:
+        """Close the windows at `end` (a scalar or one per sequence) and drop the later events."""
+        end = as_floats(end, "end").to(self.device).clamp(self.start, self.end)
+        since = None if self.scored_from is None else self.scored_from.minimum(end)
+        return replace(self._rows(self.times <= end[self.sequences]), end=end, scored_from=since)
+
+    def split(self, held_out: float = 0.2, seed: int = 0) -> tuple[Events, Events]:
+        """Set a share of the data aside: random sequences if there are 20 or more, else the end of each sequence.
+
+        A held-out end keeps all earlier events as history (see `scored_from`), so the two likelihoods add up.
+        """
+        if not 0 < held_out < 1:
+            raise InputError(f"held_out must be between 0 and 1, got {held_out}.")
+        if self.num_sequences >= 20:
+            order = torch.randperm(self.num_sequences, generator=torch.Generator().manual_seed(seed), device="cpu")
+            count = min(max(round(held_out * self.num_sequences), 1), self.num_sequences - 1)
+            return self.select(order[count:]), self.select(order[:count])
+        since = self.start if self.scored_from is None else self.scored_from
+        cut = self.end - held_out * (self.end - since)
+        # Cut halfway between two events, so that each part gets its share of a bursty sequence, whatever the unit.
+        sizes = torch.bincount(self.sequences[self.scored()], minlength=self.num_sequences)
+        if len(self) > 1:
+            after = torch.bincount(self.sequences, minlength=self.num_sequences).cumsum(0)
+            tail = (held_out * sizes.double()).round().long()
+            first = (after - tail).clamp(1, len(self) - 1)
+            cut = torch.where((tail > 0) & (tail < sizes), (self.times[first - 1] + self.times[first]) / 2, cut)
+        return self.until(cut), replace(self, scored_from=cut)
+
+    def top_types(self, count: int) -> Events:
+        """Keep the `count` most frequent types, in their present order, and drop the events of the others."""
+        if count < 1:
+            raise InputError(f"top_types must be at least 1, got {count}.")
+        kept = self.counts().argsort(descending=True, stable=True)[:count].sort().values
+        return self.with_types([self.type_names[u] for u in kept.tolist()], drop_unknown=True)
+
+    def with_types(self, type_names: Sequence[str], drop_unknown: bool = False) -> Events:
+        """Number the types as in `type_names`, matching by name. Events of other types are refused, or dropped."""
+        names = list(type_names)
+        if names == self.type_names:
+            return self
+        index = {name: u for u, name in enumerate(names)}
+        types = self.types.new_tensor([index.get(name, -1) for name in self.type_names])[self.types]
+        events, known = replace(self, types=types, type_names=names), types >= 0
+        if (row := first_true(~known)) is not None:
+            if not drop_unknown:
+                raise InputError(
+                    f"The type {self.type_names[int(self.types[row])]!r} is not among the {len(names)} known types "
+                    f"({', '.join(map(repr, names[:8]))}{', ...' if len(names) > 8 else ''}). Correct its name, or "
+                    "leave such events out with events.with_types(model.type_names, drop_unknown=True)."
+                )
+            note = f"Left out {int((~known).sum()):,} events whose type is not among the {len(names):,} kept."
+            events = replace(events._rows(known), notes=[*self.notes, note])
+        order = sorting_order(events.sequences, events.times, events.types)
+        return events if order is None else events._rows(order)
+
+    def in_unit(self, time_unit: str) -> Events:
+        """The same events with time counted in another unit: ns, us, ms, s, min, h, d or w."""
+        if time_unit == self.time_unit:
+            return self
+        if time_unit not in SECONDS_PER_UNIT or self.time_unit not in SECONDS_PER_UNIT:
+            raise InputError(
+                f"Can't convert time from {self.time_unit!r} to {time_unit!r}. "
+                f"Give both a time_unit among {', '.join(SECONDS_PER_UNIT)}."
+            )
+        factor = SECONDS_PER_UNIT[self.time_unit] / SECONDS_PER_UNIT[time_unit]
+        clocks: dict[str, Any] = {name: getattr(self, name) for name in ("times", "start", "end", "scored_from")}
+        return replace(self, time_unit=time_unit, **{name: x * factor for name, x in clocks.items() if x is not None})
+
+    def _rows(self, rows: Tensor) -> Events:
+        times, types, sequences = self.times[rows], self.types[rows], self.sequences[rows]
+        return replace(self, times=times, types=types, sequences=sequences, input_rows=None)
+
+
+def _windows(times: Tensor, sequences: Tensor, count: int, start: Any, end: Any) -> tuple[Tensor, Tensor]:
+    """The checked `[S]` starts and ends. An empty sequence with a missing bound gets a window of length zero."""
+
+    def given(value: Any, name: str) -> Tensor:
+        bound = as_floats(value, name).to(times.device)
+        if bound.ndim > 1 or bound.numel() not in (1, count):
+            raise InputError(f"{name} must be a scalar or one per sequence ({count}), got shape {tuple(bound.shape)}.")
+        if not bound.isfinite().all():
+            raise InputError(f"{name} must be finite. Pass {name}=None to take it from the events.")
+        return bound.expand(count).contiguous()
+
+    if start is None:
+        empty = times.new_zeros(count) if end is None else given(end, "end")
+        start = empty.scatter_reduce(0, sequences, times, "amin", include_self=False)
+    start = given(start, "start")
+    end = start.scatter_reduce(0, sequences, times, "amax") if end is None else given(end, "end")
+    if (bad := first_true(end < start)) is not None:
+        raise InputError(f"Sequence {bad} has end={end[bad].item()} before start={start[bad].item()}. Swap them?")
+    if (row := first_true((times < start[sequences]) | (times > end[sequences]))) is not None:
+        raise InputError(
+            f"times[{row}] = {times[row].item()} lies outside its window [{start[sequences[row]].item()}, "
+            f"{end[sequences[row]].item()}]. Widen start and end, or remove that row."
+        )
+    return start, end
