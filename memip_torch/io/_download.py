@@ -1,0 +1,86 @@
+"""Where named data sets and their caches live, and how missing files are fetched."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+from memip_torch.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def data_folder(name: str) -> Path:
+    """The folder of a data set's published files. It may be read-only."""
+    return _root("MEMIP_DATA_DIR") / name
+
+
+def cache_folder() -> Path:
+    """The folder for what is derived from the published files."""
+    return _root("MEMIP_CACHE_DIR") / "derived"
+
+
+def fetch(name: str, address: str, checksums: Mapping[str, str | None], size: str) -> list[Path]:
+    """The paths of a data set's files, downloading from `address` those that its folder lacks.
+
+    `checksums` maps each file name to its SHA-256, or to None where none is published. `size` is announced first.
+    """
+    folder = data_folder(name)
+    missing = [file for file in checksums if not (folder / file).is_file()]
+
+    def unavailable(reason: str) -> InputError:
+        wanted = "".join(f"\n  {address}/{file}" for file in missing if not (folder / file).is_file())
+        return InputError(
+            f"The data set {name} is not on this machine, and {reason}. Download{wanted}\ninto {folder}\n"
+            "To try memip-torch with no network, run `python train.py`, which simulates its data."
+        )
+
+    if missing and os.environ.get("MEMIP_OFFLINE", "").lower() not in ("", "0", "false", "no"):
+        raise unavailable("MEMIP_OFFLINE forbids downloads")
+    if missing:
+        log.warning("Downloading %s (%s) from %s into %s", ", ".join(missing), size, address, folder)
+    for file, checksum in checksums.items():
+        if file in missing:
+            try:
+                _download(f"{address}/{file}", checksum, folder / file)
+            except ValueError:
+                raise unavailable(f"the download of {file} did not match its checksum") from None
+            except OSError as error:  # the errors of requests are OSErrors too
+                raise unavailable(f"the download of {file} failed ({_brief(error)})") from None
+        elif checksum is not None and _sha256(folder / file) != checksum:
+            raise InputError(
+                f"{folder / file} is not the published file: its SHA-256 differs. Delete it to have it downloaded "
+                f"from {address}/{file}, or read it as your own data with read_events."
+            )
+    return [folder / file for file in checksums]
+
+
+def _root(variable: str) -> Path:
+    import platformdirs
+
+    return Path(os.environ.get(variable) or platformdirs.user_cache_dir("memip-torch")).expanduser()
+
+
+def _download(url: str, checksum: str | None, path: Path) -> None:
+    """pooch writes to a temporary file, so a cut-off or corrupt download never gets the final name."""
+    import pooch
+
+    logger = pooch.get_logger()
+    level, logger.level = logger.level, logging.WARNING  # it would advise the user to pin a checksum
+    try:
+        downloader = pooch.HTTPDownloader(progressbar=True, chunk_size=1 << 16, timeout=(10, 30))
+        pooch.retrieve(url, checksum and f"sha256:{checksum}", path.name, path.parent, downloader=downloader)
+    finally:
+        logger.setLevel(level)
+
+
+def _sha256(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def _brief(error: OSError) -> str:
+    response = getattr(error, "response", None)
+    return f"HTTP {response.status_code}" if response is not None else error.strerror or type(error).__name__

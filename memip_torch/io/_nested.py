@@ -1,0 +1,99 @@
+"""Events grouped by sequence: EasyTPP's records and tick's nested lists."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import numpy as np
+
+from memip_torch._arrays import as_floats
+from memip_torch.errors import InputError
+from memip_torch.events import Events
+from memip_torch.io._text import shown
+
+_MOST_TYPES = 1_000_000
+
+
+def parse_json(text: str) -> Any:
+    """One JSON value, or the list of them in JSON Lines."""
+    decoder, values, position = json.JSONDecoder(strict=False), [], 0
+    try:
+        while (position := json.decoder.WHITESPACE.match(text, position).end()) < len(text):  # type: ignore[attr-defined]
+            value, position = decoder.raw_decode(text, position)
+            values.append(value)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"Line {error.lineno:,}, column {error.colno:,} is not valid JSON ({error.msg}). Correct it there."
+        ) from None
+    except (RecursionError, ValueError):
+        raise InputError(
+            "The JSON is nested too deeply, or holds an endless number. Write one record an event."
+        ) from None
+    return values[0] if len(values) == 1 else values
+
+
+def is_easytpp(value: Any) -> bool:
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    return isinstance(first, dict) and isinstance(first.get("time_since_start"), list)
+
+
+def from_easytpp(records: Any) -> Events:
+    """Each record is a sequence, observed from its first event to its last."""
+    times, types, num_types = [], [], 1
+    for number, record in enumerate(records if isinstance(records, list | tuple) else [records], 1):
+        if not isinstance(record, dict) or not {"time_since_start", "type_event"} <= record.keys():
+            raise InputError(f"Record {number:,} needs the lists time_since_start and type_event, as in EasyTPP.")
+        times.append(_numbers(record["time_since_start"], f"time_since_start of record {number:,}"))
+        types.append(codes := _numbers(record["type_event"], f"type_event of record {number:,}"))
+        if len(codes) != len(times[-1]):
+            raise InputError(f"Record {number:,} has {len(times[-1])} times but {len(codes)} types. Give one each.")
+        count = record.get("dim_process", int(codes.max(initial=0)) + 1)
+        if not isinstance(count, int | float) or not 1 <= count <= _MOST_TYPES:
+            raise InputError(f"Record {number:,} implies {shown(count)} types. Set dim_process to their number.")
+        if len(bad := codes[(codes < 0) | (codes >= int(count)) | (codes % 1 != 0)]):
+            raise InputError(f"Record {number:,} has the type {bad[0]:g}. Number the types 0 .. {int(count) - 1}.")
+        num_types = max(num_types, int(count))
+    if not times:
+        raise InputError("The file holds no record. Check its path and its format.")
+    sequences = np.repeat(np.arange(len(times)), [len(x) for x in times])
+    return Events.from_arrays(
+        np.concatenate(times), np.concatenate(types), sequences, None, None, num_types, len(times)
+    )
+
+
+def from_tick(lists: Any) -> Events:
+    """`[type][event]` times of one realization, or `[realization][type][event]`; a flat list is one type."""
+    for _ in range(3 - _depth(lists)):
+        lists = [lists]
+    times = []
+    for sequence, realization in enumerate(lists):
+        if not _is_list(realization) or len(realization) != len(lists[0]):
+            raise InputError(f"Realization {sequence} must hold one list of times per type, as many as the first.")
+        times += [_numbers(x, f"The times of type {u} in realization {sequence}") for u, x in enumerate(realization)]
+    if not times:
+        raise InputError("The lists hold no type. Give one list of times per type.")
+    sequences, types = np.divmod(np.repeat(np.arange(len(times)), [len(x) for x in times]), len(lists[0]))
+    return Events.from_arrays(np.concatenate(times), types, sequences, None, None, len(lists[0]), len(lists))
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def _depth(value: Any, most: int = 3) -> int:
+    """Levels of nesting, up to `most`. Past the first non-empty entry the shape is checked while reading."""
+    if most == 0 or not _is_list(value):
+        return 0
+    first = next((x for x in value if not _is_list(x) or len(x)), [] if len(value) else None)
+    return 1 + _depth(first, most - 1)
+
+
+def _numbers(values: Any, name: str) -> np.ndarray:
+    try:
+        array = as_floats(values, name).detach().cpu().numpy()
+    except (InputError, OverflowError):
+        array = None
+    if array is None or array.ndim != 1 or not np.isfinite(array).all():
+        raise InputError(f"{name} must be a flat list of finite numbers, got {shown(values)}.")
+    return array

@@ -1,0 +1,79 @@
+"""The named data sets, each prepared by its published protocol. See docs/data.md."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from memip_torch.errors import InputError
+from memip_torch.events import Events
+from memip_torch.io._cascades import parse_cascades
+from memip_torch.io._download import fetch
+from memip_torch.io._nested import from_easytpp, parse_json
+from memip_torch.io._text import read_text
+
+__all__ = ["Dataset", "easytpp", "memetracker"]
+
+_CASCADES_ADDRESS = (
+    "https://raw.githubusercontent.com/albertyang33/FOREST/637c7480db98944a7b79395e49ad144f8eed4dba/data/memetracker"
+)
+_CASCADES_SHA256 = {
+    "cascade.txt": "0e25d5ba0569bcb895b065ee706494d618056a48f3e362378fa511a7db441587",
+    "cascadevalid.txt": "145428dac91753ecc70239aba3d1552eaad4ac3e3d3a8a77c15f43ec01c68908",
+    "cascadetest.txt": "6820181b5c14313b019ab0cf2619d848a3cb1c06e6e3791db954a8345bf070e6",
+}
+_EASYTPP_ADDRESS = "https://huggingface.co/datasets/easytpp/{name}/resolve/main"
+_EASYTPP_NAMES = ("taxi", "taobao", "stackoverflow")
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Splits that share their types, with the conventions under which they are fitted and scored."""
+
+    name: str
+    train: Events
+    validation: Events | None
+    test: Events
+    skip_first: bool = False  # each sequence's first event is history only
+    repeats: bool = True  # whether a type can occur twice in a sequence
+
+
+def memetracker(top_types: int = 100, hours: float = 168.0) -> Dataset:
+    """MemeTracker cascades among the `top_types` sites most frequent in training.
+
+    Each cascade starts, at time 0, with its first event on a kept site, and is observed for `hours`.
+    """
+    if not 0 < hours < math.inf:
+        raise InputError(f"hours must be positive and finite, got {hours}.")
+    paths = fetch("memetracker", _CASCADES_ADDRESS, _CASCADES_SHA256, "3.7 MB in all")
+    splits = [parse_cascades(read_text(path)) for path in paths]
+    sites = splits[0].top_types(top_types).type_names
+    train, validation, test = (_first_hours(split.with_types(sites, drop_unknown=True), hours) for split in splits)
+    return Dataset("memetracker", train, validation, test, skip_first=True, repeats=False)
+
+
+def easytpp(name: str) -> Dataset:
+    """EasyTPP's taxi, taobao or stackoverflow: each sequence runs from its first event, not scored, to its last."""
+    if name not in _EASYTPP_NAMES:
+        raise InputError(f"There is no EasyTPP data set {name!r}. Choose among {', '.join(_EASYTPP_NAMES)}.")
+    files = dict.fromkeys(["train.json", "dev.json", "test.json"])
+    splits = []
+    for path in fetch(name, _EASYTPP_ADDRESS.format(name=name), files, "a few MB each"):
+        try:
+            splits.append(from_easytpp(parse_json(read_text(path))))
+        except InputError as error:
+            raise InputError(f"{path} is not an EasyTPP file; delete it to download it again. {error}") from None
+    names = max((split.type_names for split in splits), key=len)
+    train, validation, test = (split.with_types(names) for split in splits)
+    return Dataset(name, train, validation, test, skip_first=True)
+
+
+def _first_hours(cascades: Events, hours: float) -> Events:
+    """Drop the empty cascades, restart each clock at the first event, and close the windows at `hours`."""
+    cascades = cascades.select(cascades.sequences.unique())
+    first = cascades.times[torch.searchsorted(cascades.sequences, torch.arange(cascades.num_sequences))]
+    start, end = torch.zeros_like(first), torch.full_like(first, hours)
+    times = cascades.times - first[cascades.sequences]
+    return replace(cascades, times=times, start=start, end=end, time_unit="h").until(hours)
