@@ -1,0 +1,180 @@
+"""Held-out scores: log-likelihood, AUC and accuracy of the next type, and the paper's Pred and Diff."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from memip_torch.errors import InputError
+from memip_torch.events import Events
+from memip_torch.simulation.process import unscored_part
+
+# A layer, an MMEL model or a Process: anything with intensities, compensator, log_likelihood and kernel.
+Model = Any
+
+_BLOCK_ENTRIES = 2**23
+_KEPT_ENTRIES = 2**24  # up to this size the intensities are computed once and kept for the second pass
+
+
+@torch.no_grad()
+def score(
+    model: Model, events: Events, *, skip_first: bool = False, truth: Model = None, truth_auc: float | None = None
+) -> dict[str, float]:
+    """Score `model` on the scored events of `events`, whose types are matched to the model's by name.
+
+    - `log_likelihood`: exact, per event. It is -inf if any of them has intensity zero; `zero_intensity_events` counts
+      those, and `log_likelihood_positive` then gives the figure for the others, with the whole integral.
+    - `auc` (when two or more types occur) and `accuracy`: how well the intensities predict each event's type.
+    - `pred` and `diff`, when `truth` is given. Pass `truth_auc=auc(truth, events)` to reuse it over several models.
+    """
+    events = as_seen_by(model, events)
+    ranking = _rank(model, events, skip_first)
+    count, positive = len(ranking.own), ranking.own[ranking.own > 0]
+    scores = {"log_likelihood": -math.inf}
+    if len(positive) == count:
+        scores["log_likelihood"] = float(model.log_likelihood(events, skip_first=skip_first)) / count
+    elif len(positive):
+        integral = model.compensator(events)[1].sum()
+        integral -= sum(model.compensator(part)[1].sum() for part in unscored_part(events, skip_first))
+        scores["log_likelihood_positive"] = float(positive.log().sum() - integral) / len(positive)
+    if ranking.auc is not None:
+        scores["auc"] = ranking.auc
+    scores |= {"accuracy": ranking.accuracy, "events": count, "zero_intensity_events": count - len(positive)}
+    if truth is not None:
+        if ranking.auc is not None:
+            scores["pred"] = _pred(ranking.auc, auc(truth, events, skip_first) if truth_auc is None else truth_auc)
+        scores["diff"] = diff(model, truth)
+    return scores
+
+
+@torch.no_grad()
+def auc(model: Model, events: Events, skip_first: bool = False) -> float:
+    """The one-against-rest AUC of `lambda_u / sum(lambda)` at the scored events, averaged over the types that occur."""
+    value = _rank(model, as_seen_by(model, events), skip_first).auc
+    if value is None:
+        raise InputError("AUC needs scored events of two or more types. Compare log-likelihoods instead.")
+    return value
+
+
+def pred(model: Model, truth: Model, events: Events, skip_first: bool = False, truth_auc: float | None = None) -> float:
+    """The paper's Pred: the model's AUC above chance, as a share of the true process's."""
+    return _pred(auc(model, events, skip_first), auc(truth, events, skip_first) if truth_auc is None else truth_auc)
+
+
+@torch.no_grad()
+def diff(model: Model, truth: Model, horizon: float = 20.0) -> float:
+    """The paper's Diff: the mean over kernels of `|g - g_true|^2 / (|g|^2 + |g_true|^2)` in L2 on `[0, horizon]`.
+
+    0 is perfect, a zero estimate scores 1, and the opposite sign up to 2. Two zero kernels agree, and score 0.
+    """
+    if not 0 < horizon < math.inf:
+        raise InputError(f"horizon must be positive and finite, got {horizon}.")
+    names, true_names = type_names(model), type_names(truth)
+    if sorted(names) != sorted(true_names):
+        raise InputError(f"Diff needs the same types in both models, got {names[:8]} and {true_names[:8]}.")
+    # Gauss-Legendre panels: even ones for waves and steps, halving ones for fast decays.
+    panels = min(max(2**22 // len(names) ** 2, 64), 1024)
+    edges = horizon * np.unique(np.concatenate([np.linspace(0, 1, panels + 1), 0.5 ** np.arange(1, 24)]))
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    lags = torch.from_numpy((edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2).ravel())
+    widths = torch.from_numpy((np.diff(edges)[:, None] * weights / 2).ravel())
+    order = torch.tensor([true_names.index(name) for name in names])
+    error, size = torch.zeros(2, len(names), len(names), dtype=torch.float64)
+    for part in torch.arange(len(lags)).split(max(2**21 // len(names) ** 2, 1)):
+        fitted, true = model.kernel(lags[part]).cpu().double(), truth.kernel(lags[part]).cpu().double()
+        true = true if names == true_names else true[order][:, order]
+        error += (fitted - true).square() @ widths[part]
+        size += (fitted.square() + true.square()) @ widths[part]
+    return float(torch.where(size == 0, 0.0, error / size).mean())
+
+
+def type_names(model: Model) -> list[str]:
+    return list(model.type_names or map(str, range(model.num_types)))
+
+
+def as_seen_by(model: Model, events: Events) -> Events:
+    """`events` with the model's numbering of types and its unit of time."""
+    if model.time_unit and events.time_unit:
+        events = events.in_unit(model.time_unit)
+    if not model.type_names and events.num_types == model.num_types:
+        return events
+    return events.with_types(type_names(model))
+
+
+class _Ranking(NamedTuple):
+    own: Tensor  # [n]: each scored event's own intensity
+    accuracy: float
+    auc: float | None
+
+
+def _rank(model: Model, events: Events, skip_first: bool) -> _Ranking:
+    """One pass finds each type's scores at its own events; a second counts the scores below them."""
+    scored = events.scored(skip_first)
+    types = events.types[scored]
+    if not len(types):
+        raise InputError("There are no events to score. Pass other events, or skip_first=False.")
+
+    def blocks() -> Iterator[tuple[Tensor, Tensor]]:
+        pending: list[tuple[Tensor, Tensor]] = []
+        for rows, values in model.intensities(events):
+            keep = scored[rows]
+            pending.append((events.types[rows], values) if keep.all() else (events.types[rows][keep], values[keep]))
+            if sum(x.numel() for _, x in pending) >= _BLOCK_ENTRIES // 2 or rows.stop >= len(events):
+                yield pending[0] if len(pending) == 1 else tuple(map(torch.cat, zip(*pending, strict=True)))  # type: ignore[misc]
+                pending = []
+
+    kept = list(blocks()) if len(events) * model.num_types <= _KEPT_ENTRIES else None
+    owns, shares, hits = [], [], 0
+    for labels, values in kept or blocks():
+        total = values.sum(1, keepdim=True)
+        if not total.isfinite().all():
+            raise InputError("The model's intensities are not finite on these events. Check its parameters.")
+        owns.append(values.gather(1, labels[:, None]))
+        shares.append(_share(owns[-1], total, model.num_types))
+        hits += int(((values.argmax(1) == labels) & (owns[-1][:, 0] > 0)).sum())
+    own, counts = torch.cat(owns)[:, 0], torch.bincount(types, minlength=model.num_types)
+    present = counts.nonzero()[:, 0].tolist()
+    if len(present) < 2:
+        return _Ranking(own, hits / len(own), None)
+
+    by_type = torch.cat(shares)[:, 0][types.argsort(stable=True)].cpu().split(counts.tolist())
+    positives = {u: np.sort(by_type[u].numpy()) for u in present}
+    doubled_ranks = dict.fromkeys(present, 0)
+    for _, values in kept or blocks():
+        # NumPy sorts several times faster than torch on a CPU, and sorting is most of this function's time.
+        columns = _share(values, values.sum(1, keepdim=True), model.num_types).T.contiguous().cpu().numpy()
+        for u in present:
+            columns[u].sort()
+            doubled_ranks[u] += _doubled_wins(positives[u], columns[u])
+    sizes = {u: len(positives[u]) for u in present}
+    # A type's own events were among those counted, and win exactly half of their n^2 comparisons.
+    aucs = [(doubled_ranks[u] - n * n) / (2 * n * (len(own) - n)) for u, n in sizes.items()]
+    return _Ranking(own, hits / len(own), sum(aucs) / len(aucs))
+
+
+def _share(values: Tensor, total: Tensor, num_types: int) -> Tensor:
+    """`values / total`. Where every intensity is zero the model has no preference, so the types share equally."""
+    shares = values / total
+    shares[total[:, 0] == 0] = 1 / num_types
+    return shares
+
+
+def _doubled_wins(ours: np.ndarray, theirs: np.ndarray) -> int:
+    """Over all pairs from two sorted arrays: 2 for each in which ours is larger, and 1 for each tie."""
+    if len(ours) > len(theirs):
+        return 2 * len(ours) * len(theirs) - _doubled_wins(theirs, ours)
+    return int(theirs.searchsorted(ours, "left").sum() + theirs.searchsorted(ours, "right").sum())
+
+
+def _pred(model_auc: float, truth_auc: float) -> float:
+    if truth_auc <= 0.5:
+        raise InputError(
+            f"Pred is undefined: the true process predicts types no better than chance here (AUC {truth_auc:.3f}). "
+            "Score more events, or leave out truth."
+        )
+    return (model_auc - 0.5) / (truth_auc - 0.5)

@@ -1,0 +1,281 @@
+"""What thinning needs of a model: proposals from the baseline and from events, and the sums that judge them.
+
+Both links rise with slope at most 1, so `link(mu + sum g) <= link(mu) + sum G` for any `G >= max(g, 0)`. This bound
+ignores inhibition altogether, and so stays valid when inhibition wears off. Times count from the window's start.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from memip_torch.errors import InputError
+from memip_torch.events import Events
+from memip_torch.simulation.envelopes import Steps, exponential_envelope, step_envelope
+from memip_torch.simulation.pairs import chunks, expand, search_ranges
+from memip_torch.simulation.process import Process
+
+if TYPE_CHECKING:
+    from memip_torch.model.layer import HawkesExpBasis
+
+_CHUNK_ENTRIES = 2**17
+
+
+class Points(NamedTuple):
+    times: Tensor  # [n]
+    types: Tensor  # [n]
+    sequences: Tensor  # [n]
+
+    def take(self, rows: Tensor | slice) -> Points:
+        return Points(*(column[rows] for column in self))
+
+    @staticmethod
+    def join(parts: list[Points]) -> Points:
+        return Points(*(torch.cat(columns) for columns in zip(*parts, strict=True)))
+
+
+class Memory(NamedTuple):
+    """The Markov state: one stand-in event for each (sequence, type) that has occurred, with its decayed weights."""
+
+    points: Points
+    weights: Tensor  # [n, M]
+
+
+class Sums(NamedTuple):
+    kernels: Tensor  # [Q]: the sum of g over the earlier events
+    envelopes: Tensor  # [Q]: the sum of G
+    barred: Tensor  # [Q] bool: the type has occurred, and may not again
+
+
+class FunctionDynamics:
+    """A `Process`: `G = max(g, 0)`, sampled by rejection under steps, and summed over all pairs of events."""
+
+    def __init__(self, process: Process, span: float) -> None:
+        d, self.device = process.num_types, torch.device("cpu")
+        self.process, self.span = process, span
+        self.baseline_steps = step_envelope(process.baseline, d, span, self.device)
+        self.steps = step_envelope(process.kernel, d * d, min(span, process.support), self.device)
+        self.table = _cumulative(self.steps.masses.transpose(0, 1))  # [source, target, bin]
+        self.linear = bool((self.steps.lowest >= 0).all() and (self.baseline_steps.lowest >= 0).all())
+
+    def baseline(self, points: Points) -> Tensor:
+        return self.process.baseline_function(points.types, points.times) + torch.zeros_like(points.times)
+
+    def activate(self, z: Tensor, types: Tensor) -> Tensor:
+        return z.clamp(min=0)
+
+    def spectral_radius(self) -> float:
+        edges = self.steps.edges
+        nodes = edges[:-1, None].lerp(edges[1:, None], edges.new_tensor([0.125, 0.375, 0.625, 0.875]))
+        return _radius(sum(self.process.kernel(lags).abs() @ edges.diff() / 4 for lags in nodes.T))
+
+    def offspring(self, parents: Points, span: float, generator: Generator, limit: int) -> tuple[Tensor, Points]:
+        """The proposals that `parents` make, and the index of each one's parent."""
+        d, bins = self.steps.heights.shape[1:]
+        parent, cell = draw(self.table, parents.types * (d * bins), d * bins, 1.0, generator, limit)
+        source, target, step = cell // (d * bins), cell // bins % d, cell % bins
+        lag = self.steps.edges[step].lerp(self.steps.edges[step + 1], uniform(len(cell), generator))
+        values = self.process.kernel_function(target, source, lag)
+        kept = under(values, self.steps.heights[target, source, step], generator).nonzero()[:, 0]
+        parent = parent[kept]
+        return parent, Points(parents.times[parent] + lag[kept], target[kept], parents.sequences[parent])
+
+    def sums(self, queries: Points, sources: Points, first: Tensor, last: Tensor, weights: Tensor | None) -> Sums:
+        """Sum over `sources`, each of which precedes the queries `first:last` in its sequence."""
+        if math.isfinite(self.process.support):
+            last = search_ranges(queries.times, first, last, sources.times + self.process.support)
+        kernels, envelopes = torch.zeros_like(queries.times), torch.zeros_like(queries.times)
+        for part in chunks(last - first, _CHUNK_ENTRIES // 4):
+            source, query = expand(first[part], last[part])
+            lag = queries.times.take(query) - sources.times[part].take(source)
+            values = self.process.kernel_function(queries.types.take(query), sources.types[part].take(source), lag)
+            kernels.scatter_add_(0, query, values.expand_as(lag))
+            envelopes.scatter_add_(0, query, values.expand_as(lag).clamp(min=0))
+        return Sums(kernels, envelopes, torch.zeros_like(kernels, dtype=torch.bool))
+
+
+class LayerDynamics:
+    """A layer: `G` is a non-negative mixture of exponentials, so both sums are Markov."""
+
+    def __init__(self, layer: HawkesExpBasis, start: float, span: float, began: float) -> None:
+        """Simulate from `start` for `span`, in a sequence whose window opened at `began`."""
+        X, rates = layer.X.detach().double(), layer.rates.detach().double()
+        if not X.isfinite().all():
+            raise InputError("The model's X is not finite. Fit it again, or set its entries.")
+        self.layer, self.span, self.device, self.start = layer, span, X.device, start
+        self.age = start - (began if layer.origin is None else float(layer.origin))
+        self.levels, self.baseline_rates = X[:, 0], layer.baseline_rates.detach().double()
+        self.cycle = layer.cycle.detach().double() if layer.period else X.new_zeros(len(X), 0)
+        self.floor, self.scale = layer.floor.detach().double(), layer.link_scale.detach().double()
+        bound, self.rates = exponential_envelope(X[:, 1:], rates)
+        signed = torch.nn.functional.pad(X[:, 1:], (0, len(self.rates) - len(rates)))
+        used = ((bound != 0) | (signed != 0)).flatten(0, 1).any(0)
+        used[0] = True
+        self.signed, self.bound, self.rates = signed[..., used], bound[..., used], self.rates[used]
+        self._table = (math.nan, X)
+
+        swing = self.cycle.unflatten(1, (2, self.cycle.shape[1] // 2)).norm(dim=1).sum(1)
+        types = torch.arange(len(X), device=X.device)
+        trend = step_envelope(lambda t: self._trend(t).T - swing[:, None], len(X), span, X.device)
+        self.baseline_steps: Steps = step_envelope(
+            lambda t: self.activate(self._trend(t) + swing, types).T, len(X), span, X.device
+        )
+        unclipped = layer.link == "relu" and bool((trend.lowest >= self.floor).all())
+        self.linear = unclipped and layer.repeats and bool((X[:, 1:] >= 0).all())
+
+    def _trend(self, times: Tensor) -> Tensor:
+        return (-(self.age + times[:, None]) * self.baseline_rates).exp() @ self.levels.T
+
+    def baseline(self, points: Points) -> Tensor:
+        decays = (-(self.age + points.times[:, None]) * self.baseline_rates).exp()
+        values = (decays * self.levels[points.types]).sum(1)
+        if self.layer.period:
+            period = float(self.layer.period)
+            harmonics = torch.arange(1, self.cycle.shape[1] // 2 + 1, device=self.device)
+            angles = (self.start % period + points.times[:, None]) * (2 * math.pi / period) * harmonics
+            values += (torch.cat([angles.cos(), angles.sin()], 1) * self.cycle[points.types]).sum(1)
+        return values
+
+    def activate(self, z: Tensor, types: Tensor) -> Tensor:
+        if self.layer.link == "relu":
+            return z.maximum(self.floor[types])
+        return self.scale[types] * torch.logaddexp(z / self.scale[types], z.new_zeros(()))
+
+    def spectral_radius(self) -> float:
+        low, high = math.log10(1e-3 / float(self.rates.max())), math.log10(40 / float(self.rates.min()))
+        lags = torch.logspace(low, high, 400, dtype=torch.float64, device=self.device)
+        lags[0] = 0
+        decays = (-self.rates[:, None] * lags).exp() / self.rates[:, None]
+        return _radius(torch.stack([(row @ decays.diff()).abs().sum(1) for row in self.signed]))
+
+    def offspring(self, parents: Points, span: float, generator: Generator, limit: int) -> tuple[Tensor, Points]:
+        """The proposals that `parents` make within `span`, and the index of each one's parent."""
+        width = self.bound[0].numel()
+        parent, cell = draw(self._masses(span), parents.types * width, width, 1.0, generator, limit)
+        return parent, self._place(parents, parent, cell, span, generator)
+
+    def recall(self, memory: Memory, span: float, generator: Generator, limit: int) -> Points:
+        """The proposals that the past still makes within `span`."""
+        d, count = len(self.bound), len(self.rates)
+        rows = (memory.points.types[:, None] * count + torch.arange(count, device=self.device)).flatten()
+        owner, cell = draw(self._masses(span), rows * d, d, memory.weights.flatten(), generator, limit)
+        return self._place(memory.points, owner // count, cell, span, generator)
+
+    def remember(self, points: Points, weights: Tensor, now: float) -> Memory:
+        """Fold `[n]` points with `[n, M]` weights into the Markov state at `now`."""
+        d = len(self.bound)
+        keys, group = (points.sequences * d + points.types).unique(return_inverse=True)
+        decayed = weights * ((points.times[:, None] - now) * self.rates).exp()
+        total = decayed.new_zeros(len(keys), len(self.rates)).index_add_(0, group, decayed)
+        return Memory(Points(total.new_full((len(keys),), now), keys % d, keys // d), total)
+
+    def remember_history(self, history: Events) -> Memory:
+        past = Points(history.times - self.start, history.types, history.sequences)
+        return self.remember(past, past.times.new_ones(1, 1), 0.0)
+
+    def sums(self, queries: Points, sources: Points, first: Tensor, last: Tensor, weights: Tensor | None) -> Sums:
+        """Sum over `sources` with `[n, M]` weights, each of which precedes the queries `first:last` in its sequence."""
+        assert weights is not None
+        d = len(self.bound)
+        keys, order = (sources.sequences * d + sources.types).sort(stable=True)
+        sources, first, last = sources.take(order), first[order], last[order]
+        follows = keys.diff(prepend=keys[:1] - 1) == 0
+        gaps = sources.times.diff(prepend=sources.times[:1]).clamp(min=0)
+        state = _scan((-gaps[:, None] * self.rates).exp() * follows[:, None], weights[order])
+        # The state at an event stands for all earlier ones of its type, until the next of that type takes over.
+        last = torch.where(follows.roll(-1), first.roll(-1), last)
+        kernels, envelopes = torch.zeros_like(queries.times), torch.zeros_like(queries.times)
+        barred = torch.zeros_like(kernels, dtype=torch.bool)
+        for part in chunks(last - first, _CHUNK_ENTRIES // len(self.rates)):
+            source, query = expand(first[part], last[part])
+            lag = sources.times[part].take(source) - queries.times.take(query)
+            decayed = (lag[:, None] * self.rates).clamp_(min=-700).exp_().mul_(state[part].index_select(0, source))
+            target, cause = queries.types.take(query), sources.types[part].take(source)
+            pair, ones = target * d + cause, torch.ones_like(self.rates)
+            for total, table in ((kernels, self.signed), (envelopes, self.bound)):
+                total.scatter_add_(0, query, table.flatten(0, 1).index_select(0, pair).mul_(decayed) @ ones)
+            if not self.layer.repeats:
+                barred[query[target == cause]] = True
+        return Sums(kernels, envelopes, barred)
+
+    def _masses(self, span: float) -> Tensor:
+        """The running total of the envelope's integrals over `[0, span]`, in the order [source, rate, target]."""
+        if self._table[0] != span:
+            masses = self.bound * (-(-self.rates * span).expm1() / self.rates)
+            self._table = (span, _cumulative(masses.permute(1, 2, 0)))
+        return self._table[1]
+
+    def _place(self, parents: Points, parent: Tensor, cell: Tensor, span: float, generator: Generator) -> Points:
+        d = len(self.bound)
+        component = cell // d % len(self.rates)
+        reach = (-self.rates * span).expm1()[component]
+        lag = -(uniform(len(cell), generator) * reach).log1p() / self.rates[component]
+        return Points(parents.times[parent] + lag, cell % d, parents.sequences[parent])
+
+
+Dynamics = FunctionDynamics | LayerDynamics
+
+
+class LimitReached(Exception):
+    """More points were about to be drawn than the caller allows."""
+
+
+def immigrants(dynamics: Dynamics, count: int, generator: Generator, limit: int) -> Points:
+    """The proposals of the baseline in `count` sequences: Poisson processes of rate `link(mu)`."""
+    steps = dynamics.baseline_steps
+    origins = torch.zeros(count, dtype=torch.int64, device=dynamics.device)
+    sequences, cell = draw(_cumulative(steps.masses), origins, steps.heights.numel(), 1.0, generator, limit)
+    types, step = cell // steps.heights.shape[1], cell % steps.heights.shape[1]
+    points = Points(steps.edges[step].lerp(steps.edges[step + 1], uniform(len(cell), generator)), types, sequences)
+    rates = dynamics.activate(dynamics.baseline(points), types)
+    return points.take(under(rates, steps.heights.take(cell), generator).nonzero()[:, 0])
+
+
+def draw(
+    table: Tensor, first: Tensor, width: int, weights: Tensor | float, generator: Generator, limit: int
+) -> tuple[Tensor, Tensor]:
+    """Poisson points in the cells `first:first + width` of a cumulative table of masses, as (owner, cell)."""
+    low = table[first]
+    mass = table[first + width] - low
+    means = mass * weights
+    if not means.sum() <= limit:
+        raise LimitReached
+    owner = torch.repeat_interleave(torch.poisson(means, generator).long())
+    cell = torch.searchsorted(table, low[owner] + mass[owner] * uniform(len(owner), generator), right=True) - 1
+    return owner, cell.minimum(first[owner] + (width - 1))
+
+
+def uniform(count: int, generator: Generator) -> Tensor:
+    return torch.rand(count, generator=generator, dtype=torch.float64, device=generator.device)
+
+
+def under(values: Tensor, bounds: Tensor, generator: Generator) -> Tensor:
+    """Keep each proposal with probability `values / bounds`."""
+    if (values > 1.001 * bounds + 1e-12 * bounds.sum()).any():
+        raise InputError(
+            "A kernel or baseline has a peak too narrow to be bounded on a grid over this window. "
+            "Simulate a shorter window, or give the Process a support."
+        )
+    return uniform(len(bounds), generator) * bounds < values
+
+
+def _cumulative(masses: Tensor) -> Tensor:
+    return torch.cat([masses.new_zeros(1), masses.flatten().cumsum(0)])
+
+
+def _radius(integrals: Tensor | int) -> float:
+    return float(torch.linalg.eigvals(torch.as_tensor(integrals)).abs().max())
+
+
+def _scan(decay: Tensor, gain: Tensor) -> Tensor:
+    """`state[j] = gain[j] + decay[j] * state[j - 1]` for `[n, M]` inputs, by odd-even reduction."""
+    if len(gain) < 2:
+        return gain
+    odd = _scan(decay[1::2] * decay[:-1:2], gain[1::2].addcmul(decay[1::2], gain[:-1:2]))
+    state = gain.clone()
+    state[1::2] = odd
+    state[2::2].addcmul_(decay[2::2], odd[: len(state[2::2])])
+    return state

@@ -1,0 +1,79 @@
+"""Upper bounds on baselines and kernels that are easy to sample from.
+
+They bound the functions themselves: a fitted `X` can hold huge entries of alternating sign that nearly cancel.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from memip_torch.errors import InputError
+
+_GRID_BUDGET = 2**24  # function values spent on one step envelope
+_LADDER_RATIO = 3.0
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A step function above each member of a family of functions on `[0, span]`."""
+
+    edges: Tensor  # [B + 1]
+    heights: Tensor  # [..., B], never negative
+    lowest: Tensor  # [...]: a lower bound on each function
+
+    @property
+    def masses(self) -> Tensor:
+        return self.heights * self.edges.diff()
+
+
+def step_envelope(function: Callable[[Tensor], Tensor], size: int, span: float, device: torch.device) -> Steps:
+    """Bound the `size` functions that `function` maps from `[T]` times to `[..., T]`."""
+    per_bin = min(max(_GRID_BUDGET // (size * 128), 8), 128)
+    count = min(max(_GRID_BUDGET // (size * per_bin * 2), 12), 256)
+    # Even bins follow cycles, and halving bins follow what happens just after zero.
+    even = torch.arange(count + 1, dtype=torch.float64, device=device) / count
+    halving = 0.5 ** torch.arange(1, min(count, 48), dtype=torch.float64, device=device)
+    edges = span * torch.cat([even, halving]).unique()
+    # Uneven samples can't fall in step with a cycle and so miss its peaks.
+    within = torch.linspace(0, 1, per_bin, dtype=torch.float64, device=device) ** 1.1
+    highs, lows = [], []
+    for bins in torch.arange(len(edges) - 1, device=device).split(max(2**20 // (size * per_bin), 1)):
+        times = edges[bins, None].lerp(edges[bins + 1, None], within)
+        values = function(times.flatten()).unflatten(-1, times.shape)
+        if not values.isfinite().all():
+            raise InputError("The model's kernels or baselines are not finite in this window. Check its parameters.")
+        highs.append(_upper(values))
+        lows.append(-_upper(-values).amax(-1))
+    return Steps(edges, torch.cat(highs, -1).clamp(min=0), torch.stack(lows).amin(0))
+
+
+def exponential_envelope(weights: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:
+    """Non-negative mixtures of exponentials above the kernels with `[d, d, K]` weights and `[K]` rates.
+
+    Returns `[d, d, M]` weights and `[M]` rates: the given rates, then a geometric ladder.
+    """
+    count = math.ceil(math.log(float(2 * rates.max() / rates.min())) / math.log(_LADDER_RATIO)) + 1
+    ladder = 0.6 * rates.min() * _LADDER_RATIO ** torch.arange(count, dtype=rates.dtype, device=rates.device)
+    # Each rung, slowest first, covers what is left in its own band of lags. Past 80 decay times nothing is left.
+    bands = [80 / float(rates.min()), *(1.5 / ladder[1:]).tolist(), 0.0]
+    cover = weights.new_zeros(*weights.shape[:2], count)
+    for rung in range(count):
+        within = torch.linspace(0, 1, 128 if rung == 0 else 48, dtype=rates.dtype, device=rates.device) ** 2
+        lags = bands[rung + 1] + (bands[rung] - bands[rung + 1]) * within
+        kernels, rungs = (((ladder[rung] - x[:, None]) * lags).exp() for x in (rates, ladder[:rung]))
+        for target, row in enumerate(weights):
+            cover[target, :, rung] = _upper(row @ kernels - cover[target, :, :rung] @ rungs).clamp(min=0)
+    # Dropping the negative terms is a bound too, and an exact one for kernels that have none.
+    plain = weights.clamp(min=0)
+    is_plain = ((plain / rates).sum(-1) <= (cover / ladder).sum(-1)) | (weights >= 0).all(-1)
+    return torch.cat([plain * is_plain[..., None], cover * ~is_plain[..., None]], -1), torch.cat([rates, ladder])
+
+
+def _upper(values: Tensor) -> Tensor:
+    """A bound on functions sampled along the last axis. Between samples a peak rises by under their second difference."""
+    return values.amax(-1) + values.diff(n=2).abs().amax(-1)

@@ -1,0 +1,124 @@
+"""A Hawkes process with arbitrary signed kernels and varying baselines, given as functions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from memip_torch._arrays import as_floats, sorting_order
+from memip_torch.errors import InputError
+from memip_torch.events import Events
+from memip_torch.simulation.pairs import chunks, expand, history_ranges
+
+_CHUNK_ENTRIES = 2**23
+_GAUSS_NODES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """`lambda_u(t) = max(0, mu_u(t - start) + sum over earlier events j of g_{u, type_j}(t - t_j))`.
+
+    `kernel_function(target, source, lag)` and `baseline_function(target, age)` take int64 types and float64 times
+    that broadcast against each other, and work elementwise. Kernels count as zero beyond `support`; give one for long
+    sequences, whose cost is otherwise quadratic. `step` is the panel width of the quadrature behind `compensator`.
+    """
+
+    num_types: int
+    kernel_function: Callable[[Tensor, Tensor, Tensor], Tensor] = field(repr=False)
+    baseline_function: Callable[[Tensor, Tensor], Tensor] = field(repr=False)
+    support: float = math.inf
+    step: float = 0.25
+    type_names: list[str] | None = None
+    time_unit: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("num_types", "support", "step"):
+            if not getattr(self, name) > 0:
+                raise InputError(f"{name} must be positive, got {getattr(self, name)}.")
+        if self.type_names is not None and len(self.type_names) != self.num_types:
+            raise InputError(f"Got {len(self.type_names)} type_names for {self.num_types} types. Give one for each.")
+
+    def kernel(self, t: Any) -> Tensor:
+        """`[target, source, len(t)]`: the kernels at these lags."""
+        lags = as_floats(t, "t").reshape(-1)
+        types = torch.arange(self.num_types, device=lags.device)
+        values = self.kernel_function(types[:, None, None], types[None, :, None], lags)
+        return torch.where((lags >= 0) & (lags <= self.support), values, 0.0).expand(len(types), len(types), -1)
+
+    def baseline(self, t: Any) -> Tensor:
+        """`[d, len(t)]`: the baselines at these times since a sequence's start."""
+        ages = as_floats(t, "t").reshape(-1)
+        types = torch.arange(self.num_types, device=ages.device)
+        return self.baseline_function(types[:, None], ages) + ages.new_zeros(len(types), len(ages))
+
+    def intensities(self, events: Events) -> Iterator[tuple[slice, Tensor]]:
+        """The intensities just before each event, as (rows, `[n, d]`) pieces of bounded size."""
+        return self._intensities_at(events, events.times, events.sequences)
+
+    def compensator(self, events: Events) -> tuple[Tensor, Tensor]:
+        """`[N]` integrals of each event's own intensity from its window's start, and `[S, d]` over whole windows."""
+        # Each window is cut at its events, where the intensity jumps, and each gap into Gauss-Legendre panels.
+        every = torch.arange(events.num_sequences, device=events.device)
+        sequences, right = torch.cat([events.sequences, every]), torch.cat([events.times, events.end])
+        order = sorting_order(sequences)
+        order = torch.arange(len(right), device=events.device) if order is None else order
+        sequences, right = sequences[order], right[order]
+        opens = sequences.diff(prepend=sequences[:1] - 1) != 0
+        left = torch.where(opens, events.start[sequences], right.roll(1))
+        panels = ((right - left) / self.step).ceil().long()
+        nodes, weights = (right.new_tensor(x) for x in np.polynomial.legendre.leggauss(_GAUSS_NODES))
+        types = torch.cat([events.types, torch.zeros_like(every)])[order]
+        own, totals = torch.zeros_like(right), right.new_zeros(events.num_sequences, self.num_types)
+        for part in chunks(panels + 1, _CHUNK_ENTRIES // (_GAUSS_NODES * (self.num_types + 16))):
+            gap, panel = expand(torch.zeros_like(panels[part]), panels[part])
+            width = ((right[part] - left[part]) / panels[part])[gap, None]
+            times = (left[part][gap, None] + width * (panel[:, None] + (nodes + 1) / 2)).flatten()
+            gap, weight = gap.repeat_interleave(_GAUSS_NODES), (width * weights / 2).flatten()
+            owners = sequences[part]
+            areas = right.new_zeros(len(owners), self.num_types)
+            for rows, values in self._intensities_at(events, times, owners[gap]):
+                areas.index_add_(0, gap[rows], values * weight[rows, None])
+            running, first = areas.cumsum(0), torch.searchsorted(owners, owners)
+            running = running - (running - areas)[first] + totals[owners]
+            own[order[part]] = running.gather(1, types[part, None])[:, 0]
+            totals.index_add_(0, owners, areas)
+        return own[: len(events)], totals
+
+    def log_likelihood(self, events: Events, *, skip_first: bool = False) -> Tensor:
+        """The exact log-likelihood, a total. Its integral is by quadrature, which is slow for many types."""
+        own = torch.zeros_like(events.times)
+        for rows, values in self.intensities(events):
+            own[rows] = values.gather(1, events.types[rows, None])[:, 0]
+        integral = self.compensator(events)[1].sum()
+        for history in unscored_part(events, skip_first):
+            integral = integral - self.compensator(history)[1].sum()
+        return own[events.scored(skip_first)].log().sum() - integral
+
+    def _intensities_at(self, events: Events, times: Tensor, sequences: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        if events.num_types != self.num_types:
+            raise InputError(f"The events have {events.num_types} types, the process {self.num_types}. Pass num_types.")
+        first, last = history_ranges(events, times, sequences, self.support)
+        targets = torch.arange(self.num_types, device=times.device)[None]
+        for rows in chunks(last - first + 1, _CHUNK_ENTRIES // (self.num_types + 16)):
+            ages = (times[rows] - events.start[sequences[rows]])[:, None]
+            z = self.baseline_function(targets, ages) + ages.new_zeros(len(ages), self.num_types)
+            query, cause = expand(first[rows], last[rows])
+            sources, order = events.types[cause].sort(stable=True)
+            lags = (times[rows][query] - events.times[cause])[order, None]
+            # One source at a time: the function then looks up d parameters, not one for each pair and target.
+            present, counts = sources.unique_consecutive(return_counts=True)
+            sizes = counts.tolist()
+            for source, at, lag in zip(present, query[order].split(sizes), lags.split(sizes), strict=False):
+                z.index_add_(0, at, self.kernel_function(targets, source.view(1, 1), lag).expand(len(at), z.shape[1]))
+            yield rows, z.clamp_(min=0)
+
+
+def unscored_part(events: Events, skip_first: bool) -> list[Events]:
+    """The opening stretch of the windows that a likelihood leaves out of its integral, if there is one."""
+    return [] if events.scored_from is None else [events.until(events.scored_from)]

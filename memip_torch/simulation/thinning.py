@@ -1,0 +1,166 @@
+"""Ogata's thinning, with all of a window's proposals judged at once.
+
+The bound on the intensity is a sum over the baseline and the accepted events, so each of them makes its own Poisson
+proposals. A proposal is accepted if its parent is, and its uniform mark lies below intensity / bound. That rule looks
+only at earlier times, so it has one solution: the one that sequential thinning finds. Sweeps reach it exactly, since
+each settles everything up to its first changed verdict, and in practice far more.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from memip_torch._arrays import sorting_order
+from memip_torch.simulation.dynamics import (
+    Dynamics,
+    LayerDynamics,
+    LimitReached,
+    Memory,
+    Points,
+    immigrants,
+    uniform,
+)
+
+_BATCH_SEQUENCES = 8192
+_BATCH_PROPOSALS = 2**15
+_PROPOSALS_PER_EVENT = 4  # how far the proposals of one window may exceed the event limit
+
+
+def sample(dynamics: Dynamics, count: int, generator: Generator, limit: int, past: Memory | None = None) -> Points:
+    """The events of `count` realizations, sorted, each continuing from the one-sequence state `past` if given."""
+    expected = float(dynamics.baseline_steps.masses.sum())
+    batch = min(int(_BATCH_PROPOSALS / min(max(expected, 1), 32)), _BATCH_SEQUENCES)
+    parts, room = [], limit
+    for offset in range(0, count, batch):
+        size = min(batch, count - offset)
+        seeds = immigrants(dynamics, size, generator, _PROPOSALS_PER_EVENT * room + 1000)
+        if isinstance(dynamics, LayerDynamics):
+            memory = _copies(past, size) if past else dynamics.remember(seeds.take(slice(0)), seeds.times[:0, None], 0)
+            first_window = dynamics.span / (1 if dynamics.linear else max(expected / 16, 1))
+            points = _in_windows(dynamics, seeds, memory, first_window, generator, room)
+        elif dynamics.linear:
+            points = _clusters(dynamics, seeds, dynamics.span, dynamics.span, generator, room)
+        else:
+            points = _sweeps(dynamics, seeds, None, size, dynamics.span, dynamics.span, generator, room)[0]
+        room -= len(points.times)
+        if room < 0:
+            raise LimitReached
+        points = points.take(_order(points.sequences, points.times))
+        parts.append(points._replace(sequences=points.sequences + offset))
+    return Points.join(parts)
+
+
+def _in_windows(
+    dynamics: LayerDynamics, seeds: Points, memory: Memory, width: float, generator: Generator, room: int
+) -> Points:
+    """Advance through windows that are short enough to settle in few sweeps, carrying the Markov state."""
+    allowance = _PROPOSALS_PER_EVENT * room + 1000
+    if dynamics.linear:
+        seeds = Points.join([seeds, dynamics.recall(memory, width, generator, allowance)])
+        return _clusters(dynamics, seeds, width, width, generator, room)
+    seeds = seeds.take(_order(seeds.times))
+    now, used, parts = 0.0, 0, []
+    while now < dynamics.span:
+        end = min(now + width, dynamics.span)
+        stop = int(torch.searchsorted(seeds.times, end, right=True))
+        fresh = Points.join([seeds.take(slice(used, stop)), dynamics.recall(memory, end - now, generator, allowance)])
+        points, sweeps, proposals = _sweeps(dynamics, fresh, memory, _BATCH_SEQUENCES, end - now, end, generator, room)
+        parts.append(points)
+        weights = torch.cat([memory.weights, memory.weights.new_ones(len(points.times), len(dynamics.rates))])
+        memory = dynamics.remember(Points.join([memory.points, points]), weights, end)
+        now, used, room = end, stop, room - len(points.times)
+        # The next width depends on the past alone, which keeps the sample exact.
+        proposals -= len(memory.weights)
+        if sweeps > 80 or proposals > _BATCH_PROPOSALS:
+            width /= 2
+        elif sweeps < 40 and proposals < _BATCH_PROPOSALS / 4:
+            width *= 2
+    return Points.join(parts)
+
+
+def _clusters(dynamics: Dynamics, seeds: Points, span: float, end: float, generator: Generator, room: int) -> Points:
+    """When nothing inhibits or clips, the bound is the intensity: every proposal stands, generation by generation."""
+    generations = [seeds]
+    while len(generations[-1].times):
+        room -= len(generations[-1].times)
+        if room < 0:
+            raise LimitReached
+        generations.append(_children(dynamics, generations[-1], span, end, generator, room)[1])
+    return Points.join(generations)
+
+
+def _sweeps(
+    dynamics: Dynamics,
+    seeds: Points,
+    memory: Memory | None,
+    count: int,
+    span: float,
+    end: float,
+    generator: Generator,
+    room: int,
+) -> tuple[Points, int, int]:
+    """The events of the window of length `span` that closes at `end`, and the sweeps and proposals they took."""
+    pool = Points.join([memory.points, seeds]) if memory else seeds
+    given = len(pool.times) - len(seeds.times)
+    rows = torch.arange(len(pool.times), device=dynamics.device)
+    parents, marks, base = torch.full_like(rows, -1), uniform(len(rows), generator), dynamics.baseline(pool)
+    accepted = rows < given
+    fertile, weights = ~accepted, None  # whether a point has yet to make its proposals
+    if memory:
+        weights = torch.cat([memory.weights, memory.weights.new_ones(1, memory.weights.shape[1])])
+    settled = pool.times.new_full((count,), -math.inf)  # the verdicts before this time are final
+    sweeps = 0
+    while len(rows):
+        sweeps += 1
+        rows = rows[_order(pool.sequences[rows], pool.times[rows])]
+        points, is_source, parent = pool.take(rows), accepted[rows], parents[rows]
+        alive = (parent < 0) | accepted[parent]
+        is_query = (points.times >= settled[points.sequences]) & (rows >= given) & (alive | is_source)
+        asked, acting = is_query.nonzero()[:, 0], is_source.nonzero()[:, 0]
+        queries, sources, judged = points.take(asked), points.take(acting), rows[asked]
+        last = torch.bincount(queries.sequences, minlength=count).cumsum(0)[sources.sequences]
+        strengths = None if weights is None else weights[rows[acting].clamp(max=given)]
+        sums = dynamics.sums(queries, sources, is_query.cumsum(0)[acting], last, strengths)
+        bound = dynamics.activate(base[judged], queries.types) + sums.envelopes
+        intensity = dynamics.activate(base[judged] + sums.kernels, queries.types)
+        verdict = (marks[judged] * bound < intensity) & alive[asked] & ~sums.barred
+
+        changed = (verdict != is_source[asked]).nonzero()[:, 0]
+        settled.fill_(math.inf).scatter_reduce_(0, queries.sequences[changed], queries.times[changed], "amin")
+        accepted[judged] = verdict
+        if len(pool.times) - given > _PROPOSALS_PER_EVENT * room + 1000:
+            raise LimitReached
+        new = judged[verdict & fertile[judged]]
+        fertile[new] = False
+        parent, children = _children(dynamics, pool.take(new), span, end, generator, room)
+        added = torch.arange(len(accepted), len(accepted) + len(parent), device=dynamics.device)
+        rows = torch.cat([rows[settled[points.sequences] < math.inf], added])
+        pool, parents = Points.join([pool, children]), torch.cat([parents, new[parent]])
+        marks, base = torch.cat([marks, uniform(len(added), generator)]), torch.cat([base, dynamics.baseline(children)])
+        accepted, fertile = torch.cat([accepted, added < 0]), torch.cat([fertile, added >= 0])
+    accepted[:given] = False
+    if accepted.sum() > room:
+        raise LimitReached
+    return pool.take(accepted.nonzero()[:, 0]), sweeps, len(accepted)
+
+
+def _children(
+    dynamics: Dynamics, parents: Points, span: float, end: float, generator: Generator, room: int
+) -> tuple[Tensor, Points]:
+    parent, children = dynamics.offspring(parents, span, generator, _PROPOSALS_PER_EVENT * room + 1000)
+    inside = (children.times <= end).nonzero()[:, 0]
+    return parent[inside], children.take(inside)
+
+
+def _copies(past: Memory, count: int) -> Memory:
+    times, types, sequences = past.points
+    sequences = torch.arange(count, device=times.device).repeat_interleave(len(times))
+    return Memory(Points(times.repeat(count), types.repeat(count), sequences), past.weights.repeat(count, 1))
+
+
+def _order(*keys: Tensor) -> Tensor | slice:
+    order = sorting_order(*keys)
+    return slice(None) if order is None else order
