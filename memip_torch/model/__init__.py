@@ -1,0 +1,1 @@
+"""The model: basis, scan, statistics, links, likelihoods and the layer."""

@@ -1,0 +1,1 @@
+"""Newton and L-BFGS for a batch of independent convex problems. They know nothing of Hawkes processes."""

@@ -1,0 +1,182 @@
+"""Cut events into chunks that stand alone: each opens with the Markov state that the earlier ones left."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from memip_torch.errors import InputError
+from memip_torch.events import Events
+from memip_torch.model.basis import Basis, decay_integral, decayed
+from memip_torch.model.scan import linear_scan
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """`n` rows of events in `s` windows.
+
+    When the chunk opens in the middle of a sequence, its first `carried` rows stand for the history: one row for each
+    type seen, weighted by what is left of that type's events at each rate. They are never scored.
+    """
+
+    times: Tensor  # [n]
+    types: Tensor  # [n]
+    windows: Tensor  # [n], an index into since, until and origin
+    weights: Tensor | None  # [n, K]; None for all ones
+    scored: Tensor  # [n] bool
+    since: Tensor  # [s]: where the integral starts
+    until: Tensor  # [s]
+    origin: Tensor  # [s]: where the baseline's clock starts
+    num_types: int
+    carried: int
+    rows: slice  # of the events that follow the carried rows
+    sequences: slice  # that the windows belong to
+
+    @cached_property
+    def opens_window(self) -> Tensor:
+        """`[n]` bool: whether a row is the first of its window."""
+        return self.windows.diff(prepend=self.windows[:1] - 1) != 0
+
+    @cached_property
+    def first_row(self) -> Tensor:
+        """`[n]`: the first row of each row's window."""
+        return _latest(self.opens_window)
+
+    @cached_property
+    def first_tied_row(self) -> Tensor:
+        """`[n]`: the first row that shares each row's time. Only the rows before it are its history."""
+        return _latest(self.opens_window | (self.times.diff(prepend=self.times[:1]) != 0))
+
+    def decay(self, rates: Tensor) -> Tensor:
+        """`[n, K, 1]`: the share of the state that survives from one row to the next."""
+        gaps = self.times.diff(prepend=self.times[:1]).masked_fill(self.opens_window, 0)
+        return (decayed(rates, gaps[:, None]) * ~self.opens_window[:, None])[..., None]
+
+    def accumulate(self, rates: Tensor, jumps: Tensor) -> Tensor:
+        """`[n + 1, K, m]`: after each row, the decayed sum of `jumps[type]` (`[d, K, m]`). A row of zeros leads."""
+        inputs = torch.cat([torch.zeros_like(jumps[:1]), jumps])[_after_zero(self.types + 1)]
+        if self.weights is not None:
+            inputs = inputs * _after_zero(self.weights)[..., None]
+        return linear_scan(_after_zero(self.decay(rates)), inputs)
+
+    def seen(self) -> Tensor:
+        """`[n + 1, d]` bool: after each row, which types have occurred in its window. A row of none leads."""
+        counts = self.types.new_zeros(len(self.types) + 1, self.num_types)
+        counts = counts.scatter_(1, _after_zero(self.types)[:, None], 1).cumsum(0)
+        return counts > counts[_after_zero(self.first_row)]
+
+    def relaxed_integrals(self, basis: Basis) -> tuple[Tensor, Tensor]:
+        """The paper's B: the integrals of the baseline functions, `[F]`, and of each source's statistic, `[d, K]`."""
+        opened = self.since[self.windows].maximum(self.times)
+        shares = decay_integral(basis.rates[:, None], self.until[self.windows] - opened)
+        shares = self._weighted((shares * decayed(basis.rates[:, None], opened - self.times)).T).T
+        kernels = shares.new_zeros(basis.order, self.num_types).index_add(1, self.types, shares).T
+        return basis.baseline_integrals(self.since - self.origin, self.since, self.until - self.since).sum(0), kernels
+
+    def _weighted(self, values: Tensor) -> Tensor:
+        return values if self.weights is None else values * self.weights
+
+
+def plan_chunks(
+    events: Events,
+    basis: Basis,
+    size: int,
+    skip_first: bool = False,
+    weights: Tensor | None = None,
+    scored_only: bool = False,
+) -> list[Callable[[], Chunk]]:
+    """One function for each chunk of about `size` events, that builds it. They can be called in any order, and again.
+
+    `weights` is `[N]`. `scored_only` leaves out the chunks that are nothing but history.
+    """
+    if basis.origin is not None and (events.start < basis.origin).any():
+        raise InputError(f"A window starts before origin={basis.origin}. Move the origin back, or leave it out.")
+    scored = events.scored(skip_first)
+    cuts = _cuts(events, size)
+    around = events.sequences.new_tensor([[cut - 1, cut] for cut in cuts[1:-1]]).view(-1, 2)
+    neighbours = [*events.sequences[around].tolist(), (events.num_sequences - 1, -1)]
+    plans: list[Callable[[], Chunk]] = []
+    history: tuple[Tensor, Tensor] | None = None
+    first = 0
+    for (low, high), (last, following) in zip(pairwise(cuts), neighbours, strict=True):
+        rows, goes_on = slice(low, high), following == last
+        plan = partial(_build, events, basis, scored, weights, rows, slice(first, last + 1), history, goes_on)
+        history = _carry(plan(), basis.rates) if goes_on else None
+        if not (scored_only and goes_on and first == last and _is_history(events, last, high)):
+            plans.append(plan)
+        first = last if goes_on else last + 1
+    return plans
+
+
+def _cuts(events: Events, size: int) -> list[int]:
+    """Row numbers from 0 to N that never part tied events."""
+    if len(events) <= size:
+        return [0, len(events)]
+    count = -(-len(events) // size)
+    moves_on = (events.times.diff() != 0) | (events.sequences.diff() != 0)
+    allowed = torch.cat([moves_on, moves_on.new_ones(1)]).nonzero()[:, 0]
+    wanted = torch.arange(1, count, device=events.device) * len(events) // count
+    return sorted({0, len(events), *(allowed[torch.searchsorted(allowed, wanted - 1)] + 1).tolist()})
+
+
+def _is_history(events: Events, sequence: int, high: int) -> bool:
+    if events.scored_from is None:
+        return False
+    since = events.scored_from[sequence]
+    return bool((events.times[high - 1] <= since) & (since > events.start[sequence]))
+
+
+def _carry(chunk: Chunk, rates: Tensor) -> tuple[Tensor, Tensor]:
+    """The types `[m]` seen in the chunk's last window, and their state `[m, K]` at its last event."""
+    tail = slice(int(torch.searchsorted(chunk.windows, chunk.windows[-1])), None)
+    left = decayed(rates[:, None], chunk.times[-1] - chunk.times[tail])
+    if chunk.weights is not None:
+        left = left * chunk.weights[tail].T
+    types = torch.bincount(chunk.types[tail]).nonzero()[:, 0]
+    return types, left.new_zeros(len(rates), chunk.num_types).index_add(1, chunk.types[tail], left).T[types]
+
+
+def _build(
+    events: Events,
+    basis: Basis,
+    scored: Tensor,
+    weights: Tensor | None,
+    rows: slice,
+    sequences: slice,
+    history: tuple[Tensor, Tensor] | None,
+    goes_on: bool,
+) -> Chunk:
+    times, types, windows = events.times[rows], events.types[rows], events.sequences[rows] - sequences.start
+    scored, start, until = scored[rows], events.start[sequences], events.end[sequences]
+    since = start if events.scored_from is None else events.scored_from[sequences]
+    if weights is not None:
+        weights = weights[rows, None].expand(-1, basis.order)
+    if goes_on:
+        until = torch.cat([until[:-1], times[-1:]])
+    carried = 0
+    if history is not None:
+        seen, state = history
+        carried, before = len(seen), events.times[rows.start - 1]
+        weights = torch.cat([state, state.new_ones(len(times), basis.order) if weights is None else weights])
+        times, types = torch.cat([before.expand(carried), times]), torch.cat([seen, types])
+        windows, scored = (torch.cat([x.new_zeros(carried), x]) for x in (windows, scored))
+        since = torch.cat([since[:1].maximum(before), since[1:]])
+    origin = start if basis.origin is None else torch.full_like(start, basis.origin)
+    since = since.minimum(until)
+    return Chunk(
+        times, types, windows, weights, scored, since, until, origin, events.num_types, carried, rows, sequences
+    )
+
+
+def _latest(flags: Tensor) -> Tensor:
+    """For each position, the last one at or before it where `flags` is true."""
+    return (torch.arange(len(flags), device=flags.device) * flags).cummax(0).values
+
+
+def _after_zero(values: Tensor) -> Tensor:
+    return torch.cat([values.new_zeros(1, *values.shape[1:]), values])

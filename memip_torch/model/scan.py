@@ -1,0 +1,49 @@
+"""The recurrence `y[i] = decay[i] * y[i - 1] + x[i]`, in linear work and logarithmic depth."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def linear_scan(decay: Tensor, inputs: Tensor) -> Tensor:
+    """Solve the recurrence along the first axis. `decay` broadcasts to `inputs`; a zero in it starts afresh."""
+    return _Scan.apply(decay, inputs)
+
+
+def scan_in_place(decay: Tensor, values: Tensor) -> Tensor:
+    """`linear_scan` without gradients or a copy: fold each even row into the next, recurse, then fill the even rows."""
+    size = len(values)
+    if size > 1:
+        paired = size - size % 2
+        odd = values[1::2].addcmul_(decay[1::2], values[:paired:2])
+        if size > 2:
+            scan_in_place(decay[1::2] * decay[:paired:2], odd)
+            values[2::2].addcmul_(decay[2::2], values[1:-1:2])
+    return values
+
+
+def scan_backwards(decay: Tensor, inputs: Tensor) -> Tensor:
+    """The transpose of `linear_scan`: `y[i] = decay[i + 1] * y[i + 1] + x[i]`."""
+    return linear_scan(decay.roll(-1, 0).flip(0), inputs.flip(0)).flip(0)
+
+
+class _Scan(torch.autograd.Function):
+    """Autograd through the levels would keep them all. The gradient is only the same scan, run backwards."""
+
+    @staticmethod
+    def forward(ctx: Any, decay: Tensor, inputs: Tensor) -> Tensor:
+        values = scan_in_place(decay, inputs.clone())
+        ctx.save_for_backward(decay, values)
+        return values
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, Tensor]:
+        decay, values = ctx.saved_tensors
+        total = scan_backwards(decay, gradients[0])
+        if not ctx.needs_input_grad[0]:
+            return None, total
+        previous = torch.cat([torch.zeros_like(values[:1]), values[:-1]])
+        return (total * previous).sum_to_size(decay.shape), total

@@ -1,0 +1,230 @@
+"""The paper's Algorithm 1: the statistics `A`, such that `z` at an event is its row of `A` times its target's `x`."""
+
+from __future__ import annotations
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from memip_torch.events import Events
+from memip_torch.model.basis import LOG2_E, decayed
+from memip_torch.model.chunks import Chunk
+from memip_torch.model.coordinates import Coordinates, join
+from memip_torch.model.scan import scan_in_place
+
+LAYOUTS = ("auto", "dense", "sparse")
+_NEGLIGIBLE = 70.0  # decay stops at exp(-70), so that products of statistics never turn subnormal, which is slow
+
+
+class Statistics(ABC):
+    """`A`, `[n, P]`, for `n` events sorted by target. Methods need to be right only for the targets listed in `active`."""
+
+    def __init__(self, coordinates: Coordinates, targets: Tensor) -> None:
+        self.coordinates, self.targets = coordinates, targets
+        self.counts = torch.bincount(targets, minlength=coordinates.num_types)
+        self.spans = [slice(*ends) for ends in pairwise([0, *self.counts.cumsum(0).tolist()])]
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int: ...
+
+    @abstractmethod
+    def apply(self, x: Tensor, active: list[int]) -> Tensor:
+        """`z`, `[n]`, from `x`, `[d, P]`."""
+
+    @abstractmethod
+    def apply_transposed(self, slopes: Tensor, active: list[int]) -> Tensor:
+        """`[d, P]`: for each target, the sum of its rows of `A` weighted by `slopes`, `[n]`."""
+
+    @abstractmethod
+    def blocks(self, curvatures: Tensor, active: list[int]) -> tuple[Tensor, Tensor]:
+        """The diagonal blocks of `A' diag(curvatures) A`: `[d, F, F]` and `[d, source, K, K]`."""
+
+    @abstractmethod
+    def columns(self, target: int) -> Tensor:
+        """`[P, n_u]`: one target's rows of `A`, transposed."""
+
+    def add_gram(self, total: Tensor, curvatures: Tensor, active: list[int]) -> None:
+        """Add `A' diag(curvatures) A` of each active target to `total`, `[len(active), P, P]`."""
+        for place, target, span in self._occupied(active):
+            columns = self.columns(target)
+            total[place].addmm_(columns * curvatures[span], columns.T)
+
+    def total(self, terms: Tensor) -> Tensor:
+        """`[d]`: the sum of `terms`, `[n]`, for each target."""
+        return torch.segment_reduce(terms, "sum", lengths=self.counts, unsafe=True)
+
+    def _occupied(self, active: list[int]) -> Iterator[tuple[int, int, slice]]:
+        return ((place, u, span) for place, u in enumerate(active) if (span := self.spans[u]).stop > span.start)
+
+
+class DenseStatistics(Statistics):
+    """Every entry, as `[P, n]`. For long sequences, where most types have occurred before most events."""
+
+    def __init__(self, coordinates: Coordinates, targets: Tensor, baselines: Tensor, kernels: Tensor) -> None:
+        """From the statistics of the basis functions: `baselines` is `[n, F]` and `kernels` `[source, K, n]`."""
+        super().__init__(coordinates, targets)
+        self.matrix = kernels.new_empty(coordinates.size, len(targets))
+        first, rest = coordinates.split(self.matrix.T)
+        torch.mm(coordinates.to_baseline.T, baselines.T, out=first.T)
+        torch.bmm(coordinates.to_kernel.T.expand(len(kernels), -1, -1), kernels, out=rest.permute(1, 2, 0))
+        self._columns = [self.matrix[:, span] for span in self.spans]
+
+    @classmethod
+    def of(cls, chunk: Chunk, coordinates: Coordinates) -> DenseStatistics:
+        rates = coordinates.basis.rates
+        by_type, sums = _running_sums(chunk, rates)
+        rows = by_type[chunk.scored[by_type]]
+        # Number the rows from 1, and find for each event and source the latest one before it; 0 stands for none.
+        numbers = torch.arange(1, len(by_type) + 1, dtype=torch.int32, device=rows.device)
+        marks = numbers.new_zeros(chunk.num_types, len(numbers) + 1)
+        marks[:, 1:].scatter_(0, chunk.types[None], numbers[None])
+        latest = marks.cummax(1).values.gather(1, chunk.first_tied_row[rows].expand(chunk.num_types, -1)).long()
+        if len(chunk.since) > 1:
+            latest *= latest > chunk.first_row[rows]
+        padded = sums.new_zeros(len(rates) + 1, len(numbers) + 1)
+        padded[:-1].index_copy_(1, by_type + 1, sums)
+        padded[-1, 1:] = chunk.times
+        kernels = padded[:-1].expand(chunk.num_types, -1, -1).gather(2, latest[:, None].expand(-1, len(rates), -1))
+        lags = padded[-1].expand(chunk.num_types, -1).gather(1, latest).sub_(chunk.times[rows]).abs_()
+        kernels *= (lags[:, None] * (-rates[:, None] * LOG2_E)).clamp_min_(-_NEGLIGIBLE * LOG2_E).exp2_()
+        return cls(coordinates, chunk.types[rows], _baselines(chunk, coordinates, rows), kernels)
+
+    @property
+    def nbytes(self) -> int:
+        return self.matrix.nbytes + self.targets.nbytes
+
+    def apply(self, x: Tensor, active: list[int]) -> Tensor:
+        z = x.new_ones(len(self.targets))
+        for _, target, span in self._occupied(active):
+            z[span] = x[target] @ self._columns[target]
+        return z
+
+    def apply_transposed(self, slopes: Tensor, active: list[int]) -> Tensor:
+        total = slopes.new_zeros(len(self.spans), len(self.matrix))
+        for _, target, span in self._occupied(active):
+            torch.mv(self._columns[target], slopes[span], out=total[target])
+        return total
+
+    def blocks(self, curvatures: Tensor, active: list[int]) -> tuple[Tensor, Tensor]:
+        size, (types, order) = self.coordinates.baseline_size, (len(self.spans), self.coordinates.order)
+        baselines, kernels = curvatures.new_zeros(types, size, size), curvatures.new_zeros(types, types, order, order)
+        for _, target, span in self._occupied(active):
+            first, rest = self.coordinates.split(self._columns[target].T)
+            baselines[target] = (first.T * curvatures[span]) @ first
+            kernels[target] = (rest.permute(1, 2, 0) * curvatures[span]) @ rest.transpose(0, 1)
+        return baselines, kernels
+
+    def columns(self, target: int) -> Tensor:
+        return self._columns[target]
+
+
+class SparseStatistics(Statistics):
+    """Only the `m` pairs of an event and a source seen before it, sorted by edge. For short sequences of many types."""
+
+    def __init__(self, chunk: Chunk, coordinates: Coordinates) -> None:
+        rates, types, order = coordinates.basis.rates, chunk.num_types, coordinates.order
+        by_type, sums = _running_sums(chunk, rates)
+        rows = by_type[chunk.scored[by_type]]
+        super().__init__(coordinates, chunk.types[rows])
+        self.baselines = coordinates.to_baseline.T @ _baselines(chunk, coordinates, rows).T  # [F, n]
+
+        # A row is its type's latest from when its time has passed until that of the next such row has.
+        scored = chunk.scored.nonzero()[:, 0]
+        begin = torch.searchsorted(chunk.first_tied_row[scored], by_type, right=True)
+        window_end = torch.searchsorted(chunk.windows[scored], chunk.windows[by_type], right=True)
+        last_of_type = chunk.types[by_type].diff(append=by_type.new_full((1,), types)) != 0
+        lengths = torch.where(last_of_type, window_end, begin.roll(-1).minimum(window_end)) - begin
+        sources = torch.repeat_interleave(lengths)
+        events = scored[torch.arange(len(sources), device=rows.device) + (begin + lengths - lengths.cumsum(0))[sources]]
+        targets, by_edge = chunk.types[events].int().sort(stable=True)
+        sources, events = sources[by_edge], events[by_edge]
+        self.edges = targets.long() * types + chunk.types[by_type][sources]  # [m]
+        places = torch.empty_like(by_type).index_copy_(0, rows, torch.arange(len(rows), device=rows.device))
+        self.events = places[events]  # [m]
+        self.values = sums.new_empty(len(sources), order)
+        sums, times = sums.T.contiguous(), chunk.times[by_type]
+        for part, source, event in zip(*(x.split(1 << 15) for x in (self.values, sources, events)), strict=True):
+            lags = (chunk.times[event] - times[source])[:, None].minimum(_NEGLIGIBLE / rates)
+            torch.mm(sums.index_select(0, source) * decayed(rates, lags), coordinates.to_kernel, out=part)
+
+        # Two views for the sparse kernels of torch, which are several times faster than gathers and scatters.
+        index = torch.int32 if max(self.values.numel(), types * types * order) < 2**31 else torch.int64
+        self._numbers = torch.arange(len(sources) + 1, dtype=index, device=rows.device)
+        self._edge_starts = torch.searchsorted(self.edges, torch.arange(types**2 + 1, device=rows.device)).to(index)
+        columns = self.edges.to(index)[:, None] * order + torch.arange(order, dtype=index, device=rows.device)
+        self._by_pair = _csr(self._numbers * order, columns.flatten(), self.values.flatten(), types * types * order)
+        self._target_starts = self._edge_starts[::types].tolist()
+
+    @property
+    def nbytes(self) -> int:
+        parts = self.baselines, self.targets, self.edges, self.events, self.values, self._numbers, self._edge_starts
+        return sum(part.nbytes for part in parts) + self._by_pair.col_indices().nbytes
+
+    def apply(self, x: Tensor, active: list[int]) -> Tensor:
+        baselines, kernels = self.coordinates.split(x)
+        z = (baselines.T.gather(1, self.targets.expand_as(self.baselines)) * self.baselines).sum(0)
+        return z.scatter_add_(0, self.events, self._by_pair @ kernels.flatten())
+
+    def apply_transposed(self, slopes: Tensor, active: list[int]) -> Tensor:
+        baselines = torch.stack([self.total(function * slopes) for function in self.baselines], 1)
+        return join(baselines, self._sum_by_edge(slopes.index_select(0, self.events)))
+
+    def blocks(self, curvatures: Tensor, active: list[int]) -> tuple[Tensor, Tensor]:
+        rows = ((self.baselines * (function * curvatures)).T for function in self.baselines)
+        baselines = torch.stack([self.total(row.contiguous()) for row in rows], 1)
+        of_pairs = curvatures.index_select(0, self.events)
+        return baselines, torch.stack([self._sum_by_edge(of_pairs * column) for column in self.values.T], 2)
+
+    def columns(self, target: int) -> Tensor:
+        span, pairs = self.spans[target], slice(*self._target_starts[target : target + 2])
+        kernels = self.values.new_zeros(span.stop - span.start, len(self.spans), self.coordinates.order)
+        kernels[self.events[pairs] - span.start, self.edges[pairs] % len(self.spans)] = self.values[pairs]
+        return join(self.baselines[:, span].T, kernels).T
+
+    def _sum_by_edge(self, weights: Tensor) -> Tensor:
+        sums = _csr(self._edge_starts, self._numbers[:-1], weights, len(weights)) @ self.values
+        return sums.unflatten(0, (len(self.spans), len(self.spans)))
+
+
+def sources_per_event(events: Events) -> float:
+    """An upper bound on the mean number of types that have occurred before an event: what the sparse layout stores."""
+    lengths = torch.bincount(events.sequences).double()
+    growing = lengths.clamp_max(events.num_types)
+    return float((growing * (growing - 1) / 2 + (lengths - growing) * events.num_types).sum()) / max(len(events), 1)
+
+
+def choose_layout(events: Events) -> str:
+    """A sparse entry costs about five dense ones."""
+    return "sparse" if 5 * (sources_per_event(events) + 1) < events.num_types else "dense"
+
+
+@torch.no_grad()
+def build_statistics(chunk: Chunk, coordinates: Coordinates, layout: str) -> Statistics:
+    return SparseStatistics(chunk, coordinates) if layout == "sparse" else DenseStatistics.of(chunk, coordinates)
+
+
+def _running_sums(chunk: Chunk, rates: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows sorted by type, and in that order `R_j = 1 + exp(-r * gap) R_{j-1}` within (window, type), `[K, n]`."""
+    types, by_type = chunk.types.int().sort(stable=True)
+    times, windows = chunk.times[by_type], chunk.windows[by_type]
+    follows = (types == types.roll(1)) & (windows == windows.roll(1))
+    decay = decayed(rates[:, None], (times - times.roll(1)).abs_()).mul_(follows)
+    sums = torch.ones_like(decay) if chunk.weights is None else chunk.weights.T.index_select(1, by_type)
+    return by_type, scan_in_place(decay.T, sums.T).T
+
+
+def _baselines(chunk: Chunk, coordinates: Coordinates, rows: Tensor) -> Tensor:
+    times = chunk.times[rows]
+    return coordinates.basis.baselines(times - chunk.origin[chunk.windows[rows]], times)
+
+
+def _csr(starts: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        shape = len(starts) - 1, width
+        return torch.sparse_csr_tensor(starts, columns, values, shape, device=values.device, check_invariants=False)

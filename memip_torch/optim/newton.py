@@ -1,0 +1,72 @@
+"""Newton's method with a backtracking line search."""
+
+from __future__ import annotations
+
+import logging
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from memip_torch.optim.base import Evaluation
+from memip_torch.optim.cholesky import factorize
+from memip_torch.optim.lbfgs import LBFGS
+
+log = logging.getLogger(__name__)
+
+_REUSE_WHILE = 0.05  # a factorisation is kept while each step with it cuts the gap to this share
+
+
+class Newton(LBFGS):
+    """Newton steps until `hand_over` is called or a factorisation fails; from then on, those of L-BFGS."""
+
+    def restart(self, x: Tensor, tolerance: float) -> None:
+        super().restart(x, tolerance)
+        self.handed_over: str | None = None
+        self._factors: Tensor | None = None
+
+    def hand_over(self, reason: str) -> None:
+        """Let L-BFGS finish the present problems."""
+        self.handed_over, self._factors = reason, None
+        self.step_size = torch.ones_like(self.step_size)
+        if reason != getattr(self, "_last_reason", None):
+            log.info("L-BFGS takes over from Newton: %s.", reason)
+        self._last_reason = reason
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> Any:
+        """Take one step and return the values after it, `[d]`."""
+        current = self._evaluated(closure)
+        direction = None if self.handed_over else self._newton_direction(current)
+        if direction is None:
+            return super().step(closure)
+        self.steps += 1
+        self.step_size = torch.ones_like(self.step_size)
+        self._stop(self.gap < self.tolerance, self.running)
+        trying = self.running
+        while trying.any():
+            moved = self._try(closure, direction, trying)
+            self._stop_stalled()
+            trying = trying & ~moved & self.running
+        return self._evaluated(closure).value
+
+    def _newton_direction(self, current: Evaluation) -> Tensor | None:
+        stale = self.running
+        if self._factors is None:
+            self._factors = torch.diag_embed(torch.ones_like(self.x))
+        else:
+            direction, gap = self._solve(self._factors, current.gradient)
+            stale = stale & ~((gap < _REUSE_WHILE * self.gap) & (self.step_size == 1))
+        if not self.steps or stale.any():
+            self._factors[stale], failed = factorize(current.hessian(self.x, stale))
+            if failed.any():
+                self.hand_over("a Hessian could not be factorised")
+                return None
+            direction, gap = self._solve(self._factors, current.gradient)
+        self.gap = torch.where(self.running, gap, self.gap)
+        return direction
+
+    @staticmethod
+    def _solve(factors: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        half = torch.linalg.solve_triangular(factors, gradient[..., None], upper=False)
+        return -torch.linalg.solve_triangular(factors.mT, half, upper=True)[..., 0], half.square().sum((1, 2)) / 2
