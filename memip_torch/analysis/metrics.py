@@ -12,7 +12,7 @@ from torch import Tensor
 
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.simulation.process import unscored_part
+from memip_torch.model.inputs import matched, numbered_names
 
 # A layer, an MMEL model or a Process: anything with intensities, compensator, log_likelihood and kernel.
 Model = Any
@@ -39,8 +39,7 @@ def score(
     if len(positive) == count:
         scores["log_likelihood"] = float(model.log_likelihood(events, skip_first=skip_first)) / count
     elif len(positive):
-        integral = model.compensator(events)[1].sum()
-        integral -= sum(model.compensator(part)[1].sum() for part in unscored_part(events, skip_first))
+        integral = sum(model.compensator(part)[1].sum() for part in in_batches(events))
         scores["log_likelihood_positive"] = float(positive.log().sum() - integral) / len(positive)
     if ranking.auc is not None:
         scores["auc"] = ranking.auc
@@ -94,16 +93,19 @@ def diff(model: Model, truth: Model, horizon: float = 20.0) -> float:
 
 
 def type_names(model: Model) -> list[str]:
-    return list(model.type_names or map(str, range(model.num_types)))
+    return list(model.type_names or numbered_names(model.num_types))
 
 
 def as_seen_by(model: Model, events: Events) -> Events:
     """`events` with the model's numbering of types and its unit of time."""
-    if model.time_unit and events.time_unit:
-        events = events.in_unit(model.time_unit)
-    if not model.type_names and events.num_types == model.num_types:
-        return events
-    return events.with_types(type_names(model))
+    return matched(events, type_names(model), model.time_unit).to(model.baseline([0.0]).device)
+
+
+def in_batches(events: Events) -> Iterator[Events]:
+    """Runs of whole sequences, few enough for a `[sequences, d]` result to stay small."""
+    size = max(_BLOCK_ENTRIES // events.num_types, 1)
+    for sequences in torch.arange(events.num_sequences, device=events.device).split(size):
+        yield events if len(sequences) == events.num_sequences else events.select(sequences)
 
 
 class _Ranking(NamedTuple):
@@ -124,8 +126,8 @@ def _rank(model: Model, events: Events, skip_first: bool) -> _Ranking:
         for rows, values in model.intensities(events):
             keep = scored[rows]
             pending.append((events.types[rows], values) if keep.all() else (events.types[rows][keep], values[keep]))
-            if sum(x.numel() for _, x in pending) >= _BLOCK_ENTRIES // 2 or rows.stop >= len(events):
-                yield pending[0] if len(pending) == 1 else tuple(map(torch.cat, zip(*pending, strict=True)))  # type: ignore[misc]
+            if sum(x.numel() for _, x in pending) >= _BLOCK_ENTRIES // 4 or rows.stop >= len(events):
+                yield torch.cat([labels for labels, _ in pending]), torch.cat([x for _, x in pending])
                 pending = []
 
     kept = list(blocks()) if len(events) * model.num_types <= _KEPT_ENTRIES else None

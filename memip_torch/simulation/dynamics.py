@@ -7,19 +7,20 @@ ignores inhibition altogether, and so stays valid when inhibition wears off. Tim
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.simulation.envelopes import Steps, exponential_envelope, step_envelope
+from memip_torch.model.basis import Basis, decay_integral, decayed, harmonic_frequencies
+from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.model.links import Link
+from memip_torch.model.scan import scan_in_place
+from memip_torch.simulation.envelopes import exponential_envelope, step_envelope
 from memip_torch.simulation.pairs import chunks, expand, search_ranges
 from memip_torch.simulation.process import Process
-
-if TYPE_CHECKING:
-    from memip_torch.model.layer import HawkesExpBasis
 
 _CHUNK_ENTRIES = 2**17
 
@@ -70,7 +71,7 @@ class FunctionDynamics:
     def spectral_radius(self) -> float:
         edges = self.steps.edges
         nodes = edges[:-1, None].lerp(edges[1:, None], edges.new_tensor([0.125, 0.375, 0.625, 0.875]))
-        return _radius(sum(self.process.kernel(lags).abs() @ edges.diff() / 4 for lags in nodes.T))
+        return _radius(torch.stack([self.process.kernel(lags).abs() @ edges.diff() for lags in nodes.T]).mean(0))
 
     def offspring(self, parents: Points, span: float, generator: Generator, limit: int) -> tuple[Tensor, Points]:
         """The proposals that `parents` make, and the index of each one's parent."""
@@ -83,7 +84,7 @@ class FunctionDynamics:
         parent = parent[kept]
         return parent, Points(parents.times[parent] + lag[kept], target[kept], parents.sequences[parent])
 
-    def sums(self, queries: Points, sources: Points, first: Tensor, last: Tensor, weights: Tensor | None) -> Sums:
+    def sums(self, queries: Points, sources: Points, first: Tensor, last: Tensor, weights: Tensor) -> Sums:
         """Sum over `sources`, each of which precedes the queries `first:last` in its sequence."""
         if math.isfinite(self.process.support):
             last = search_ranges(queries.times, first, last, sources.times + self.process.support)
@@ -107,9 +108,16 @@ class LayerDynamics:
             raise InputError("The model's X is not finite. Fit it again, or set its entries.")
         self.layer, self.span, self.device, self.start = layer, span, X.device, start
         self.age = start - (began if layer.origin is None else float(layer.origin))
-        self.levels, self.baseline_rates = X[:, 0], layer.baseline_rates.detach().double()
-        self.cycle = layer.cycle.detach().double() if layer.period else X.new_zeros(len(X), 0)
-        self.floor, self.scale = layer.floor.detach().double(), layer.link_scale.detach().double()
+        if self.age < 0:
+            raise InputError(
+                f"start={start} is before the layer's origin={layer.origin}. Start at the origin or later."
+            )
+        cycle, frequencies = layer.cycle.detach().double(), harmonic_frequencies(layer.period, layer.harmonics, X)
+        self.basis, self.levels = (
+            Basis(rates, layer.baseline_rates.double(), frequencies),
+            torch.cat([X[:, 0], cycle], 1),
+        )
+        self.link = Link(layer.link, (layer.floor if layer.link == "relu" else layer.link_scale).double())
         bound, self.rates = exponential_envelope(X[:, 1:], rates)
         signed = torch.nn.functional.pad(X[:, 1:], (0, len(self.rates) - len(rates)))
         used = ((bound != 0) | (signed != 0)).flatten(0, 1).any(0)
@@ -117,32 +125,22 @@ class LayerDynamics:
         self.signed, self.bound, self.rates = signed[..., used], bound[..., used], self.rates[used]
         self._table = (math.nan, X)
 
-        swing = self.cycle.unflatten(1, (2, self.cycle.shape[1] // 2)).norm(dim=1).sum(1)
-        types = torch.arange(len(X), device=X.device)
-        trend = step_envelope(lambda t: self._trend(t).T - swing[:, None], len(X), span, X.device)
-        self.baseline_steps: Steps = step_envelope(
-            lambda t: self.activate(self._trend(t) + swing, types).T, len(X), span, X.device
-        )
-        unclipped = layer.link == "relu" and bool((trend.lowest >= self.floor).all())
+        def trend(times: Tensor) -> Tensor:
+            return decayed(self.basis.baseline_rates, self.age + times[:, None]) @ X[:, 0].T
+
+        # A window may hold more turns of the cycle than a grid could follow, so its amplitude bounds it.
+        swing = cycle.unflatten(1, (2, len(frequencies))).norm(dim=1).sum(1)
+        self.baseline_steps = step_envelope(lambda t: self.link(trend(t) + swing).T, len(X), span, X.device)
+        lowest = step_envelope(lambda t: (trend(t) - swing).T, len(X), span, X.device).lowest
+        unclipped = layer.link == "relu" and bool((lowest >= self.link.level).all())
         self.linear = unclipped and layer.repeats and bool((X[:, 1:] >= 0).all())
 
-    def _trend(self, times: Tensor) -> Tensor:
-        return (-(self.age + times[:, None]) * self.baseline_rates).exp() @ self.levels.T
-
     def baseline(self, points: Points) -> Tensor:
-        decays = (-(self.age + points.times[:, None]) * self.baseline_rates).exp()
-        values = (decays * self.levels[points.types]).sum(1)
-        if self.layer.period:
-            period = float(self.layer.period)
-            harmonics = torch.arange(1, self.cycle.shape[1] // 2 + 1, device=self.device)
-            angles = (self.start % period + points.times[:, None]) * (2 * math.pi / period) * harmonics
-            values += (torch.cat([angles.cos(), angles.sin()], 1) * self.cycle[points.types]).sum(1)
-        return values
+        functions = self.basis.baselines(self.age + points.times, self.start + points.times)
+        return (functions * self.levels[points.types]).sum(1)
 
     def activate(self, z: Tensor, types: Tensor) -> Tensor:
-        if self.layer.link == "relu":
-            return z.maximum(self.floor[types])
-        return self.scale[types] * torch.logaddexp(z / self.scale[types], z.new_zeros(()))
+        return self.link[types](z)
 
     def spectral_radius(self) -> float:
         low, high = math.log10(1e-3 / float(self.rates.max())), math.log10(40 / float(self.rates.min()))
@@ -168,35 +166,34 @@ class LayerDynamics:
         """Fold `[n]` points with `[n, M]` weights into the Markov state at `now`."""
         d = len(self.bound)
         keys, group = (points.sequences * d + points.types).unique(return_inverse=True)
-        decayed = weights * ((points.times[:, None] - now) * self.rates).exp()
-        total = decayed.new_zeros(len(keys), len(self.rates)).index_add_(0, group, decayed)
+        left = weights * decayed(self.rates, now - points.times[:, None])
+        total = left.new_zeros(len(keys), len(self.rates)).index_add_(0, group, left)
         return Memory(Points(total.new_full((len(keys),), now), keys % d, keys // d), total)
 
     def remember_history(self, history: Events) -> Memory:
         past = Points(history.times - self.start, history.types, history.sequences)
         return self.remember(past, past.times.new_ones(1, 1), 0.0)
 
-    def sums(self, queries: Points, sources: Points, first: Tensor, last: Tensor, weights: Tensor | None) -> Sums:
+    def sums(self, queries: Points, sources: Points, first: Tensor, last: Tensor, weights: Tensor) -> Sums:
         """Sum over `sources` with `[n, M]` weights, each of which precedes the queries `first:last` in its sequence."""
-        assert weights is not None
         d = len(self.bound)
         keys, order = (sources.sequences * d + sources.types).sort(stable=True)
         sources, first, last = sources.take(order), first[order], last[order]
         follows = keys.diff(prepend=keys[:1] - 1) == 0
         gaps = sources.times.diff(prepend=sources.times[:1]).clamp(min=0)
-        state = _scan((-gaps[:, None] * self.rates).exp() * follows[:, None], weights[order])
+        state = scan_in_place(decayed(self.rates, gaps[:, None]) * follows[:, None], weights[order])
         # The state at an event stands for all earlier ones of its type, until the next of that type takes over.
         last = torch.where(follows.roll(-1), first.roll(-1), last)
         kernels, envelopes = torch.zeros_like(queries.times), torch.zeros_like(queries.times)
         barred = torch.zeros_like(kernels, dtype=torch.bool)
         for part in chunks(last - first, _CHUNK_ENTRIES // len(self.rates)):
             source, query = expand(first[part], last[part])
-            lag = sources.times[part].take(source) - queries.times.take(query)
-            decayed = (lag[:, None] * self.rates).clamp_(min=-700).exp_().mul_(state[part].index_select(0, source))
+            lag = queries.times.take(query) - sources.times[part].take(source)
+            left = decayed(self.rates, lag[:, None]).mul_(state[part].index_select(0, source))
             target, cause = queries.types.take(query), sources.types[part].take(source)
             pair, ones = target * d + cause, torch.ones_like(self.rates)
             for total, table in ((kernels, self.signed), (envelopes, self.bound)):
-                total.scatter_add_(0, query, table.flatten(0, 1).index_select(0, pair).mul_(decayed) @ ones)
+                total.scatter_add_(0, query, table.flatten(0, 1).index_select(0, pair).mul_(left) @ ones)
             if not self.layer.repeats:
                 barred[query[target == cause]] = True
         return Sums(kernels, envelopes, barred)
@@ -204,7 +201,7 @@ class LayerDynamics:
     def _masses(self, span: float) -> Tensor:
         """The running total of the envelope's integrals over `[0, span]`, in the order [source, rate, target]."""
         if self._table[0] != span:
-            masses = self.bound * (-(-self.rates * span).expm1() / self.rates)
+            masses = self.bound * decay_integral(self.rates, self.rates.new_tensor(span))
             self._table = (span, _cumulative(masses.permute(1, 2, 0)))
         return self._table[1]
 
@@ -266,16 +263,5 @@ def _cumulative(masses: Tensor) -> Tensor:
     return torch.cat([masses.new_zeros(1), masses.flatten().cumsum(0)])
 
 
-def _radius(integrals: Tensor | int) -> float:
-    return float(torch.linalg.eigvals(torch.as_tensor(integrals)).abs().max())
-
-
-def _scan(decay: Tensor, gain: Tensor) -> Tensor:
-    """`state[j] = gain[j] + decay[j] * state[j - 1]` for `[n, M]` inputs, by odd-even reduction."""
-    if len(gain) < 2:
-        return gain
-    odd = _scan(decay[1::2] * decay[:-1:2], gain[1::2].addcmul(decay[1::2], gain[:-1:2]))
-    state = gain.clone()
-    state[1::2] = odd
-    state[2::2].addcmul_(decay[2::2], odd[: len(state[2::2])])
-    return state
+def _radius(integrals: Tensor) -> float:
+    return float(torch.linalg.eigvals(integrals).abs().max())

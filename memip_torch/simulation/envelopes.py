@@ -75,5 +75,5 @@ def exponential_envelope(weights: Tensor, rates: Tensor) -> tuple[Tensor, Tensor
 
 
 def _upper(values: Tensor) -> Tensor:
-    """A bound on functions sampled along the last axis. Between samples a peak rises by under their second difference."""
+    """Bound functions sampled along the last axis: between samples a peak rises by under their second difference."""
     return values.amax(-1) + values.diff(n=2).abs().amax(-1)

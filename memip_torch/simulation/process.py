@@ -62,7 +62,7 @@ class Process:
         return self._intensities_at(events, events.times, events.sequences)
 
     def compensator(self, events: Events) -> tuple[Tensor, Tensor]:
-        """`[N]` integrals of each event's own intensity from its window's start, and `[S, d]` over whole windows."""
+        """Integrals over the scored windows: `[N]`, of each event's own intensity up to it, and `[S, d]` in all."""
         # Each window is cut at its events, where the intensity jumps, and each gap into Gauss-Legendre panels.
         every = torch.arange(events.num_sequences, device=events.device)
         sequences, right = torch.cat([events.sequences, every]), torch.cat([events.times, events.end])
@@ -70,7 +70,9 @@ class Process:
         order = torch.arange(len(right), device=events.device) if order is None else order
         sequences, right = sequences[order], right[order]
         opens = sequences.diff(prepend=sequences[:1] - 1) != 0
-        left = torch.where(opens, events.start[sequences], right.roll(1))
+        since = (events.start if events.scored_from is None else events.scored_from)[sequences]
+        right = right.maximum(since)
+        left = torch.where(opens, since, right.roll(1))
         panels = ((right - left) / self.step).ceil().long()
         nodes, weights = (right.new_tensor(x) for x in np.polynomial.legendre.leggauss(_GAUSS_NODES))
         types = torch.cat([events.types, torch.zeros_like(every)])[order]
@@ -95,10 +97,7 @@ class Process:
         own = torch.zeros_like(events.times)
         for rows, values in self.intensities(events):
             own[rows] = values.gather(1, events.types[rows, None])[:, 0]
-        integral = self.compensator(events)[1].sum()
-        for history in unscored_part(events, skip_first):
-            integral = integral - self.compensator(history)[1].sum()
-        return own[events.scored(skip_first)].log().sum() - integral
+        return own[events.scored(skip_first)].log().sum() - self.compensator(events)[1].sum()
 
     def _intensities_at(self, events: Events, times: Tensor, sequences: Tensor) -> Iterator[tuple[slice, Tensor]]:
         if events.num_types != self.num_types:
@@ -117,8 +116,3 @@ class Process:
             for source, at, lag in zip(present, query[order].split(sizes), lags.split(sizes), strict=False):
                 z.index_add_(0, at, self.kernel_function(targets, source.view(1, 1), lag).expand(len(at), z.shape[1]))
             yield rows, z.clamp_(min=0)
-
-
-def unscored_part(events: Events, skip_first: bool) -> list[Events]:
-    """The opening stretch of the windows that a likelihood leaves out of its integral, if there is one."""
-    return [] if events.scored_from is None else [events.until(events.scored_from)]

@@ -5,18 +5,15 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from numbers import Integral
-from typing import TYPE_CHECKING
 
 import torch
 
 from memip_torch.errors import InputError
 from memip_torch.events import Events
+from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.simulation.dynamics import Dynamics, FunctionDynamics, LayerDynamics, LimitReached, Memory
 from memip_torch.simulation.process import Process
 from memip_torch.simulation.thinning import sample
-
-if TYPE_CHECKING:
-    from memip_torch.model.layer import HawkesExpBasis
 
 _LIMIT = 50_000_000
 _EXPLOSIVE_LIMIT = 1_000_000
@@ -42,7 +39,7 @@ def simulate(
         raise InputError(f"start and end must be finite with start < end, got start={start} and end={end}.")
     if isinstance(model, Process):
         return _run(model, FunctionDynamics(model, end - start), start, end, num_sequences, seed, max_events, None)
-    if not hasattr(model, "X"):
+    if not isinstance(model, HawkesExpBasis):
         raise InputError(f"Can't simulate a {type(model).__name__}. Pass a layer (result.model) or a Process.")
     return _run(
         model, LayerDynamics(model, start, end - start, start), start, end, num_sequences, seed, max_events, None

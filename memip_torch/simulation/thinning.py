@@ -108,9 +108,8 @@ def _sweeps(
     rows = torch.arange(len(pool.times), device=dynamics.device)
     parents, marks, base = torch.full_like(rows, -1), uniform(len(rows), generator), dynamics.baseline(pool)
     accepted = rows < given
-    fertile, weights = ~accepted, None  # whether a point has yet to make its proposals
-    if memory:
-        weights = torch.cat([memory.weights, memory.weights.new_ones(1, memory.weights.shape[1])])
+    fertile = ~accepted  # whether a point has yet to make its proposals
+    weights = torch.nn.functional.pad(memory.weights if memory else marks[:0, None], (0, 0, 0, 1), value=1.0)
     settled = pool.times.new_full((count,), -math.inf)  # the verdicts before this time are final
     sweeps = 0
     while len(rows):
@@ -122,7 +121,7 @@ def _sweeps(
         asked, acting = is_query.nonzero()[:, 0], is_source.nonzero()[:, 0]
         queries, sources, judged = points.take(asked), points.take(acting), rows[asked]
         last = torch.bincount(queries.sequences, minlength=count).cumsum(0)[sources.sequences]
-        strengths = None if weights is None else weights[rows[acting].clamp(max=given)]
+        strengths = weights[rows[acting].clamp(max=given)]
         sums = dynamics.sums(queries, sources, is_query.cumsum(0)[acting], last, strengths)
         bound = dynamics.activate(base[judged], queries.types) + sums.envelopes
         intensity = dynamics.activate(base[judged] + sums.kernels, queries.types)

@@ -1,0 +1,135 @@
+"""What comes next after a history: the next event, and the counts over a horizon."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+import torch
+from torch import Tensor
+
+from memip_torch.analysis.metrics import as_seen_by
+from memip_torch.errors import InputError
+from memip_torch.events import SECONDS_PER_UNIT, Events
+from memip_torch.model.basis import check_count, check_positive
+from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.simulation.simulate import continuations
+
+_GRID = 4096
+_ROWS_SHOWN = 20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """The `horizon` that follows `start`. Intervals hold with probability `level` if the model is right."""
+
+    type_names: list[str]
+    start: float
+    horizon: float
+    level: float
+    expected: Tensor  # [d]: mean counts
+    lower: Tensor  # [d]
+    upper: Tensor  # [d]
+    counts: Tensor  # [samples, d]: the simulated futures, for any other summary
+    next_type: Tensor  # [d]: the probabilities of the next event's type, given that one comes within the horizon
+    no_event: float  # the probability that none does
+    next_time: float  # the median time of the next event; infinity when that is beyond the horizon
+    next_time_interval: tuple[float, float]
+    time_unit: str | None = None
+    dated: bool = False
+
+    def __repr__(self) -> str:
+        shown = self.expected.argsort(descending=True, stable=True)[:_ROWS_SHOWN].tolist()
+        width, share = max(4, *(len(self.type_names[u]) for u in shown)), f"{100 * self.level:g}%"
+        unit = f" {self.time_unit}" if self.time_unit else ""
+        median, early, late = (
+            f"{time - self.start:.3g}{unit}" if time < math.inf else f"over {self.horizon:g}{unit}"
+            for time in (self.next_time, *self.next_time_interval)
+        )
+        start = f"time {self.start:.10g}"
+        if self.dated and self.time_unit in SECONDS_PER_UNIT:
+            since_epoch = timedelta(seconds=self.start * SECONDS_PER_UNIT[self.time_unit])
+            start = f"{datetime(1970, 1, 1, tzinfo=UTC) + since_epoch:%Y-%m-%d %H:%M:%S} UTC"
+        lines = [
+            f"Forecast for the {self.horizon:g}{unit} after {start}, from {len(self.counts):,} simulations",
+            f"Wait for the next event: median {median} ({share}: {early} to {late}); P(none) = {self.no_event:.3f}",
+            f"{'type':<{width}}  {'expected':>10}  {share + ' interval':>16}  {'P(next)':>7}",
+        ]
+        for u in shown:
+            interval = f"{int(self.lower[u]):,} to {int(self.upper[u]):,}"
+            lines.append(
+                f"{self.type_names[u]:<{width}}  {self.expected[u]:>10,.2f}  {interval:>16}  {self.next_type[u]:>7.3f}"
+            )
+        if len(self.type_names) > _ROWS_SHOWN:
+            lines.append(f"... and {len(self.type_names) - _ROWS_SHOWN:,} rarer types")
+        return "\n".join(lines)
+
+
+@torch.no_grad()
+def forecast(
+    model: HawkesExpBasis,
+    history: Events,
+    horizon: float,
+    *,
+    sequence: int = -1,
+    num_samples: int = 1000,
+    level: float = 0.95,
+    seed: int = 0,
+    max_events: int | None = None,
+) -> Forecast:
+    """Continue one `sequence` of `history` (by default the last) for `horizon` past the end of its window.
+
+    `horizon` is in the model's time unit. The counts are simulated; the next event's distribution is integrated. The
+    intervals cover the randomness of the process, not the error in the model's parameters.
+    """
+    if not isinstance(model, HawkesExpBasis):
+        raise InputError(f"Can't forecast with a {type(model).__name__}. Pass a layer, such as result.model.")
+    check_positive(horizon, "horizon")
+    check_count(num_samples, "num_samples")
+    if not 0 < level < 1:
+        raise InputError(f"level must be between 0 and 1, such as 0.95; got {level}.")
+    if not -history.num_sequences <= sequence < history.num_sequences:
+        raise InputError(f"sequence must be from 0 to {history.num_sequences - 1}, got {sequence}.")
+    history, d = as_seen_by(model, history.select([sequence])), model.num_types
+    now, horizon, tail = float(history.end[0]), float(horizon), (1 - level) / 2
+
+    futures = continuations(model, history, horizon, num_samples, seed, max_events)
+    counts = torch.bincount(futures.sequences * d + futures.types, minlength=num_samples * d).view(num_samples, d)
+    ranked, cut = counts.sort(0).values, int(tail * num_samples)
+    next_type, no_event, (early, median, late) = _next_event(model, history, horizon, [tail, 0.5, 1 - tail])
+    return Forecast(
+        type_names=history.type_names,
+        start=now,
+        horizon=horizon,
+        level=level,
+        expected=counts.double().mean(0),
+        lower=ranked[cut],
+        upper=ranked[-1 - cut],
+        counts=counts,
+        next_type=next_type,
+        no_event=no_event,
+        next_time=now + median,
+        next_time_interval=(now + early, now + late),
+        time_unit=history.time_unit or model.time_unit,
+        dated=history.dated,
+    )
+
+
+def _next_event(
+    model: HawkesExpBasis, history: Events, horizon: float, levels: list[float]
+) -> tuple[Tensor, float, list[float]]:
+    """The `[d]` probabilities of the next type, the probability of no event, and quantiles of the wait."""
+    # Until the next event the intensities are known functions of time. Take them as constant on fine steps.
+    steps = torch.linspace(0, 1, _GRID, dtype=torch.float64, device=history.device)
+    edges = horizon * torch.cat([steps, 1e-9**steps]).unique()
+    rates = model.intensity(history, history.end + (edges[1:] + edges[:-1]) / 2)
+    total = rates.sum(1)
+    hazard = torch.cat([total.new_zeros(1), (total * edges.diff()).cumsum(0)])
+    arrives = (-hazard[:-1]).exp() * -(-total * edges.diff()).expm1()
+    tiny = torch.finfo(torch.float64).tiny
+    chances = arrives @ (rates / total.clamp(min=tiny)[:, None])
+    targets = -(-hazard.new_tensor(levels)).log1p()
+    step = (torch.searchsorted(hazard, targets) - 1).clamp(0, len(total) - 1)
+    waits = torch.where(targets <= hazard[-1], edges[step] + (targets - hazard[step]) / total[step], math.inf)
+    return chances / chances.sum().clamp(min=tiny), math.exp(-float(hazard[-1])), waits.tolist()
