@@ -1,4 +1,4 @@
-"""Cascades, one a line: `site,time site,time ...`, or InfoPath's `meme;site,time,site,time...` under a list of sites."""
+"""Cascades, one a line: `site,time site,time ...`, or InfoPath's `meme;site,time,site,time...` under its sites."""
 
 from __future__ import annotations
 
@@ -19,10 +19,10 @@ _INFOPATH_CASCADE = re.compile(rf"(?:[^;]*;)?[0-9]+,{_NUMBER}(?:[,;][0-9]+,{_NUM
 
 def looks_like_cascades(text: str) -> bool:
     """Whether the first lines hold only pairs, some more than one. With one each, it is a table."""
-    lines = [line.split(maxsplit=20)[:20] for line in text.lstrip()[:100_000].split("\n")[:20]]
-    lines = lines[:-1] or lines  # the last may be cut
-    pairs = all(_PAIR.fullmatch(token) for line in lines for token in line)
-    return pairs and len({len(line) for line in lines if line}) > 1 - any(len(line) > 1 for line in lines)
+    lines = [line.strip().split(" ")[:2] for line in text.lstrip()[:100_000].split("\n")[:200] if line.strip()]
+    lines = lines[:-1] if len(text) > 100_000 and len(lines) > 1 else lines  # the last may be cut
+    pairs = all(_PAIR.fullmatch(token) for line in lines for token in line if token)
+    return pairs and any(len(line) > 1 for line in lines)
 
 
 def looks_like_infopath(text: str) -> bool:

@@ -23,10 +23,10 @@ def cache_folder() -> Path:
     return _root("MEMIP_CACHE_DIR") / "derived"
 
 
-def fetch(name: str, address: str, checksums: Mapping[str, str | None], size: str) -> list[Path]:
+def fetch(name: str, address: str, checksums: Mapping[str, str | None]) -> list[Path]:
     """The paths of a data set's files, downloading from `address` those that its folder lacks.
 
-    `checksums` maps each file name to its SHA-256, or to None where none is published. `size` is announced first.
+    `checksums` maps each file name to its SHA-256, or to None where none is published.
     """
     folder = data_folder(name)
     missing = [file for file in checksums if not (folder / file).is_file()]
@@ -41,7 +41,11 @@ def fetch(name: str, address: str, checksums: Mapping[str, str | None], size: st
     if missing and os.environ.get("MEMIP_OFFLINE", "").lower() not in ("", "0", "false", "no"):
         raise unavailable("MEMIP_OFFLINE forbids downloads")
     if missing:
-        log.warning("Downloading %s (%s) from %s into %s", ", ".join(missing), size, address, folder)
+        try:
+            size = _total_size([f"{address}/{file}" for file in missing])
+        except OSError as error:
+            raise unavailable(f"its server can't be reached ({_brief(error)})") from None
+        log.warning("Downloading %s (%s) from %s into %s. Ctrl-C stops it.", ", ".join(missing), size, address, folder)
     for file, checksum in checksums.items():
         if file in missing:
             try:
@@ -64,12 +68,22 @@ def _root(variable: str) -> Path:
     return Path(os.environ.get(variable) or platformdirs.user_cache_dir("memip-torch")).expanduser()
 
 
+def _total_size(urls: list[str]) -> str:
+    import requests
+
+    plain = {"Accept-Encoding": "identity"}
+    replies = [requests.head(url, headers=plain, allow_redirects=True, timeout=10) for url in urls]
+    sizes = [reply.headers.get("Content-Length", "") if reply.ok else "" for reply in replies]
+    return f"{sum(map(int, sizes)) / 1e6:,.1f} MB" if all(map(str.isdigit, sizes)) else "size not stated"
+
+
 def _download(url: str, checksum: str | None, path: Path) -> None:
     """pooch writes to a temporary file, so a cut-off or corrupt download never gets the final name."""
     import pooch
 
     logger = pooch.get_logger()
-    level, logger.level = logger.level, logging.WARNING  # it would advise the user to pin a checksum
+    level = logger.level
+    logger.setLevel(logging.WARNING)  # it would advise the user to pin a checksum
     try:
         downloader = pooch.HTTPDownloader(progressbar=True, chunk_size=1 << 16, timeout=(10, 30))
         pooch.retrieve(url, checksum and f"sha256:{checksum}", path.name, path.parent, downloader=downloader)

@@ -62,8 +62,25 @@ def from_easytpp(records: Any) -> Events:
     )
 
 
+def is_rows(value: Any) -> bool:
+    """Whether a list holds records or rows with text, rather than tick's nested times."""
+    first = value[0] if isinstance(value, list | tuple) and value else None
+    return isinstance(first, dict) or (isinstance(first, list | tuple) and any(isinstance(x, str) for x in first))
+
+
+def check_not_pairs(lists: Any) -> None:
+    """Rows of (time, type) would pass for many types with two events each."""
+    if _depth(lists) == 2 and len(lists) > 3 and {len(x) if _is_list(x) else 0 for x in lists} in ({2}, {3}):
+        raise InputError(
+            f"These {len(lists):,} lists of {len(lists[0])} numbers could be rows of a table or the times of as many "
+            "types. For rows, pass a dict of columns such as {'time': ..., 'type': ...}; else give format='tick'."
+        )
+
+
 def from_tick(lists: Any) -> Events:
     """`[type][event]` times of one realization, or `[realization][type][event]`; a flat list is one type."""
+    if not _is_list(lists):
+        raise InputError(f"Can't read events from {shown(lists)}. Give a path, a data frame or nested lists of times.")
     for _ in range(3 - _depth(lists)):
         lists = [lists]
     times = []

@@ -55,7 +55,7 @@ def read_bytes(path: Path) -> bytes:
 
 def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     """`data` in UTF-8 with LF line ends. A byte-order mark outranks `encoding`; a guessed code page is noted."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding or _unmarked_utf16(data))
+    encoding = marked_encoding(data) or encoding
     if encoding is not None or not data.isascii():
         data = _decode(data, encoding, notes).replace("\ufeff", "").encode(errors="replace")
     if b"\r" in data:
@@ -76,8 +76,11 @@ def shown(value: object) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def _unmarked_utf16(data: bytes) -> str | None:
-    """Digits and separators leave every other byte of UTF-16 at zero."""
+def marked_encoding(data: bytes) -> str | None:
+    """The encoding that the first bytes show: by a mark, or as UTF-16 does, with every other byte zero."""
+    for mark, name in _MARKS.items():
+        if data.startswith(mark):
+            return name
     even, odd = data[0:4096:2], data[1:4096:2]
     if odd.count(0) > len(odd) / 3 > 4 * even.count(0):
         return "utf-16-le"

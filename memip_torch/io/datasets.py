@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,11 +11,12 @@ import torch
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.io._cascades import parse_cascades
-from memip_torch.io._download import fetch
+from memip_torch.io._download import data_folder, fetch
+from memip_torch.io._link_cache import cached_links
 from memip_torch.io._nested import from_easytpp, parse_json
 from memip_torch.io._text import read_text
 
-__all__ = ["Dataset", "easytpp", "memetracker"]
+__all__ = ["Dataset", "easytpp", "memetracker", "memetracker_links"]
 
 _CASCADES_ADDRESS = (
     "https://raw.githubusercontent.com/albertyang33/FOREST/637c7480db98944a7b79395e49ad144f8eed4dba/data/memetracker"
@@ -26,6 +28,8 @@ _CASCADES_SHA256 = {
 }
 _EASYTPP_ADDRESS = "https://huggingface.co/datasets/easytpp/{name}/resolve/main"
 _EASYTPP_NAMES = ("taxi", "taobao", "stackoverflow")
+_POSTS_ADDRESS = "https://snap.stanford.edu/data/bigdata/memetracker9"
+_MONTHS = ["2008-08", "2008-09", "2008-10", "2008-11", "2008-12", "2009-01", "2009-02", "2009-03", "2009-04"]
 
 
 @dataclass(frozen=True)
@@ -47,11 +51,31 @@ def memetracker(top_types: int = 100, hours: float = 168.0) -> Dataset:
     """
     if not 0 < hours < math.inf:
         raise InputError(f"hours must be positive and finite, got {hours}.")
-    paths = fetch("memetracker", _CASCADES_ADDRESS, _CASCADES_SHA256, "3.7 MB in all")
+    paths = fetch("memetracker", _CASCADES_ADDRESS, _CASCADES_SHA256)
     splits = [parse_cascades(read_text(path)) for path in paths]
     sites = splits[0].top_types(top_types).type_names
     train, validation, test = (_first_hours(split.with_types(sites, drop_unknown=True), hours) for split in splits)
     return Dataset("memetracker", train, validation, test, skip_first=True, repeats=False)
+
+
+def memetracker_links(months: str | Sequence[str] = "2008-08", top_types: int = 100) -> Dataset:
+    """The paper's experiment: links among the `top_types` most linked sites, from the raw posts of `months`.
+
+    One sequence, in hours. Its first half is for training; the second is the test, with the first as its history.
+    """
+    months = sorted({months} if isinstance(months, str) else {str(month) for month in months})
+    first = _MONTHS.index(months[0]) if months and months[0] in _MONTHS else 0
+    if not months or months != _MONTHS[first : first + len(months)]:
+        # A gap would be read as a month in which nobody posted.
+        raise InputError(f"months must follow one another, from {_MONTHS[0]} to {_MONTHS[-1]}; got {months}.")
+    if top_types < 2:
+        raise InputError(f"top_types must be at least 2 for one site to link to another, got {top_types}.")
+    name = "memetracker_links"
+    unpacked = [f"quotes_{month}.txt" for month in months]
+    files = [file if (data_folder(name) / file).is_file() else f"{file}.gz" for file in unpacked]
+    events = cached_links(fetch(name, _POSTS_ADDRESS, dict.fromkeys(files)), top_types).in_unit("h")
+    middle = (events.start + events.end) / 2
+    return Dataset(name, events.until(middle), None, replace(events, scored_from=middle))
 
 
 def easytpp(name: str) -> Dataset:
@@ -60,7 +84,7 @@ def easytpp(name: str) -> Dataset:
         raise InputError(f"There is no EasyTPP data set {name!r}. Choose among {', '.join(_EASYTPP_NAMES)}.")
     files = dict.fromkeys(["train.json", "dev.json", "test.json"])
     splits = []
-    for path in fetch(name, _EASYTPP_ADDRESS.format(name=name), files, "a few MB each"):
+    for path in fetch(name, _EASYTPP_ADDRESS.format(name=name), files):
         try:
             splits.append(from_easytpp(parse_json(read_text(path))))
         except InputError as error:

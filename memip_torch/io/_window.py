@@ -1,0 +1,157 @@
+"""Put events on their clock and in their windows, the same way for every format."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from memip_torch._arrays import as_floats, first_true
+from memip_torch.errors import InputError
+from memip_torch.events import SECONDS_PER_UNIT, Events
+from memip_torch.io._text import shown
+
+_UNIX_SECONDS = (3e8, 4.2e9)  # from 1979 to 2103
+_UNIT_NAMES = {
+    "ns": "nanosecond",
+    "us": "microsecond µs μs",
+    "ms": "millisecond",
+    "s": "second sec",
+    "min": "minute",
+    "h": "hour hr",
+    "d": "day",
+    "w": "week",
+}
+
+
+def with_unit(events: Events, time_unit: str | None, notes: list[str]) -> Events:
+    """Times with a known unit are converted to `time_unit`. Plain numbers are only labelled with it."""
+    wanted = None if time_unit is None else _short_unit(str(time_unit))
+    unit = _unix_unit(events.times) if events.time_unit is None else None
+    # 1.7e9 may well count milliseconds from some other zero, but hardly hours.
+    if unit is not None and SECONDS_PER_UNIT.get(wanted or unit, 0) >= SECONDS_PER_UNIT[unit]:
+        notes.append(f"Took the numbers for Unix times in {_UNIT_NAMES[unit].split()[0]}s.")
+        events = replace(events, time_unit=unit, dated=True)
+    if events.time_unit is None:
+        return replace(events, time_unit=wanted)
+    if wanted is None:
+        name = _UNIT_NAMES[events.time_unit].split()[0]
+        notes.append(f"Time is counted in {name}s. Choose another unit with time_unit=.")
+        return events
+    if wanted not in SECONDS_PER_UNIT:
+        raise InputError(f"time_unit={time_unit!r} is unknown. Choose among {', '.join(SECONDS_PER_UNIT)}.")
+    times, start, end = (_convert(x, events.time_unit, wanted) for x in (events.times, events.start, events.end))
+    return replace(events, times=times, start=start, end=end, time_unit=wanted)
+
+
+def starts_at_zero(events: Events) -> bool:
+    """Whether the wait from 0 to the earliest event is like the other waits: at most 20 of them, and half the time."""
+    if events.dated or not len(events):
+        return not events.dated
+    earliest, latest = (float(x) for x in events.times.aminmax())
+    return 0 <= earliest <= latest * min(0.5, 20 * events.num_sequences / len(events))
+
+
+def with_window(
+    events: Events,
+    start: Any,
+    end: Any,
+    where: Callable[[int], str] | None,
+    day_first: bool | None,
+) -> Events:
+    """Set the bounds that are given. `where` names an input row, for the event that falls outside them."""
+    bounds = {"start": events.start, "end": events.end}
+    for name, value, outside in (("start", start, torch.lt), ("end", end, torch.gt)):
+        if value is None:
+            continue
+        bounds[name] = bound = _bound(value, name, events, day_first)
+        if (row := first_true(outside(events.times, bound[events.sequences]))) is not None:
+            source = row if events.input_rows is None else int(events.input_rows[row])
+            place = where(source) if where else f"Sequence {int(events.sequences[row])}"
+            raise InputError(
+                f"{place} has an event at {_spelled(float(events.times[row]), events)}, "
+                f"{'before' if name == 'start' else 'after'} {name}={shown(value)}. Move {name}, or remove the event."
+            )
+    if start is not None and end is not None and (bounds["end"] < bounds["start"]).any():
+        raise InputError(f"end={shown(end)} is before start={shown(start)}. Swap them?")
+    # An empty sequence has no event to take a missing bound from: its window shrinks to the given one.
+    empty = torch.bincount(events.sequences, minlength=events.num_sequences) == 0
+    if start is None:
+        bounds["start"] = torch.where(empty, bounds["end"], bounds["start"])
+    elif end is None:
+        bounds["end"] = torch.where(empty, bounds["start"], bounds["end"])
+    return replace(events, start=bounds["start"], end=bounds["end"])
+
+
+def _short_unit(name: str) -> str:
+    word = name.strip().lower()
+    known = (unit for unit, names in _UNIT_NAMES.items() if word == unit or word.removesuffix("s") in names.split())
+    return next(known, name)
+
+
+def _unix_unit(times: Tensor) -> str | None:
+    if not times.numel():
+        return None
+    low, high = (
+        next(
+            (u for u in ("s", "ms", "us", "ns") if _UNIX_SECONDS[0] < x * SECONDS_PER_UNIT[u] < _UNIX_SECONDS[1]), None
+        )
+        for x in map(float, times.aminmax())
+    )
+    if low and high and low != high:
+        seconds = times * SECONDS_PER_UNIT[low], times * SECONDS_PER_UNIT[high]
+        if ((seconds[0] < _UNIX_SECONDS[1]) | (seconds[1] > _UNIX_SECONDS[0])).all() and times.numel() > 10:
+            raise InputError(
+                f"The times run from {float(times.min()):.0f} to {float(times.max()):.0f}, like Unix times in {low} "
+                f"mixed with others in {high}. Write them all in one unit."
+            )
+    return low if low == high else None
+
+
+def _convert(times: Tensor, unit: str, wanted: str) -> Tensor:
+    """Multiply or divide by a whole number, so that whole hours come out whole."""
+    ratio = SECONDS_PER_UNIT[unit] / SECONDS_PER_UNIT[wanted]
+    return times * float(round(ratio)) if ratio >= 1 else times / float(round(1 / ratio))
+
+
+def _bound(value: Any, name: str, events: Events, day_first: bool | None) -> Tensor:
+    """`[S]` bounds in the unit of `events`, from numbers, date-times or text."""
+    unit = None
+    try:
+        array = None if isinstance(value, Tensor) else np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} must be one time, or a flat list of one for each sequence.") from None
+    if array is not None and array.dtype.kind in "OUM" and array.size:
+        import polars as pl
+
+        from memip_torch.io._times import parse_times
+
+        cells = pl.Series(name, [str(x) for x in array.ravel()])
+        times = parse_times(cells, lambda _: name, None, day_first, [])
+        if times.unit is not None and (times.dated != events.dated or events.time_unit not in SECONDS_PER_UNIT):
+            kind = "a date-time" if events.dated else "a number"
+            raise InputError(f"{name}={shown(value)} is not on the clock of the events. Give it as {kind}.")
+        value, unit = times.values, times.unit
+    bound = as_floats(value, name).cpu()
+    if bound.ndim > 1 or bound.numel() not in (1, events.num_sequences) or not bound.isfinite().all():
+        raise InputError(f"{name} must be one finite time, or one for each of the {events.num_sequences:,} sequences.")
+    if events.dated and events.time_unit and unit is None:
+        unit = _unix_unit(bound)
+    if unit is not None and events.time_unit is not None:
+        bound = _convert(bound, unit, events.time_unit)
+    return bound.expand(events.num_sequences).contiguous()
+
+
+def _spelled(time: float, events: Events) -> str:
+    if not events.dated or events.time_unit is None:
+        return repr(time)
+    since = datetime.timedelta(seconds=time * SECONDS_PER_UNIT[events.time_unit])
+    try:
+        return f"{datetime.datetime(1970, 1, 1) + since} UTC"
+    except OverflowError:
+        return repr(time)
