@@ -18,11 +18,12 @@ _INFOPATH_CASCADE = re.compile(rf"(?:[^;]*;)?[0-9]+,{_NUMBER}(?:[,;][0-9]+,{_NUM
 
 
 def looks_like_cascades(text: str) -> bool:
-    """Whether the first lines hold only pairs, some more than one. With one each, it is a table."""
+    """Whether the first lines hold pairs, some more than one. With one each, it is a table."""
     lines = [line.strip().split(" ")[:2] for line in text.lstrip()[:100_000].split("\n")[:200] if line.strip()]
     lines = lines[:-1] if len(text) > 100_000 and len(lines) > 1 else lines  # the last may be cut
-    pairs = all(_PAIR.fullmatch(token) for line in lines for token in line if token)
-    return pairs and any(len(line) > 1 for line in lines)
+    pairs = [all(_PAIR.fullmatch(token) for token in line if token) for line in lines]
+    several = any(paired and len(line) > 1 for paired, line in zip(pairs, lines, strict=True))
+    return several and pairs[0] and sum(pairs) > len(pairs) / 2
 
 
 def looks_like_infopath(text: str) -> bool:

@@ -10,7 +10,7 @@ from typing import Literal
 import polars as pl
 
 from memip_torch.errors import InputError
-from memip_torch.io._table import Table
+from memip_torch.io._table import Table, is_flat
 from memip_torch.io._text import shown
 from memip_torch.io._times import is_clock, is_number, looks_like_time
 
@@ -57,9 +57,9 @@ def choose_columns(
     if len(set(given.values())) < len(given):
         raise InputError(f"time, type and sequence must be different columns, got {given}.")
     sample = frame.head(_SAMPLE)
-    free = [name for name in frame.columns if name not in given.values() and not frame[name].dtype.is_nested()]
+    free = [name for name in frame.columns if name not in given.values() and is_flat(frame[name])]
     times = _with_partner(sample, given.get("time") or _guess_time(sample, free), free)
-    free = [name for name in free if name not in times and frame[name].null_count() < len(frame)]
+    free = [name for name in free if name not in times]
     sequence_column, type_column = given.get("sequence"), given.get("type")
     if sequence is None:
         sequence_column = _guess_sequence(frame, free)
@@ -127,7 +127,9 @@ def _guess_time(sample: pl.DataFrame, free: list[str]) -> str:
     dates = [name for name in timelike if _mostly(sample[name], _is_date)]
     candidates = _by_name(_TIME[:1], [x for x in free if sample[x].null_count() < len(sample)])
     candidates = [x for x in candidates if x in timelike] or candidates
-    candidates = candidates or _by_name(_TIME[:2], timelike) or dates or _by_name(_TIME, timelike)
+    if not candidates:
+        named = _by_name(_TIME[:2], timelike)  # response_time is no better a candidate than a column of dates
+        candidates = named if set(named) & set(dates) else named + dates or _by_name(_TIME, timelike)
     if not candidates:
         unnamed = [name for name in timelike if not _by_name(_TYPE + _SEQUENCE, [name])]
         fractional = [name for name in unnamed if _has_fractions(sample[name])]
@@ -172,5 +174,7 @@ def _guess_type(table: Table, sample: pl.DataFrame, free: list[str]) -> str | No
     labels = [
         x for x in free if not _mostly(sample[x], looks_like_time) or not (table.named or _has_fractions(sample[x]))
     ]
-    labels = [x for x in labels if sample[x].dtype != pl.Object and sample[x].n_unique() <= max(20, 0.9 * len(sample))]
+    labels = [
+        x for x in labels if sample[x].null_count() < len(sample) and sample[x].n_unique() <= max(20, 0.9 * len(sample))
+    ]
     return _only("type", [x for x in labels if sample[x].n_unique() > 1] or (labels if len(labels) == 1 else []))

@@ -7,6 +7,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
@@ -16,7 +17,7 @@ from memip_torch.errors import InputError
 from memip_torch.io._columns import is_time_name
 from memip_torch.io._table import MOST_COLUMNS, POLARS_ERRORS, Table, distinct_names
 from memip_torch.io._text import shown
-from memip_torch.io._times import looks_like_time
+from memip_torch.io._times import is_number, looks_like_time
 
 _SEPARATORS = "\t;|,"  # by preference: a comma may be a decimal mark or prose
 _ONE_COLUMN = "\x1f"
@@ -46,8 +47,10 @@ def read_delimited(data: bytes, time: str | None, separator: str | None, notes: 
     if layout.separator == _ONE_COLUMN and _is_spaced(head):
         data = _spaces_to_tabs(data)
         layout = _layout(_head(data), "\t", time)
-    if layout.width > MOST_COLUMNS:
-        raise InputError(f"The file has {layout.width:,} columns. Write one event a row.")
+    if layout.width > MOST_COLUMNS or (layout.width > 20 and layout.width * data.count(b"\n") > 10 * len(data) + 1e6):
+        raise InputError(
+            f"The table has {layout.width:,} columns. Write one event a row, with the same columns in each."
+        )
     if title := [line for line in head.split("\n")[: layout.first_line] if line.strip(' \t,;|"')]:
         notes.append(f"Skipped {len(title)} line(s) above the table, starting with {shown(title[0])}.")
 
@@ -55,6 +58,10 @@ def read_delimited(data: bytes, time: str | None, separator: str | None, notes: 
     names = distinct_names([*(layout.header or []), *[""] * layout.width][: layout.width])
     frame.columns = names
     skipped = int(layout.header is not None)
+    if layout.header is None:
+        notes.append("Found no header: the first row is an event, and the columns are called column_1, column_2 ...")
+    if b'"' in data and (joined := data.count(b"\n", 0, -1) + 1 - layout.first_line - len(frame)) > 0:
+        notes.append(f"{joined:,} line(s) continue a quoted cell. If they are events, remove the quotes around them.")
 
     def where(row: int) -> str:
         # Quoted cells may span lines, so the lines are counted only when a message needs one.
@@ -77,13 +84,13 @@ def _rows(text: str, separator: str, first_line: int = 0) -> Iterator[_Row]:
     spaces_after_quote = re.compile(f'" +(?={re.escape(separator)}|$)')
     line = first_line
     while line < len(lines):
-        # A quote left open is given up after a thousand lines, which keeps the reading linear.
-        source = (spaces_after_quote.sub('"', lines[i]) for i in range(line, min(line + 1000, len(lines))))
-        reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=True)
-        try:
-            cells, used = next(reader), reader.line_num
-        except csv.Error:
-            cells, used = lines[line][:-1].split(separator), 1
+        cells, used = lines[line][:-1].split(separator), 1
+        if '"' in lines[line]:
+            # A quote left open is given up after 200 lines, which keeps the reading linear.
+            source = (spaces_after_quote.sub('"', lines[i]) for i in range(line, min(line + 200, len(lines))))
+            reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=True)
+            with suppress(csv.Error):
+                cells, used = next(reader), reader.line_num
         yield line, cells
         line += used
 
@@ -92,7 +99,7 @@ def _layout(head: str, separator: str, time: str | None) -> _Layout:
     rows = [(line, [x.strip() for x in cells]) for line, cells in _rows(head, separator) if "".join(cells).strip()]
     if not rows:
         raise InputError("The file is empty. Check its path, and that it was saved.")
-    body = [row for row in rows if not row[1][0].startswith("#")] or rows
+    body = [row for row in rows if not _is_comment(row[1])] or rows
     width, agreeing = Counter(len(cells) for _, cells in reversed(body)).most_common(1)[0]
     named = _named_header(rows, width, time)
     header = named or _other_header(rows, body, width)
@@ -106,7 +113,7 @@ def _layout(head: str, separator: str, time: str | None) -> _Layout:
 def _named_header(rows: list[_Row], width: int, time: str | None) -> _Row | None:
     """The first row with a time column's name that stands above a time, and below none."""
     for place, (line, cells) in enumerate(rows[:100]):
-        below = next((x for _, x in rows[place + 1 :] if not x[0].startswith("#")), [])
+        below = next((x for _, x in rows[place + 1 :] if not _is_comment(x)), [])
         if len(cells) == 1 < width or all(map(looks_like_time, cells)):
             continue
         for column, (name, value) in enumerate(zip(cells[:MOST_COLUMNS], below, strict=False)):
@@ -126,10 +133,17 @@ def _other_header(rows: list[_Row], body: list[_Row], width: int) -> _Row | None
     if not full:
         return None
     first, below = full[0][1], full[1][1] if len(full) > 1 else full[0][1]
-    if first == [str(i) for i in range(width)] or first == ["", *(str(i) for i in range(width - 1))]:
-        return full[0] if any("." in x or not looks_like_time(x) for x in below[:2]) and first[0] == "" else None
+    numbered = [str(i) for i in range(width)]  # as pandas names the columns that have no name
+    if first == ["", *numbered[:-1]] or (first == numbered and not all(map(is_number, below))):
+        return full[0]
     shared = any(looks_like_time(x) and looks_like_time(y) for x, y in zip(first[:100], below, strict=False))
     return None if shared else full[0]
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """`# made on, 2024-01-31` is a comment, and `#tag,12.5` an event."""
+    spaced = cells[0].lstrip("#")[:1].isspace()
+    return cells[0].startswith("#") and (spaced or not any(map(looks_like_time, cells[1:100])))
 
 
 def _is_title(cells: list[str], width: int) -> bool:
@@ -188,7 +202,7 @@ def _has_plain_quotes(data: bytes, layout: _Layout) -> bool:
 
 def _fitted(row: _Row, layout: _Layout) -> list[str | None]:
     line, cells = row
-    if "".join(cells[layout.width :]).strip() and not cells[0].startswith("#"):
+    if "".join(cells[layout.width :]).strip() and not _is_comment(cells):
         raise InputError(_too_many(f"Line {line + 1:,}", layout.width, layout))
     return [*(x or None for x in cells[: layout.width]), *[None] * (layout.width - len(cells))]
 
@@ -217,14 +231,16 @@ def _without_furniture(table: Table, layout: _Layout, notes: list[str]) -> Table
         return table
     cells = frame[suspects].select(pl.all().str.strip_chars().fill_null(""))
     empty = cells.select(pl.all_horizontal(pl.all() == "")).to_series()
+    if layout.width == 1:  # a quoted "" is a missing time, not a blank line
+        empty &= (frame[suspects].to_series() != "").fill_null(True)
     same = [pl.nth(i) == name for i, name in enumerate(header)]
     repeated = cells.select(pl.all_horizontal(same)).to_series() & ~empty & (layout.header is not None)
     # "#tag,12.5" is an event. A comment has no cell that starts like a number or a date.
     numeric = cells.select(pl.any_horizontal(pl.all().str.contains(r"^[-+.]?\d|^\w{3,9},? \d"))).to_series()
     comment = cells.to_series(0).str.starts_with("#") & ~repeated & ~numeric
-    comment &= cells.to_series(0).str.contains(r"^#+(\s|$)") | (cells.to_series(-1) == "") | (layout.width == 1)
-    for flags, what in ((repeated, "repeat(s) of the header"), (comment, "comment line(s)")):
+    comment &= cells.to_series(0).str.contains(r"^#+(\s|$)") | ((cells.to_series(-1) == "") & (layout.width > 2))
+    for flags, what in ((empty, "empty row(s)"), (repeated, "repeat(s) of the header"), (comment, "comment line(s)")):
         if flags.any():
-            notes.append(f"Skipped {flags.sum():,} {what}, from {table.where(suspects.filter(flags)[0]).lower()}.")
+            notes.append(f"Skipped {flags.sum():,} {what}.")
     dropped = pl.repeat(False, len(frame), eager=True).scatter(suspects, empty | repeated | comment)
     return table.without(dropped)

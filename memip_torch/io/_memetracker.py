@@ -20,7 +20,7 @@ from memip_torch.io._labels import renumber
 from memip_torch.io._text import marked_encoding, opened
 
 _HOST = re.compile(r"(?:https?|ftp)://(?:[^/?#@\s]*@)?(?:www\.)?([^/?#:\s]+)", re.IGNORECASE)
-_TIME = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d")
+_TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d")
 _CLUSTER = re.compile(r"\d+\t\d+\t.*\t(\d+)")
 _EPOCH = datetime(1970, 1, 1)
 _LONGEST_LINE = 1 << 16

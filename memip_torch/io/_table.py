@@ -32,6 +32,11 @@ class Table:
         return Table(self.frame[rows], lambda row: self.where(rows[row]), self.named, self.separator)
 
 
+def is_flat(column: pl.Series) -> bool:
+    """Whether each cell is one number, text or time."""
+    return not (column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary))
+
+
 def distinct_names(names: Iterable[object]) -> list[str]:
     """Trimmed column names. An empty one becomes column_3, and a repeat `name (2)`."""
     seen: dict[str, int] = {}

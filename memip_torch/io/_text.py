@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import gzip
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -61,8 +62,9 @@ def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     data = data.rstrip(b"\x1a\x00")  # the end-of-file mark and padding of old Windows tools
-    if b"\x00" in data:
-        raise InputError("The file is not text. Save it as CSV or Parquet, or give encoding= if it is text after all.")
+    if (place := data.find(b"\x00")) >= 0:
+        line = data.count(b"\n", 0, place) + 1
+        raise InputError(f"Line {line:,} holds a NUL byte: the file is damaged, or not text. Save it again as CSV.")
     return data
 
 
@@ -96,13 +98,20 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         raise InputError(f"encoding={encoding!r} is unknown. Use a name such as 'utf-8' or 'cp1252'.") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        # Valid accents ahead of the bad byte mean damaged UTF-8, which a code page would garble.
-        if encoding is not None or not data[: error.start].isascii():
+        if encoding is not None or not _could_be_western(data):
             raise InputError(
-                f"Near line {line:,} the text is not valid {encoding or 'utf-8'}. "
-                "Save the file as UTF-8, or give its encoding=, such as 'cp1252'."
+                f"Near line {line:,} the text is not valid {encoding or 'UTF-8 or Western European'}. "
+                "Save the file as UTF-8, or give its encoding=, such as 'cp1251', 'gbk' or 'cp932'."
             ) from None
     notes.append(
         f"Line {line:,} is not UTF-8, so the file was read as Windows-1252. Give encoding= if names look wrong."
     )
     return _decode(data, "cp1252", notes)
+
+
+def _could_be_western(data: bytes) -> bool:
+    """Not when most accents are valid UTF-8, which is then damaged, nor when whole words are outside ASCII."""
+    valid = data.decode(errors="ignore")
+    accents = len(valid) - len(valid.encode("ascii", "ignore"))
+    stray_bytes = len(data) - len(valid.encode())
+    return accents < stray_bytes and re.search(rb"[\x81-\x9f\xa1-\xff]{4}|(?:[\x81-\x83].){3}", data) is None

@@ -11,6 +11,7 @@ import polars as pl
 
 from memip_torch.errors import InputError
 from memip_torch.io._dates import is_date, parse_dates
+from memip_torch.io._table import is_flat
 from memip_torch.io._text import shown
 
 _NUMBER = re.compile(r"'?[-+−]?(?:\d+(?:[.,'’\s]\d{3})*(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?")
@@ -48,7 +49,7 @@ def parse_times(
 ) -> Times:
     """Date-times and clock times come back in seconds, and numbers as they are. Every row must hold a time."""
     kind = column.dtype
-    if kind.is_nested() or kind in (pl.Boolean, pl.Binary, pl.Object):
+    if not is_flat(column) or kind == pl.Boolean:
         raise InputError(
             f"The column {shown(column.name)} holds {kind}, not times. Give one number or date-time a row."
         )

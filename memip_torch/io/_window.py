@@ -38,6 +38,8 @@ def with_unit(events: Events, time_unit: str | None, notes: list[str]) -> Events
         notes.append(f"Took the numbers for Unix times in {_UNIT_NAMES[unit].split()[0]}s.")
         events = replace(events, time_unit=unit, dated=True)
     if events.time_unit is None:
+        if wanted is None and len(events) and 36_526 < events.times.min() <= events.times.max() < 54_789:  # 2000-2049
+            notes.append("The times could be a spreadsheet's dates, which count days. If so, give time_unit='d'.")
         return replace(events, time_unit=wanted)
     if wanted is None:
         name = _UNIT_NAMES[events.time_unit].split()[0]

@@ -102,6 +102,8 @@ def read_events(
     reading.notes += events.notes
     events = _on_clock(events, reading, start, end, time_unit)
     events = replace(events, notes=reading.notes)
+    if names is not None and reading.format == "tick" and len(names) == events.num_types:
+        return events.with_types(names) if set(names) == set(events.type_names) else replace(events, type_names=names)
     if names is not None:
         return events.with_types(names, drop_unknown=top_types is not None)
     return events if top_types is None else events.top_types(top_types)
