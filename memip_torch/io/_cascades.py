@@ -67,7 +67,8 @@ def parse_infopath(text: str) -> Events:
             break
     if len(set(names.values())) < len(names):
         names = {site: f"{name} ({site})" for site, name in names.items()}
-    sites, times, sequences, memes = [], [], [], []
+    sites, times, sequences = [], [], []
+    memes: list[str] = []
     for number, line in filter(lambda numbered: numbered[1], lines):
         meme, _, rest = line.partition(";")
         # NetInf and NetRate, which InfoPath grew from, give no meme and may part the pairs by semicolons.

@@ -66,11 +66,15 @@ def parse_dates(
     cells: pl.Series, where: Callable[[int], str], day_first: bool | None, notes: list[str]
 ) -> tuple[np.ndarray, bool | None]:
     """Microseconds since 1970 UTC `[N]`, and whether the day came first, if that mattered."""
+    given = day_first
+    if given is None:
+        day_first = _order_in_sample(cells, where)
     micros, zoned, needs_order = _parse(cells, bool(day_first))
     if needs_order is not None and day_first is None:
         other, other_zoned, _ = _parse(cells, True)
         day_first = _settle_order(cells, where, micros, other, needs_order)
         micros, zoned = (other, other_zoned) if day_first else (micros, zoned)
+    if needs_order is not None and given is None:
         notes.append(
             f"Read dates such as {shown(cells[needs_order])} with the {'day' if day_first else 'month'} first."
         )
@@ -145,12 +149,24 @@ def _parse(cells: pl.Series, day_first: bool) -> tuple[np.ndarray, np.ndarray, i
             values = parsed.dt.epoch("us").cast(pl.Float64).to_numpy() - spelling.hours_east * 3600e6
             read = (values >= _YEAR_1000) & (values < _YEAR_10000)  # %Y would take "24" for the year 24
             micros[pending[read]], zoned[pending[read]] = values[read], spelling.zoned
-        if read.all() or (tidy and not read[0]):
+        if read.all():
             break
         pending, cells = pending[~read], cells.filter(pl.Series(~read))
-        if not tidy:  # left until needed, as it takes longer than the parsing
+        if not tidy and _tidy(cells[0][:200]) != cells[0]:  # left until needed: it takes longer than the parsing
             cells, tidy = _tidy_all(cells), True
+        elif not read[0]:
+            break
     return micros, zoned, needs_order
+
+
+def _order_in_sample(cells: pl.Series, where: Callable[[int], str]) -> bool | None:
+    """A thousand rows usually rule one order out, which saves parsing a long column twice."""
+    step = len(cells) // 1000 + 1
+    sample = cells.gather_every(step)
+    (month_first, _, example), (day_first, _, _) = _parse(sample, False), _parse(sample, True)
+    if example is None or np.isnan(month_first).any() == np.isnan(day_first).any():
+        return None
+    return _settle_order(sample, lambda row: where(row * step), month_first, day_first, example)
 
 
 def _settle_order(

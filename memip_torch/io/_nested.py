@@ -102,7 +102,7 @@ def _depth(value: Any, most: int = 3) -> int:
     """Levels of nesting, up to `most`. Past the first non-empty entry the shape is checked while reading."""
     if most == 0 or not _is_list(value):
         return 0
-    first = next((x for x in value if not _is_list(x) or len(x)), [] if len(value) else None)
+    first: Any = next((x for x in value if not _is_list(x) or len(x)), [] if len(value) else None)
     return 1 + _depth(first, most - 1)
 
 

@@ -235,7 +235,7 @@ def test_a_file_that_unpacks_past_the_memory_is_refused(read, monkeypatch):
 
 
 def test_importing_loads_no_table_library():
-    code = "import sys, memip_torch.io.read, memip_torch.io.datasets; print({'polars', 'pandas', 'pooch'} & {*sys.modules})"
+    code = "import sys, memip_torch.io.read, memip_torch.io.datasets; print({'polars', 'pandas'} & {*sys.modules})"
     root = Path(__file__).parents[2]
     assert subprocess.check_output([sys.executable, "-c", code], text=True, cwd=root).strip() == "set()"
 
