@@ -160,9 +160,13 @@ def _is_day(text: str) -> bool:
     return (_is_date(text) and ":" not in text) or bool(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", text))
 
 
+def _repeats(column: pl.Series) -> bool:
+    return any(part.n_unique() < len(part) for part in (column.head(50_000), column))  # the head is quick, and enough
+
+
 def _guess_sequence(frame: pl.DataFrame, free: list[str]) -> str | None:
     """A name that is new on every row counts rows, not sequences."""
-    named = [x for x in free if _by_name(_SEQUENCE, [x]) and (len(frame) < 20 or frame[x].n_unique() < len(frame))]
+    named = [x for x in free if _by_name(_SEQUENCE, [x]) and (len(frame) < 20 or _repeats(frame[x]))]
     plain_id = [x for x in free if words(x) == "id" and frame[x].n_unique() <= len(frame) / 2]
     return _only("sequence", _by_name(_SEQUENCE, named) or plain_id)
 
