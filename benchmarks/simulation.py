@@ -55,6 +55,10 @@ def theirs(integrals: np.ndarray, end: float, sequences: int, device: str) -> in
     return count
 
 
+def papers(p: float, sequences: int) -> int:
+    return len(simulate(paper_process(300, p), 20.0, sequences))
+
+
 def timed(run: Callable[[], int], repeats: int) -> tuple[float, int]:
     results = []
     for _ in range(repeats):
@@ -96,7 +100,7 @@ def main() -> None:
             )
     sequences = max(options.events // 5, 1)
     for p in 1.0, 0.9:
-        seconds, count = timed(lambda p=p: len(simulate(paper_process(300, p), 20.0, sequences)), options.repeats)
+        seconds, count = timed(partial(papers, p, sequences), options.repeats)
         print(f"| The paper's d=300, p={p}, sequences: {sequences:,} (CPU) | {count:,} | {seconds:.2f} | | | |")
 
 

@@ -48,7 +48,6 @@ class Memory(NamedTuple):
 class Sums(NamedTuple):
     kernels: Tensor  # [Q]: the sum of g over the earlier events
     envelopes: Tensor  # [Q]: the sum of G
-    barred: Tensor  # [Q] bool: the type has occurred, and may not again
 
 
 class FunctionDynamics:
@@ -56,7 +55,7 @@ class FunctionDynamics:
 
     def __init__(self, process: Process, span: float) -> None:
         d, self.device = process.num_types, torch.device("cpu")
-        self.process, self.span = process, span
+        self.process, self.span, self.repeats = process, span, True
         self.baseline_steps = step_envelope(process.baseline, d, span, self.device)
         self.steps = step_envelope(process.kernel, d * d, min(span, process.support), self.device)
         self.table = _cumulative(self.steps.masses.transpose(0, 1))  # [source, target, bin]
@@ -79,7 +78,7 @@ class FunctionDynamics:
         parent, cell = draw(self.table, parents.types * (d * bins), d * bins, 1.0, generator, limit)
         source, target, step = cell // (d * bins), cell // bins % d, cell % bins
         lag = self.steps.edges[step].lerp(self.steps.edges[step + 1], uniform(len(cell), generator))
-        values = self.process.kernel_function(target, source, lag)
+        values = self.process.kernel_at(target, source, lag)
         kept = under(values, self.steps.heights[target, source, step], generator).nonzero()[:, 0]
         parent = parent[kept]
         return parent, Points(parents.times[parent] + lag[kept], target[kept], parents.sequences[parent])
@@ -92,10 +91,10 @@ class FunctionDynamics:
         for part in chunks(last - first, _CHUNK_ENTRIES // 4):
             source, query = expand(first[part], last[part])
             lag = queries.times.take(query) - sources.times[part].take(source)
-            values = self.process.kernel_function(queries.types.take(query), sources.types[part].take(source), lag)
-            kernels.scatter_add_(0, query, values.expand_as(lag))
-            envelopes.scatter_add_(0, query, values.expand_as(lag).clamp(min=0))
-        return Sums(kernels, envelopes, torch.zeros_like(kernels, dtype=torch.bool))
+            values = self.process.kernel_at(queries.types.take(query), sources.types[part].take(source), lag)
+            kernels.scatter_add_(0, query, values)
+            envelopes.scatter_add_(0, query, values.clamp(min=0))
+        return Sums(kernels, envelopes)
 
 
 class LayerDynamics:
@@ -106,7 +105,7 @@ class LayerDynamics:
         X, rates = layer.X.detach().double(), layer.rates.detach().double()
         if not X.isfinite().all():
             raise InputError("The model's X is not finite. Fit it again, or set its entries.")
-        self.layer, self.span, self.device, self.start = layer, span, X.device, start
+        self.repeats, self.span, self.device, self.start = layer.repeats, span, X.device, start
         self.age = start - (began if layer.origin is None else float(layer.origin))
         if self.age < 0:
             raise InputError(
@@ -155,6 +154,11 @@ class LayerDynamics:
         parent, cell = draw(self._masses(span), parents.types * width, width, 1.0, generator, limit)
         return parent, self._place(parents, parent, cell, span, generator)
 
+    def safe_width(self) -> float:
+        """A length of time in which a cascade of proposals can't grow by much."""
+        fertile = (self.bound / self.rates).sum((0, 2)).max() > 1
+        return 2 / float(self.bound.sum((0, 2)).max()) if fertile else math.inf
+
     def recall(self, memory: Memory, span: float, generator: Generator, limit: int) -> Points:
         """The proposals that the past still makes within `span`."""
         d, count = len(self.bound), len(self.rates)
@@ -185,7 +189,6 @@ class LayerDynamics:
         # The state at an event stands for all earlier ones of its type, until the next of that type takes over.
         last = torch.where(follows.roll(-1), first.roll(-1), last)
         kernels, envelopes = torch.zeros_like(queries.times), torch.zeros_like(queries.times)
-        barred = torch.zeros_like(kernels, dtype=torch.bool)
         for part in chunks(last - first, _CHUNK_ENTRIES // len(self.rates)):
             source, query = expand(first[part], last[part])
             lag = queries.times.take(query) - sources.times[part].take(source)
@@ -194,9 +197,7 @@ class LayerDynamics:
             pair, ones = target * d + cause, torch.ones_like(self.rates)
             for total, table in ((kernels, self.signed), (envelopes, self.bound)):
                 total.scatter_add_(0, query, table.flatten(0, 1).index_select(0, pair).mul_(left) @ ones)
-            if not self.layer.repeats:
-                barred[query[target == cause]] = True
-        return Sums(kernels, envelopes, barred)
+        return Sums(kernels, envelopes)
 
     def _masses(self, span: float) -> Tensor:
         """The running total of the envelope's integrals over `[0, span]`, in the order [source, rate, target]."""

@@ -48,8 +48,13 @@ class Process:
         """`[target, source, len(t)]`: the kernels at these lags."""
         lags = as_floats(t, "t").reshape(-1)
         types = torch.arange(self.num_types, device=lags.device)
-        values = self.kernel_function(types[:, None, None], types[None, :, None], lags)
-        return torch.where((lags >= 0) & (lags <= self.support), values, 0.0).expand(len(types), len(types), -1)
+        values = self.kernel_at(types[:, None, None], types[None, :, None], lags)
+        return torch.where((lags >= 0) & (lags <= self.support), values, 0.0)
+
+    def kernel_at(self, target: Tensor, source: Tensor, lag: Tensor) -> Tensor:
+        """`kernel_function` in float64 and at the full shape, even if it ignores some of its arguments."""
+        values = torch.as_tensor(self.kernel_function(target, source, lag), dtype=lag.dtype, device=lag.device)
+        return values.expand(np.broadcast_shapes(target.shape, source.shape, lag.shape))
 
     def baseline(self, t: Any) -> Tensor:
         """`[d, len(t)]`: the baselines at these times since a sequence's start."""
@@ -114,5 +119,5 @@ class Process:
             present, counts = sources.unique_consecutive(return_counts=True)
             sizes = counts.tolist()
             for source, at, lag in zip(present, query[order].split(sizes), lags.split(sizes), strict=False):
-                z.index_add_(0, at, self.kernel_function(targets, source.view(1, 1), lag).expand(len(at), z.shape[1]))
+                z.index_add_(0, at, self.kernel_at(targets, source.view(1, 1), lag))
             yield rows, z.clamp_(min=0)

@@ -72,7 +72,7 @@ def _run(
         raise InputError(f"max_events must be at least 1, got {limit}.")
     if limit is None:
         limit = _LIMIT
-        if getattr(model, "repeats", True) and dynamics.spectral_radius() >= 1:
+        if dynamics.repeats and dynamics.spectral_radius() >= 1:
             limit = int(min(limit, _EXPLOSIVE_LIMIT + 10 * count * float(dynamics.baseline_steps.masses.sum())))
     try:
         points = sample(dynamics, count, torch.Generator(dynamics.device).manual_seed(int(seed)), limit, past)

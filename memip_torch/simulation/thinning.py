@@ -26,6 +26,8 @@ from memip_torch.simulation.dynamics import (
 
 _BATCH_SEQUENCES = 8192
 _BATCH_PROPOSALS = 2**15
+_SWEEPS = 150  # a window that settles in fewer may grow
+_RUN = 32  # in each run of this many points, a sweep changes only one verdict that has changed twice before
 _PROPOSALS_PER_EVENT = 4  # how far the proposals of one window may exceed the event limit
 
 
@@ -39,8 +41,8 @@ def sample(dynamics: Dynamics, count: int, generator: Generator, limit: int, pas
         seeds = immigrants(dynamics, size, generator, _PROPOSALS_PER_EVENT * room + 1000)
         if isinstance(dynamics, LayerDynamics):
             memory = _copies(past, size) if past else dynamics.remember(seeds.take(slice(0)), seeds.times[:0, None], 0)
-            first_window = dynamics.span / (1 if dynamics.linear else max(expected / 16, 1))
-            points = _in_windows(dynamics, seeds, memory, first_window, generator, room)
+            width = min(dynamics.span / max(expected / 16, 1), dynamics.safe_width())
+            points = _in_windows(dynamics, seeds, memory, width, generator, room)
         elif dynamics.linear:
             points = _clusters(dynamics, seeds, dynamics.span, dynamics.span, generator, room)
         else:
@@ -59,8 +61,8 @@ def _in_windows(
     """Advance through windows that are short enough to settle in few sweeps, carrying the Markov state."""
     allowance = _PROPOSALS_PER_EVENT * room + 1000
     if dynamics.linear:
-        seeds = Points.join([seeds, dynamics.recall(memory, width, generator, allowance)])
-        return _clusters(dynamics, seeds, width, width, generator, room)
+        seeds = Points.join([seeds, dynamics.recall(memory, dynamics.span, generator, allowance)])
+        return _clusters(dynamics, seeds, dynamics.span, dynamics.span, generator, room)
     seeds = seeds.take(_order(seeds.times))
     now, used, parts = 0.0, 0, []
     while now < dynamics.span:
@@ -74,9 +76,9 @@ def _in_windows(
         now, used, room = end, stop, room - len(points.times)
         # The next width depends on the past alone, which keeps the sample exact.
         proposals -= len(memory.weights)
-        if sweeps > 80 or proposals > _BATCH_PROPOSALS:
-            width /= 2
-        elif sweeps < 40 and proposals < _BATCH_PROPOSALS / 4:
+        if sweeps > 2 * _SWEEPS or proposals > _BATCH_PROPOSALS:
+            width /= max(2, proposals / _BATCH_PROPOSALS)
+        elif sweeps < _SWEEPS and proposals < _BATCH_PROPOSALS / 4:
             width *= 2
     return Points.join(parts)
 
@@ -108,7 +110,7 @@ def _sweeps(
     rows = torch.arange(len(pool.times), device=dynamics.device)
     parents, marks, base = torch.full_like(rows, -1), uniform(len(rows), generator), dynamics.baseline(pool)
     accepted = rows < given
-    fertile = ~accepted  # whether a point has yet to make its proposals
+    flips = torch.zeros_like(rows)  # how often each verdict has changed
     weights = torch.nn.functional.pad(memory.weights if memory else marks[:0, None], (0, 0, 0, 1), value=1.0)
     settled = pool.times.new_full((count,), -math.inf)  # the verdicts before this time are final
     sweeps = 0
@@ -116,8 +118,10 @@ def _sweeps(
         sweeps += 1
         rows = rows[_order(pool.sequences[rows], pool.times[rows])]
         points, is_source, parent = pool.take(rows), accepted[rows], parents[rows]
-        alive = (parent < 0) | accepted[parent]
-        is_query = (points.times >= settled[points.sequences]) & (rows >= given) & (alive | is_source)
+        is_open = (points.times >= settled[points.sequences]) & (rows >= given)
+        is_query = is_open & ((parent < 0) | accepted[parent])
+        if not dynamics.repeats:
+            is_query &= ~_repeated(points, is_source)
         asked, acting = is_query.nonzero()[:, 0], is_source.nonzero()[:, 0]
         queries, sources, judged = points.take(asked), points.take(acting), rows[asked]
         last = torch.bincount(queries.sequences, minlength=count).cumsum(0)[sources.sequences]
@@ -125,21 +129,24 @@ def _sweeps(
         sums = dynamics.sums(queries, sources, is_query.cumsum(0)[acting], last, strengths)
         bound = dynamics.activate(base[judged], queries.types) + sums.envelopes
         intensity = dynamics.activate(base[judged] + sums.kernels, queries.types)
-        verdict = (marks[judged] * bound < intensity) & alive[asked] & ~sums.barred
+        verdict = (is_source & ~is_open).index_put((asked,), marks[judged] * bound < intensity)
 
-        changed = (verdict != is_source[asked]).nonzero()[:, 0]
-        settled.fill_(math.inf).scatter_reduce_(0, queries.sequences[changed], queries.times[changed], "amin")
-        accepted[judged] = verdict
+        wrong = (verdict != is_source).nonzero()[:, 0]
+        settled.fill_(math.inf).scatter_reduce_(0, points.sequences[wrong], points.times[wrong], "amin")
+        # Under strong inhibition neighbours would all switch on and off together for ever, so they take turns.
+        turns = wrong // _RUN + points.sequences[wrong]
+        changed = rows[wrong[(flips[rows[wrong]] < 2) | (turns.diff(prepend=turns[:1] - 1) != 0)]]
+        accepted[changed] ^= True
+        flips[changed] += 1
         if len(pool.times) - given > _PROPOSALS_PER_EVENT * room + 1000:
             raise LimitReached
-        new = judged[verdict & fertile[judged]]
-        fertile[new] = False
+        new = changed[flips[changed] == 1]
         parent, children = _children(dynamics, pool.take(new), span, end, generator, room)
         added = torch.arange(len(accepted), len(accepted) + len(parent), device=dynamics.device)
         rows = torch.cat([rows[settled[points.sequences] < math.inf], added])
         pool, parents = Points.join([pool, children]), torch.cat([parents, new[parent]])
         marks, base = torch.cat([marks, uniform(len(added), generator)]), torch.cat([base, dynamics.baseline(children)])
-        accepted, fertile = torch.cat([accepted, added < 0]), torch.cat([fertile, added >= 0])
+        accepted, flips = torch.cat([accepted, added < 0]), torch.cat([flips, torch.zeros_like(added)])
     accepted[:given] = False
     if accepted.sum() > room:
         raise LimitReached
@@ -152,6 +159,14 @@ def _children(
     parent, children = dynamics.offspring(parents, span, generator, _PROPOSALS_PER_EVENT * room + 1000)
     inside = (children.times <= end).nonzero()[:, 0]
     return parent[inside], children.take(inside)
+
+
+def _repeated(points: Points, is_source: Tensor) -> Tensor:
+    """`[n]` bool: whether a source of the same type and sequence comes before each of these sorted points."""
+    keys, group = (points.sequences * (int(points.types.max()) + 1) + points.types).unique(return_inverse=True)
+    place = torch.arange(len(group), device=group.device)
+    first = torch.full_like(keys, len(group)).scatter_reduce_(0, group[is_source], place[is_source], "amin")
+    return first[group] < place
 
 
 def _copies(past: Memory, count: int) -> Memory:
