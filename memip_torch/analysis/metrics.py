@@ -12,12 +12,16 @@ from torch import Tensor
 
 from memip_torch.errors import InputError
 from memip_torch.events import Events
+from memip_torch.model.basis import decayed
 from memip_torch.model.inputs import matched, numbered_names
+from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.simulation.pairs import chunks, expand, first_occurrences, history_ranges
 
 # A layer, an MMEL model or a Process: anything with intensities, compensator, log_likelihood and kernel.
 Model = Any
 
 _BLOCK_ENTRIES = 2**23
+_SHORT_HISTORY = 16  # earlier events per event, below which summing over them beats the Markov scan
 _KEPT_ENTRIES = 2**24  # up to this size the intensities are computed once and kept for the second pass
 
 
@@ -123,7 +127,7 @@ def _rank(model: Model, events: Events, skip_first: bool) -> _Ranking:
 
     def blocks() -> Iterator[tuple[Tensor, Tensor]]:
         pending: list[tuple[Tensor, Tensor]] = []
-        for rows, values in model.intensities(events):
+        for rows, values in _intensities(model, events):
             keep = scored[rows]
             pending.append((events.types[rows], values) if keep.all() else (events.types[rows][keep], values[keep]))
             if sum(x.numel() for _, x in pending) >= _BLOCK_ENTRIES // 4 or rows.stop >= len(events):
@@ -157,6 +161,33 @@ def _rank(model: Model, events: Events, skip_first: bool) -> _Ranking:
     # A type's own events were among those counted, and win exactly half of their n^2 comparisons.
     aucs = [(doubled_ranks[u] - n * n) / (2 * n * (len(own) - n)) for u, n in sizes.items()]
     return _Ranking(own, hits / len(own), sum(aucs) / len(aucs))
+
+
+def _intensities(model: Model, events: Events) -> Iterator[tuple[slice, Tensor]]:
+    """`model.intensities(events)`, by a route that is several times faster for a layer on short sequences."""
+    sizes = torch.bincount(events.sequences)
+    if not isinstance(model, HawkesExpBasis) or (sizes * (sizes - 1)).sum() > 2 * _SHORT_HISTORY * len(events):
+        yield from model.intensities(events)
+        return
+    basis, link, baselines, kernels = model._parts()
+    first, last = history_ranges(events, events.times, events.sequences)
+    origins = events.start[events.sequences] if basis.origin is None else basis.origin
+    ages, terms = events.times - origins, torch.arange(basis.order, device=events.device)
+    if (ages < 0).any():
+        raise InputError(f"An event comes before origin={basis.origin}. Move the origin back, or leave it out.")
+    for rows in chunks((last - first) * basis.order + model.num_types, _BLOCK_ENTRIES // 32):
+        event, cause = expand(first[rows], last[rows])
+        z = torch.nn.functional.embedding_bag(
+            (events.types[cause, None] * basis.order + terms).flatten(),
+            kernels.flatten(0, 1),
+            torch.searchsorted(event, torch.arange(rows.stop - rows.start, device=events.device)) * basis.order,
+            mode="sum",
+            per_sample_weights=decayed(
+                basis.rates, (events.times[rows][event] - events.times[cause])[:, None]
+            ).flatten(),
+        )
+        values = link(z.addmm_(basis.baselines(ages[rows], events.times[rows]), baselines))
+        yield rows, values if model.repeats else values * (first_occurrences(events, rows) >= events.times[rows, None])
 
 
 def _share(values: Tensor, total: Tensor, num_types: int) -> Tensor:

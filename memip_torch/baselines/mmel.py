@@ -156,8 +156,8 @@ def _search(
         ("smoothing", lambda x, way: x * 10.0**way, 1e-6, 1e6),
         ("support", lambda x, way: x * 3.0**way, 0.0, min(longest, 600 * gap)),
         ("spacing", lambda x, way: x + way, 1, 5),
-        ("bins", lambda x, way: int(x * 2.0**way), 5, 80),
-        ("shapes", lambda x, way: x + way, 1, 6),
+        ("bins", lambda x, way: int(x * 2.0**way), 5, 160),
+        ("shapes", lambda x, way: x + way, 1, 16),
         ("smoothing", lambda x, way: x * 10.0 ** (way / 2), 1e-6, 1e6),
     ]
     if "smoothing" not in given:

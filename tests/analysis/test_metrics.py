@@ -47,6 +47,23 @@ def test_auc_and_accuracy_match_scikit_learn_with_ties(skip_first):
     assert scores["events"] == len(types)
 
 
+@pytest.mark.parametrize(
+    "settings", [{}, {"repeats": False}, {"floor": 0.2}, {"link": "softplus"}, {"origin": -1.0, "period": 3.0}]
+)
+def test_the_route_for_short_sequences_gives_the_layers_intensities(settings, monkeypatch):
+    monkeypatch.setattr(metrics, "_BLOCK_ENTRIES", 3200)
+    layer, events = random_layer(0, **settings), simulate(random_layer(1), 4, 50)
+    layer.X.data[:, 0, 1], layer.cycle.data[:] = 0.3, 0.1
+    tied = Events.from_arrays(events.times.round(), events.types, events.sequences, end=4, num_types=4)
+    with torch.no_grad():
+        torch.testing.assert_close(torch.cat([x for _, x in metrics._intensities(layer, tied)]), layer(tied))
+
+
+def test_auc_on_a_long_sequence_matches_scikit_learn():
+    layer, events = random_layer(0), simulate(random_layer(1), 500)
+    assert auc(layer, events) == pytest.approx(reference_auc(layer(events).detach(), events.types), abs=1e-12)
+
+
 def test_auc_in_many_pieces_is_the_same(monkeypatch):
     toy = toy_process()
     events = simulate(toy, 20, 30)
