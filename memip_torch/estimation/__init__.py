@@ -1,0 +1,1 @@
+"""The estimator: objective, priors, the path over orders, selection and `fit`."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.basis import Basis, decay_integral, decayed
-from memip_torch.model.scan import linear_scan
+from memip_torch.model.scan import linear_scan, scan_backwards
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +59,17 @@ class Chunk:
 
     def accumulate(self, rates: Tensor, jumps: Tensor) -> Tensor:
         """`[n + 1, K, m]`: after each row, the decayed sum of `jumps[type]` (`[d, K, m]`). A row of zeros leads."""
-        inputs = torch.cat([torch.zeros_like(jumps[:1]), jumps])[_after_zero(self.types + 1)]
+        inputs = _after_zero(jumps).index_select(0, _after_zero(self.types + 1))
         if self.weights is not None:
             inputs = inputs * _after_zero(self.weights)[..., None]
         return linear_scan(_after_zero(self.decay(rates)), inputs)
+
+    def accumulate_transposed(self, rates: Tensor, gradients: Tensor) -> Tensor:
+        """`[d, K, m]`: the gradient with respect to `jumps`, from that with respect to the result of `accumulate`."""
+        totals = scan_backwards(self.decay(rates), gradients[1:])
+        if self.weights is not None:
+            totals = totals * self.weights[..., None]
+        return totals.new_zeros(self.num_types, *totals.shape[1:]).index_add_(0, self.types, totals)
 
     def seen(self) -> Tensor:
         """`[n + 1, d]` bool: after each row, which types have occurred in its window. A row of none leads."""

@@ -26,6 +26,7 @@ class Coordinates:
 
     basis: Basis
     num_types: int
+    horizon: float  # the longest time from a baseline's origin to the end of its window
     to_baseline: Tensor  # [F, F']: the weights of the basis functions that make up each coordinate
     to_kernel: Tensor  # [K, K']
     from_baseline: Tensor  # [F', F]: the coordinates of each basis function
@@ -33,7 +34,6 @@ class Coordinates:
 
     @classmethod
     def of(cls, basis: Basis, num_types: int, horizon: float) -> Coordinates:
-        """`horizon` is the longest time from a baseline's origin to the end of its window."""
         fastest = basis.rates.max()
         lags, weights = _log_grid(fastest, 30 / basis.rates.min())
         kernel = _orthonormal(decayed(basis.rates, lags[:, None]) * (weights * (lags + 1 / fastest)).sqrt()[:, None])
@@ -41,7 +41,7 @@ class Coordinates:
         baseline = _orthonormal(decayed(basis.baseline_rates, times[:, None]) * (weights / horizon).sqrt()[:, None])
         cycle = torch.diag(fastest.new_full((2 * len(basis.frequencies),), math.sqrt(2)))
         to_baseline, from_baseline = torch.block_diag(baseline[0], cycle), torch.block_diag(baseline[1], cycle / 2)
-        return cls(basis, num_types, to_baseline, kernel[0], from_baseline, kernel[1])
+        return cls(basis, num_types, horizon, to_baseline, kernel[0], from_baseline, kernel[1])
 
     @property
     def baseline_size(self) -> int:
@@ -72,12 +72,20 @@ class Coordinates:
         """`[..., P]`: statistics or gradients in these coordinates, from those of the basis functions."""
         return join(baselines @ self.to_baseline, kernels @ self.to_kernel)
 
-    def projection_from(self, other: Coordinates) -> Tensor:
-        """`[K', other K']`: maps a kernel in `other` to the nearest one here."""
-        fastest, rates = self.basis.rates.max(), torch.cat([self.basis.rates, other.basis.rates])
+    def projections_from(self, other: Coordinates) -> tuple[Tensor, Tensor]:
+        """`[F', other F']` and `[K', other K']`: map a baseline and a kernel in `other` to the nearest ones here."""
+        both = self, other
+        rates = torch.cat([c.basis.rates for c in both])
         lags, weights = _log_grid(rates.max(), 30 / rates.min())
-        here, there = (decayed(c.basis.rates, lags[:, None]) @ c.to_kernel for c in (self, other))
-        return (here.T * weights * (lags + 1 / fastest)) @ there
+        here, there = (decayed(c.basis.rates, lags[:, None]) @ c.to_kernel for c in both)
+        kernels = (here.T * weights * (lags + 1 / self.basis.rates.max())) @ there
+        fastest = torch.cat([c.basis.baseline_rates for c in both]).max()
+        times, weights = _log_grid(fastest + 1 / self.horizon, fastest.new_tensor(self.horizon))
+        cycle = 2 * len(self.basis.frequencies)
+        here, there = (
+            decayed(c.basis.baseline_rates, times[:, None]) @ c.to_baseline[: -cycle or None, : -cycle or None] for c in both
+        )
+        return torch.block_diag((here.T * weights / self.horizon) @ there, torch.diag(rates.new_ones(cycle))), kernels
 
 
 def join(baselines: Tensor, kernels: Tensor) -> Tensor:

@@ -71,8 +71,11 @@ class BatchOptimizer(torch.optim.Optimizer):
             self.running = self.running & self.current.value.isfinite()
         return self.current
 
-    def _try(self, closure: Closure, direction: Tensor, trying: Tensor) -> Tensor:
-        """Move the `trying` problems by `step_size * direction` if that lowers them enough; return which moved."""
+    def _try(self, closure: Closure, direction: Tensor, trying: Tensor) -> tuple[Tensor, Evaluation]:
+        """Move the `trying` problems by `step_size * direction` if that lowers them enough.
+
+        Returns which moved, and the evaluation at the point tried.
+        """
         before, origin = self._evaluated(closure), self.x.clone()
         self.active = trying
         try:
@@ -95,7 +98,7 @@ class BatchOptimizer(torch.optim.Optimizer):
         parabola = (promised / (2 * (promised - (after.value - before.value)))).clamp(0.1, 0.5)
         shrink = torch.where(after.value.isfinite(), parabola.nan_to_num(0.5), 0.5 - 0.3 * (self.step_size < 0.2))
         self.step_size = torch.where(trying & ~moved, self.step_size * shrink, self.step_size)
-        return moved
+        return moved, after
 
     def _stop(self, stopping: Tensor, converged: Tensor) -> None:
         self.converged = self.converged | (self.running & stopping & converged)

@@ -11,8 +11,10 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from memip_torch.optim.base import BatchOptimizer, Evaluation
+from memip_torch.optim.cholesky import rough_inverse
 
 _MEMORY = 8
+CLEAR=0
 
 
 class LBFGS(BatchOptimizer):
@@ -23,44 +25,57 @@ class LBFGS(BatchOptimizer):
 
     def restart(self, x: Tensor, tolerance: float) -> None:
         super().restart(x, tolerance)
-        self._pairs: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY)
-        self._precondition: Callable[[Tensor], Tensor] | None = None
+        self.whole_hessians = False  # precondition with the Hessians themselves, rather than with their blocks
+        self._pairs: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY if x.numel() > 50_000 else 3 * _MEMORY)
+        self._precondition: Callable[[Tensor], Tensor] = torch.clone
         self._refresh_at = 0
-        self._direction, self._scale = torch.zeros_like(x), torch.ones_like(self.gap)
-        self._moved, self._calm = self.running, torch.zeros_like(self.gap)
+        self._scale, self._calm = torch.ones_like(self.gap), torch.zeros_like(self.gap)
+        self._moved = self.running
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
         """Take one step and return the values after it, `[d]`."""
         before = self._evaluated(closure)
-        direction = self._new_direction(before)
-        self._direction = torch.where(self._moved[:, None], direction, self._direction)
-        self.step_size = torch.where(self._moved, (4 * self.step_size).clamp_max(1), self.step_size)
-        self.gap = torch.where(self.running & self._moved, -vecdot(before.gradient, direction) / 2, self.gap)
+        if self.steps >= self._refresh_at:
+            self._refresh(before)
+        direction = self._direction(before.gradient)
+        self.gap = torch.where(self.running, -vecdot(before.gradient, direction) / 2, self.gap)
         # The gap is only an estimate here, so it has to stay small for a few steps.
         self._calm = (self._calm + self._moved) * (self.gap < self.tolerance)
-        self._stop((self._calm >= 3) | (self.gap < 1e-3 * self.tolerance), self.running)
+        self._stop((self._calm >= (2 if self.whole_hessians else 3)) | (self.gap < 1e-3 * self.tolerance), self.running)
         self.steps += 1
         if not self.done:
-            self._moved = self._try(closure, self._direction, self.running)
+            trying, sizes = self.running, self.step_size
+            self._moved, tried = self._try(closure, direction, trying)
+            learned = self._remember(direction * sizes[:, None], tried.gradient - before.gradient, trying & tried.value.isfinite())
+            # A rejected step that taught the curvature along it has shortened the next direction already.
+            self.step_size = torch.where(learned, 0.7 * sizes, self.step_size)
+            self.step_size = torch.where(self._moved, (4 * sizes).clamp_max(1), self.step_size)
             self._stop_stalled()
-            self._remember(self._direction * (self.step_size * self._moved)[:, None], before.gradient, closure)
         return self._evaluated(closure).value
 
-    def _remember(self, step: Tensor, old_gradient: Tensor, closure: Any) -> None:
-        assert self._precondition is not None
-        change = self._evaluated(closure).gradient - old_gradient
+    def _refresh(self, current: Evaluation) -> None:
+        """The curvature changes fast at first, and slowly near the optimum."""
+        self._refresh_at = self.steps + min(max(self.steps, 3), 20)
+        if not self.whole_hessians:
+            self._precondition = current.preconditioner(self.x, self.running)
+            return
+        inverses = self.x.new_zeros(*self.x.shape, self.x.shape[1])
+        inverses[self.running] = rough_inverse(current.hessian(self.x, self.running))
+        self._precondition = lambda v: (v[:, None] @ inverses)[:, 0]
+        if self.steps < CLEAR: self._pairs.clear()
+
+    def _remember(self, step: Tensor, change: Tensor, valid: Tensor) -> Tensor:
+        change = change.masked_fill_(~valid[:, None], 0)
         curvature, length = vecdot(step, change), vecdot(change, self._precondition(change))
         usable = (curvature > 0) & (length > 1e-20 * curvature)
         self._pairs.append((step, change, torch.where(usable, 1 / curvature, 0)[:, None]))
-        self._scale = torch.where(usable, (curvature / length).clamp_max(1e3), self._scale)
+        if not self.whole_hessians:
+            self._scale = torch.where(usable & self._moved, (curvature / length).clamp_max(1e3), self._scale)
+        return usable
 
-    def _new_direction(self, current: Evaluation) -> Tensor:
-        if self._precondition is None or self.steps >= self._refresh_at:
-            # The curvature changes fast at first, and slowly near the optimum.
-            self._precondition = current.preconditioner(self.x, self.running)
-            self._refresh_at = self.steps + min(max(self.steps, 3), 20)
-        direction, shares = -current.gradient, []
+    def _direction(self, gradient: Tensor) -> Tensor:
+        direction, shares = -gradient, []
         for step, change, inverse in reversed(self._pairs):
             shares.append(vecdot(step, direction)[:, None] * inverse)
             direction.addcmul_(shares[-1], change, value=-1)

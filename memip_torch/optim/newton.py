@@ -45,7 +45,7 @@ class Newton(LBFGS):
         self._stop(self.gap < self.tolerance, self.running)
         trying = self.running
         while trying.any():
-            moved = self._try(closure, direction, trying)
+            moved = self._try(closure, direction, trying)[0]
             self._stop_stalled()
             trying = trying & ~moved & self.running
         return self._evaluated(closure).value

@@ -1,0 +1,135 @@
+"""The three integrals that a fit can charge for, each with its gradient and its curvature."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from memip_torch.estimation.curvature import Blocks, Hessians
+from memip_torch.estimation.design import Design
+from memip_torch.estimation.timeline import Block, Timeline
+from memip_torch.model.clipping import Crossings, Threshold, find_crossings, integral_above
+from memip_torch.model.links import Link
+from memip_torch.model.statistics import DenseStatistics
+
+_CURVATURE_CURVES = 1e6  # beyond this many (stretch, type) pairs the curvature, never the gradient, uses a sample
+
+
+@dataclass(frozen=True, eq=False)
+class RelaxedIntegral:
+    """The integral of `z`, which is linear in `x`."""
+
+    design: Design
+
+    def evaluate(self, x: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """The values `[d]` and gradients `[d, P]`; right for the `targets` listed."""
+        return torch.linalg.vecdot(self.design.exposure, x), self.design.exposure
+
+    def add_curvature(self, total: Hessians | Blocks, x: Tensor, targets: Tensor) -> None:
+        """There is none."""
+
+
+@dataclass(frozen=True, eq=False)
+class _CurvedIntegral(ABC):
+    design: Design
+    level: Tensor  # [d]
+    uses_nodes = False
+
+    def evaluate(self, x: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """The values `[d]` and gradients `[d, P]`; right for the `targets` listed."""
+        weights = self.design.coordinates.weights(x[targets])
+        value, gradient = torch.zeros_like(x[:, 0]), torch.zeros_like(x)
+
+        def gradients(timeline: Timeline) -> Iterator[Tensor]:
+            for block, coefficients in timeline.coefficients(*weights):
+                integrals, slopes = self._integrate(block, coefficients, targets)
+                value[targets] += block.live(integrals, targets).sum(0)
+                yield block.live(slopes, targets)
+
+        for timeline in self.design.timelines(self.uses_nodes):
+            gradient[targets] += self.design.coordinates.statistics(*timeline.pull_back(gradients(timeline), len(targets)))
+        return self.design.total(value), self.design.total(gradient)
+
+    @abstractmethod
+    def _integrate(self, block: Block, coefficients: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """The integrals `[n, a]`, and their gradients `[n, M, a]` with respect to the `coefficients`."""
+
+
+class SoftplusIntegral(_CurvedIntegral):
+    """The integral of `level * softplus(z / level)`, by quadrature."""
+
+    uses_nodes = True
+
+    def _integrate(self, block: Block, coefficients: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        scaled = block.values @ (coefficients / self.level[targets])
+        slopes = block.values.mT @ scaled.sigmoid().mul_(block.weights[..., None])
+        # softplus(x) = max(x, 0) + log(1 + exp(-|x|)), which in this form takes half the time of torch's own.
+        intensities = scaled.abs().clamp_max_(40).neg_().exp_().add_(1).log_().add_(scaled.clamp_min_(0))
+        return (block.weights[:, None] @ intensities)[:, 0] * self.level[targets], slopes
+
+    def add_curvature(self, total: Hessians | Blocks, x: Tensor, targets: Tensor) -> None:
+        coordinates, level = self.design.coordinates, self.level[targets]
+        stride, factor = self.design.thinning(max(_CURVATURE_CURVES, 500 * x.numel()))
+        for timeline in self.design.timelines(True, stride):
+            states, moments = timeline.sources(), []
+            for block, coefficients in timeline.coefficients(*coordinates.weights(x[targets])):
+                share = (block.values @ (coefficients / level)).clamp_(-40, 40).sigmoid_()
+                bends = block.live(share.mul_(1 - share) * (factor * block.weights[..., None] / level), targets)
+                products = (block.values[..., None] * block.values[..., None, :]).flatten(2)
+                moments.append((products.mT @ bends).unflatten(1, (block.values.shape[2], -1)))
+            if moments:
+                history = torch.cat([block.stretches.history for block in timeline.blocks])
+                total.add_stretches(states[history], torch.cat(moments))
+
+
+class ClippedIntegral(_CurvedIntegral):
+    """The integral of `max(z, 0)`. `level` tilts the clip (see `Threshold`). All the curvature sits at the crossings."""
+
+    def _crossings(self, block: Block, coefficients: Tensor, targets: Tensor) -> tuple[Threshold, Crossings]:
+        clip = Threshold(torch.zeros_like(self.level[targets]), self.level[targets])
+        return clip, find_crossings(self.design.coordinates.basis, block.stretches, coefficients, clip, block.points)
+
+    def _integrate(self, block: Block, coefficients: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        basis, (clip, crossings) = self.design.coordinates.basis, self._crossings(block, coefficients, targets)
+        slopes = crossings.ends_above[..., None] * block.values
+        parts = block.stretches[crossings.stretch].integrals(basis, crossings.offset) * -crossings.direction[:, None]
+        slopes.flatten(0, 1).index_add_(0, crossings.stretch * len(targets) + crossings.target, parts)
+        return integral_above(basis, block.stretches, coefficients, clip, crossings), slopes.mT
+
+    def add_curvature(self, total: Hessians | Blocks, x: Tensor, targets: Tensor) -> None:
+        coordinates = self.design.coordinates
+        basis = coordinates.basis
+        for timeline in self.design.timelines(False):
+            found = []
+            for block, coefficients in timeline.coefficients(*coordinates.weights(x[targets])):
+                crossings = self._crossings(block, coefficients, targets)[1]
+                crossed, types = block.stretches[crossings.stretch], targets[crossings.target]
+                bends = 1 / crossings.steepness.maximum(1e-3 * self.level[types] / crossed.length)
+                if block.alive is not None:
+                    bends *= block.alive[crossings.stretch, types]
+                found.append((types, bends, crossed.history, crossed.values(basis, crossings.offset[:, None])[:, 0]))
+            if not found:
+                continue
+            types, bends, history, values = (torch.cat(column) for column in zip(*found, strict=True))
+            states = timeline.sources()
+            for rows in types.argsort().split(max((1 << 21) // coordinates.size, 1)):
+                baselines, decays = values[rows].split([basis.baseline_size, basis.order], 1)
+                kernels = (states[history[rows]] * decays[..., None]).permute(2, 1, 0)
+                total.add_points(DenseStatistics(coordinates, types[rows], baselines, kernels), bends[rows])
+
+
+def clipping_costs(design: Design, x: Tensor, floors: Tensor, curves: float) -> Tensor:
+    """`[floors]`: the integral of `max(z, floor) - z` for each row of `floors`, estimated on a sample of `curves`."""
+    stride, factor = design.thinning(curves)
+    costs, types = floors.new_zeros(len(floors)), torch.arange(len(x), device=x.device)
+    for timeline in design.timelines(True, stride):
+        for block, coefficients in timeline.coefficients(*design.coordinates.weights(x)):
+            z = block.values @ coefficients
+            stretch, node, target = block.live(z < floors.amax(0), types).nonzero().unbind(1)
+            low = z[stretch, node, target]
+            costs += (Link("relu", floors[:, target])(low) - low) @ block.weights[stretch, node]
+    return design.total(costs) * factor

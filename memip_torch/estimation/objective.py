@@ -1,0 +1,144 @@
+"""The penalised negative log-likelihood. It falls apart into one convex problem for each target."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from memip_torch.estimation.curvature import Blocks, Hessians
+from memip_torch.estimation.design import Design
+from memip_torch.estimation.integrals import ClippedIntegral, RelaxedIntegral, SoftplusIntegral
+from memip_torch.estimation.prior import Prior
+from memip_torch.model.coordinates import join
+from memip_torch.model.links import Link
+from memip_torch.model.statistics import Statistics
+from memip_torch.optim.base import Evaluation
+from memip_torch.optim.cholesky import rough_inverse
+
+OBJECTIVES = ("relaxed", "exact", "softplus")
+_EVENTS_PER_CALL = 1 << 17  # of torch.func.hessian, which takes milliseconds however little it is given
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """`-sum of log intensities + integral + prior`, as a function of `x`, `[d, P]`."""
+
+    design: Design
+    kind: str  # one of OBJECTIVES
+    level: Tensor  # [d]: the scale of the softplus, or the tilt of the clip
+    prior: Prior | None
+    free: Tensor  # [d, P] bool: the coordinates that may move
+    whole_hessian: bool = False  # differentiate each target's whole sum twice, rather than its scalar terms
+
+    def __call__(self, x: Tensor, active: Tensor) -> Evaluation:
+        targets = active.nonzero()[:, 0]
+        value, gradient = self.event_terms(x, targets.tolist())
+        # An infeasible target is rejected whatever its integral.
+        targets = (active & value.isfinite()).nonzero()[:, 0] if self.kind == "exact" else targets
+        integral, slopes = self.integral.evaluate(x, targets) if len(targets) else (value, gradient)
+        # If all events have a positive z while its integral is not, scaling x up gains without end.
+        unbounded = (integral <= 0) & self.free.any(1) & (self.prior is None and self.kind == "relaxed")
+        value, gradient = value + integral, gradient.add_(slopes)
+        if self.prior is not None:
+            penalty, pull = self.prior.evaluate(x)
+            value, gradient = value + penalty, gradient.add_(pull)
+        return Evaluation(value, gradient.mul_(self.free), unbounded, self.hessian, self.preconditioner)
+
+    @property
+    def integral(self) -> RelaxedIntegral | SoftplusIntegral | ClippedIntegral:
+        if self.kind == "relaxed":
+            return RelaxedIntegral(self.design)
+        return (SoftplusIntegral if self.kind == "softplus" else ClippedIntegral)(self.design, self.level)
+
+    def is_feasible(self, x: Tensor, active: Tensor) -> Tensor:
+        """`[d]` bool: whether the objective is finite at `x`; right for the active targets."""
+        faults, listed = torch.zeros_like(x[:, 0]), active.nonzero()[:, 0].tolist()
+        for statistics in self.design.statistics() if self.kind != "softplus" else ():
+            faults += statistics.total((statistics.apply(x, listed) <= 0).to(x.dtype))
+        feasible = (self.design.total(faults) == 0) & x.isfinite().all(1)
+        return feasible if self.prior is None else feasible & self.prior.evaluate(x)[0].isfinite()
+
+    def event_terms(self, x: Tensor, active: list[int]) -> tuple[Tensor, Tensor]:
+        """Minus the sum of log intensities, `[d]`, and its gradient, `[d, P]`."""
+        value, gradient = torch.zeros_like(x[:, 0]), torch.zeros_like(x)
+        for statistics in self.design.statistics():
+            z = statistics.apply(x, active)
+            if self.kind == "softplus":
+                level = self.level[statistics.targets]
+                scaled = (z / level).clamp_min(-36)
+                terms, slopes = self._term(z, level), -scaled.sigmoid() / (level * softplus(scaled, threshold=36))
+            else:
+                terms, slopes = self._term(z, z), -1 / z
+            value += statistics.total(terms)
+            gradient += statistics.apply_transposed(slopes, active)
+        return self.design.total(value), self.design.total(gradient)
+
+    def hessian(self, x: Tensor, active: Tensor) -> Tensor:
+        """`[a, P, P]` for the `a` active targets. A fixed coordinate gets a row and a column of the identity."""
+        total = Hessians(self.design.coordinates, active.nonzero()[:, 0].tolist())
+        self._add_curvature(total, x, active)
+        matrices = self.design.total(total.matrices)
+        if self.prior is not None:
+            baselines, kernels = self.prior.blocks(x)
+            size, shape = baselines.shape[1], kernels.shape[1:3]
+            matrices[:, :size, :size] += baselines[active]
+            edges = matrices[:, size:, size:].unflatten(2, shape).unflatten(1, shape)
+            edges.diagonal(dim1=1, dim2=3).add_(kernels[active].permute(0, 2, 3, 1))
+        return _restricted(matrices, self.free[active])
+
+    def likelihood_blocks(self, x: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+        """The diagonal blocks of the likelihood's curvature: `[d, F, F]` and `[d, source, K, K]`."""
+        total = Blocks(self.design.coordinates, active.nonzero()[:, 0].tolist())
+        self._add_curvature(total, x, active)
+        return self.design.total(total.baselines), self.design.total(total.kernels)
+
+    def preconditioner(self, x: Tensor, active: Tensor) -> Callable[[Tensor], Tensor]:
+        """Multiplies by the inverses of the Hessian's diagonal blocks."""
+        blocks, split = self.likelihood_blocks(x, active), self.design.coordinates.split
+        if self.prior is not None:
+            for block, extra in zip(blocks, self.prior.blocks(x), strict=True):
+                block += extra
+        inverses = [rough_inverse(_restricted(block, free)) for block, free in zip(blocks, split(self.free), strict=True)]
+        return lambda v: join(*((part[..., None, :] @ inverse)[..., 0, :] for inverse, part in zip(inverses, split(v), strict=True)))
+
+    def _term(self, z: Tensor, level: Tensor) -> Tensor:
+        """What an event adds. Outside the feasible set it is NaN or infinite."""
+        return -Link("softplus", level).log(z) if self.kind == "softplus" else -z.log()
+
+    def _add_curvature(self, total: Hessians | Blocks, x: Tensor, active: Tensor) -> None:
+        for group in _grouped(self.design.statistics()):
+            if self.whole_hessian and isinstance(total, Hessians):
+                for place, target in enumerate(total.active):
+                    total.matrices[place] += self._hessian_of_sum(group, x, target)
+                continue
+            # The Hessian of a sum of scalar terms of A x is A' diag(their second derivatives) A.
+            z = [statistics.apply(x, total.active) for statistics in group]
+            level = self.level[torch.cat([statistics.targets for statistics in group])]
+            second = torch.func.vmap(torch.func.hessian(self._term))(torch.cat(z), level).clamp_min_(0)
+            for statistics, curvatures in zip(group, second.split([len(part) for part in z]), strict=True):
+                total.add_points(statistics, curvatures)
+        self.integral.add_curvature(total, x, active.nonzero()[:, 0])
+
+    def _hessian_of_sum(self, group: list[Statistics], x: Tensor, target: int) -> Tensor:
+        columns = torch.cat([statistics.columns(target) for statistics in group], 1)
+        return torch.func.hessian(lambda row: self._term(row @ columns, self.level[target]).sum())(x[target])
+
+
+def _grouped(parts: Iterator[Statistics]) -> Iterator[list[Statistics]]:
+    group: list[Statistics] = []
+    for part in parts:
+        group += [part] if len(part.targets) else []
+        if sum(len(member.targets) for member in group) >= _EVENTS_PER_CALL or len(group) == 16:
+            yield group
+            group = []
+    if group:
+        yield group
+
+
+def _restricted(matrices: Tensor, free: Tensor) -> Tensor:
+    matrices.mul_(free[..., None]).mul_(free[..., None, :]).diagonal(dim1=-2, dim2=-1).add_(~free)
+    return matrices

@@ -1,0 +1,112 @@
+"""What a caller can fix. Whatever is left at None is chosen on validation data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from typing import Any
+
+from memip_torch.errors import InputError
+from memip_torch.estimation.objective import OBJECTIVES
+from memip_torch.model.basis import check_count, check_positive, checked_rates
+from memip_torch.model.links import LINKS
+from memip_torch.model.statistics import LAYOUTS
+
+_CHOICES: dict[str, tuple[str | None, ...]] = {
+    "spacing": (None, "paper", "geometric"),
+    "objective": (None, *OBJECTIVES[:2]),
+    "link": (None, *LINKS),
+    "prior": ("learned", "ridge"),
+    "solver": ("auto", "newton", "lbfgs"),
+    "hessian": ("terms", "whole"),
+    "initial": ("poisson", "multiplicative"),
+    "layout": LAYOUTS,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The keywords of `fit`, which documents them."""
+
+    order: int | None = None
+    alpha: float | None = None
+    rates: Any = None
+    baseline_rates: Any = None
+    spacing: str | None = None
+    max_order: int = 10
+    objective: str | None = None
+    link: str | None = None
+    link_scale: Any = None
+    floor: Any = None
+    penalty: float | None = None
+    prior: str = "learned"
+    skip_first: bool | None = None
+    repeats: bool = True
+    mask: Any = None
+    origin: float | None = None
+    period: float | None = None
+    harmonics: int = 3
+    solver: str = "auto"
+    hessian: str = "terms"
+    initial: str = "poisson"
+    path: bool = False
+    tolerance: float | None = None
+    max_steps: int = 2000
+    layout: str = "auto"
+    memory_budget: float | None = None
+    seed: int = 0
+
+    @classmethod
+    def of(cls, **keywords: Any) -> Settings:
+        """Like the constructor, with a suggestion for a mistyped keyword."""
+        known = [field.name for field in fields(cls)]
+        for name in keywords.keys() - known:
+            close = get_close_matches(name, known, 1)
+            raise InputError(f"There is no setting {name!r}. " + (f"Did you mean {close[0]}?" if close else f"Use {', '.join(known)}."))
+        return cls(**keywords)
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                hint = ' For a softplus fit pass link="softplus".' if getattr(self, name) == "softplus" else ""
+                raise InputError(f"{name} must be one of {choices}, got {getattr(self, name)!r}.{hint}")
+        for name in "order", "max_order", "harmonics", "max_steps":
+            if name != "order" or self.order is not None:
+                check_count(getattr(self, name), name)
+        for name in "alpha", "penalty", "period", "tolerance", "memory_budget":
+            if getattr(self, name) is not None:
+                check_positive(getattr(self, name), name, zero_allowed=name == "penalty")
+        order = self.order
+        if self.rates is not None:
+            order = len(checked_rates(self.rates, "rates"))
+            if self.order not in (None, order):
+                raise InputError(f"order={self.order} disagrees with the {order} rates given. Leave order out.")
+        if self.baseline_rates is not None:
+            count = len(checked_rates(self.baseline_rates, "baseline_rates", zero_allowed=True))
+            if order is not None and count > order:
+                raise InputError(f"There are {count} baseline_rates, more than the order, {order}. Give fewer.")
+        if self.alpha is not None and self.rates is None and self.spacing == "geometric":
+            raise InputError('alpha sets the paper\'s spacing. With spacing="geometric" leave it out, or give rates.')
+        if self.objective == "relaxed" and self.link == "softplus":
+            raise InputError('The relaxed objective belongs to link="relu". For softplus use objective="exact".')
+        if self.link_scale is not None and self.link != "softplus":
+            raise InputError('link_scale is the scale of the softplus. Pass link="softplus" with it.')
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """The objectives that are left to choose from."""
+        if self.link == "softplus":
+            return ("softplus",)
+        if self.objective is not None:
+            return (self.objective,)
+        return OBJECTIVES[:2] if self.link == "relu" or self.floor is not None else OBJECTIVES
+
+    @property
+    def fixes_rates(self) -> bool:
+        return self.rates is not None or (self.order is not None and self.alpha is not None)
+
+    @property
+    def fixes_everything(self) -> bool:
+        """Whether there is nothing to search for."""
+        link_known = len(self.kinds) == 1 and (self.link != "softplus" or self.link_scale is not None)
+        return self.fixes_rates and self.penalty is not None and link_known
