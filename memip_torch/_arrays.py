@@ -13,22 +13,30 @@ from memip_torch.errors import InputError
 
 # Beyond this, a code is an identifier that was taken for an index, and its table would fill the memory.
 _LARGEST_IMPLIED_COUNT = {"types": 1_000_000, "sequences": 100_000_000}
+_MISSING = ("None", "nan", "<NA>", "NaT")
 
 
 def first_true(flags: Tensor) -> int | None:
     return int(flags.nonzero()[0, 0]) if flags.any() else None
 
 
+def require_count(value: Any, name: str) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
+        raise InputError(f"{name} must be a whole number, at least 1, got {value!r}.")
+
+
 def as_floats(values: Any, name: str) -> Tensor:
     """A float64 tensor that keeps the device and the gradient of `values`."""
-    if isinstance(values, Tensor):
+    if isinstance(values, Tensor) and not values.is_complex():
         return values.to(torch.float64)
     try:
         array = np.asarray(values)
         if array.dtype.kind in "MmUSc":
             raise TypeError(f"got dtype {array.dtype}")
+        if np.ma.is_masked(values):
+            raise ValueError("some are masked")
         return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
-    except (TypeError, ValueError, RuntimeError) as error:
+    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
         raise InputError(
             f"{name} must be plain numbers ({error}). For date-times, text or nested lists use read_events."
         ) from None
@@ -38,14 +46,16 @@ def as_codes(
     values: Any, name: str, times: Tensor, count: int | None, labels: Sequence[str] | None
 ) -> tuple[Tensor, list[str] | None, int]:
     """Integer codes `[N]` for types or sequences, their labels if they have any, and how many codes there are."""
+    if count is not None:
+        require_count(count, f"num_{name}")
     names = None if labels is None else [str(label) for label in labels]
     if names is not None and (len(set(names)) != len(names) or count not in (None, len(names))):
         raise InputError(f"type_names must be distinct, and as many as num_types; got {len(names)} names.")
     if values is None:
         values = torch.zeros_like(times, dtype=torch.long)
     if not isinstance(values, Tensor):
-        array = np.asarray(values)
-        if array.dtype.kind in "OUST":
+        array = _as_array(values, name)
+        if array.dtype.kind in "OUSTM" and array.size:
             array, names = _encode_text(array, name, names, count)
         values = torch.from_numpy(np.array(array, dtype=np.float64 if array.dtype.kind == "f" else np.int64, order="C"))
     if values.shape != times.shape:
@@ -56,25 +66,37 @@ def as_codes(
     count = count if names is None else len(names)
     lowest, highest = (int(x) for x in codes.aminmax()) if len(codes) else (0, 0)
     limit = _LARGEST_IMPLIED_COUNT[name] if count is None else count
-    if limit < 1:
-        raise InputError(f"num_{name} must be at least 1, got {limit}.")
+    require_count(limit, f"num_{name}")
     if lowest < 0 or highest >= limit:
         row = first_true((codes < 0) | (codes >= limit))
         raise InputError(
             f"{name}[{row}] is {codes[row].item()}, outside 0 .. {limit - 1}. "
             f"Number the {name} from 0, raise num_{name}, or pass them as text."
         )
-    return codes, names, highest + 1 if count is None else count
+    return codes, names, highest + 1 if count is None else int(count)
+
+
+def _as_array(values: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+        if array.ndim > 1 or array.dtype.kind in "cVm":
+            raise ValueError(f"got shape {array.shape} and dtype {array.dtype}")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a flat list of whole numbers or of text ({error}).") from None
+    # NumPy would turn a NaN among text into the label "nan".
+    hides_missing = array.dtype.kind == "U" and not isinstance(values, np.ndarray) and (array == "nan").any()
+    return np.asarray(values, dtype=object) if hides_missing else array
 
 
 def _encode_text(
     array: np.ndarray, name: str, names: list[str] | None, count: int | None
 ) -> tuple[np.ndarray, list[str]]:
-    if array.dtype.kind == "O":
-        missing = np.fromiter((x is None or str(x) in ("nan", "<NA>") and not isinstance(x, str) for x in array), bool)
+    if array.dtype.kind in "OM":
+        missing = np.fromiter((not isinstance(x, str) and str(x) in _MISSING for x in array.flat), bool)
         if missing.any():
             raise InputError(f"{name}[{missing.argmax()}] is missing. Fill it in, or remove that row.")
-    unique, codes = np.unique(array.astype(str), return_inverse=True)
+    text = np.char.decode(array, errors="backslashreplace") if array.dtype.kind == "S" else array
+    unique, codes = np.unique(text if text.dtype.kind == "T" else text.astype(str), return_inverse=True)
     found = unique.tolist()
     if names is None:
         if count not in (None, len(found)):

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from memip_torch._arrays import as_codes, as_floats, first_true, sorting_order
+from memip_torch._arrays import as_codes, as_floats, first_true, require_count, sorting_order
 from memip_torch.errors import InputError
 
 SECONDS_PER_UNIT = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "w": 604800.0}
@@ -53,7 +53,7 @@ class Events:
 
         `types` and `sequences` are integers from 0, or text. `start` and `end` are scalars or one per sequence;
         `None` stands for each sequence's first or last event. Give `end` when you know it: the quiet time after the
-        last event is evidence too, and without it the rates come out a little high.
+        last event is evidence too, and without it the rates come out a little high. Text is numbered in sorted order.
         """
         times = as_floats(times, "times")
         if times.ndim != 1:
@@ -78,8 +78,8 @@ class Events:
     ) -> Events:
         """Read a batch as a `DataLoader` yields it: `[B, L]` times and types, and a mask that is true at events."""
         times = as_floats(times, "times")
-        types = torch.as_tensor(types, device=times.device)
-        mask = torch.ones_like(times) if mask is None else torch.as_tensor(mask, device=times.device)
+        types = (types if isinstance(types, Tensor) else as_floats(types, "types")).to(times.device)
+        mask = torch.ones_like(times) if mask is None else as_floats(mask, "mask").to(times.device)
         if times.ndim != 2 or not times.shape == types.shape == mask.shape:
             shapes = ", ".join(str(tuple(x.shape)) for x in (times, types, mask))
             raise InputError(f"times, types and mask must share one shape [batch, length], got {shapes}.")
@@ -132,7 +132,10 @@ class Events:
     def select(self, sequences: Any) -> Events:
         """Keep the sequences with these indices, in their present order, and number them from 0."""
         keep = torch.zeros_like(self.start, dtype=torch.bool)
-        keep[torch.as_tensor(sequences, device=self.device)] = True
+        try:
+            keep[torch.as_tensor(sequences, device=self.device)] = True
+        except (IndexError, TypeError, ValueError, RuntimeError):
+            raise InputError(f"select takes a list of sequence indices, from 0 to {self.num_sequences - 1}.") from None
         kept, names = self._rows(keep[self.sequences]), self.sequence_names
         return replace(
             kept,
@@ -145,7 +148,10 @@ class Events:
 
     def until(self, end: Any) -> Events:
         """Close the windows at `end` (a scalar or one per sequence) and drop the later events."""
-        end = as_floats(end, "end").to(self.device).clamp(self.start, self.end)
+        end = as_floats(end, "end").to(self.device)
+        if end.ndim > 1 or end.numel() not in (1, self.num_sequences) or end.isnan().any():
+            raise InputError(f"end must be a time, or one per sequence ({self.num_sequences}), and not NaN.")
+        end = end.clamp(self.start, self.end)
         since = None if self.scored_from is None else self.scored_from.minimum(end)
         return replace(self._rows(self.times <= end[self.sequences]), end=end, scored_from=since)
 
@@ -168,19 +174,22 @@ class Events:
             after = torch.bincount(self.sequences, minlength=self.num_sequences).cumsum(0)
             tail = (held_out * sizes.double()).round().long()
             first = (after - tail).clamp(1, len(self) - 1)
-            cut = torch.where((tail > 0) & (tail < sizes), (self.times[first - 1] + self.times[first]) / 2, cut)
+            between = (self.times[first - 1] + self.times[first]) / 2
+            # Ties may put that point on the edge of the window, which would leave one part no time at all.
+            cut = torch.where((tail > 0) & (tail < sizes) & (since < between) & (between < self.end), between, cut)
         return self.until(cut), replace(self, scored_from=cut)
 
     def top_types(self, count: int) -> Events:
         """Keep the `count` most frequent types, in their present order, and drop the events of the others."""
-        if count < 1:
-            raise InputError(f"top_types must be at least 1, got {count}.")
+        require_count(count, "top_types")
         kept = self.counts().argsort(descending=True, stable=True)[:count].sort().values
         return self.with_types([self.type_names[u] for u in kept.tolist()], drop_unknown=True)
 
     def with_types(self, type_names: Sequence[str], drop_unknown: bool = False) -> Events:
         """Number the types as in `type_names`, matching by name. Events of other types are refused, or dropped."""
-        names = list(type_names)
+        names = [str(name) for name in type_names]
+        if not names or len(set(names)) < len(names):
+            raise InputError("type_names must hold at least one name, and none twice.")
         if names == self.type_names:
             return self
         index = {name: u for u, name in enumerate(names)}

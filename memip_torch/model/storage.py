@@ -32,8 +32,9 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"Can't write {path}: {error.strerror or error}. Choose another place.") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"Can't write {path}: {reason}. Choose another place.") from None
 
 
 def write_model(path: str | os.PathLike[str], settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
@@ -43,18 +44,23 @@ def write_model(path: str | os.PathLike[str], settings: dict[str, Any], tensors:
 
 
 def read_model(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    if not Path(path).is_file():
+    if not os.path.isfile(path):
         raise InputError(f"There is no model file at {path}. A run saves one as model.safetensors in its folder.")
     try:
         with safetensors.safe_open(path, "pt") as file:
             header = file.metadata() or {}
             if header.get("format") != FORMAT:
                 raise ValueError("another program wrote it")
-            version, settings = int(header["version"]), json.loads(header["settings"])
+            # Before anything else, since a later format may lay out the rest differently.
+            if (version := int(header["version"])) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade memip-torch."
+                )
+            settings = json.loads(header["settings"])
             # Copies, since the tensors map the file, which may be overwritten later.
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-    except (safetensors.SafetensorError, OSError, ValueError, KeyError, RuntimeError) as error:
+    except InputError:
+        raise
+    except (safetensors.SafetensorError, OSError, ValueError, TypeError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is not a whole memip-torch model ({error}). Use a file from layer.save.") from None
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade it.")
     return settings, tensors
