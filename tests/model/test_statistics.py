@@ -1,0 +1,174 @@
+"""One suite for both layouts: each must act as the matrix that a sum over all pairs of events gives."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import random_events
+
+from memip_torch import Events
+from memip_torch.model.basis import Basis
+from memip_torch.model.chunks import plan_chunks
+from memip_torch.model.coordinates import Coordinates
+from memip_torch.model.statistics import build_statistics, choose_layout, sources_per_event
+
+both_layouts = pytest.mark.parametrize("layout", ["dense", "sparse"])
+
+
+def basis_of(rates=(0.7, 1.4, 2.1), baseline_rates=(0.0, 0.7), frequencies=(), origin=None):
+    return Basis(*(torch.tensor(x, dtype=torch.float64) for x in (rates, baseline_rates, frequencies)), origin)
+
+
+def brute_force(events, basis, weights):
+    """The paper's A for every event: the baseline functions, `[N, F]`, and the sums over pairs, `[N, source, K]`."""
+    times, sequences = events.times.numpy(), events.sequences.numpy()
+    lags = times[:, None] - times
+    earlier = (lags > 0) & (sequences[:, None] == sequences)
+    decays = np.exp(-np.abs(lags)[..., None] * basis.rates.numpy()) * earlier[..., None]
+    kernels = np.einsum("ijk,jv,j->ivk", decays, np.eye(events.num_types)[events.types.numpy()], weights)
+    elapsed = times - (events.start.numpy()[sequences] if basis.origin is None else basis.origin)
+    angles = np.outer(times, basis.frequencies.numpy())
+    baselines = np.hstack([np.exp(-np.outer(elapsed, basis.baseline_rates.numpy())), np.cos(angles), np.sin(angles)])
+    return torch.from_numpy(baselines), torch.from_numpy(kernels)
+
+
+def brute_force_integrals(events, basis):
+    """The paper's B: the exponentials of the baseline, `[B]`, and each source's statistic, `[d, K]`, integrated."""
+    start, end = events.start.numpy(), events.end.numpy()
+    since = start if events.scored_from is None else events.scored_from.numpy()
+
+    def integral(rate, low, high):
+        return (np.exp(-rate * low) - np.exp(-rate * high)) / rate if rate else high - low
+
+    origin = start if basis.origin is None else basis.origin
+    baselines = [integral(rate, since - origin, end - origin).sum() for rate in basis.baseline_rates.tolist()]
+    kernels = np.zeros((events.num_types, basis.order))
+    for t, v, s in zip(events.times.tolist(), events.types.tolist(), events.sequences.tolist(), strict=True):
+        kernels[v] += [integral(rate, max(since[s] - t, 0), end[s] - t) for rate in basis.rates.tolist()]
+    return torch.tensor(baselines, dtype=torch.float64), torch.from_numpy(kernels)
+
+
+def assert_close(actual, expected):
+    torch.testing.assert_close(actual, expected, rtol=1e-10, atol=1e-10)
+
+
+def check_operations(statistics, A, targets, active):
+    """Every method of `statistics` against the plain matrix `A`, `[n, P]`, for the `active` targets."""
+    coordinates, generator = statistics.coordinates, torch.Generator().manual_seed(0)
+    x = torch.randn(coordinates.num_types, coordinates.size, generator=generator, dtype=torch.float64)
+    c = torch.randn(len(A), generator=generator, dtype=torch.float64)
+    z, pulled, totals = statistics.apply(x, active), statistics.apply_transposed(c, active), statistics.total(c)
+    baseline_blocks, kernel_blocks = statistics.blocks(c, active)
+    grams = A.new_ones(len(active), coordinates.size, coordinates.size)
+    statistics.add_gram(grams, c, active)
+    assert torch.equal(statistics.targets, targets)
+    first, sources = coordinates.split(torch.arange(coordinates.size))
+    for place, u in enumerate(active):
+        own = targets == u
+        gram = A[own].T @ torch.diag(c[own]) @ A[own]
+        assert_close(statistics.columns(u), A[own].T)
+        assert_close(z[own], A[own] @ x[u])
+        assert_close(pulled[u], c[own] @ A[own])
+        assert_close(totals[u], c[own].sum())
+        assert_close(grams[place], 1 + gram)
+        assert_close(baseline_blocks[u], gram[first[:, None], first])
+        assert_close(kernel_blocks[u], gram[sources[:, :, None], sources[:, None, :]])
+
+
+def check(layout, events, basis=None, size=10**6, skip_first=False, weights=None, active=None):
+    """Check each chunk of about `size` events, and that together they cover the events and the windows once."""
+    basis = basis or basis_of()
+    coordinates = Coordinates.of(basis, events.num_types, 10.0)
+    A = coordinates.statistics(
+        *brute_force(events, basis, np.ones(len(events)) if weights is None else weights.numpy())
+    )
+    scored, covered = events.scored(skip_first), []
+    chunks = [plan() for plan in plan_chunks(events, basis, size, skip_first, weights, scored_only=True)]
+    for chunk in chunks:
+        rows = torch.arange(len(events))[chunk.rows][scored[chunk.rows]]
+        rows = rows[events.types[rows].argsort(stable=True)]
+        statistics = build_statistics(chunk, coordinates, layout)
+        check_operations(statistics, A[rows], events.types[rows], active or list(range(events.num_types)))
+        covered += rows.tolist()
+    assert sorted(covered) == scored.nonzero()[:, 0].tolist()
+    if weights is None:
+        baselines, kernels = (sum(parts) for parts in zip(*(c.relaxed_integrals(basis) for c in chunks), strict=True))
+        assert_close((baselines[: len(basis.baseline_rates)], kernels), brute_force_integrals(events, basis))
+    return chunks
+
+
+CASES = {
+    "ties, an empty sequence and an absent type": random_events(0, 80),
+    "no ties": random_events(1, 80, ties=False),
+    "one long sequence": random_events(2, 150, sequences=1),
+    "many short sequences": random_events(3, 60, types=9, sequences=40),
+    "Unix times": random_events(4, 80, shift=1.7e9, ties=False),
+    "negative times": random_events(5, 40, shift=-1e6),
+    "the held-out ends": random_events(6, 120, sequences=2).split(0.3)[1],
+    "all tied": Events.from_arrays([2.0] * 9, [0, 1, 2] * 3, end=3.0),
+    "the same time in neighbouring sequences": Events.from_arrays([0, 1, 1, 1, 2], [0, 1, 0, 1, 1], [0, 0, 1, 2, 2]),
+    "gaps that underflow": Events.from_arrays([0, 1, 1e3, 1e3 + 1, 1e9, 1e9 + 1], [0, 1, 0, 0, 1, 0]),
+    "one event": Events.from_arrays([1.0], end=2.0),
+    "no events": Events.from_arrays([], end=2.0, num_types=2, num_sequences=3),
+}
+
+
+@both_layouts
+@pytest.mark.parametrize("size", [10**6, 13])
+@pytest.mark.parametrize("case", CASES)
+def test_statistics_match_the_sum_over_pairs(case, size, layout):
+    check(layout, CASES[case], size=size)
+
+
+@both_layouts
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"skip_first": True},
+        {"active": [2, 3]},
+        {"weights": torch.linspace(-1, 2, 60, dtype=torch.float64)},
+        {"basis": basis_of([1.0], [0.0])},
+        {"basis": basis_of([0.01, 0.1, 1.0, 10.0, 100.0])},
+        {"basis": basis_of(frequencies=[0.9, 1.8], origin=-1.0)},
+    ],
+    ids=["skip_first", "some targets", "weights", "order 1", "geometric rates", "a cycle on a shared clock"],
+)
+def test_options_hold_across_chunks(options, layout):
+    chunks = check(layout, random_events(7, 60, sequences=2), size=16, **options)
+    assert any(chunk.carried for chunk in chunks)
+
+
+@both_layouts
+@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@given(
+    rows=st.lists(st.tuples(st.integers(0, 8), st.integers(0, 2), st.integers(0, 2)), min_size=1, max_size=14),
+    size=st.integers(2, 15),
+    shift=st.sampled_from([0.0, 1.7e9]),
+    history=st.none() | st.lists(st.integers(0, 8), min_size=3, max_size=3),
+    skip_first=st.booleans(),
+)
+def test_any_events_on_a_coarse_clock_match(layout, rows, size, shift, history, skip_first):
+    ticks, types, sequences = zip(*rows, strict=True)
+    events = Events.from_arrays(shift + np.array(ticks) / 4, types, sequences, shift, shift + 2, 3, 3)
+    if history is not None:
+        events = replace(events, scored_from=shift + torch.tensor(history, dtype=torch.float64) / 4)
+    check(layout, events, size=size, skip_first=skip_first)
+
+
+def test_chunks_of_nothing_but_history_are_left_out():
+    held = random_events(0, 200, sequences=1).select([0]).split(0.2)[1]
+    assert len(check("dense", held, size=20)) <= 4 < len(plan_chunks(held, basis_of(), 20))
+
+
+def test_short_sequences_of_many_types_get_the_smaller_sparse_layout():
+    short, long = random_events(0, 600, types=40, sequences=200), random_events(0, 600, types=3, sequences=1)
+    assert (choose_layout(short), choose_layout(long)) == ("sparse", "dense")
+    basis = basis_of()
+    (plan,), coordinates = plan_chunks(short, basis, 10**6), Coordinates.of(basis, short.num_types, 10.0)
+    sparse, dense = (build_statistics(plan(), coordinates, layout) for layout in ("sparse", "dense"))
+    assert sparse.nbytes < dense.nbytes / 5
+    pairs = int((brute_force(short, basis, np.ones(600))[1][..., 0] > 0).sum())
+    assert len(sparse.values) == pairs <= sources_per_event(short) * len(short)

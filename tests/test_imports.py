@@ -1,0 +1,90 @@
+"""The package's layers import downwards only, and its numerical core stays in torch, on its input's device."""
+
+import ast
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "memip_torch"
+# From the bottom up. A part may import itself and the layers below it, but not its neighbours.
+LAYERS = [
+    {"errors"},
+    {"_arrays"},
+    {"events"},
+    {"model"},
+    {"optim", "simulation"},
+    {"estimation"},
+    {"io", "baselines"},
+    {"analysis"},
+    {"__init__"},
+    {"training"},
+]
+HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer}
+HEAVY = {"pytorch_lightning", "lightning", "hydra", "omegaconf", "polars", "pandas", "pyarrow", "matplotlib"}
+
+
+def imports(source, package):
+    """The dotted name of all that is imported anywhere in `source`, inside functions too."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def wrong_way(source, part, package="memip_torch"):
+    found = []
+    for name in imports(source, package):
+        top, other = [*name.split("."), ""][:2]
+        other = other if other in HEIGHT else "__init__"
+        # The optimisers know nothing of Hawkes processes.
+        limit = HEIGHT["_arrays" if part == "optim" else part]
+        if top == "memip_torch" and other != part and HEIGHT[other] >= limit:
+            found.append(name)
+    return found
+
+
+def leaves_the_device(source):
+    found = [name for name in imports(source, "memip_torch") if name.split(".")[0] in ("numpy", "scipy")]
+    attributes = (node.attr for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Attribute))
+    return found + [name for name in attributes if name in ("cpu", "numpy", "from_numpy")]
+
+
+def sources(part):
+    paths = [*(PACKAGE / part).rglob("*.py"), *PACKAGE.glob(f"{part}.py")]
+    assert paths, f"There is no {part}."
+    return {path.relative_to(ROOT): path.read_text(encoding="utf-8") for path in paths}
+
+
+def test_every_part_has_its_layer():
+    assert {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")} == set(HEIGHT)
+
+
+@pytest.mark.parametrize("part", sorted(HEIGHT))
+def test_imports_point_downwards(part):
+    found = {path: wrong_way(source, part, ".".join(path.parent.parts)) for path, source in sources(part).items()}
+    assert {path: names for path, names in found.items() if names} == {}
+
+
+@pytest.mark.parametrize("part", ["model", "optim", "estimation"])
+def test_the_numerical_core_uses_neither_numpy_nor_scipy_nor_the_host(part):
+    assert {path: names for path, source in sources(part).items() if (names := leaves_the_device(source))} == {}
+
+
+def test_the_checks_see_what_they_are_meant_to():
+    assert wrong_way("def f():\n from ..io import read", "model", "memip_torch.model") == ["memip_torch.io.read"]
+    assert wrong_way("from memip_torch import baselines, fit", "io") == ["memip_torch.baselines", "memip_torch.fit"]
+    assert wrong_way("import memip_torch.events", "optim") == ["memip_torch.events"]
+    assert leaves_the_device("from scipy import linalg\nx.cpu()") == ["scipy.linalg", "cpu"]
+
+
+def test_importing_the_package_loads_no_toolkit_table_library_or_plotting():
+    command = [sys.executable, "-c", "import sys, memip_torch; print(*sys.modules)"]
+    loaded = set(subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout.split())
+    assert "torch" in loaded
+    assert not loaded & HEAVY
