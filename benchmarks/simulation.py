@@ -8,36 +8,17 @@ Each time is the best of `--repeats` runs.
 
 from __future__ import annotations
 
-import argparse
-import platform
-import time
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import torch
+from common import BASELINE, RATES, TYPES, flags, kernel_integrals, layer_of, print_machine, timed
 
-from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.simulation.paper import paper_process
 from memip_torch.simulation.simulate import simulate
 
-TYPES, RATES, BASELINE, BRANCHING = 10, np.arange(1.0, 6.0), 0.5, 0.5
-
-
-def kernel_integrals(inhibiting: float) -> np.ndarray:
-    """`[target, source, rate]`, with absolute row sums of BRANCHING and this share of the kernels negative."""
-    generator = np.random.default_rng(0)
-    integrals = generator.random((TYPES, TYPES, len(RATES)))
-    signs = np.where(generator.random((TYPES, TYPES, 1)) < inhibiting, -1, 1)
-    return signs * integrals * BRANCHING / integrals.sum((1, 2), keepdims=True)
-
 
 def ours(integrals: np.ndarray, end: float, sequences: int, device: str) -> int:
-    layer = HawkesExpBasis(TYPES, len(RATES), rates=RATES)
-    with torch.no_grad():
-        layer.X[:, 0, 0] = BASELINE
-        layer.X[:, 1:] = torch.from_numpy(integrals * RATES)
-    return len(simulate(layer.to(device), end, sequences))
+    return len(simulate(layer_of(np.full(TYPES, BASELINE), integrals, RATES).to(device), end, sequences))
 
 
 def theirs(integrals: np.ndarray, end: float, sequences: int, device: str) -> int:
@@ -59,19 +40,9 @@ def papers(p: float, sequences: int) -> int:
     return len(simulate(paper_process(300, p), 20.0, sequences))
 
 
-def timed(run: Callable[[], int], repeats: int) -> tuple[float, int]:
-    results = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        count = run()
-        results.append((time.perf_counter() - began, count))
-    return min(results)
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = flags(__doc__)
     parser.add_argument("--events", type=int, default=1_000_000, help="about how many events each case draws")
-    parser.add_argument("--device", default="cpu")
     parser.add_argument("--repeats", type=int, default=2)
     options = parser.parse_args()
     try:
@@ -82,7 +53,7 @@ def main() -> None:
     else:
         peer = theirs
 
-    print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}, {options.device}\n")
+    print_machine(options.device)
     print("| Case | Events | Seconds | tick's events | tick's seconds | Speed-up |\n|---|---|---|---|---|---|")
     for inhibiting, label in (0.0, "exciting"), (0.3, "30% inhibiting"):
         integrals = kernel_integrals(inhibiting)
