@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import integrate, stats
 
-from memip_torch.analysis.forecast import forecast
+from memip_torch.analysis.forecasting import forecast
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis
