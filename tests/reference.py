@@ -45,7 +45,8 @@ def signed_sum(layer, events, sequence, t):
 def intensity(layer, events, sequence, t, relaxed=False):
     z, scale = signed_sum(layer, events, sequence, t), layer.link_scale.numpy()
     if not relaxed:
-        z = np.maximum(z, layer.floor.numpy()) if layer.link == "relu" else scale * np.logaddexp(0, z / scale)
+        floor = layer.floor.numpy()
+        z = np.maximum(z, floor) if layer.link == "relu" else floor + scale * np.logaddexp(0, z / scale)
     if not layer.repeats:
         z[events.types[(events.sequences == sequence) & (events.times < t)].numpy()] = 0
     return z

@@ -61,5 +61,8 @@ class Blocks:
         to_baseline, to_kernel = self.coordinates.to_baseline, self.coordinates.to_kernel
         size = len(to_baseline)
         self.baselines[self.active] += to_baseline.T @ moments[:, :size, :size].sum(0).permute(2, 0, 1) @ to_baseline
-        rows = [torch.einsum("nlv,nlu->uvl", state * state[:, k, None], moments[:, size + k, size:]) for k in range(state.shape[1])]
+        rows = [
+            torch.einsum("nlv,nlu->uvl", state * state[:, k, None], moments[:, size + k, size:])
+            for k in range(state.shape[1])
+        ]
         self.kernels[self.active] += to_kernel.T @ torch.stack(rows, 2) @ to_kernel

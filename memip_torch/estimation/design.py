@@ -79,13 +79,28 @@ class Design:
             kernels += kernel
         return self.total(self.coordinates.statistics(baselines, kernels)).expand(types, -1)
 
+    @cached_property
+    def durations(self) -> Tensor:
+        """`[d]`: for how long each type could have occurred."""
+        events = self.events
+        since = events.start if events.scored_from is None else events.scored_from
+        durations = (events.end - since).sum().repeat(events.num_types)
+        if self.protocols.repeats:
+            return durations
+        spent = events.end[events.sequences] - events.times.maximum(since[events.sequences])
+        return durations.index_add_(0, events.types, -spent)
+
     def statistics(self) -> Iterator[Statistics]:
-        return self._parts("statistics", self._event_plans, lambda c: build_statistics(c, self.coordinates, self.layout))
+        return self._parts(
+            "statistics", self._event_plans, lambda c: build_statistics(c, self.coordinates, self.layout)
+        )
 
     def timelines(self, nodes: bool, stride: int = 1) -> Iterator[Timeline]:
         """Every `stride`-th chunk, made ready for integrals; with quadrature `nodes` or without."""
         basis, repeats = self.coordinates.basis, self.protocols.repeats
-        return self._parts(f"timelines {nodes}", self._timeline_plans, lambda c: Timeline(c, basis, repeats, nodes), stride)
+        return self._parts(
+            f"timelines {nodes}", self._timeline_plans, lambda c: Timeline(c, basis, repeats, nodes), stride
+        )
 
     def thinning(self, curves: float) -> tuple[int, float]:
         """The stride that leaves about this many (stretch, type) pairs, and the factor that makes up for it."""
@@ -98,6 +113,12 @@ class Design:
         if self._ranks > 1:
             tensor = tensor.contiguous()
             torch.distributed.all_reduce(tensor)
+        return tensor
+
+    def least(self, tensor: Tensor) -> Tensor:
+        """The minimum of `tensor` over the processes."""
+        if self._ranks > 1:
+            torch.distributed.all_reduce(tensor, torch.distributed.ReduceOp.MIN)
         return tensor
 
     @cached_property
@@ -118,7 +139,9 @@ class Design:
         size = min(size, max(self._budget / (32 * numbers_per_event), 256), len(self.events) / self._ranks + 1)
         return plan_chunks(self.events, self.coordinates.basis, int(size), self.protocols.skip_first, scored_only=True)
 
-    def _parts(self, kind: str, plans: list[Callable[[], Chunk]], build: Callable[[Chunk], Part], stride: int = 1) -> Iterator[Part]:
+    def _parts(
+        self, kind: str, plans: list[Callable[[], Chunk]], build: Callable[[Chunk], Part], stride: int = 1
+    ) -> Iterator[Part]:
         for index in range(0, len(plans), stride)[self._rank :: self._ranks]:
             if (part := self._kept.get((kind, index))) is None:
                 part = build(plans[index]())

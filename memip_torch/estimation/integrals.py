@@ -13,7 +13,6 @@ from memip_torch.estimation.curvature import Blocks, Hessians
 from memip_torch.estimation.design import Design
 from memip_torch.estimation.timeline import Block, Timeline
 from memip_torch.model.clipping import Crossings, Threshold, find_crossings, integral_above
-from memip_torch.model.links import Link
 from memip_torch.model.statistics import DenseStatistics
 
 _CURVATURE_CURVES = 1e6  # beyond this many (stretch, type) pairs the curvature, never the gradient, uses a sample
@@ -51,7 +50,9 @@ class _CurvedIntegral(ABC):
                 yield block.live(slopes, targets)
 
         for timeline in self.design.timelines(self.uses_nodes):
-            gradient[targets] += self.design.coordinates.statistics(*timeline.pull_back(gradients(timeline), len(targets)))
+            gradient[targets] += self.design.coordinates.statistics(
+                *timeline.pull_back(gradients(timeline), len(targets))
+            )
         return self.design.total(value), self.design.total(gradient)
 
     @abstractmethod
@@ -131,5 +132,5 @@ def clipping_costs(design: Design, x: Tensor, floors: Tensor, curves: float) -> 
             z = block.values @ coefficients
             stretch, node, target = block.live(z < floors.amax(0), types).nonzero().unbind(1)
             low = z[stretch, node, target]
-            costs += (Link("relu", floors[:, target])(low) - low) @ block.weights[stretch, node]
+            costs += (floors[:, target] - low).clamp_min(0) @ block.weights[stretch, node]
     return design.total(costs) * factor

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -14,8 +15,8 @@ from memip_torch.estimation.design import Design
 from memip_torch.estimation.integrals import ClippedIntegral, RelaxedIntegral, SoftplusIntegral
 from memip_torch.estimation.prior import Prior
 from memip_torch.model.coordinates import join
-from memip_torch.model.links import Link
-from memip_torch.model.statistics import Statistics
+from memip_torch.model.links import log_softplus
+from memip_torch.model.statistics import Statistics, sources_per_event
 from memip_torch.optim.base import Evaluation
 from memip_torch.optim.cholesky import rough_inverse
 
@@ -33,6 +34,7 @@ class Objective:
     prior: Prior | None
     free: Tensor  # [d, P] bool: the coordinates that may move
     whole_hessian: bool = False  # differentiate each target's whole sum twice, rather than its scalar terms
+    knee: Tensor | None = None  # [d]: below this z, a parabola continues the logarithm, so that every point is feasible
 
     def __call__(self, x: Tensor, active: Tensor) -> Evaluation:
         targets = active.nonzero()[:, 0]
@@ -42,6 +44,8 @@ class Objective:
         integral, slopes = self.integral.evaluate(x, targets) if len(targets) else (value, gradient)
         # If all events have a positive z while its integral is not, scaling x up gains without end.
         unbounded = (integral <= 0) & self.free.any(1) & (self.prior is None and self.kind == "relaxed")
+        if self.knee is not None and (unbounded & active).any():
+            unbounded &= self.lowest(x) > 0
         value, gradient = value + integral, gradient.add_(slopes)
         if self.prior is not None:
             penalty, pull = self.prior.evaluate(x)
@@ -54,13 +58,34 @@ class Objective:
             return RelaxedIntegral(self.design)
         return (SoftplusIntegral if self.kind == "softplus" else ClippedIntegral)(self.design, self.level)
 
+    @cached_property
+    def cost(self) -> float:
+        """Roughly the seconds that an evaluation and its share of the curvature take on one core.
+
+        A search counts these, not the clock, so that its result depends on neither the machine nor its load.
+        """
+        coordinates, count = self.design.coordinates, float(self.design.counts.sum())
+        if self.design.layout == "dense":
+            entries = count * coordinates.size * (1 + min(coordinates.size, 600) / 100) / 2
+        else:
+            entries = 2 * count * sources_per_event(self.design.events) * coordinates.order + 20 * self.free.numel()
+        curves = 0 if self.kind == "relaxed" else (count + self.design.events.num_sequences) * coordinates.num_types
+        return 3e-3 + 3e-9 * entries + 4e-8 * curves * (coordinates.order + coordinates.baseline_size + 2)
+
     def is_feasible(self, x: Tensor, active: Tensor) -> Tensor:
         """`[d]` bool: whether the objective is finite at `x`; right for the active targets."""
         faults, listed = torch.zeros_like(x[:, 0]), active.nonzero()[:, 0].tolist()
-        for statistics in self.design.statistics() if self.kind != "softplus" else ():
+        for statistics in self.design.statistics() if self.kind != "softplus" and self.knee is None else ():
             faults += statistics.total((statistics.apply(x, listed) <= 0).to(x.dtype))
         feasible = (self.design.total(faults) == 0) & x.isfinite().all(1)
         return feasible if self.prior is None else feasible & self.prior.evaluate(x)[0].isfinite()
+
+    def lowest(self, x: Tensor) -> Tensor:
+        """`[d]`: the lowest `z` at each target's events."""
+        lowest, everyone = torch.full_like(x[:, 0], torch.inf), list(range(len(x)))
+        for statistics in self.design.statistics():
+            lowest.scatter_reduce_(0, statistics.targets, statistics.apply(x, everyone), "amin")
+        return self.design.least(lowest)
 
     def event_terms(self, x: Tensor, active: list[int]) -> tuple[Tensor, Tensor]:
         """Minus the sum of log intensities, `[d]`, and its gradient, `[d, P]`."""
@@ -71,8 +96,12 @@ class Objective:
                 level = self.level[statistics.targets]
                 scaled = (z / level).clamp_min(-36)
                 terms, slopes = self._term(z, level), -scaled.sigmoid() / (level * softplus(scaled, threshold=36))
-            else:
+            elif self.knee is None:
                 terms, slopes = self._term(z, z), -1 / z
+            else:
+                above = z.maximum(self.knee[statistics.targets])
+                short = 1 - z / above
+                terms, slopes = short * (1 + short / 2) - above.log(), (-1 - short) / above
             value += statistics.total(terms)
             gradient += statistics.apply_transposed(slopes, active)
         return self.design.total(value), self.design.total(gradient)
@@ -102,23 +131,28 @@ class Objective:
         if self.prior is not None:
             for block, extra in zip(blocks, self.prior.blocks(x), strict=True):
                 block += extra
-        inverses = [rough_inverse(_restricted(block, free)) for block, free in zip(blocks, split(self.free), strict=True)]
-        return lambda v: join(*((part[..., None, :] @ inverse)[..., 0, :] for inverse, part in zip(inverses, split(v), strict=True)))
+        inverses = [
+            rough_inverse(_restricted(block, free)) for block, free in zip(blocks, split(self.free), strict=True)
+        ]
+        return lambda v: join(
+            *((part[..., None, :] @ inverse)[..., 0, :] for inverse, part in zip(inverses, split(v), strict=True))
+        )
 
     def _term(self, z: Tensor, level: Tensor) -> Tensor:
         """What an event adds. Outside the feasible set it is NaN or infinite."""
-        return -Link("softplus", level).log(z) if self.kind == "softplus" else -z.log()
+        return -log_softplus(z, level) if self.kind == "softplus" else -z.log()
 
     def _add_curvature(self, total: Hessians | Blocks, x: Tensor, active: Tensor) -> None:
         for group in _grouped(self.design.statistics()):
-            if self.whole_hessian and isinstance(total, Hessians):
+            if self.whole_hessian and self.knee is None and isinstance(total, Hessians):
                 for place, target in enumerate(total.active):
                     total.matrices[place] += self._hessian_of_sum(group, x, target)
                 continue
             # The Hessian of a sum of scalar terms of A x is A' diag(their second derivatives) A.
             z = [statistics.apply(x, total.active) for statistics in group]
-            level = self.level[torch.cat([statistics.targets for statistics in group])]
-            second = torch.func.vmap(torch.func.hessian(self._term))(torch.cat(z), level).clamp_min_(0)
+            targets = torch.cat([statistics.targets for statistics in group])
+            at = torch.cat(z) if self.knee is None else torch.cat(z).maximum(self.knee[targets])
+            second = torch.func.vmap(torch.func.hessian(self._term))(at, self.level[targets]).clamp_min_(0)
             for statistics, curvatures in zip(group, second.split([len(part) for part in z]), strict=True):
                 total.add_points(statistics, curvatures)
         self.integral.add_curvature(total, x, active.nonzero()[:, 0])

@@ -10,7 +10,7 @@ from torch.linalg import vecdot
 
 from memip_torch.estimation.low_rank import weighted_low_rank
 from memip_torch.estimation.objective import Objective
-from memip_torch.estimation.prior import Family, Prior, diagonal
+from memip_torch.estimation.prior import Family, GaussianPrior, diagonal
 from memip_torch.optim.cholesky import factorize, rough_inverse
 
 _ROUNDS = 4
@@ -42,22 +42,18 @@ def kernel_evidence(objective: Objective, x: Tensor) -> Evidence:
         information = (vectors * values.clamp_min(0)[..., None, :]) @ vectors.mT
     else:
         information = objective.likelihood_blocks(x, everyone)[1]
+    information = information * coordinates.split(objective.free)[1][..., :1, None]
     kernels, pull = coordinates.split(x)[1], coordinates.split(objective.prior.evaluate(x)[1])[1]
     return Evidence(information, (information @ kernels[..., None])[..., 0] + pull)
 
 
-def learn_gaussian(start: Prior, evidence: Evidence, heavy_tails: bool = False) -> Prior:
+def learn_gaussian(start: GaussianPrior, evidence: Evidence, heavy_tails: bool = False) -> GaussianPrior:
     """From the ridge `start`, the prior that makes the evidence most likely, roughly."""
     own = _learn(start.own, Evidence(diagonal(evidence.information), diagonal(evidence.score)), heavy_tails)
     return replace(start, own=own, cross=_learn(start.cross, evidence, heavy_tails))
 
 
-def learn_own(start: Family, evidence: Evidence) -> Family:
-    """As `learn_gaussian`, for the self-kernels alone."""
-    return _learn(start, Evidence(diagonal(evidence.information), diagonal(evidence.score)), False)
-
-
-def with_low_rank_mean(prior: Prior, evidence: Evidence, rank: int) -> Prior:
+def with_low_rank_mean(prior: GaussianPrior, evidence: Evidence, rank: int) -> GaussianPrior:
     """Add to the cross-kernels' mean a `[d, d]` matrix of this rank, times the shape along which they differ most."""
     family = prior.cross
     members, root = family.precision > 0, torch.linalg.inv(family.whitening)
@@ -91,7 +87,9 @@ def _learn(family: Family, evidence: Evidence, heavy_tails: bool) -> Family:
         if heavy_tails:
             size = vecdot(deviations, deviations) + covariance.diagonal(dim1=-2, dim2=-1).sum(-1)
             precision = torch.zeros_like(units)
-            precision[members] = ((_TAIL_DEGREES + order) / (_TAIL_DEGREES + size / relative[:, 0] ** 2)).sqrt() / units[members]
+            precision[members] = (
+                (_TAIL_DEGREES + order) / (_TAIL_DEGREES + size / relative[:, 0] ** 2)
+            ).sqrt() / units[members]
             family = replace(family, precision=precision)
 
         # MacKay's update, many times faster than EM: the spread grows by the ratio of the deviations seen to those

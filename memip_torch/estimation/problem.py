@@ -2,53 +2,49 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.design import Design, Protocols
-from memip_torch.estimation.integrals import clipping_costs
+from memip_torch.estimation.integrals import SoftplusIntegral, clipping_costs
 from memip_torch.estimation.objective import Objective
-from memip_torch.estimation.prior import Prior, ridge
+from memip_torch.estimation.prior import GaussianPrior, ridge
 from memip_torch.estimation.settings import Settings
 from memip_torch.events import Events
 from memip_torch.model.basis import Basis, harmonic_frequencies
 from memip_torch.model.coordinates import Coordinates, join
 from memip_torch.model.inputs import shaped
 from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.model.links import Link
 
-FLOORS = (0.1, 0.03, 0.01, 1e-3, 1e-4)  # the floors tried, as shares of each type's mean rate
+FLOORS = (0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4)  # the floors tried, as shares of each type's mean rate
 _SCORED_CURVES = 1.5e6  # (stretch, type) pairs on which a score measures what clipping costs
 
 
-@dataclass(frozen=True)
-class Candidate:
-    rates: tuple[float, ...]
-    baseline_rates: tuple[float, ...] = (0.0,)
-    kind: str = "relaxed"
-    softness: float = 0.1  # the softplus's scale, as a share of a typical rate
-    penalty: float = 1.0
-    depth: int | None = None  # on the path over orders, how many of the rates are in use; 0 is a Poisson process
-    prior_name: str = "ridge"
-    prior: Prior | None = field(default=None, compare=False, repr=False)  # a learned one replaces the ridge
-
-    @property
-    def order(self) -> int:
-        return len(self.rates[: self.depth])
-
-
+@dataclass(eq=False)
 class Problem:
     """Training events, perhaps validation events, and the caller's settings.
 
     `whole` holds all the events there are. It fixes the units, so that a point means the same on any part of them.
     """
 
-    def __init__(self, train: Events, validation: Events | None, whole: Events, settings: Settings, protocols: Protocols, budget: float) -> None:
-        self.train, self.validation, self.whole = train, validation, whole
-        self.settings, self.protocols, self.budget = settings, protocols, budget
+    train: Events
+    validation: Events | None
+    whole: Events
+    settings: Settings
+    protocols: Protocols
+    budget: float  # bytes
+
+    def __post_init__(self) -> None:
         self._designs: dict[tuple[tuple[float, ...], ...], list[Design]] = {}
+
+    @cached_property
+    def validation_size(self) -> int:
+        return 0 if self.validation is None else int(self.validation.scored(self.protocols.skip_first).sum())
 
     @cached_property
     def horizon(self) -> float:
@@ -61,13 +57,15 @@ class Problem:
         """`[d]`: events per unit of time. A type that never occurs counts as half an event."""
         return _mean_rates(self.whole, self.protocols.skip_first)
 
+    def coordinates(self, candidate: Candidate) -> Coordinates:
+        return self.designs(candidate)[0].coordinates
+
     def designs(self, candidate: Candidate) -> list[Design]:
-        """The training design and the validation one, if any. Those of the last two bases are kept."""
+        """The training design and the validation one, if any. Those of the last two bases are kept, if they are small."""
         key = candidate.rates, candidate.baseline_rates
         designs = self._designs.pop(key, None)
         if designs is None:
-            for old in list(self._designs)[:-1]:
-                del self._designs[old]
+            self._designs = dict(list(self._designs.items())[-1:] if len(self.train) < 200_000 else [])
             rates, baseline_rates = (self.train.times.new_tensor(values) for values in key)
             frequencies = harmonic_frequencies(self.settings.period, self.settings.harmonics, rates)
             basis = Basis(rates, baseline_rates, frequencies, self.settings.origin)
@@ -81,7 +79,7 @@ class Problem:
         """Free the statistics."""
         self._designs.clear()
 
-    def objective(self, candidate: Candidate, tilt: float = 0.0) -> Objective:
+    def objective(self, candidate: Candidate) -> Objective:
         design = self.designs(candidate)[0]
         coordinates, occurs = design.coordinates, design.counts > 0
         edges = (coordinates.split(design.exposure)[1][..., 0] > 0) & occurs[:, None]
@@ -93,16 +91,36 @@ class Problem:
         if candidate.depth is not None:
             kernels[..., candidate.depth :] = False
             if self.settings.baseline_rates is None:
-                baselines[:, max(candidate.depth, 1) : coordinates.baseline_size - 2 * len(coordinates.basis.frequencies)] = False
+                baselines[
+                    :, max(candidate.depth, 1) : coordinates.baseline_size - 2 * len(coordinates.basis.frequencies)
+                ] = False
         prior = candidate.prior
-        if prior is None and candidate.penalty > 0:
-            prior = ridge(coordinates, self.mean_rates, candidate.penalty)
-        level = self._link_scale(candidate) if candidate.kind == "softplus" else tilt * self.mean_rates
-        return Objective(design, candidate.kind, level, prior and prior.restricted_to(edges), free, self.settings.hessian == "whole")
+        if candidate.penalty > 0 and candidate.pooling is None:
+            prior = self.gaussian_prior(candidate).restricted_to(edges)
+        level = self._link_scale(candidate) if candidate.kind == "softplus" else 1e-6 * self.mean_rates
+        # With positive weights nothing is clipped, and the relaxed integral is the exact one.
+        kind = candidate.kind if candidate.pooling is None else "relaxed"
+        return Objective(design, kind, level, prior, free, self.settings.hessian == "whole")
+
+    def gaussian_prior(self, candidate: Candidate) -> GaussianPrior:
+        if isinstance(candidate.prior, GaussianPrior):
+            return candidate.prior
+        return ridge(self.coordinates(candidate), self.mean_rates, candidate.penalty)
+
+    def clipping(self, solution: Solution) -> float:
+        """The integral of the negative part of `z`, per training event: what the relaxed objective was wrongly paid."""
+        design = self.designs(solution.candidate)[0]
+        return float(clipping_costs(design, solution.x, 0 * self.mean_rates[None], _SCORED_CURVES / 5)) / len(
+            self.train
+        )
+
+    def trial_cost(self, candidate: Candidate) -> float:
+        """The work of a trial besides the solver's evaluations; see `Objective.cost`."""
+        return (4 if candidate.pooling is None else 25) * self.objective(candidate).cost
 
     def poisson(self, candidate: Candidate) -> Tensor:
         """`[d, P]`: no kernels, and each type's own mean rate. It is feasible."""
-        coordinates = self.designs(candidate)[0].coordinates
+        coordinates = self.coordinates(candidate)
         z = _mean_rates(self.train, self.protocols.skip_first)
         if candidate.kind == "softplus":
             scale = self._link_scale(candidate)
@@ -110,25 +128,34 @@ class Problem:
         slowest = coordinates.from_baseline[:, coordinates.basis.baseline_rates.argmin()]
         return join(z[:, None] * slowest, z.new_zeros(len(z), len(z), coordinates.order))
 
-    def score(self, candidate: Candidate, x: Tensor) -> tuple[float, float]:
+    def score(self, solution: Solution) -> tuple[float, float]:
         """The exact log-likelihood of the validation events, and the floor (see `FLOORS`) that goes with it."""
-        design, everyone = self.designs(candidate)[1], torch.ones_like(x[:, 0], dtype=torch.bool)
-        if candidate.kind == "softplus":
-            objective = Objective(design, "softplus", self._link_scale(candidate), None, everyone[:, None])
-            return -float(objective(x, everyone).value.sum()), 0.0
+        candidate, x = solution.candidate, solution.x
+        design, soft = self.designs(candidate)[1], candidate.kind == "softplus"
+        positive = (candidate.pooling is not None or candidate.depth == 0) and self.settings.period is None
+        shares = (0.0,) if positive else FLOORS
         # A floor of zero would make every score minus infinity, and the choice blind.
-        floors = torch.stack([self._floor(share).maximum(1e-9 * self.mean_rates) for share in FLOORS])
-        scores = floors.new_zeros(len(floors))
+        floors = torch.stack([self._floor(share).maximum(1e-9 * self.mean_rates) for share in shares])
+        scale, scores = self._link_scale(candidate), floors.new_zeros(len(floors))
         for statistics in design.statistics():
-            scores += statistics.apply(x, list(range(len(x)))).maximum(floors[:, statistics.targets]).log().sum(1)
-        scores = design.total(scores) - (design.exposure * x).sum() - clipping_costs(design, x, floors, _SCORED_CURVES)
+            link = Link("softplus" if soft else "relu", scale[statistics.targets], floors[:, statistics.targets])
+            scores += link(statistics.apply(x, list(range(len(x))))).log().sum(1)
+        scores = design.total(scores)
+        if soft:
+            scores -= SoftplusIntegral(design, scale).evaluate(x, torch.arange(len(x), device=x.device))[0].sum()
+            scores -= floors @ design.durations
+        else:
+            scores -= (design.exposure * x).sum() + (
+                0 if positive else clipping_costs(design, x, floors, _SCORED_CURVES)
+            )
         # Of floors that score alike take the highest: it is the better insurance against the next surprise.
-        choice = int((scores >= scores.max() - 0.5).int().argmax())
-        return float(scores[choice]), FLOORS[choice]
+        scores = scores.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        choice = int((scores >= scores.max() - 0.1).int().argmax())
+        return float(scores[choice]), shares[choice]
 
-    def layer(self, candidate: Candidate, coordinates: Coordinates, x: Tensor, floor: float) -> HawkesExpBasis:
-        """The model at `x`. If the baseline has more rates than the kernels, theirs are padded, with zero weights."""
-        settings, events = self.settings, self.whole
+    def layer(self, solution: Solution) -> HawkesExpBasis:
+        """The model. If the baseline has more rates than the kernels, theirs are padded, with zero weights."""
+        settings, events, candidate, x = self.settings, self.whole, solution.candidate, solution.x
         rates = list(candidate.rates[: settings.order or max(candidate.order, 1)])
         baseline_rates = candidate.baseline_rates
         if candidate.depth is not None and settings.baseline_rates is None:
@@ -142,7 +169,7 @@ class Problem:
             baseline_rates=x.new_tensor(baseline_rates),
             link="softplus" if soft else "relu",
             link_scale=self._link_scale(candidate) if soft else 1.0,
-            floor=0.0 if soft else self._floor(floor),
+            floor=self._floor(solution.floor),
             repeats=settings.repeats,
             origin=settings.origin,
             period=settings.period,
@@ -150,7 +177,7 @@ class Problem:
             type_names=events.type_names,
             time_unit=events.time_unit,
         )
-        baselines, kernels = coordinates.weights(x)
+        baselines, kernels = solution.coordinates.weights(x)
         layer.X.data.zero_()
         layer.X.data[:, 0, :size], layer.X.data[:, 1:, :used] = baselines[:, :size], kernels[..., :used]
         layer.cycle.data.copy_(baselines[:, len(candidate.baseline_rates) :])

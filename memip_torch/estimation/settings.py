@@ -6,6 +6,8 @@ from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from typing import Any
 
+import torch
+
 from memip_torch.errors import InputError
 from memip_torch.estimation.objective import OBJECTIVES
 from memip_torch.model.basis import check_count, check_positive, checked_rates
@@ -54,6 +56,7 @@ class Settings:
     max_steps: int = 2000
     layout: str = "auto"
     memory_budget: float | None = None
+    effort: float = 1.0
     seed: int = 0
 
     @classmethod
@@ -62,7 +65,10 @@ class Settings:
         known = [field.name for field in fields(cls)]
         for name in keywords.keys() - known:
             close = get_close_matches(name, known, 1)
-            raise InputError(f"There is no setting {name!r}. " + (f"Did you mean {close[0]}?" if close else f"Use {', '.join(known)}."))
+            raise InputError(
+                f"There is no setting {name!r}. "
+                + (f"Did you mean {close[0]}?" if close else f"Use {', '.join(known)}.")
+            )
         return cls(**keywords)
 
     def __post_init__(self) -> None:
@@ -73,16 +79,19 @@ class Settings:
         for name in "order", "max_order", "harmonics", "max_steps":
             if name != "order" or self.order is not None:
                 check_count(getattr(self, name), name)
-        for name in "alpha", "penalty", "period", "tolerance", "memory_budget":
+        for name in "alpha", "penalty", "period", "tolerance", "memory_budget", "effort":
             if getattr(self, name) is not None:
                 check_positive(getattr(self, name), name, zero_allowed=name == "penalty")
         order = self.order
         if self.rates is not None:
-            order = len(checked_rates(self.rates, "rates"))
+            object.__setattr__(self, "rates", tuple(checked_rates(self.rates, "rates").tolist()))
+            order = len(self.rates)
             if self.order not in (None, order):
                 raise InputError(f"order={self.order} disagrees with the {order} rates given. Leave order out.")
         if self.baseline_rates is not None:
-            count = len(checked_rates(self.baseline_rates, "baseline_rates", zero_allowed=True))
+            given = checked_rates(self.baseline_rates, "baseline_rates", zero_allowed=True)
+            object.__setattr__(self, "baseline_rates", tuple(given.tolist()))
+            count = len(given)
             if order is not None and count > order:
                 raise InputError(f"There are {count} baseline_rates, more than the order, {order}. Give fewer.")
         if self.alpha is not None and self.rates is None and self.spacing == "geometric":
@@ -99,14 +108,24 @@ class Settings:
             return ("softplus",)
         if self.objective is not None:
             return (self.objective,)
-        return OBJECTIVES[:2] if self.link == "relu" or self.floor is not None else OBJECTIVES
+        return OBJECTIVES[:2] if self.link == "relu" else OBJECTIVES
 
     @property
     def fixes_rates(self) -> bool:
         return self.rates is not None or (self.order is not None and self.alpha is not None)
 
     @property
-    def fixes_everything(self) -> bool:
-        """Whether there is nothing to search for."""
-        link_known = len(self.kinds) == 1 and (self.link != "softplus" or self.link_scale is not None)
-        return self.fixes_rates and self.penalty is not None and link_known
+    def baseline_is_fixed(self) -> bool:
+        """With the rates and the penalty given, the baseline's rates are the given ones or the paper's, not chosen."""
+        return self.fixes_rates and self.penalty is not None
+
+    def defining(self) -> dict[str, Any]:
+        """As plain values, the settings that define the answer, as against the way to it."""
+        ways = "solver", "hessian", "initial", "tolerance", "max_steps", "layout", "memory_budget"
+        values = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in ways}
+        return {
+            name: v
+            if v is None or isinstance(v, str)
+            else torch.as_tensor(v, dtype=torch.float64, device="cpu").tolist()
+            for name, v in values.items()
+        }

@@ -9,13 +9,15 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from memip_torch.errors import InputError
+from memip_torch.estimation.gamma_learning import learn_gamma
 from memip_torch.estimation.objective import Objective
-from memip_torch.estimation.problem import Candidate, Problem
-from memip_torch.model.coordinates import Coordinates
+from memip_torch.estimation.candidate import Candidate, Solution
+from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.starts import carried_over, feasible_start
 
 _TILTS = (1e-2, 1e-4, 1e-6)  # of the clip, as shares of the mean rate: each solution starts the next
-_MULTIPLICATIVE_STEPS = 10
+_SEARCH_TOLERANCE = 0.02  # nats per target
+_SEARCH_STEPS = 20  # of Newton; L-BFGS gets three times as many
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,94 +25,73 @@ class Task:
     objective: Objective
     x: Tensor  # [d, P], feasible
     tolerance: float
+    max_steps: int
     candidate: Candidate
-    stage: str
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    candidate: Candidate
-    coordinates: Coordinates
-    x: Tensor  # [d, P]
-    converged: Tensor  # [d] bool
-    unbounded: Tensor  # [d] bool
+    why_lbfgs: str | None  # None for Newton
+    whole_hessians: bool  # as the preconditioner of L-BFGS
 
 
 Result = TypeVar("Result")
 Steps = Generator[Task, Solution, Result]
 
 
-def solve(problem: Problem, candidate: Candidate, near: Solution | None, tolerance: float, stage: str) -> Steps[Solution]:
-    """Minimise the candidate's objective, starting `near` an earlier solution."""
-    if candidate.kind == "exact":
-        # A tilt moves the optimum by less than the tilt times the number of events, so a loose solve needs no small one.
-        for tilt in _TILTS[: 3 if tolerance < 1e-4 else 2][:-1]:
-            objective = problem.objective(candidate, tilt)
-            near = yield Task(objective, _start(problem, candidate, objective, near), max(tolerance, 1e-2), candidate, stage)
-    objective = problem.objective(candidate, _TILTS[2 if tolerance < 1e-4 else 1])
-    return (yield Task(objective, _start(problem, candidate, objective, near), tolerance, candidate, stage))
+def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: bool) -> Steps[Solution]:
+    """Minimise the candidate's objective, starting `near` an earlier solution. A `rough` solution is for a search."""
+    objective, settings = problem.objective(candidate), problem.settings
+    coordinates, everyone = objective.design.coordinates, torch.ones_like(objective.free[:, 0])
+    if candidate.pooling is not None:
+        x = None if near is None or near.candidate.pooling is None else carried_over(near, coordinates)
+        prior, x = learn_gamma(objective, x, candidate.pooling, 25 if x is None else 12 if rough else 20)
+        x = torch.where(objective.free, x, problem.poisson(candidate))
+        near = Solution(replace(candidate, prior=prior), coordinates, x, everyone, ~everyone)
+        if rough:
+            return near
+        candidate, objective = near.candidate, replace(objective, prior=prior)
+
+    why_lbfgs, whole_hessians = _choose_solver(problem, objective)
+    blocks_only = why_lbfgs is not None and not whole_hessians
+    tolerance = _SEARCH_TOLERANCE if rough else settings.tolerance or _default_tolerance(candidate, blocks_only)
+    steps = min(_SEARCH_STEPS * (3 if why_lbfgs else 1), settings.max_steps) if rough else settings.max_steps
+
+    def task(objective: Objective, tolerance: float) -> Task:
+        x = feasible_start(problem, candidate, objective, near)
+        return Task(objective, x, tolerance, steps, candidate, why_lbfgs, whole_hessians)
+
+    if candidate.kind == "exact" and candidate.pooling is None:
+        # A tilt moves the optimum by less than the tilt times the number of events, so a rough solve needs no small one.
+        tilts = _TILTS[: 2 if rough else 3]
+        objective = replace(objective, level=tilts[-1] * problem.mean_rates)
+        for tilt in tilts[:-1]:
+            near = yield task(replace(objective, level=tilt * problem.mean_rates), max(tolerance, 1e-2))
+    if not blocks_only or candidate.kind == "softplus" or candidate.pooling is not None:
+        return (yield task(objective, tolerance))
+
+    # L-BFGS jams against the logarithm's barrier, so that is replaced below a knee, which then moves out of the way.
+    knee, tight = 0.3 * problem.mean_rates, rough
+    for _ in range(20):
+        near = yield task(replace(objective, knee=knee), tolerance if tight else max(tolerance, 0.3))
+        below = objective.lowest(near.x) < knee
+        if rough or near.unbounded.any() or not near.converged.all() or (tight and not below.any()):
+            break
+        knee, tight = torch.where(below, knee / 10, knee), not below.any()
+    assert near is not None
+    return near if rough else replace(near, converged=near.converged & ~below)
 
 
-def path_over_orders(candidate: Candidate) -> list[Candidate]:
-    """The paper's Algorithm 2: orders 1 to K. They share one set of statistics, and each starts from the one before."""
-    return [replace(candidate, depth=depth) for depth in range(1, len(candidate.rates) + 1)]
+def _default_tolerance(candidate: Candidate, blocks_only: bool) -> float:
+    """Newton's last steps come cheap. With only blocks of the Hessian the gap is a guess, which may be 30 times short."""
+    return 1e-5 if blocks_only or candidate.kind == "exact" else 1e-8
 
 
-def multiplicative_start(objective: Objective, poisson: Tensor) -> Tensor:
-    """The start of the paper's remark: non-negative weights, each scaled by its share of the events over its exposure."""
-    design, everyone = objective.design, list(range(len(poisson)))
-    coordinates, relaxed = design.coordinates, replace(objective, kind="relaxed")
-
-    def of_functions(statistics: Tensor) -> list[Tensor]:
-        baselines, kernels = coordinates.split(statistics)
-        return [baselines @ coordinates.from_baseline, kernels @ coordinates.from_kernel]
-
-    # A function takes part if all its coordinates are free. Harmonics don't: they are not non-negative.
-    free_baselines, free_kernels = (~free for free in coordinates.split(objective.free))
-    usable = [
-        free_baselines.double() @ coordinates.from_baseline.abs() < 1e-6 * coordinates.from_baseline.abs().amax(0),
-        free_kernels.double() @ coordinates.from_kernel.abs() < 1e-6 * coordinates.from_kernel.abs().amax(0),
-    ]
-    usable[0][:, len(coordinates.basis.baseline_rates) :] = False
-    exposures = [torch.where(ok & (b > 0), b, torch.inf) for ok, b in zip(usable, of_functions(design.exposure), strict=True)]
-    weights = [1 / exposure / exposure[0].numel() for exposure in exposures]
-    for _ in range(_MULTIPLICATIVE_STEPS):
-        shares = of_functions(-relaxed.event_terms(coordinates.point(*weights), everyone)[1])
-        weights = [w * share.clamp_min(0) / b for w, share, b in zip(weights, shares, exposures, strict=True)]
-    return torch.where(objective.free, coordinates.point(*weights), poisson)
-
-
-def _start(problem: Problem, candidate: Candidate, objective: Objective, near: Solution | None) -> Tensor:
-    """For each target, the feasible point closest to the wanted one on the way to a point that is sure to be."""
-    coordinates, poisson = objective.design.coordinates, problem.poisson(candidate)
-    means = torch.zeros_like(poisson)
-    if objective.prior is not None:
-        coordinates.split(means)[1].copy_(objective.prior.kernel_means())
-    if near is not None:
-        wanted = torch.where(objective.free & ~near.unbounded[:, None], _carried_over(near, coordinates, poisson), poisson)
-    elif problem.settings.initial == "multiplicative":
-        wanted = multiplicative_start(objective, poisson)
-    elif objective.prior is None or not objective.prior.cross.skew:
-        wanted = poisson
-    else:
-        wanted = poisson + means
-    x, pending = wanted, torch.ones_like(objective.free[:, 0])
-    fallbacks = [torch.lerp(wanted, poisson + means, share) for share in (0, 0.1, 0.5, 1)]
-    for point in [*fallbacks, poisson + 0.1 * means, poisson + 1e-3 * means, poisson + 1e-9 * means]:
-        x = torch.where(pending[:, None], point, x)
-        pending = pending & ~objective.is_feasible(x, pending)
-        if not pending.any():
-            return x
-    raise InputError("The baseline dies out before some events, so that nothing explains them. Add 0 to baseline_rates.")
-
-
-def _carried_over(near: Solution, coordinates: Coordinates, poisson: Tensor) -> Tensor:
-    """The solution's nearest point in other coordinates."""
-    if near.coordinates is coordinates:
-        return near.x
-    x, (old_baselines, old_kernels) = torch.zeros_like(poisson), near.coordinates.split(near.x)
-    baselines, kernels = coordinates.split(x)
-    to_baselines, to_kernels = coordinates.projections_from(near.coordinates)
-    baselines.copy_(old_baselines @ to_baselines.T)
-    kernels.copy_(old_kernels @ to_kernels.T)
-    return x
+def _choose_solver(problem: Problem, objective: Objective) -> tuple[str | None, bool]:
+    """Why L-BFGS is to be used, if it is; and whether whole Hessians can precondition it."""
+    solver, (types, size) = problem.settings.solver, objective.free.shape
+    memory, curved = 8 * types * size**2, objective.kind != "relaxed"
+    small = size <= (200 if objective.design.layout == "sparse" else 600) and memory < 5e8
+    if solver == "lbfgs":
+        return "it was asked for", small and curved
+    if solver == "newton":
+        return (None if memory < 1.5e9 else f"the Hessians would take {memory / 1e9:,.1f} GB"), False
+    if not small:
+        return f"a target has {size:,} parameters", False
+    return ("the integral's Hessian is costly, so it is reused" if curved else None), curved

@@ -36,6 +36,9 @@ class Basis:
     def fastest_rate(self) -> Tensor:
         return torch.cat([self.rates, self.baseline_rates, self.frequencies]).detach().max()
 
+    def same_as(self, other: Basis) -> bool:
+        return torch.equal(self.rates, other.rates) and torch.equal(self.baseline_rates, other.baseline_rates)
+
     def baselines(self, elapsed: Tensor, times: Tensor) -> Tensor:
         """`[..., F]`: the baseline functions, `elapsed` after the origin. Harmonics follow the absolute `times`."""
         values = decayed(self.baseline_rates, elapsed[..., None])

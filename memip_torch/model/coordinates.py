@@ -72,6 +72,11 @@ class Coordinates:
         """`[..., P]`: statistics or gradients in these coordinates, from those of the basis functions."""
         return join(baselines @ self.to_baseline, kernels @ self.to_kernel)
 
+    def of_functions(self, statistics: Tensor) -> Tensor:
+        """`[..., F + source K]`: the inverse of `statistics`."""
+        baselines, kernels = self.split(statistics)
+        return join(baselines @ self.from_baseline, kernels @ self.from_kernel)
+
     def projections_from(self, other: Coordinates) -> tuple[Tensor, Tensor]:
         """`[F', other F']` and `[K', other K']`: map a baseline and a kernel in `other` to the nearest ones here."""
         both = self, other
@@ -83,7 +88,8 @@ class Coordinates:
         times, weights = _log_grid(fastest + 1 / self.horizon, fastest.new_tensor(self.horizon))
         cycle = 2 * len(self.basis.frequencies)
         here, there = (
-            decayed(c.basis.baseline_rates, times[:, None]) @ c.to_baseline[: -cycle or None, : -cycle or None] for c in both
+            decayed(c.basis.baseline_rates, times[:, None]) @ c.to_baseline[: -cycle or None, : -cycle or None]
+            for c in both
         )
         return torch.block_diag((here.T * weights / self.horizon) @ there, torch.diag(rates.new_ones(cycle))), kernels
 

@@ -38,8 +38,8 @@ class HawkesExpBasis(nn.Module):
 
     Args:
         rates, baseline_rates: replace `r` and `b`. `b` defaults to `(0, r_0 .. r_{K-2})`; a short one is padded with 0.
-        link: "relu" is `max(z, floor)`; "softplus" is `link_scale * softplus(z / link_scale)`. Both numbers are
-            intensities, one or one per type.
+        link: "relu" is `max(z, floor)`; "softplus" is `floor + link_scale * softplus(z / link_scale)`. Both numbers
+            are intensities, one or one per type.
         learn_rates: let gradients reach the kernels' rates, through the parameter `log_rate_shift`.
         repeats: False if a type occurs at most once in a sequence. Its intensity is zero from then on.
         origin: start the baseline's clock here in every sequence, rather than at each one's start.
@@ -263,7 +263,7 @@ class HawkesExpBasis(nn.Module):
         return {name: getattr(self, name) for name in names} | {"learn_rates": self.log_rate_shift is not None}
 
     def _link(self) -> Link:
-        return Link(self.link, (self.floor if self.link == "relu" else self.link_scale).double())
+        return Link(self.link, self.link_scale.double(), self.floor.double())
 
     def _parts(self) -> tuple[bases.Basis, Link, Tensor, Tensor]:
         """In float64: the basis, the link, the baselines' weights `[F, d]` and the kernels', `[source, K, target]`."""

@@ -104,7 +104,7 @@ class Intensities:
         if self.link.name == "softplus":
             values, weights = quadrature(self.basis, stretches, points)
             return (weights[:, None] @ self.link(values @ coefficients))[:, 0]
-        floor = Threshold(self.link.level, torch.zeros_like(self.link.level))
+        floor = Threshold(self.link.floor, torch.zeros_like(self.link.floor))
         crossings = find_crossings(self.basis, stretches, coefficients, floor, points)
         above = integral_above(self.basis, stretches, coefficients, floor, crossings)
         return above + floor.level * stretches.length[:, None]

@@ -14,24 +14,30 @@ _SATURATED = 36.0  # beyond this, softplus(x) equals x, or exp(x), to float64's 
 
 @dataclass(frozen=True, eq=False)
 class Link:
-    """`max(z, level)` for "relu"; `level * softplus(z / level)` for "softplus". `level` broadcasts against `z`."""
+    """`max(z, floor)` for "relu"; `floor + scale * softplus(z / scale)` for "softplus". Both broadcast against `z`."""
 
     name: str
-    level: Tensor
+    scale: Tensor
+    floor: Tensor
 
     def __getitem__(self, types: Tensor) -> Link:
-        return Link(self.name, self.level[types])
+        return Link(self.name, self.scale[types], self.floor[types])
 
     def __call__(self, z: Tensor) -> Tensor:
         if self.name == "relu":
-            return z.maximum(self.level)
-        return self.level * softplus(z / self.level, threshold=_SATURATED)
+            return z.maximum(self.floor)
+        return torch.addcmul(self.floor, self.scale, softplus(z / self.scale, threshold=_SATURATED))
 
     def log(self, z: Tensor) -> Tensor:
         """The log of the intensity. Where that is zero, it is minus infinity with a zero gradient, never NaN."""
         if self.name == "relu":
             intensity = self(z)
             return torch.where(intensity <= 0, -torch.inf, intensity.masked_fill(intensity <= 0, 1).log())
-        x = z / self.level
-        bulk = softplus(x.clamp_min(-_SATURATED), threshold=_SATURATED).log()
-        return self.level.log() + torch.where(x < -_SATURATED, x, bulk)
+        return torch.logaddexp(log_softplus(z, self.scale), self.floor.log())
+
+
+def log_softplus(z: Tensor, scale: Tensor) -> Tensor:
+    """The log of `scale * softplus(z / scale)`, finite however negative `z` is."""
+    x = z / scale
+    bulk = softplus(x.clamp_min(-_SATURATED), threshold=_SATURATED).log()
+    return scale.log() + torch.where(x < -_SATURATED, x, bulk)

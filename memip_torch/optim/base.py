@@ -55,6 +55,12 @@ class BatchOptimizer(torch.optim.Optimizer):
     def done(self) -> bool:
         return not self.running.any()
 
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Torch's own imports its compiler, which takes seconds."""
+        if self.param_groups or len(param_group["params"]) != 1 or param_group["params"][0].ndim != 2:
+            raise ValueError("This optimiser takes one [problems, variables] tensor.")
+        self.param_groups.append(param_group)
+
     def restart(self, x: Tensor, tolerance: float) -> None:
         """Begin new problems, which may have another size, at `x`."""
         self.param_groups[0]["params"] = [x]

@@ -14,7 +14,6 @@ from memip_torch.optim.base import BatchOptimizer, Evaluation
 from memip_torch.optim.cholesky import rough_inverse
 
 _MEMORY = 8
-CLEAR=0
 
 
 class LBFGS(BatchOptimizer):
@@ -47,7 +46,9 @@ class LBFGS(BatchOptimizer):
         if not self.done:
             trying, sizes = self.running, self.step_size
             self._moved, tried = self._try(closure, direction, trying)
-            learned = self._remember(direction * sizes[:, None], tried.gradient - before.gradient, trying & tried.value.isfinite())
+            learned = self._remember(
+                direction * sizes[:, None], tried.gradient - before.gradient, trying & tried.value.isfinite()
+            )
             # A rejected step that taught the curvature along it has shortened the next direction already.
             self.step_size = torch.where(learned, 0.7 * sizes, self.step_size)
             self.step_size = torch.where(self._moved, (4 * sizes).clamp_max(1), self.step_size)
@@ -63,7 +64,7 @@ class LBFGS(BatchOptimizer):
         inverses = self.x.new_zeros(*self.x.shape, self.x.shape[1])
         inverses[self.running] = rough_inverse(current.hessian(self.x, self.running))
         self._precondition = lambda v: (v[:, None] @ inverses)[:, 0]
-        if self.steps < CLEAR: self._pairs.clear()
+        self._pairs.clear()
 
     def _remember(self, step: Tensor, change: Tensor, valid: Tensor) -> Tensor:
         change = change.masked_fill_(~valid[:, None], 0)

@@ -116,7 +116,7 @@ class LayerDynamics:
             Basis(rates, layer.baseline_rates.double(), frequencies),
             torch.cat([X[:, 0], cycle], 1),
         )
-        self.link = Link(layer.link, (layer.floor if layer.link == "relu" else layer.link_scale).double())
+        self.link = Link(layer.link, layer.link_scale.double(), layer.floor.double())
         bound, self.rates = exponential_envelope(X[:, 1:], rates)
         signed = torch.nn.functional.pad(X[:, 1:], (0, len(self.rates) - len(rates)))
         used = ((bound != 0) | (signed != 0)).flatten(0, 1).any(0)
@@ -131,7 +131,7 @@ class LayerDynamics:
         swing = cycle.unflatten(1, (2, len(frequencies))).norm(dim=1).sum(1)
         self.baseline_steps = step_envelope(lambda t: self.link(trend(t) + swing).T, len(X), span, X.device)
         lowest = step_envelope(lambda t: (trend(t) - swing).T, len(X), span, X.device).lowest
-        unclipped = layer.link == "relu" and bool((lowest >= self.link.level).all())
+        unclipped = layer.link == "relu" and bool((lowest >= self.link.floor).all())
         self.linear = unclipped and layer.repeats and bool((X[:, 1:] >= 0).all())
 
     def baseline(self, points: Points) -> Tensor:

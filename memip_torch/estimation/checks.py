@@ -1,0 +1,105 @@
+"""Check the events against the settings, and say what a user should know of them."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+import torch
+
+from memip_torch._arrays import first_true
+from memip_torch.errors import FitWarning, InputError
+from memip_torch.estimation.design import Protocols
+from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.settings import Settings
+from memip_torch.events import Events
+from memip_torch.model.inputs import matched, shaped
+from memip_torch.model.memory import free_memory, require_memory
+
+_COPIES = 40  # of the parameters that a solver holds at once
+
+
+def checked_problem(
+    events: Events, validation: Events | None, settings: Settings, distributed: bool
+) -> tuple[Problem, list[str]]:
+    """The problem to solve, and notes on it."""
+    if not isinstance(events, Events):
+        raise InputError(f"Expected Events, got {type(events).__name__}. Use Events.from_arrays or read_events.")
+    order = len(settings.rates or ()) or settings.order or min(settings.max_order, 8)
+    types, notes = events.num_types, []
+    require_memory(
+        8 * _COPIES * types * (types + 1) * order, events.device, f"A fit of {types:,} types at order {order}"
+    )
+    events = _detached(events)
+    if validation is not None:
+        validation = _detached(_with_types_of(events, validation))
+
+    skip_first = settings.skip_first
+    if skip_first is None and (skip_first := _starts_with_events(events)):
+        notes.append(
+            "Every window opens with an event, so each sequence's first event was taken as history (skip_first)."
+        )
+    for part, name in (events, "events"), (validation, "validation events"):
+        if part is not None:
+            _check_part(part, name, skip_first, settings.repeats)
+    if settings.mask is not None:
+        mask = shaped(torch.as_tensor(settings.mask).double(), "mask", (types, types), "[target, source]", events.times)
+        settings = replace(settings, mask=mask != 0)
+
+    absent = (torch.bincount(events.types[events.scored(skip_first)], minlength=types) == 0).nonzero()[:, 0].tolist()
+    if absent:
+        names = ", ".join(repr(events.type_names[u]) for u in absent[:10]) + ", ..." * (len(absent) > 10)
+        notes.append(
+            f"No training event to learn from for {names}: such a type gets a constant rate, of half an event in all."
+        )
+    first, last = events.times.min(), events.times.max()
+    if first - events.start.min() > 100 * (last - first) > 0:
+        notes.append(
+            f"The windows open at {float(events.start.min()):g}, long before the first event at {float(first):g}, and that "
+            "quiet time counts. If times are Unix times, give start= (or start=None for the first event)."
+        )
+        warnings.warn(notes[-1], FitWarning, stacklevel=4)
+
+    budget = settings.memory_budget or free_memory(events.device) / 4
+    if distributed:
+        # Chunk sizes follow the budget, and all processes have to cut alike.
+        shared = events.times.new_tensor([budget])
+        torch.distributed.all_reduce(shared, torch.distributed.ReduceOp.MIN)
+        budget = float(shared)
+    protocols = Protocols(skip_first, settings.repeats, settings.layout, distributed)
+    return Problem(events, validation, events, settings, protocols, budget), notes
+
+
+def _detached(events: Events) -> Events:
+    return replace(events, times=events.times.detach(), start=events.start.detach(), end=events.end.detach())
+
+
+def _with_types_of(events: Events, validation: Events) -> Events:
+    return matched(validation, events.type_names, events.time_unit).to(events.device)
+
+
+def _starts_with_events(events: Events) -> bool:
+    """A window that an event opens makes that event certain: scored, it would send the baseline to infinity there."""
+    first = ~events.scored(True) if events.scored_from is None else None
+    return (
+        first is not None
+        and int(first.sum()) > 1
+        and bool((events.times == events.start[events.sequences])[first].all())
+    )
+
+
+def _check_part(events: Events, name: str, skip_first: bool, repeats: bool) -> None:
+    if not events.scored(skip_first).any():
+        hint = " With skip_first each sequence's first event is history only." if skip_first and len(events) else ""
+        raise InputError(f"There are no {name} to score.{hint} Pass some.")
+    if not (events.end > events.start).any():
+        raise InputError(f"The windows of the {name} have no length. Give start and end, or check the time column.")
+    if not repeats:
+        cells = (events.sequences * events.num_types + events.types).sort().values
+        if (row := first_true(cells.diff() == 0)) is not None:
+            sequence, kind = divmod(int(cells[row]), events.num_types)
+            label = events.sequence_names[sequence] if events.sequence_names else sequence
+            raise InputError(
+                f"repeats=False, but the type {events.type_names[kind]!r} occurs twice in sequence {label!r} of the {name}. "
+                "Keep only its first event there, or pass repeats=True."
+            )

@@ -1,0 +1,113 @@
+"""The search's moves. Each takes a candidate one step up (1) or down (-1), and gives None at the end of its range."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from memip_torch.estimation.candidate import Candidate
+from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.scales import Rates, arithmetic, covering, geometric, is_arithmetic
+from memip_torch.estimation.settings import Settings
+
+Move = Callable[[Candidate, int], Candidate | None]
+
+_LARGEST_BASELINE = 10
+
+
+def penalty(candidate: Candidate, direction: int, factor: float = 10.0) -> Candidate | None:
+    value = float(f"{candidate.penalty * factor**direction:.1g}")
+    return replace(candidate, penalty=value) if 1e-4 <= value <= 1e6 else None
+
+
+def finer_penalty(candidate: Candidate, direction: int) -> Candidate | None:
+    return penalty(candidate, direction, 3.2)
+
+
+def softness(candidate: Candidate, direction: int) -> Candidate | None:
+    value = float(f"{candidate.softness * 3.2**direction:.1g}")
+    return replace(candidate, softness=value) if 0.02 < value < 4 else None
+
+
+def pooling(name: str, num_types: int) -> Move:
+    def move(candidate: Candidate, direction: int) -> Candidate | None:
+        assert candidate.pooling is not None
+        value = getattr(candidate.pooling, name)
+        if name == "rank":
+            value = max(4 * value, 4) if direction > 0 and max(4 * value, 4) <= min(num_types / 3, 16) else None
+        elif not 0.05 < (value := float(f"{value * 3.2**direction:.1g}")) < 2000:
+            value = None
+        return None if value is None else replace(candidate, pooling=replace(candidate.pooling, **{name: value}))
+
+    return move
+
+
+def shift(factor: float) -> Move:
+    """All the rates at once. A time scale that runs off gains nothing, which ends the walk."""
+    return lambda candidate, direction: replace(candidate, rates=tuple(r * factor**direction for r in candidate.rates))
+
+
+def basis_moves(settings: Settings, start: Candidate, slowest: float, fastest: float) -> list[Move]:
+    """What the settings leave free of the kernels' rates."""
+    if settings.fixes_rates or settings.alpha is not None:
+        return []
+    if start.order == 1:
+        return [shift(1.5), shift(1.2)]
+    least = max(len(settings.baseline_rates or ()), 2)
+
+    def rebuilt(candidate: Candidate, rates: Rates) -> Candidate | None:
+        allowed = len(rates) == settings.order if settings.order else least <= len(rates) <= settings.max_order
+        return (
+            replace(candidate, rates=rates) if allowed and slowest / 10 < rates[0] < rates[-1] < 100 * fastest else None
+        )
+
+    def order(candidate: Candidate, direction: int) -> Candidate | None:
+        rates, count = candidate.rates, candidate.order + direction * (1 + candidate.order // 4)
+        if is_arithmetic(rates):
+            return rebuilt(candidate, arithmetic(rates[0], max(count, 1)))
+        return rebuilt(candidate, geometric(rates[0], rates[-1], max(count, 1)))
+
+    def end(fast: bool) -> Move:
+        def move(candidate: Candidate, direction: int) -> Candidate | None:
+            rates = candidate.rates
+            ratio = 3.0 if settings.order else rates[1] / rates[0]
+            low, high = (rates[0], rates[-1] * ratio**direction) if fast else (rates[0] / ratio**direction, rates[-1])
+            return rebuilt(candidate, geometric(low, high, settings.order or len(rates) + direction))
+
+        return move
+
+    return [order, shift(1.7)] if is_arithmetic(start.rates) else [end(True), end(False), order]
+
+
+def first_baselines(problem: Problem, fastest: float) -> list[Rates]:
+    """One that varies on the scale of the window, and for many sequences one that can change fast after the start."""
+    most, scale = min(problem.settings.order or 5, problem.settings.max_order), 3 / problem.horizon
+    if most == 1:
+        return []
+    found = [(0.0, *arithmetic(scale, min(most - 1, 2)))]
+    if problem.train.num_sequences >= 20 and fastest > 10 * scale and most > 2:
+        found.append((0.0, *covering(scale, fastest, 5.0, most - 1)))
+    return found
+
+
+def baseline_moves(problem: Problem) -> list[Move]:
+    most = min(problem.settings.order or _LARGEST_BASELINE, problem.settings.max_order)
+
+    def size(candidate: Candidate, direction: int) -> Candidate | None:
+        rates = candidate.baseline_rates[1:]
+        count = min(len(rates) + 2 + len(rates) // 4, most - 1)
+        if direction < 0 or not rates or count == len(rates):
+            return None
+        # Even steps follow a wave best; they keep the slowest rate, and so the scale.
+        scale = rates[0] if is_arithmetic(rates) else 3 / problem.horizon
+        return replace(candidate, baseline_rates=(0.0, *arithmetic(scale, count)))
+
+    def scale(candidate: Candidate, direction: int) -> Candidate | None:
+        rates = tuple(rate * 2.0**direction for rate in candidate.baseline_rates)
+        return (
+            replace(candidate, baseline_rates=rates)
+            if len(rates) > 1 and 0.5 < rates[1] * problem.horizon < 1e4
+            else None
+        )
+
+    return [size, scale]

@@ -1,0 +1,67 @@
+"""What a fit returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from memip_torch.estimation.candidate import Solution
+from memip_torch.estimation.objective import Objective
+from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.trials import Trial
+from memip_torch.events import Events
+from memip_torch.model.layer import HawkesExpBasis
+
+
+@dataclass(frozen=True)
+class Status:
+    """Where a fit stands after one step of its optimiser."""
+
+    stage: str
+    trial: int
+    order: int
+    solver: str  # "newton" or "lbfgs"
+    log_likelihood: float  # per training event, of the objective being maximised, without its prior
+    decrement: float  # the largest Newton decrement among the targets; L-BFGS estimates it
+    step_size: float  # the smallest among the targets still moving
+    validation: float | None  # the best validation log-likelihood per event so far
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitResult:
+    model: HawkesExpBasis
+    converged: bool  # whether the final problem was solved to the tolerance, for every target
+    unbounded: list[str]  # the targets for which the objective was proved to have no maximum
+    stop_reason: str
+    chosen: dict[str, Any]  # the final settings
+    trials: list[Trial]
+    history: list[Status]
+    notes: list[str]
+    log_likelihood: float  # the training total, of the objective that was maximised, without its prior
+    seconds: float
+    _problem: Problem = field(compare=False)
+    _solution: Solution = field(compare=False)
+
+    @property
+    def events(self) -> Events:
+        """The events that the model was fitted on."""
+        return self._problem.train
+
+    @property
+    def skip_first(self) -> bool:
+        return self._problem.protocols.skip_first
+
+    def __repr__(self) -> str:
+        chosen, state = self.chosen, "converged" if self.converged else "NOT converged"
+        return (
+            f"FitResult({state}, order {chosen['order']}, {chosen['objective']} objective, {chosen['link']} link, "
+            f"prior: {chosen['prior']}, {len(self.trials)} trials in {self.seconds:.1f} s)"
+        )
+
+    def _optimum(self) -> tuple[Objective, Tensor]:
+        """The final objective, whose statistics are built anew, and its minimum `[d, P]`."""
+        objective = self._problem.objective(self._solution.candidate)
+        self._problem.forget()
+        return objective, self._solution.x
