@@ -1,0 +1,94 @@
+"""Figures that need no pyplot and no global settings, and on which any name stays plain text."""
+
+from __future__ import annotations
+
+import io
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from matplotlib import font_manager, rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from memip_torch.analysis._text import number
+
+BLUE, RED, GREY = "#2166ac", "#b2182b", "#666666"
+WIDTH = 9.6  # inches
+_FALLBACKS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Hiragino Sans", "Microsoft YaHei", "Malgun Gothic")
+
+
+class QuietFigure(Figure):
+    """Does not warn of glyphs that the fonts lack. In the report's SVG the browser finds them."""
+
+    def draw(self, renderer: Any) -> None:
+        with _any_glyph():
+            super().draw(renderer)
+
+    def get_tightbbox(self, *args: Any, **kwargs: Any) -> Any:
+        with _any_glyph():
+            return super().get_tightbbox(*args, **kwargs)
+
+
+def plain(size: float = 9) -> dict[str, Any]:
+    """The keywords for a text that holds a user's words."""
+    return {"parse_math": False, "usetex": False, "fontfamily": _families(), "fontsize": size}
+
+
+def panels(count: int, x_label: str, y_label: str, columns: int = 3) -> tuple[Figure, list[Axes]]:
+    """A grid that shares its two labels, with room for a legend on top. Fixed margins halve the time to draw it."""
+    columns = 2 if count == 4 else max(min(count, columns), 1)
+    rows = max(math.ceil(count / columns), 1)
+    width, height = WIDTH if columns > 1 else 6.4, 0.7 + rows * (2.1 if columns > 2 else 2.7)
+    figure = QuietFigure((width, height))
+    figure.subplots_adjust(0.95 / width, 0.6 / height, 1 - 0.2 / width, 1 - 0.6 / height, 0.28, 0.42)
+    figure.supxlabel(x_label, y=0.08 / height, **plain(10))
+    figure.supylabel(y_label, x=0.08 / width, **plain(10))
+    return figure, [tidy(figure.add_subplot(rows, columns, place + 1)) for place in range(count)]
+
+
+def tidy(axes: Axes) -> Axes:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=8)
+    for axis in axes.xaxis, axes.yaxis:
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter(ticks())
+    return axes
+
+
+def ticks() -> FuncFormatter:
+    return FuncFormatter(lambda value, _: number(value) if abs(value) >= 1e4 else f"{value + 0.0:.5g}")
+
+
+def add_legend(figure: Figure) -> None:
+    """One legend for all panels."""
+    entries = {
+        name: handle for axes in figure.axes for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if len(entries) > 1:
+        figure.legend(entries.values(), entries, loc="upper right", ncols=len(entries), frameon=False, fontsize=9)
+
+
+def as_svg(figure: Figure) -> bytes:
+    """With its text kept as text."""
+    buffer = io.BytesIO()
+    with rc_context({"svg.fonttype": "none", "svg.image_inline": True, "svg.hashsalt": "memip"}):
+        figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    return buffer.getvalue()
+
+
+@cache
+def _families() -> list[str]:
+    installed = {font.name for font in font_manager.fontManager.ttflist}
+    return ["DejaVu Sans", *(name for name in _FALLBACKS if name in installed), "sans-serif"]
+
+
+@contextmanager
+def _any_glyph() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        yield

@@ -1,0 +1,48 @@
+"""Names and numbers as they are shown."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+
+from memip_torch.errors import InputError
+from memip_torch.events import SECONDS_PER_UNIT
+
+
+def label(name: str, width: int = 40) -> str:
+    """`name` on one short line. A long one loses its middle, since names often differ only at their ends."""
+    name = "".join(" " if unicodedata.category(c) in ("Cc", "Cs", "Cn", "Zl", "Zp") else c for c in name)
+    return name if len(name) <= width else f"{name[: width // 2]}…{name[width // 2 + 1 - width :]}"
+
+
+def number(value: float) -> str:
+    """Three significant digits, with an exponent only for the very large or small."""
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value + 0.0:.3g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(f"“{label(name)}”" for name in names[:most]) + more
+
+
+def unit_name(time_unit: str | None) -> str:
+    return label(time_unit) if time_unit else "time units"
+
+
+def moment(time: float, time_unit: str | None, dated: bool) -> str:
+    if dated and time_unit in SECONDS_PER_UNIT:
+        since_epoch = timedelta(seconds=round(time * SECONDS_PER_UNIT[time_unit], 3))
+        return f"{datetime(1970, 1, 1, tzinfo=UTC) + since_epoch:%Y-%m-%d %H:%M:%S} UTC"
+    return f"time {time:.10g}"
+
+
+def type_index(names: list[str], kind: int | str) -> int:
+    """The index of a type given by index or by name."""
+    if kind not in (names if isinstance(kind, str) else range(len(names))):
+        raise InputError(f"There is no type {kind!r}. Give an index or one of {names[:8]}.")
+    return names.index(kind) if isinstance(kind, str) else int(kind)

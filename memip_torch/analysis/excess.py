@@ -1,0 +1,85 @@
+"""A test for edges that see too few events for a normal approximation: do events bunch after the source's?
+
+The null is the fitted intensity without the edge. The alternative moves a share of the target's events to a fixed
+decaying shape after the source's events. That share's likelihood ratio is computed exactly, so a single coincidence
+counts for what it is worth. The prior enters only through the other edges. Inhibition is not looked for.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from memip_torch.analysis.curvature_estimates import mean_rates
+from memip_torch.estimation.objective import Objective
+from memip_torch.model.links import Link
+from memip_torch.model.statistics import SparseStatistics, Statistics, sources_per_event
+
+_MOST_PAIRS = 3e7  # of an event and an earlier source
+_NEWTON_STEPS = 8
+
+
+def excess_statistics(objective: Objective, x: Tensor, wanted: Tensor) -> Tensor | None:
+    """`[d, source]`: twice the log-likelihood ratios of the `wanted` edges, given a fit's optimum `x`, `[d, P]`.
+
+    None if there are too many pairs of events to hold.
+    """
+    design, coordinates, types = objective.design, objective.design.coordinates, len(x)
+    per_event = wanted.sum(1).clamp_max(sources_per_event(design.events))
+    if design.counts @ per_event.double() > _MOST_PAIRS:
+        return None
+    targets, kernels = wanted.any(1).nonzero()[:, 0], coordinates.split(x)[1]
+    shape = coordinates.from_kernel @ coordinates.basis.rates  # every exponential, each with the same integral
+    integrals, slopes = objective.integral.evaluate(x, targets)
+    without = (integrals[:, None] - (coordinates.split(slopes)[1] * kernels).sum(-1)).clamp_min(0)
+    exposures = coordinates.split(design.exposure)[1] @ shape
+    scales = (without / exposures).where(exposures > 0, 0).flatten()
+    low = 0.1 * mean_rates(design)
+    link = Link("softplus", objective.level) if objective.kind == "softplus" else Link("relu", 0 * low)
+
+    found = []
+    for part in design.statistics():
+        z = part.apply(x, targets.tolist())
+        edges, events, values = _pairs(part, wanted)
+        z, target = z[events], edges // types
+        # The other edges were fitted beside this one, and may leave nothing without it. A refit would not.
+        null = link[target](z - torch.linalg.vecdot(values, kernels.flatten(0, 1)[edges]))
+        null = null.maximum(link[target](z).minimum(low[target]))
+        found.append((edges, ((values @ shape) / null * scales[edges]).clamp_(0, 1e100)))
+    if not found:
+        return torch.zeros_like(without)
+    edges, ratios = (torch.cat(column) for column in zip(*found, strict=True))
+    return _likelihood_ratios(edges, ratios, design.counts.repeat_interleave(types)).view(types, types)
+
+
+def _pairs(part: Statistics, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The `m` pairs of an event and a source on `wanted` edges: their edges, events and `[m, K]` statistics."""
+    if isinstance(part, SparseStatistics):
+        kept = wanted.flatten()[part.edges].nonzero()[:, 0]
+        return part.edges[kept], part.events[kept], part.values[kept]
+    edges, events, values = [], [], []
+    for target in wanted.any(1).nonzero()[:, 0].tolist():
+        statistics = part.coordinates.split(part.columns(target).T)[1]
+        event, source = ((statistics[..., 0] > 0) & wanted[target]).nonzero().unbind(1)
+        edges.append(target * len(wanted) + source)
+        events.append(event + part.spans[target].start)
+        values.append(statistics[event, source])
+    return torch.cat(edges), torch.cat(events), torch.cat(values)
+
+
+def _likelihood_ratios(edges: Tensor, ratios: Tensor, counts: Tensor) -> Tensor:
+    """For each edge, twice the maximum over `t >= 0` of `sum(log(1 + t * ratios)) - counts * log(1 + t)`."""
+
+    def total(terms: Tensor) -> Tensor:
+        return torch.zeros_like(counts).index_add_(0, edges, terms)
+
+    rising = total(ratios) > counts
+    kept = (rising[edges] & (ratios > 1e-12)).nonzero()[:, 0]
+    edges, ratios, odds = edges[kept], ratios[kept], torch.zeros_like(counts)
+    for _ in range(_NEWTON_STEPS):
+        # Newton's method on the reciprocal of the sum, which is concave and nearly linear, never overshoots.
+        shares = ratios / (1 + odds[edges] * ratios)
+        first, second = total(shares), total(shares.square())
+        step = ((1 + odds) / counts - 1 / first) / (second / first**2 - 1 / counts).clamp_min(1e-300)
+        odds = (odds + step.where(rising, 0)).clamp(0, 1e6)
+    return 2 * (total((odds[edges] * ratios).log1p()) - counts * odds.log1p()).clamp_min(0)

@@ -1,0 +1,100 @@
+"""One self-contained page that answers: what drives what, how sure that is, whether it fits, and what comes next."""
+
+from __future__ import annotations
+
+import base64
+import os
+from collections.abc import Mapping, Sequence
+from importlib import resources
+from typing import TYPE_CHECKING
+
+import torch
+
+from memip_torch.analysis._text import counted, label, listed, unit_name
+from memip_torch.analysis.inference import Uncertainty
+from memip_torch.analysis.inference import uncertainty as uncertainty_of
+from memip_torch.analysis.kernel_integrals import influence
+from memip_torch.analysis.metrics import Model, as_seen_by
+from memip_torch.events import Events
+from memip_torch.model.storage import write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from memip_torch.estimation.result import FitResult
+
+
+@torch.no_grad()
+def write_report(
+    path: str | os.PathLike[str],
+    model: Model,
+    events: Events,
+    *,
+    result: FitResult | None = None,
+    test: Events | None = None,
+    scores: Mapping[str, Mapping[str, float]] | None = None,
+    skip_first: bool = False,
+    truth: Model = None,
+    title: str | None = None,
+    notes: Sequence[str] = (),
+    uncertainty: Uncertainty | None = None,
+) -> dict[str, Figure]:
+    """Write the report on a layer or an MMEL `model` to the HTML file `path`, and return its figures by name.
+
+    Args:
+        result: the fit that gave the model. Without it there are no intervals, tests or account of the search.
+        test: held-out events, for the test of fit. Without them it uses `events`.
+        scores: a row of the table of scores for each label, as `score` returns it.
+        truth: a layer or a `Process` to draw beside the kernels and baselines.
+        notes: warnings to show at the top, beside the fit's own.
+        uncertainty: `uncertainty(result)`, if you have it already or want other levels.
+    """
+    # These load matplotlib, which takes a while and which the package's other calls don't need.
+    from jinja2 import Environment, StrictUndefined
+
+    from memip_torch.analysis import _sections
+    from memip_torch.analysis._canvas import as_svg
+
+    table, events = influence(model), as_seen_by(model, events)
+    test = None if test is None else as_seen_by(model, test)
+    if uncertainty is None and result is not None:
+        uncertainty = uncertainty_of(result)
+    # Held-out events are the later history if they end later, as the end of a split sequence does.
+    latest = test if test is not None and test.end.max() > events.end.max() else events
+    sections = [
+        _sections.what_drives_what(model, table, uncertainty),
+        _sections.how_sure(model, events, table, uncertainty, truth),
+        _sections.does_it_fit(model, events if test is None else test, test is not None, skip_first, scores or {}),
+        _sections.what_comes_next(model, latest, table),
+        _sections.the_data(events, test),
+        _sections.the_model(model, result),
+    ]
+    figures = {p.name: p.figure for section in sections for p in section.parts if isinstance(p, _sections.Picture)}
+    counts = (len(events), "event"), (events.num_types, "type"), (events.num_sequences, "sequence")
+    unit = f"time in {unit_name(model.time_unit)}" if model.time_unit else "time in the data's own units"
+    template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    page = environment.from_string(template).render(
+        title=label(title or "Hawkes process report", 200),
+        subtitle=" · ".join([*(counted(*count) for count in counts), unit]),
+        warnings=_warnings(events, test, result, [notes] if isinstance(notes, str) else notes),
+        sections=sections,
+        images={name: base64.b64encode(as_svg(figure)).decode() for name, figure in figures.items()},
+    )
+    write_atomically(path, page.encode("utf-8", "replace"))
+    return figures
+
+
+def _warnings(events: Events, test: Events | None, result: FitResult | None, notes: Sequence[str]) -> list[str]:
+    found = [
+        *notes,
+        *(result.notes if result else ()),
+        *(note for note in (test.notes if test else ()) if note not in events.notes),
+    ]
+    if result is not None and not result.converged:
+        found.insert(0, f"The fit did not converge, so don't rely on this report. {result.stop_reason}")
+    if result is None and (absent := (events.counts() == 0).nonzero()[:, 0].tolist()):
+        found.append(f"There are no events of {listed([events.type_names[u] for u in absent])}.")
+    if ties := events.num_ties:
+        found.append(f"Tied events: {ties:,} of {len(events):,} repeat a time. They don't excite one another.")
+    return list(dict.fromkeys(found))
