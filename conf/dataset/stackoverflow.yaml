@@ -1,0 +1,2 @@
+# EasyTPP's splits and scoring.
+name: stackoverflow

@@ -1,0 +1,9 @@
+# Order 1 with its rate and a ridge chosen on validation data, as fit_exp().
+defaults:
+  - memip
+  - _self_
+
+name: exp_tuned
+order: 1
+link: relu
+prior: ridge

@@ -1,0 +1,55 @@
+"""The checkpoint file: Lightning's, holding only tensors and plain values. Reading one runs no code."""
+
+from __future__ import annotations
+
+import io
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from memip_torch.errors import InputError
+from memip_torch.model.layer import HawkesExpBasis, restore
+from memip_torch.model.storage import write_atomically
+
+CHECKPOINT_FILE = "checkpoint.ckpt"
+ENTRY = "memip_torch"  # our entry among Lightning's: version, settings, estimator and layer
+VERSION = 1
+
+
+def write_checkpoint(checkpoint: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    content = io.BytesIO()
+    torch.save(checkpoint, content)
+    write_atomically(path, content.getvalue())
+
+
+def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
+    if not Path(path).is_file():
+        raise InputError(f"There is no checkpoint at {path}. A run keeps one as {CHECKPOINT_FILE} in its folder.")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # what torch raises depends on where the damage is, and its text advises an unsafe load
+        raise InputError(f"{path} is damaged, or is not a checkpoint. Start the run again.") from None
+    our_entry(checkpoint, str(path))
+    return checkpoint
+
+
+def our_entry(checkpoint: Any, name: str = "The checkpoint") -> dict[str, Any]:
+    entry = checkpoint.get(ENTRY) if isinstance(checkpoint, dict) else None
+    if not isinstance(entry, dict) or not isinstance(entry.get("version"), int):
+        raise InputError(f"{name} was not written by memip-torch. Use the {CHECKPOINT_FILE} of a run.")
+    if entry["version"] > VERSION:
+        raise InputError(f"{name} has format {entry['version']}, and this release reads up to {VERSION}. Upgrade it.")
+    return entry
+
+
+def load_checkpoint_model(path: str | os.PathLike[str]) -> HawkesExpBasis:
+    """The best layer that a run had found when it wrote this checkpoint."""
+    entry = read_checkpoint(path)[ENTRY]
+    try:
+        return restore(entry["layer"]["settings"], entry["layer"]["tensors"])
+    except (KeyError, TypeError, ValueError, RuntimeError, OverflowError, AttributeError) as error:
+        raise InputError(f"{path} is a damaged checkpoint ({error}). Start the run again.") from None

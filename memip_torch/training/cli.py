@@ -1,0 +1,121 @@
+"""The command line: Hydra composes the options, and a user's mistake becomes a line or two."""
+
+from __future__ import annotations
+
+import logging
+import os
+import shlex
+import signal
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, NoReturn
+from unittest.mock import patch
+
+import hydra
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from memip_torch.errors import FitWarning, InputError
+from memip_torch.training.arguments import explanation, for_hydra
+from memip_torch.training.config import CONFIG_FILE, config_folder, plain, resumed, shown
+from memip_torch.training.interrupts import Interrupted, handling_signals, interrupt
+from memip_torch.training.processes import is_first, under_torchrun
+
+log = logging.getLogger("memip_torch")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command, by default the process's own. Set HYDRA_FULL_ERROR=1 to get a mistake's stack trace."""
+    program = sys.argv[0]
+    command = f"python {shlex.quote(program)}" if program.endswith(".py") else "memip-train"
+    given = list(sys.argv[1:] if arguments is None else arguments)
+    mistakes = (InputError, HydraException, OmegaConfBaseException, yaml.YAMLError, OSError)
+    explained = () if os.environ.get("HYDRA_FULL_ERROR") == "1" else mistakes
+    try:
+        with (
+            handling_signals(interrupt),
+            # Hydra reads sys.argv only, and prints every exception's trace itself unless told to raise it.
+            patch.object(sys, "argv", [program, *for_hydra(given)]),
+            patch.dict(os.environ, HYDRA_FULL_ERROR="1", MEMIP_COMMAND=command),
+        ):
+            hydra.main(str(config_folder()), "config", version_base="1.3")(_job)()
+    except Interrupted as interruption:
+        _leave("\n" + " ".join(getattr(interruption, "__notes__", ["Interrupted."])), 128 + interruption.number)
+    except BrokenPipeError:  # as under `| head`
+        sys.exit(128 + getattr(signal, "SIGPIPE", 0))
+    except explained as error:
+        _leave(f"Error: {explanation(error, given)}", 1)
+
+
+def _job(cfg: DictConfig) -> float | None:
+    """One run, or one job of a sweep. Returns the test log-likelihood, for sweepers that maximise it."""
+    settings = HydraConfig.get()
+    folder, overrides = Path(settings.runtime.output_dir), list(settings.overrides.task)
+    config = plain(cfg) if cfg.resume is None else resumed(folder, cfg, overrides)
+    if settings.mode == RunMode.MULTIRUN:
+        if under_torchrun():
+            raise InputError("--multirun does not work under torchrun. Give each job its own command.")
+        print(f"\nJob {settings.job.num}: {' '.join(overrides)}", flush=True)
+    earlier = _last_saved(folder) if cfg.resume is None else None
+    try:
+        with _messages(folder / "train.log", bool(settings.verbose)):
+            from memip_torch.training.job import run
+
+            return run(config, folder).get("test/log_likelihood")
+    except Interrupted as interruption:
+        if _last_saved(folder) not in (None, earlier):  # else the run had not begun, and there is nothing to resume
+            command = "torchrun [the same flags] train.py" if under_torchrun() else os.environ["MEMIP_COMMAND"]
+            interruption.add_note(f"Interrupted. To carry on:\n  {command} {shlex.quote(f'resume={shown(folder)}')}")
+        raise
+    except InputError as error:
+        if settings.mode == RunMode.MULTIRUN:  # Hydra goes on to the next job, and at the end raises the first error
+            print(f"Job {settings.job.num} failed: {error}", file=sys.stderr)
+        raise
+
+
+def _last_saved(folder: Path) -> int | None:
+    return (folder / CONFIG_FILE).stat().st_mtime_ns if (folder / CONFIG_FILE).is_file() else None
+
+
+def _leave(message: str, status: int) -> NoReturn:
+    if is_first() or (under_torchrun() and status == 1):  # another machine's mistake may be its own
+        print(message, file=sys.stderr)
+    sys.exit(status)
+
+
+@contextmanager
+def _messages(path: Path, verbose: bool) -> Iterator[None]:
+    """Send our log, and our warnings as plain lines, to the terminal and to `path`."""
+    handlers: list[logging.Handler] = [logging.NullHandler()]
+    if is_first():
+        handlers = [logging.StreamHandler(), logging.FileHandler(path, encoding="utf-8", errors="backslashreplace")]
+        handlers[1].setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+    with ExitStack() as undo, warnings.catch_warnings(), patch.object(log, "propagate", False):
+        show_others = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
+            if issubclass(category, FitWarning):
+                log.warning("Warning: %s", message)
+            else:
+                show_others(message, category, *details, **more)
+
+        warnings.showwarning = show
+        warnings.simplefilter("default", FitWarning)
+        undo.callback(log.setLevel, log.level)
+        log.setLevel(logging.DEBUG if verbose else logging.INFO)
+        for handler in handlers:
+            log.addHandler(handler)
+            undo.callback(handler.close)
+            undo.callback(log.removeHandler, handler)
+        yield
+
+
+if __name__ == "__main__":
+    main()

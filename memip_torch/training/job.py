@@ -1,0 +1,217 @@
+"""One run: read the data, fit or load a model, score it, and write the answers into the run's folder."""
+
+from __future__ import annotations
+
+import json
+import logging
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from memip_torch.analysis.inference import uncertainty
+from memip_torch.analysis.kernel_integrals import influence
+from memip_torch.analysis.metrics import diff, score
+from memip_torch.errors import InputError
+from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.model.storage import write_atomically
+from memip_torch.training.checkpoint import CHECKPOINT_FILE
+from memip_torch.training.comparison import Scores, compare
+from memip_torch.training.config import save_config
+from memip_torch.training.data import Data, load_data
+from memip_torch.training.fitting import MODEL_FILE, Fitted, prepare_fit, saved_model, skips_first
+from memip_torch.training.forecasting import prepare_forecast
+from memip_torch.training.options import checked, of_kind
+from memip_torch.training.processes import is_first
+from memip_torch.training.summary import describe, summary
+
+log = logging.getLogger(__name__)
+
+_RESULTS = ("report.html", "metrics.json", MODEL_FILE, "mmel.safetensors", "influence.csv", "forecast.csv")
+
+
+@dataclass(frozen=True)
+class _Report:
+    """The options of `report`."""
+
+    html: bool
+    compare: bool
+    sample: int
+
+
+@dataclass
+class _Findings:
+    """What a run has found so far."""
+
+    metrics: dict[str, Any] = field(default_factory=dict)
+    scores: dict[str, Scores] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    sections: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def timing(self, name: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self.metrics[f"time/{name}"] = round(time.perf_counter() - began, 3)
+
+    @contextmanager
+    def optional(self, what: str) -> Iterator[None]:
+        """Where the data does not allow one answer, the others still stand."""
+        try:
+            yield
+        except InputError as error:
+            self.notes.append(f"No {what}: {error}")
+
+
+def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Do what `config` says, print a summary, and return what `metrics.json` holds."""
+    seed = config["seed"] = of_kind(config["seed"], int, "seed")
+    if not 0 <= seed < 2**31:
+        raise InputError(f"seed must be from 0 to {2**31 - 1}, got {seed}.")
+    if config.get("experiment") is not None:
+        from memip_torch.training.experiments import run_experiment
+
+        if is_first():
+            save_config(config, folder)
+            run_experiment(OmegaConf.create(config["experiment"]), folder)
+        return {}
+
+    report, found = _Report(**checked(_Report, config["report"], "report")), _Findings()
+    if report.sample < 100:
+        raise InputError(f"report.sample must be at least 100 events, got {report.sample}.")
+    with found.timing("total"):
+        saved = saved_model(config["model"]["path"], folder) if config["model"]["name"] == "saved" else None
+        if saved is None and config["dataset"]["name"] == "synthetic":
+            log.info("Simulating")
+        with found.timing("data"):
+            data = load_data(config["dataset"], seed, saved)
+        make_forecast = prepare_forecast(config, data, saved)
+        if saved is None:
+            fit = prepare_fit(config, data, folder)
+            _begin(config, folder)
+            log.info("Fitting %s", describe(data.train))
+            with found.timing("fit"):
+                fitted = fit()
+        else:
+            fitted = Fitted(saved, skips_first(data, config["model"]["skip_first"]))
+            _begin(config, folder)
+        if fitted is None or not is_first():
+            return {}
+        if saved is None:
+            _save_model(fitted.model, folder, found)
+        _score(fitted, data, found)
+        _write_metrics(found.metrics, folder)
+        with found.timing("report"):
+            if make_forecast is not None:
+                with found.optional("forecast"):
+                    found.sections.append(make_forecast(fitted.model, folder / "forecast.csv"))
+            if report.compare and saved is None and data.test is not None and found.scores:
+                _compare(fitted, data, report.sample, seed, found)
+            _explain(fitted, data, report.html, folder, found)
+    _write_metrics(found.metrics, folder)
+    for logger in fitted.loggers:
+        tested = {key: x for key, x in found.metrics.items() if key.startswith("test/") and math.isfinite(x)}
+        logger.log_metrics(tested, found.metrics["steps"])
+        logger.finalize("success")
+    written = [name for name in _RESULTS if (folder / name).is_file()]
+    print(summary(config, data, fitted, found.metrics, found.scores, found.sections, found.notes, folder, written))
+    return found.metrics
+
+
+def _begin(config: dict[str, Any], folder: Path) -> None:
+    """Take over the folder. Not before the options and the data have passed, so that a mistake loses nothing."""
+    if is_first():
+        for name in (*_RESULTS, CHECKPOINT_FILE) if config["resume"] is None else ():
+            (folder / name).unlink(missing_ok=True)
+        save_config(config, folder)
+
+
+def _save_model(model: Any, folder: Path, found: _Findings) -> None:
+    if isinstance(model, HawkesExpBasis):
+        model.save(folder / MODEL_FILE)
+        return
+    from safetensors.torch import save
+
+    tensors = {name: getattr(model, name).contiguous() for name in ("levels", "amplitudes", "shapes", "edges")}
+    header = {name: json.dumps(getattr(model, name)) for name in ("type_names", "time_unit", "repeats", "settings")}
+    write_atomically(folder / "mmel.safetensors", save(tensors, header))
+    found.notes.append("MMEL is here for its scores. It has no report, and model=saved can't read its file.")
+
+
+def _score(fitted: Fitted, data: Data, found: _Findings) -> None:
+    if (result := fitted.result) is not None:
+        count = int(result.events.scored(result.skip_first).sum())
+        found.metrics |= {"converged": bool(result.converged), "unbounded_types": len(result.unbounded)}
+        found.metrics |= {"order": result.model.order, "trials": len(result.trials), "steps": len(result.history)}
+        found.metrics |= {"train/log_likelihood": float(result.log_likelihood) / max(count, 1), "train/events": count}
+        if scores := [trial.score for trial in result.trials if trial.kept and trial.score is not None]:
+            found.metrics["val/log_likelihood"] = scores[-1]
+    if data.test is None:
+        return
+    log.info("Scoring %s", describe(data.test, fitted.skip_first))
+    with found.timing("score"), found.optional("test scores"):
+        try:
+            tested = score(fitted.model, data.test, skip_first=fitted.skip_first, truth=data.truth)
+        except InputError as error:  # as when a small test set leaves Pred undefined
+            if data.truth is None:
+                raise
+            tested = score(fitted.model, data.test, skip_first=fitted.skip_first) | {
+                "diff": diff(fitted.model, data.truth)
+            }
+            found.notes.append(str(error))
+        found.scores["this model"] = tested
+        found.metrics |= {f"test/{name}": value for name, value in tested.items()}
+
+
+def _compare(fitted: Fitted, data: Data, size: int, seed: int, found: _Findings) -> None:
+    assert data.test is not None
+    log.info("Comparing with Poisson and order 1 (report.compare=false skips this)")
+    with found.optional("comparison"):
+        scores = found.scores["this model"]
+        found.scores, notes = compare(fitted.model, scores, data, data.test, fitted.skip_first, size, seed)
+        found.notes += notes
+        for name, row in zip(("model", "poisson", "order_1"), found.scores.values(), strict=True):
+            found.metrics |= {
+                f"compare/{name}/{key}": row[key] for key in ("log_likelihood", "auc", "events") if key in row
+            }
+
+
+def _explain(fitted: Fitted, data: Data, html: bool, folder: Path, found: _Findings) -> None:
+    """The influence table and the report."""
+    table, errors = influence(fitted.model), None
+    if fitted.result is not None:
+        with found.optional("uncertainty"):
+            errors = uncertainty(fitted.result)
+    table.to_csv(folder / "influence.csv", uncertainty=errors)
+    found.sections.insert(0, str(table))
+    if not html or not isinstance(fitted.model, HawkesExpBasis):
+        return
+    from memip_torch.analysis.report import write_report  # loads matplotlib
+
+    with found.optional("report"):
+        figures = write_report(
+            folder / "report.html",
+            fitted.model,
+            data.train,
+            result=fitted.result,
+            test=data.test,
+            scores=found.scores or None,
+            skip_first=fitted.skip_first,
+            truth=data.truth,
+            title=data.name,
+            notes=[note for note in (data.split, *data.notes, *found.notes) if note],
+        )
+        for logger in fitted.loggers:
+            for name, figure in figures.items() if hasattr(logger.experiment, "add_figure") else ():
+                logger.experiment.add_figure(name, figure, found.metrics["steps"], close=False)
+
+
+def _write_metrics(metrics: dict[str, Any], folder: Path) -> None:
+    """JSON has no infinity, so the log-likelihood of an impossible event is null; zero_intensity_events says why."""
+    finite = {name: value if math.isfinite(value) else None for name, value in sorted(metrics.items())}
+    write_atomically(folder / "metrics.json", json.dumps(finite, indent=2, allow_nan=False).encode() + b"\n")

@@ -1,0 +1,104 @@
+"""How many processes a run has, and starting the others on this machine."""
+
+from __future__ import annotations
+
+import os
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+
+from memip_torch.errors import InputError
+
+_GRACE_SECONDS = 20
+
+
+def under_torchrun() -> bool:
+    return "TORCHELASTIC_RUN_ID" in os.environ
+
+
+def is_first() -> bool:
+    """Whether this is the one process that prints and writes."""
+    return os.environ.get("RANK" if under_torchrun() else "MEMIP_RANK", "0") == "0"
+
+
+def layout(accelerator: str, devices: int | str) -> tuple[str, int, int]:
+    """The accelerator, the processes on each machine, and the machines. Never Apple's MPS, which has no float64."""
+    if accelerator not in ("auto", "cpu", "cuda", "gpu"):
+        raise InputError(f"accelerator must be auto, cpu or cuda, got {accelerator!r}: the fit needs float64.")
+    gpus = 0 if accelerator == "cpu" else torch.cuda.device_count()
+    if accelerator in ("cuda", "gpu") and not gpus:
+        raise InputError("PyTorch finds no CUDA device here. Use trainer=cpu, or install a build with CUDA.")
+    nodes = 1
+    if under_torchrun():
+        devices = int(os.environ["LOCAL_WORLD_SIZE"])
+        nodes = int(os.environ["WORLD_SIZE"]) // devices
+    elif devices == "auto":
+        devices = gpus or 2
+    if not isinstance(devices, int) or devices < 1:
+        raise InputError(f"devices must be auto or a whole number of at least 1, got {devices!r}.")
+    if 0 < gpus < devices:
+        raise InputError(f"devices={devices} asks for more than the {gpus} GPUs here. Give fewer, or use the CPU.")
+    return "cuda" if gpus else "cpu", devices, nodes
+
+
+@contextmanager
+def process_group(count: int, arguments: list[str]) -> Iterator[None]:
+    """Run `count - 1` other ranks of the command line on `arguments`, unless they run already. Tidy up afterwards.
+
+    Lightning's launcher would repeat our whole command in each, and so run every job of a sweep in each job.
+    """
+    environment, threads = dict(os.environ), torch.get_num_threads()
+    others: list[subprocess.Popen[bytes]] = []
+    finished = threading.Event()
+    try:
+        if count > 1 and is_first() and not under_torchrun():
+            _prepare_environment(count)
+            command = [sys.executable, "-P", "-m", "memip_torch.training.cli", *arguments]
+            for rank in map(str, range(1, count)):
+                # In their own session Ctrl-C does not reach them. They hear of it from us, between two steps.
+                variables = os.environ | {"LOCAL_RANK": rank, "MEMIP_RANK": rank}
+                others.append(subprocess.Popen(command, env=variables, start_new_session=True))
+            threading.Thread(target=_watch, args=(others, finished), daemon=True).start()
+        yield
+    finally:
+        finished.set()
+        for process in others:  # they write nothing, so nothing is lost
+            process.kill()
+            process.wait()
+        if torch.distributed.is_available() and torch.distributed.is_initialized() and not under_torchrun():
+            torch.distributed.destroy_process_group()
+        if others:
+            os.environ.clear()
+            os.environ.update(environment)
+            torch.set_num_threads(threads)
+
+
+def _prepare_environment(count: int) -> None:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    threads = max(torch.get_num_threads() // count, 1)
+    torch.set_num_threads(threads)
+    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), NODE_RANK="0", LOCAL_RANK="0")
+    os.environ["OMP_NUM_THREADS"] = str(threads)
+    if loopback := {"linux": "lo", "darwin": "lo0"}.get(sys.platform):
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", loopback)
+    package_home = Path(__file__).parents[2]
+    if (package_home / "train.py").is_file():  # a clone, which need not be installed
+        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(package_home), os.environ.get("PYTHONPATH")]))
+
+
+def _watch(others: list[subprocess.Popen[bytes]], finished: threading.Event) -> None:
+    """A rank that dies before the group has formed would leave us waiting, deaf to signals, for half an hour."""
+    while not finished.wait(1):
+        if any(process.poll() for process in others) and not finished.wait(_GRACE_SECONDS):
+            print("Error: another process of this run has died. Try fewer trainer.devices.", file=sys.stderr)
+            for process in others:
+                process.kill()
+            os._exit(1)
