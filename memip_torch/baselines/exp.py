@@ -6,14 +6,14 @@ from typing import Any
 
 from memip_torch.estimation.fit import fit
 from memip_torch.estimation.result import FitResult
-from memip_torch.estimation.scales import rate_range
+from memip_torch.estimation.scales import Scales
 from memip_torch.events import Events
 
 
 def fit_poisson(events: Events, *, skip_first: bool | None = None, repeats: bool = True) -> FitResult:
     """A constant rate for each type."""
     fixed: dict[str, Any] = {"objective": "relaxed", "penalty": 0.0, "mask": False, "progress": False}
-    return fit(events, rates=rate_range(events)[:1], skip_first=skip_first, repeats=repeats, **fixed)
+    return fit(events, rates=[Scales.of(events).slowest], skip_first=skip_first, repeats=repeats, **fixed)
 
 
 def fit_exp(events: Events, validation: Events | None = None, *, tuned: bool = True, **settings: Any) -> FitResult:

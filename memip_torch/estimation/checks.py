@@ -11,6 +11,7 @@ from memip_torch._arrays import first_true
 from memip_torch.errors import FitWarning, InputError
 from memip_torch.estimation.design import Protocols
 from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.scales import Scales
 from memip_torch.estimation.settings import Settings
 from memip_torch.events import Events
 from memip_torch.model.inputs import matched, shaped
@@ -51,6 +52,10 @@ def checked_problem(
         names = ", ".join(repr(events.type_names[u]) for u in absent[:10]) + ", ..." * (len(absent) > 10)
         notes.append(
             f"No training event to learn from for {names}: such a type gets a constant rate, of half an event in all."
+        )
+    if settings.rates is None and settings.alpha is None and (tick := Scales.of(events).tick) is not None:
+        notes.append(
+            f"Times come in steps of {tick:.3g}, so no faster kernel was tried. Read no meaning into shorter lags."
         )
     first, last = events.times.min(), events.times.max()
     if first - events.start.min() > 100 * (last - first) > 0:

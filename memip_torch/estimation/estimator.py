@@ -19,6 +19,7 @@ from memip_torch.estimation.solving import Task
 from memip_torch.estimation.trials import Trial, Trials
 from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.model.memory import keep_freed_memory
 from memip_torch.optim.base import Evaluation
 from memip_torch.optim.lbfgs import LBFGS
 from memip_torch.optim.newton import Newton
@@ -44,6 +45,7 @@ class Estimator:
         self._began = time.perf_counter()
         self._problem, self._notes = checked_problem(events, validation, settings, distributed)
         state = self._checked(state)
+        keep_freed_memory()
         self._began -= state["seconds"]
         self._trials, self._resume_at = Trials(state["journal"]), state["current"]
         self.history = [Status(**status) for status in state["history"]]
@@ -109,6 +111,11 @@ class Estimator:
             notes.append(
                 f"float64 can't tell {dropped} of the rates from a mix of the others; their weights stay at zero."
             )
+        model = self.model()
+        if (spare := model.order - len(solution.candidate.rates)) > 0:
+            notes.append(
+                f"The baselines need {model.order} terms, so the model lists {spare} kernel rates more than it uses."
+            )
         if not (converged := bool(solution.converged.all())):
             reason = _why_unconverged(solution, unbounded, problem.settings)
             notes.append(reason)
@@ -118,7 +125,7 @@ class Estimator:
         total = self.status.log_likelihood * int(problem.train.scored(problem.protocols.skip_first).sum())
         seconds = time.perf_counter() - self._began
         return FitResult(
-            self.model(),
+            model,
             converged,
             unbounded,
             reason,

@@ -23,7 +23,7 @@ from memip_torch.estimation.prior import GammaPrior, diagonal
 from memip_torch.model.basis import decay_integral
 from memip_torch.model.coordinates import join
 
-_LEANING = 3.0  # events that a source or a target needs at one rate to move its shapes halfway
+_LEANING = 1.0  # events that a source or a target needs at one rate to move its shapes halfway
 _SMALLEST_SHARE = 1e-3  # of a rate in a shape, so that none is lost for good
 
 

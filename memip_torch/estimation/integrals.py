@@ -15,7 +15,7 @@ from memip_torch.estimation.timeline import Block, Timeline
 from memip_torch.model.clipping import Crossings, Threshold, find_crossings, integral_above
 from memip_torch.model.statistics import DenseStatistics
 
-_CURVATURE_CURVES = 1e6  # beyond this many (stretch, type) pairs the curvature, never the gradient, uses a sample
+_CURVATURE_CURVES = 2e5  # beyond this many (stretch, type) pairs the curvature, never the gradient, uses a sample
 
 
 @dataclass(frozen=True, eq=False)

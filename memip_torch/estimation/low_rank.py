@@ -65,11 +65,8 @@ class LogBilinear:
             if side:
                 weights, slopes, logs = weights.T, slopes.T, logs.T
             effects, factors = self._sides[1 - side][:, :1], self._sides[1 - side][:, 1:]
-            noise = SHRINK * (weights.sum() / len(weights)).sqrt().clamp_min(1e-3)
+            noise = 0.8 * (weights.sum() / len(weights)).sqrt().clamp_min(1e-3)
             ridge = torch.cat([torch.ones_like(effects[0]), noise.expand(factors.shape[1])])
             pull = slopes + weights * (logs - self._level - effects.T)
             wanted = best_factors(weights, pull, torch.cat([torch.ones_like(effects), factors], 1), ridge)
             self._sides[side] = self._sides[side] + (wanted - self._sides[side]).clamp(-1, 1)
-
-
-SHRINK = 1.0

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from memip_torch.estimation.candidate import Candidate
 from memip_torch.estimation.problem import Problem
-from memip_torch.estimation.scales import Rates, arithmetic, covering, geometric, is_arithmetic
+from memip_torch.estimation.scales import Rates, Scales, arithmetic, covering, geometric, is_arithmetic
 from memip_torch.estimation.settings import Settings
 
 Move = Callable[[Candidate, int], Candidate | None]
@@ -42,24 +42,31 @@ def pooling(name: str, num_types: int) -> Move:
     return move
 
 
-def shift(factor: float) -> Move:
-    """All the rates at once. A time scale that runs off gains nothing, which ends the walk."""
-    return lambda candidate, direction: replace(candidate, rates=tuple(r * factor**direction for r in candidate.rates))
+def shift(factor: float, scales: Scales) -> Move:
+    """All the rates at once."""
+
+    def move(candidate: Candidate, direction: int) -> Candidate | None:
+        rates = tuple(rate * factor**direction for rate in candidate.rates)
+        return replace(candidate, rates=rates) if scales.admit(rates) else None
+
+    return move
 
 
-def basis_moves(settings: Settings, start: Candidate, slowest: float, fastest: float) -> list[Move]:
+def backwards(move: Move) -> Move:
+    return lambda candidate, direction: move(candidate, -direction)
+
+
+def basis_moves(settings: Settings, start: Candidate, scales: Scales) -> list[Move]:
     """What the settings leave free of the kernels' rates."""
     if settings.fixes_rates or settings.alpha is not None:
         return []
     if start.order == 1:
-        return [shift(1.5), shift(1.2)]
+        return [shift(1.5, scales), shift(1.2, scales)]
     least = max(len(settings.baseline_rates or ()), 2)
 
     def rebuilt(candidate: Candidate, rates: Rates) -> Candidate | None:
         allowed = len(rates) == settings.order if settings.order else least <= len(rates) <= settings.max_order
-        return (
-            replace(candidate, rates=rates) if allowed and slowest / 10 < rates[0] < rates[-1] < 100 * fastest else None
-        )
+        return replace(candidate, rates=rates) if allowed and rates[0] < rates[-1] and scales.admit(rates) else None
 
     def order(candidate: Candidate, direction: int) -> Candidate | None:
         rates, count = candidate.rates, candidate.order + direction * (1 + candidate.order // 4)
@@ -76,22 +83,40 @@ def basis_moves(settings: Settings, start: Candidate, slowest: float, fastest: f
 
         return move
 
-    return [order, shift(1.7)] if is_arithmetic(start.rates) else [end(True), end(False), order]
+    return [order, shift(1.7, scales)] if is_arithmetic(start.rates) else [end(True), end(False), order]
 
 
-def first_baselines(problem: Problem, fastest: float) -> list[Rates]:
-    """One that varies on the scale of the window, and for many sequences one that can change fast after the start."""
-    most, scale = min(problem.settings.order or 5, problem.settings.max_order), 3 / problem.horizon
-    if most == 1:
-        return []
-    found = [(0.0, *arithmetic(scale, min(most - 1, 2)))]
-    if problem.train.num_sequences >= 20 and fastest > 10 * scale and most > 2:
-        found.append((0.0, *covering(scale, fastest, 5.0, most - 1)))
-    return found
+def slow_baseline(problem: Problem) -> Move:
+    """From a constant to a baseline that varies on the scale of the window."""
+    rates = (0.0, *(k * 3 / problem.horizon for k in range(1, min(_most_baseline_rates(problem), 3))))
+    return lambda candidate, direction: (
+        replace(candidate, baseline_rates=rates) if len(candidate.baseline_rates) < len(rates) else None
+    )
+
+
+def fast_baseline(problem: Problem) -> Move:
+    """To a baseline that can change as fast as the kernels do. It takes many sequences to see that."""
+
+    def move(candidate: Candidate, direction: int) -> Candidate | None:
+        most, scale = min(_most_baseline_rates(problem), 6), 3 / problem.horizon
+        if (
+            problem.train.num_sequences < 20
+            or most < 3
+            or max(candidate.rates) < 5 * max(*candidate.baseline_rates, scale)
+        ):
+            return None
+        return replace(candidate, baseline_rates=(0.0, *covering(scale, max(candidate.rates), 5.0, most - 1)))
+
+    return move
+
+
+def _most_baseline_rates(problem: Problem) -> int:
+    """`X` has room for as many as there are kernel rates."""
+    return problem.settings.order or min(_LARGEST_BASELINE, problem.settings.max_order)
 
 
 def baseline_moves(problem: Problem) -> list[Move]:
-    most = min(problem.settings.order or _LARGEST_BASELINE, problem.settings.max_order)
+    most = _most_baseline_rates(problem)
 
     def size(candidate: Candidate, direction: int) -> Candidate | None:
         rates = candidate.baseline_rates[1:]
@@ -110,4 +135,4 @@ def baseline_moves(problem: Problem) -> list[Move]:
             else None
         )
 
-    return [size, scale]
+    return [size, scale, fast_baseline(problem)]

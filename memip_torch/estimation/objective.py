@@ -69,8 +69,12 @@ class Objective:
             entries = count * coordinates.size * (1 + min(coordinates.size, 600) / 100) / 2
         else:
             entries = 2 * count * sources_per_event(self.design.events) * coordinates.order + 20 * self.free.numel()
-        curves = 0 if self.kind == "relaxed" else (count + self.design.events.num_sequences) * coordinates.num_types
-        return 3e-3 + 3e-9 * entries + 4e-8 * curves * (coordinates.order + coordinates.baseline_size + 2)
+        stretches = 0 if self.kind == "relaxed" else count + self.design.events.num_sequences
+        return (
+            3e-3
+            + 3e-9 * entries
+            + 5e-8 * stretches * (coordinates.num_types + 5) * (coordinates.order + coordinates.baseline_size + 2)
+        )
 
     def is_feasible(self, x: Tensor, active: Tensor) -> Tensor:
         """`[d]` bool: whether the objective is finite at `x`; right for the active targets."""

@@ -3,27 +3,43 @@
 from __future__ import annotations
 
 import math
-
-import torch
+from dataclasses import dataclass
+from itertools import pairwise
 
 from memip_torch.events import Events
 
 Rates = tuple[float, ...]
 
 
-def rate_range(events: Events) -> tuple[float, float]:
-    """The slowest and the fastest rate worth trying: from the windows' length to the shortest gaps that are common."""
-    lengths = (events.end - events.start)[events.sequences]
-    window = (
-        float(lengths.median()) if len(lengths) and lengths.median() > 0 else float((events.end - events.start).max())
-    )
-    gaps = events.times.diff()[events.sequences.diff() == 0]
-    gaps = gaps[gaps > 0]
-    if not len(gaps):
-        return 1 / window, 30 / window
-    short = float(gaps.kthvalue(math.ceil(0.02 * len(gaps))).values)
-    slowest = 1 / min(window, 1000 * float(gaps.mean()) * events.num_types)
-    return slowest, min(max(1 / short, 10 * slowest), 1e9 * slowest)
+@dataclass(frozen=True)
+class Scales:
+    """The range of rates worth trying: from the windows' length to the shortest gaps that are common."""
+
+    slowest: float
+    fastest: float
+    tick: float | None = None  # the clock's step, if it is coarse enough to show in the gaps
+
+    @classmethod
+    def of(cls, events: Events) -> Scales:
+        lengths = events.end - events.start
+        window = float(lengths[events.sequences].median()) or float(lengths.max())
+        gaps = events.times.diff()[events.sequences.diff() == 0]
+        gaps = gaps[gaps > 0]
+        if not len(gaps):
+            return cls(2 / window, 30 / window)
+        # Much of a slower kernel's integral would lie beyond the window, where nothing is known of it.
+        slowest = 2 / min(window, 2000 * float(gaps.mean()) * events.num_types)
+        short = float(gaps.kthvalue(math.ceil(0.02 * len(gaps))).values)
+        if short < 1.01 * float(gaps.min()) and int((gaps < 1.01 * short).sum()) > 4:
+            return cls(min(slowest, 0.1 / short), 1 / short, short)
+        return cls(slowest, min(max(1 / short, 10 * slowest), 1e9 * slowest))
+
+    def admit(self, rates: Rates) -> bool:
+        """On a coarse clock no event follows another within a tick. Fast or close rates would read that as inhibition."""
+        if self.tick is None:
+            return 0.6 * self.slowest < rates[0] <= rates[-1] < 100 * self.fastest
+        apart = all(fast > 2.2 * slow for slow, fast in pairwise(rates))
+        return apart and 0.6 * self.slowest < rates[0] <= rates[-1] < 1.2 * self.fastest
 
 
 def geometric(slowest: float, fastest: float, order: int) -> Rates:
@@ -44,6 +60,4 @@ def arithmetic(alpha: float, order: int) -> Rates:
 
 
 def is_arithmetic(rates: Rates) -> bool:
-    return torch.allclose(
-        *(torch.tensor(x, dtype=torch.float64, device="cpu") for x in (rates, arithmetic(rates[0], len(rates)))), atol=0
-    )
+    return all(math.isclose(rate, k * rates[0], rel_tol=1e-6) for k, rate in enumerate(rates, 1))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 from memip_torch.estimation import moves
@@ -9,7 +10,7 @@ from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.gamma_learning import Pooling
 from memip_torch.estimation.prior_learning import kernel_evidence, learn_gaussian, with_low_rank_mean
 from memip_torch.estimation.problem import Problem
-from memip_torch.estimation.scales import Rates, arithmetic, covering, geometric, rate_range
+from memip_torch.estimation.scales import Rates, Scales, arithmetic, covering, geometric
 from memip_torch.estimation.solving import Steps
 from memip_torch.estimation.trials import Trials
 
@@ -29,9 +30,9 @@ class Search:
 
     def __post_init__(self) -> None:
         self.settings, self._began = self.problem.settings, self.trials.work
-        self.slowest, self.fastest = rate_range(self.problem.train)
+        self.scales = Scales.of(self.problem.train)
         self.rich: Solution | None = None
-        self.cut_short = False
+        self.cut_short, self.chance = False, -math.inf
 
     def run(self) -> Steps[Solution]:
         contenders = []
@@ -40,6 +41,7 @@ class Search:
             if not (self.settings.order or self.settings.fixes_rates):
                 poisson = replace(poisson, rates=poisson.rates[:1])
             contenders.append((yield from self.trials.start(self.problem, poisson, "Poisson")))
+            self.chance = contenders[0].score
         if self._is_thin():
             contenders.append((yield from self._gamma()))
         contenders += yield from self._signed(contenders)
@@ -87,38 +89,38 @@ class Search:
             if first.score - rivals[0].score < 0.97 * (rivals[1].score - rivals[0].score):
                 return []
 
-        first = yield from self._baseline((yield from self._link(first)))
+        first = yield from self._link((yield from self._baseline(first, [moves.slow_baseline(self.problem)])))
         if settings.fixes_rates or settings.alpha is not None or 1 in (settings.order, settings.max_order):
-            self.rich, simple = first, []
-        else:
-            if first.candidate.kind != self.kinds[0]:
-                first = yield from self._walk(first, moves.shift(2.5), "time scale", 0.2)
-            self.rich = yield from self._link((yield from self._several_rates(first)))
-            simple = [] if settings.order else [first]
-            if simple and first.score > self.rich.score - 5 * MARGIN:
-                simple = [(yield from self._tune(first))]
-        self.rich = yield from self._tune(self.rich)
-        contenders = []
-        for contender in [*simple, self.rich]:
-            contenders.append(contender)
-            if contender is self.rich or contender.score > self.rich.score - 5 * MARGIN:
-                contenders[-1] = yield from self._learn_prior(contender)
-        best = _simplest_of_the_best(contenders)
-        return [(yield from self._clip(best))]
+            self.rich = yield from self._tune(first)
+            return [(yield from self._clip((yield from self._learn_prior(self.rich))))]
+        rich = yield from self._link((yield from self._several_rates(first)))
+        self.rich = yield from self._tune(rich)
+        contenders = [(yield from self._learn_prior(self.rich))]
+        # A single rate has to be just right to be a fair rival, which is worth finding out unless it is far behind.
+        if not settings.order and rich.score - first.score < 10 * MARGIN + 0.15 * (rich.score - self.chance):
+            candidate = replace(self.rich.candidate, rates=first.candidate.rates)
+            if candidate.described() != first.candidate.described():
+                first = yield from self.trials.start(self.problem, candidate, "order 1", first)
+            for factor in 2.0, 1.4, 1.18:
+                first = yield from self._walk(first, moves.shift(factor, self.scales), "order 1", 1.2, 0.1)
+            if first.score > self.rich.score - 3 * MARGIN:
+                first = yield from self._learn_prior((yield from self._penalty(first, 1.2)))
+            contenders.insert(0, first)
+        return [(yield from self._clip(_simplest_of_the_best(contenders)))]
 
     def _scan(self) -> Steps[Solution]:
         """Order 1, across all time scales."""
-        rates = covering(self.slowest, self.fastest, 5.0, 9)
+        rates = covering(self.scales.slowest, self.scales.fastest, 5.0, 9)
         # Where a fit is costly, go from the middle for as long as it helps.
         costly = len(self.problem.train) * self.problem.train.num_types > 3e6 or self.kinds[0] != "relaxed"
         best = yield from self.trials.start(self.problem, self._candidate(rates[len(rates) // 2 :][:1]), "time scale")
         if costly:
-            return (yield from self._walk(best, moves.shift(4.0), "time scale", 0.3))
+            return (yield from self._walk(best, moves.shift(4.0, self.scales), "time scale", 0.3))
         for rate in rates:
             best = yield from self.trials.challenge(
                 self.problem, best, replace(best.candidate, rates=(rate,)), "time scale", 0.01
             )
-        return (yield from self._walk(best, moves.shift(5**0.5), "time scale", 0.3))
+        return (yield from self._walk(best, moves.shift(5**0.5, self.scales), "time scale", 0.3))
 
     def _path(self, alpha: float) -> Steps[Solution]:
         """The paper's Algorithm 2: orders 1, 2 and so on, on one set of statistics, until two in a row don't help."""
@@ -138,7 +140,10 @@ class Search:
         order = order or min(max(3, len(self.settings.baseline_rates or ())), most)
         bases = [] if self.settings.spacing == "geometric" else [arithmetic(2 * rate / (order + 1), order)]
         if self.settings.spacing != "paper":
-            bases = [geometric(rate / 3, rate * 3, order), self._widest(4.0), *bases]
+            low = max(rate / 3, self.scales.slowest)
+            low = low if self.scales.tick is None else min(low, self.scales.fastest / 9)
+            bases = [geometric(low, 9 * low, order), self._widest(3.5, 7), *bases]
+        bases = [rates for rates in bases if self.scales.admit(rates)] or bases[:1]
         candidates = [replace(single.candidate, rates=rates) for rates in bases]
         best = yield from self.trials.start(self.problem, candidates[0], "spacing", single)
         for candidate in candidates[1:]:
@@ -148,61 +153,60 @@ class Search:
     def _link(self, best: Solution) -> Steps[Solution]:
         if best.candidate.kind == "softplus" or "softplus" not in self.kinds:
             return best
-        # A relaxed fit that leans on negative intensities is a worse start than none.
-        candidate, warm = replace(best.candidate, kind="softplus"), self.problem.clipping(best) < 0.1
-        return (yield from self.trials.challenge(self.problem, best, candidate, "link", MARGIN, warm))
+        # A relaxed fit that leans on negative intensities is a worse start than none. Its data call for a softer link.
+        mild = self.problem.clipping(best) < 0.1
+        candidate = replace(best.candidate, kind="softplus", softness=0.3 if mild else 1.0)
+        return (
+            yield from self.trials.challenge(self.problem, best, candidate, "link", MARGIN if mild else -math.inf, mild)
+        )
 
-    def _baseline(self, best: Solution) -> Steps[Solution]:
-        if self.settings.baseline_rates is not None or self.settings.baseline_is_fixed:
-            return best
-        if best.candidate.depth is None:
-            for rates in moves.first_baselines(self.problem, self.fastest):
-                best = yield from self._challenge(best, replace(best.candidate, baseline_rates=rates), "baseline", 0.4)
+    def _baseline(self, best: Solution, changes: list[moves.Move]) -> Steps[Solution]:
+        if (
+            self.settings.baseline_rates is None
+            and not self.settings.baseline_is_fixed
+            and best.candidate.depth is None
+        ):
+            for move in changes:
+                best = yield from self._walk(best, move, "baseline", 0.7, MARGIN)
         return best
+
+    def _penalty(self, best: Solution, share: float) -> Steps[Solution]:
+        if self.settings.penalty is not None:
+            return best
+        # Kernels much larger than the ridge expects ask for a weaker one.
+        large = self.problem.gaussian_prior(best.candidate).evaluate(best.x)[0].sum() > best.x.numel() / 2
+        return (
+            yield from self._walk(best, moves.backwards(moves.penalty) if large else moves.penalty, "penalty", share)
+        )
 
     def _tune(self, best: Solution) -> Steps[Solution]:
         """Under a ridge, adjust each setting that is free."""
         settings = self.settings
-        if settings.penalty is None:
-            best = yield from self._walk(best, moves.penalty, "penalty", 0.7)
-        if best.candidate.kind == "softplus" and settings.link_scale is None:
-            best = yield from self._walk(best, moves.softness, "softplus's scale", 0.7)
-        if settings.baseline_rates is None and not settings.baseline_is_fixed and best.candidate.depth is None:
-            for move in moves.baseline_moves(self.problem):
-                best = yield from self._walk(best, move, "baseline", 0.7, MARGIN / 2)
-        for move in moves.basis_moves(settings, best.candidate, self.slowest, self.fastest):
+        best = yield from self._penalty(best, 0.7)
+        best = yield from self._baseline(best, [moves.slow_baseline(self.problem), *moves.baseline_moves(self.problem)])
+        for move in moves.basis_moves(settings, best.candidate, self.scales):
             best = yield from self._walk(best, move, "rates", 0.7, MARGIN / 2 if best.candidate.order > 1 else 0.1)
-        if settings.penalty is None and self._within(0.7):
+        if best.candidate.kind == "softplus" and settings.link_scale is None:
+            best = yield from self._walk(best, moves.backwards(moves.softness), "softplus's scale", 0.7)
+        if settings.penalty is None:
             best = yield from self._walk(best, moves.finer_penalty, "penalty", 0.7)
         return best
 
     def _learn_prior(self, best: Solution) -> Steps[Solution]:
-        types = self.problem.train.num_types
+        """Each round learns from the fit under the best prior so far."""
         if self.settings.penalty is not None or self.settings.prior == "ridge" or best.candidate.depth is not None:
             return best
-        for name in (
-            "learned",
-            "learned",
-            "learned, heavy tails",
-            *(f"learned, rank {r}" for r in (2, 8) if 4 * r <= types),
-        ):
-            if not self._within(1.0 if best.candidate.prior else 1.5) or (
-                name == "learned"
-                and best.candidate.prior is None
-                and self.trials.finished[-1].stage == "prior"
-                and self.trials.finished[-1].settings["rates"] == list(best.candidate.rates)
-            ):
+        ranks = [rank for rank in (2, 8) if 4 * rank <= self.problem.train.num_types]
+        rounds = [(False, 0), (False, 0), (True, 0), *((False, rank) for rank in ranks)]
+        for number, (heavy_tails, rank) in enumerate(rounds):
+            if (number == 1 and best.candidate.prior is None) or (number and not self._within(1.2)):
                 continue
-            evidence, start = (
-                kernel_evidence(self.problem.objective(best.candidate), best.x),
-                self.problem.gaussian_prior(best.candidate),
-            )
-            prior = learn_gaussian(start, evidence, "heavy" in name)
-            if "rank" in name:
-                prior = with_low_rank_mean(prior, evidence, int(name.split()[-1]))
-            best = yield from self.trials.challenge(
-                self.problem, best, replace(best.candidate, prior_name=name, prior=prior), "prior", 0.3
-            )
+            evidence = kernel_evidence(self.problem.objective(best.candidate), best.x)
+            prior, name = learn_gaussian(self.problem.gaussian_prior(best.candidate), evidence, heavy_tails), "learned"
+            if rank:
+                prior, name = with_low_rank_mean(prior, evidence, rank), f"learned, rank {rank}"
+            candidate = replace(best.candidate, prior_name=name + ", heavy tails" * heavy_tails, prior=prior)
+            best = yield from self.trials.challenge(self.problem, best, candidate, "prior", 0.3)
         return best
 
     def _clip(self, best: Solution) -> Steps[Solution]:
@@ -253,18 +257,18 @@ class Search:
             and float(coordinates.to_kernel.norm() * coordinates.from_kernel.norm()) < 1e6
         )
 
-    def _widest(self, ratio: float) -> Rates:
+    def _widest(self, ratio: float, most: int = 10) -> Rates:
         """The rates that the caller gave, or else ones that cover all time scales."""
         settings = self.settings
         if settings.rates is not None:
             return settings.rates
         if settings.alpha is not None:
             return arithmetic(settings.alpha, settings.order or settings.max_order)
-        rates = covering(self.slowest, self.fastest, ratio, min(settings.max_order, 8))
+        rates = covering(self.scales.slowest, self.scales.fastest, ratio, min(settings.max_order, most))
         order = settings.order or max(len(rates), len(settings.baseline_rates or ()))
         if settings.spacing == "paper":
-            return arithmetic((self.slowest * self.fastest) ** 0.5 / order, order)
-        return geometric(self.slowest, self.fastest, order)
+            return arithmetic((self.scales.slowest * self.scales.fastest) ** 0.5 / order, order)
+        return geometric(self.scales.slowest, self.scales.fastest, order)
 
     def _candidate(self, rates: Rates, kind: str | None = None) -> Candidate:
         return first_candidate(self.problem, rates, kind or self.kinds[0])

@@ -16,8 +16,7 @@ from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.starts import carried_over, feasible_start
 
 _TILTS = (1e-2, 1e-4, 1e-6)  # of the clip, as shares of the mean rate: each solution starts the next
-_SEARCH_TOLERANCE = 0.02  # nats per target
-_SEARCH_STEPS = 20  # of Newton; L-BFGS gets three times as many
+_SEARCH_STEPS = 15  # of Newton; L-BFGS gets three times as many
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +49,9 @@ def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: 
 
     why_lbfgs, whole_hessians = _choose_solver(problem, objective)
     blocks_only = why_lbfgs is not None and not whole_hessians
-    tolerance = _SEARCH_TOLERANCE if rough else settings.tolerance or _default_tolerance(candidate, blocks_only)
+    tolerance = settings.tolerance or _default_tolerance(candidate, blocks_only)
+    if rough:  # a gap that is small beside the noise in a validation score
+        tolerance = min(max(5e-5 * len(problem.train) / len(everyone), 0.02), 0.3)
     steps = min(_SEARCH_STEPS * (3 if why_lbfgs else 1), settings.max_steps) if rough else settings.max_steps
 
     def task(objective: Objective, tolerance: float) -> Task:

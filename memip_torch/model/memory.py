@@ -36,3 +36,11 @@ def require_memory(needed: float, device: torch.device, what: str, remedy: str =
         raise TooLargeError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is free. {remedy}"
         )
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse temporaries of up to 30 MB, rather than hand them back and fault them in again at every step.
+
+    It raises that threshold by itself to the size of the largest block that has been freed, so free one.
+    """
+    torch.empty(30 << 20, dtype=torch.uint8, device="cpu")
