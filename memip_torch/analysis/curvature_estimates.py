@@ -1,7 +1,7 @@
 """Estimates, covariances and edge tests from the likelihood alone, for the targets that have enough events.
 
-A fit's prior pulls every edge towards its mean, absent ones too. So it is taken off here, and Newton steps lead from
-the fit to the likelihood's own maximum, whose curvature gives the covariance.
+A fit's prior pulls every edge towards its mean, absent ones too. So Newton steps lead from the fit to the
+likelihood's own maximum, whose curvature gives the covariance.
 """
 
 from __future__ import annotations
@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
+from memip_torch.analysis.unpenalised import affordable, mean_rates
 from memip_torch.estimation.design import Design
 from memip_torch.estimation.objective import Objective
-from memip_torch.estimation.prior import ridge
-from memip_torch.model.links import Link
+from memip_torch.model.coordinates import Coordinates
 from memip_torch.optim.cholesky import factorize
 
 EVENTS_PER_PARAMETER = 15
@@ -25,10 +26,9 @@ TOO_LARGE = "the curvature is too large to invert (lower the order, keep fewer t
 NO_MAXIMUM = "without the prior the likelihood has no clear maximum"
 CLIPPED = 'the intensity is often clipped at zero, which biases the relaxed objective (fit with objective="exact")'
 
-_LARGEST_SIZE = 2000  # coordinates of one target
 _BATCH = 1 << 22  # numbers in the Hessians held at once
 _STEPS = 12
-_TILT = 1e-3  # of the clip, as a share of the mean rate
+_HEAVY_CLIPPING = 0.02  # the integral of the negative part of z, per event
 _CLIPPING_SAMPLE = 3e5  # (stretch, type) pairs
 
 
@@ -39,68 +39,56 @@ class Estimates:
     x: Tensor  # [d, P]
     baselines: Tensor  # [d, F, F]: covariances
     kernels: Tensor  # [d, source, K, K]
-    order: int  # how many coordinates of a kernel the fit used
-    depths: Tensor  # [d, source]: how many of them were estimated
+    depths: Tensor  # [d, source]: how many of a kernel's coordinates were estimated
     statistics: Tensor  # [d, source]: chi-squared, with `depths` degrees of freedom, if the edge is absent
+    skews: Tensor  # [d, source]: the skewness of the estimate of the integral
     refused: dict[str, Tensor]  # for each reason, the targets that got no estimates, as [d] bool
 
 
 def estimate(objective: Objective, x: Tensor, max_work: float) -> Estimates:
-    """From a fit's `objective` and its optimum `x`, `[d, P]`. `max_work` bounds the sum over targets of `n P^2`."""
+    """From what `unpenalised` returns."""
     design, coordinates = objective.design, objective.design.coordinates
     types, size, order = coordinates.num_types, coordinates.baseline_size, coordinates.order
-    free, refused = objective.free.clone(), {}
-    edges = coordinates.split(free)[1]
-    used = int(edges.sum(-1).max())
-    if _work(design).sum() > max_work or coordinates.size > _LARGEST_SIZE:
-        few = design.counts < EVENTS_PER_PARAMETER * free.sum(1)
-        refused = {FEW_EVENTS: few, TOO_LARGE: ~few}
-        active = torch.zeros_like(few)
-    else:
+    free = objective.free.clone()
+    baselines, edges = coordinates.split(free)
+    fitted, possible = edges[..., 0].clone(), affordable(len(design.events), types, coordinates.size, max_work)
+    if possible:
         edges &= _within_reach(design)
-        active = design.counts >= EVENTS_PER_PARAMETER * free.sum(1).clamp_min(2)
-        refused[FEW_EVENTS] = ~active
-    if active.any() and objective.kind == "relaxed":
-        # The relaxed score is off by about the root of the clipped mass, in standard errors.
-        clipped = _clipped_mass(design, x) * active
-        refused[CLIPPED] = clipped > 0.02 * design.counts
-        active = active & ~refused[CLIPPED]
-        if (clipped * active > 0.25).any():
-            objective = replace(objective, kind="exact")
-    depths = edges.sum(-1) * active[:, None]
-    kernels = (
-        x.new_zeros(types, types, order, order) if active.any() else x.new_zeros(1).expand(types, types, order, order)
+    parameters = baselines.sum(1) + edges.sum(-1).maximum(fitted).sum(1)
+    few = design.counts < EVENTS_PER_PARAMETER * parameters.clamp_min(2)
+    clipped = torch.zeros_like(design.counts)
+    if objective.kind == "relaxed":
+        clipped = _clipped_mass(design, x)
+    heavy = clipped > _HEAVY_CLIPPING * design.counts
+    refused = {CLIPPED: heavy, FEW_EVENTS: few & ~heavy, TOO_LARGE: ~few & ~heavy & (not possible)}
+    active = ~few & ~heavy & possible
+    # The relaxed score is off by about the root of the clipped mass, in standard errors.
+    if (clipped * active > 0.25).any():
+        objective = replace(objective, kind="exact")
+
+    # An edge that is too thin to estimate stays as it was fitted. One with enough events loses its unresolved part.
+    depths, x = edges.sum(-1) * active[:, None], x.clone()
+    coordinates.split(x)[1].mul_(edges | (depths == 0)[..., None])
+    kernels = x.new_zeros((types, types, order, order) if active.any() else 1).expand(types, types, order, order)
+    found = Estimates(
+        x, x.new_zeros(types, size, size), kernels, depths, *x.new_zeros(2, types, types).unbind(), refused
     )
-    baselines, statistics = x.new_zeros(types, size, size), x.new_zeros(types, types)
-    found = Estimates(x * free, baselines, kernels, used, depths, statistics, refused)
     refused[NO_MAXIMUM] = active.clone()
     if active.any():
-        objective = _without_prior(objective, free)
+        objective = replace(objective, free=free)
         for targets in active.nonzero()[:, 0].split(max(_BATCH // coordinates.size**2, 1)):
             _maximise(objective, torch.zeros_like(active).index_fill_(0, targets, True), found)
         depths *= ~refused[NO_MAXIMUM][:, None]
     return found
 
 
-def mean_rates(design: Design) -> Tensor:
-    """`[d]`: events per unit of time in which the type could occur."""
-    coordinates = design.coordinates
-    time = coordinates.split(design.exposure)[0] @ _level(design)
-    return design.counts.clamp_min(0.5) / time.maximum(1e-6 * time.max())
-
-
-def _level(design: Design) -> Tensor:
-    """`[F]`: the coordinates of the slowest baseline function, as a rule a constant."""
-    return design.coordinates.from_baseline[:, design.coordinates.basis.baseline_rates.argmin()]
-
-
-def _work(design: Design) -> Tensor:
-    size = design.coordinates.size
-    return (design.counts + size) * size**2
+def kernel_areas(coordinates: Coordinates) -> Tensor:
+    """`[K]`: the integral of each of a kernel's coordinates."""
+    return (1 / coordinates.basis.rates) @ coordinates.to_kernel
 
 
 def _within_reach(design: Design) -> Tensor:
-    """`[d, source, K]` bool: whether enough events fall, or would by chance, under each exponential and those before."""
+    """`[d, source, K]` bool: whether enough events fall, or would by chance, under each exponential."""
     coordinates, everyone = design.coordinates, list(range(design.coordinates.num_types))
     seen = torch.zeros_like(design.exposure)
     for part in design.statistics():
@@ -109,7 +97,7 @@ def _within_reach(design: Design) -> Tensor:
     # Coordinate k is the first to hold the k-th of the exponentials that float64 resolves.
     functions = coordinates.from_kernel[:, coordinates.to_kernel.any(1)]
     counts = torch.maximum(*(coordinates.split(sums)[1] @ functions for sums in (seen, by_chance)))
-    return counts.cummin(-1).values >= EVENTS_IN_REACH
+    return counts >= EVENTS_IN_REACH
 
 
 def _clipped_mass(design: Design, x: Tensor) -> Tensor:
@@ -123,21 +111,12 @@ def _clipped_mass(design: Design, x: Tensor) -> Tensor:
     return mass * factor
 
 
-def _without_prior(objective: Objective, free: Tensor) -> Objective:
-    """Only a very wide ridge is left, for what the events rule out altogether: its likelihood has no maximum."""
-    rates = mean_rates(objective.design)
-    wide = ridge(objective.design.coordinates, rates, 0.01)
-    units = (rates / rates[:, None]).clamp_max(1).sqrt().fill_diagonal_(0)
-    own, cross = replace(wide.own, precision=torch.full_like(rates, 0.1)), replace(wide.cross, precision=0.1 * units)
-    level = _TILT * rates if objective.kind == "exact" else objective.level
-    return replace(objective, prior=replace(wide, own=own, cross=cross), free=free, level=level, whole_hessian=False)
-
-
 def _maximise(objective: Objective, running: Tensor, found: Estimates) -> None:
     """Step until the curvature no longer changes, which with many events is at once, and record each target then."""
     design, x = objective.design, found.x.clone()
     poisson = torch.zeros_like(x)
-    design.coordinates.split(poisson)[0].copy_(mean_rates(design)[:, None] * _level(design))
+    constant = design.coordinates.from_baseline[:, design.coordinates.basis.baseline_rates.argmin()]
+    design.coordinates.split(poisson)[0].copy_(mean_rates(design)[:, None] * constant)
     for share in 0.1, 0.5, 1:
         if (outside := running & ~objective.is_feasible(x, running)).any():
             x[outside] = x.lerp(poisson, share)[outside]
@@ -175,17 +154,20 @@ def _record(
     columns = covariances[..., size:].unflatten(2, shape)  # [a, P, source, K]
     blocks = columns[:, size:].unflatten(1, shape).diagonal(dim1=1, dim2=3).movedim(-1, 1)
     (baselines, edges), kernels = coordinates.split(free), coordinates.split(best)[1]
-    pulls = torch.linalg.solve(blocks, kernels)
-    # From x to the best point without each edge, [a, P, source].
+    areas = kernel_areas(coordinates) * edges
+    errors = torch.einsum("avk,avkl,avl->av", areas, blocks, areas).sqrt().clamp_min(1e-150)
+    pulls = torch.linalg.solve(blocks, kernels * edges)
+    # The moves from x to the maximum; to the best point without each edge; and by a standard error of each integral.
     removals = step[targets][..., None] - torch.einsum("apvk,avk->apv", columns, pulls)
-    statistics = (pulls * kernels).sum(-1)
+    nudges = torch.einsum("apvk,avk->apv", columns, areas / errors[..., None])
+    moves, statistics = torch.cat([step[targets][..., None], removals, nudges], 2).mT, (pulls * kernels).sum(-1)
     for part in objective.design.statistics():
-        z = part.apply(x, targets)
-        slopes = _log_slopes(objective, z, part.targets)
+        slopes = _log_slopes(objective, part.apply(x, targets), part.targets)
         for place, target in enumerate(targets):
-            moves = torch.cat([step[target, :, None], removals[place]], 1)
-            skews = _beyond_parabola((moves.T @ part.columns(target)).mul_(slopes[part.spans[target]]))
-            statistics[place] += 2 * (skews[0] - skews[1:])
+            changes = (moves[place] @ part.columns(target)).mul_(slopes[part.spans[target]])
+            found.skews[target] += changes[1 + shape[0] :].pow(3).sum(1)
+            corrections = _beyond_parabola(changes[: 1 + shape[0]])
+            statistics[place] += 2 * (corrections[0] - corrections[1:])
     found.x[targets], found.statistics[targets] = best, statistics.clamp_min(0)
     found.baselines[targets] = covariances[:, :size, :size] * baselines[..., None] * baselines[..., None, :]
     found.kernels[targets] = blocks * edges[..., None] * edges[..., None, :]
@@ -198,7 +180,7 @@ def _log_slopes(objective: Objective, z: Tensor, targets: Tensor) -> Tensor:
         return 1 / z
     level = objective.level[targets]
     scaled = (z / level).clamp_min(-30)
-    slopes = scaled.sigmoid() / Link("softplus", level)(scaled * level)
+    slopes = scaled.sigmoid() / (level * softplus(scaled, threshold=36))
     return (slopes * (slopes - (-scaled).sigmoid() / level)).clamp_min(0).sqrt()
 
 

@@ -10,17 +10,18 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from memip_torch.analysis.curvature_estimates import mean_rates
+from memip_torch.analysis.unpenalised import mean_rates
 from memip_torch.estimation.objective import Objective
 from memip_torch.model.links import Link
 from memip_torch.model.statistics import SparseStatistics, Statistics, sources_per_event
 
 _MOST_PAIRS = 3e7  # of an event and an earlier source
 _NEWTON_STEPS = 8
+_POOLED_TYPES = 6
 
 
 def excess_statistics(objective: Objective, x: Tensor, wanted: Tensor) -> Tensor | None:
-    """`[d, source]`: twice the log-likelihood ratios of the `wanted` edges, given a fit's optimum `x`, `[d, P]`.
+    """`[d, source]`: twice the log-likelihood ratios of the `wanted` edges, given the fit `x`, `[d, P]`.
 
     None if there are too many pairs of events to hold.
     """
@@ -29,13 +30,13 @@ def excess_statistics(objective: Objective, x: Tensor, wanted: Tensor) -> Tensor
     if design.counts @ per_event.double() > _MOST_PAIRS:
         return None
     targets, kernels = wanted.any(1).nonzero()[:, 0], coordinates.split(x)[1]
-    shape = coordinates.from_kernel @ coordinates.basis.rates  # every exponential, each with the same integral
+    shape = _common_shape(objective, x)
     integrals, slopes = objective.integral.evaluate(x, targets)
     without = (integrals[:, None] - (coordinates.split(slopes)[1] * kernels).sum(-1)).clamp_min(0)
     exposures = coordinates.split(design.exposure)[1] @ shape
     scales = (without / exposures).where(exposures > 0, 0).flatten()
     low = 0.1 * mean_rates(design)
-    link = Link("softplus", objective.level) if objective.kind == "softplus" else Link("relu", 0 * low)
+    link = Link("softplus" if objective.kind == "softplus" else "relu", objective.level, torch.zeros_like(low))
 
     found = []
     for part in design.statistics():
@@ -50,6 +51,21 @@ def excess_statistics(objective: Objective, x: Tensor, wanted: Tensor) -> Tensor
         return torch.zeros_like(without)
     edges, ratios = (torch.cat(column) for column in zip(*found, strict=True))
     return _likelihood_ratios(edges, ratios, design.counts.repeat_interleave(types)).view(types, types)
+
+
+def _common_shape(objective: Objective, x: Tensor) -> Tensor:
+    """`[K]`: a kernel of non-negative weights. It follows the fit's mean where no single edge can sway that much."""
+    from scipy.optimize import nnls
+
+    coordinates = objective.design.coordinates
+    functions = coordinates.from_kernel * coordinates.basis.rates  # each exponential, with integral 1
+    weights = torch.full_like(functions[0], 1 / functions.shape[1])
+    if len(x) >= _POOLED_TYPES:
+        others = objective.design.counts.expand(len(x), -1).clone().fill_diagonal_(0)
+        mean = others.flatten() @ coordinates.split(x)[1].flatten(0, 1)
+        pooled = x.new_tensor(nnls(functions.cpu().numpy(), mean.cpu().numpy(), maxiter=1000)[0])
+        weights = 0.1 * weights + pooled / pooled.sum().clamp_min(1e-300)
+    return functions @ weights
 
 
 def _pairs(part: Statistics, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -5,22 +5,21 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from memip_torch.analysis import curvature_estimates
-from memip_torch.analysis._text import counted, listed, type_index
+from memip_torch.analysis._text import counted, listed, number, type_index, unit_name
 from memip_torch.analysis.curvature_estimates import Estimates
 from memip_torch.analysis.excess import excess_statistics
+from memip_torch.analysis.unpenalised import is_too_slow, unpenalised
 from memip_torch.errors import InputError
+from memip_torch.estimation.result import FitResult
 from memip_torch.model.basis import check_positive, decayed
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.inputs import time_grid
-
-if TYPE_CHECKING:
-    from memip_torch.estimation.result import FitResult
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,19 +42,19 @@ class Uncertainty:
 
     @property
     def significant(self) -> Tensor:
-        """`[target, source]` bool. Of these edges, a share of at most `false_discovery_rate` is expected to be absent."""
+        """`[target, source]` bool. At most `false_discovery_rate` of these edges are expected to be absent."""
         return self.q_values <= self.false_discovery_rate
 
     def kernel_band(self, target: int | str, source: int | str, t: Any) -> tuple[Tensor, Tensor]:
-        """The lower and upper heights at lags `t`. NaN for an edge without an interval, and at lags too short to resolve."""
+        """The lower and upper heights at lags `t`. NaN for an edge without a band, and at lags too short to resolve."""
         u, v = type_index(self.type_names, target), type_index(self.type_names, source)
-        if self._curves is None or self.lower[u, v].isnan():
+        if self._curves is None or not self._curves[1].depths[u, v]:
             return _no_band(t)
         coordinates, found = self._curves
         lags, rates = time_grid(t, found.x), coordinates.basis.rates
         functions = decayed(rates, lags.clamp_min(0)[:, None]) @ coordinates.to_kernel * (lags >= 0)[:, None]
         band = _bounds(functions, coordinates.split(found.x)[1][u, v], found.kernels[u, v], self.level)
-        if (depth := int(found.depths[u, v])) < found.order:
+        if (depth := int(found.depths[u, v])) < coordinates.order:
             resolved = lags * rates[coordinates.to_kernel.any(1)][depth:].min() >= 2
             return band[0].where(resolved.cpu(), math.nan), band[1].where(resolved.cpu(), math.nan)
         return band
@@ -89,7 +88,7 @@ def uncertainty(
     and a test for excitation only. `max_work` bounds the events times the square of a target's parameters; the default
     takes some seconds.
     """
-    if not hasattr(result, "_optimum"):
+    if not hasattr(result, "trials"):
         raise InputError(f"Can't take the uncertainty of a {type(result).__name__}. Pass the result of fit(events).")
     for name, value in ("level", level), ("false_discovery_rate", false_discovery_rate):
         if not 0 < value < 1:
@@ -102,23 +101,28 @@ def uncertainty(
         notes = [f"No intervals or tests: {why}."]
         return Uncertainty(names, level, false_discovery_rate, blanks[0], blanks[1], blanks[2], blanks[3], notes)
 
-    objective, x = result._optimum()
+    objective, x = unpenalised(result, max_work)
     coordinates, found = objective.design.coordinates, curvature_estimates.estimate(objective, x, max_work)
     estimated, fitted = found.depths > 0, coordinates.split(objective.free)[1].any(-1)
-    areas = (1 / coordinates.basis.rates) @ coordinates.to_kernel
-    bounds = _bounds(areas[None], coordinates.split(found.x)[1], found.kernels, level)
-    lower, upper = (bound[..., 0].where(estimated.cpu(), math.nan) for bound in bounds)
     p_values = torch.special.gammaincc(found.depths.to(x.dtype) / 2, found.statistics / 2).where(estimated, math.nan)
     notes = _missing_intervals(names, found, fitted)
+    if estimated.any() and is_too_slow(slowest := coordinates.basis.rates[0], result.events):
+        lower = upper = torch.full_like(p_values, math.nan, device="cpu")
+        notes.append(
+            f"No intervals on integrals: the slowest time scale, {number(1 / float(slowest))} "
+            f"{unit_name(result.model.time_unit)}, is too long for the time observed (give faster rates)."
+        )
+    else:
+        lower, upper = (bound.where(estimated, math.nan).cpu() for bound in _integral_bounds(coordinates, found, level))
 
-    thin = fitted & ~estimated & ~found.refused.get(curvature_estimates.CLIPPED, fitted.new_zeros(len(x)))[:, None]
+    thin = fitted & ~estimated & ~found.refused[curvature_estimates.CLIPPED][:, None]
     if thin.any():
         edges = counted(int(thin.sum()), "edge")
         if (statistics := excess_statistics(objective, x, thin)) is None:
             notes.append(f"No tests for {edges} without an interval: there are too many pairs of events.")
         else:
             p_values = torch.where(thin, (statistics / 2).sqrt().erfc(), p_values)
-            notes.append(f"The test of {edges} without an interval looks for excitation only, and is cautious.")
+            notes.append(f"The test of {edges} without an interval is for excitation only, and errs towards caution.")
     if not fitted.any():
         notes.append("No edge was fitted, so there is none to test.")
     p_values = p_values.cpu()
@@ -142,9 +146,17 @@ def _missing_intervals(names: list[str], found: Estimates, fitted: Tensor) -> li
     return notes
 
 
+def _integral_bounds(coordinates: Coordinates, found: Estimates, level: float) -> tuple[Tensor, Tensor]:
+    """`[d, source]` each. Like a count, an integral is less certain on one side: this follows the likelihood ratio."""
+    areas, quantile = curvature_estimates.kernel_areas(coordinates), NormalDist().inv_cdf((1 + level) / 2)
+    errors = (found.kernels @ areas @ areas).clamp_min(0).sqrt() if found.depths.any() else found.skews
+    centres = coordinates.split(found.x)[1] @ areas + errors * (found.skews * quantile / 3).clamp(-0.5, 0.5) * quantile
+    return centres - quantile * errors, centres + quantile * errors
+
+
 def _bounds(functions: Tensor, weights: Tensor, covariance: Tensor, level: float) -> tuple[Tensor, Tensor]:
-    """`[..., n]` each, for `n` linear `functions` `[n, K]` of `weights` `[..., K]` with this `[..., K, K]` covariance."""
-    variances = covariance.flatten(-2) @ (functions[:, :, None] * functions[:, None]).flatten(1).T
+    """`[n]` each, for `n` linear `functions`, `[n, K]`, of `weights`, `[K]`, with this `covariance`."""
+    variances = torch.linalg.vecdot(functions @ covariance, functions)
     centres, margins = weights @ functions.T, NormalDist().inv_cdf((1 + level) / 2) * variances.clamp_min(0).sqrt()
     return (centres - margins).cpu(), (centres + margins).cpu()
 

@@ -77,7 +77,7 @@ def plot_kernels(
     edges: Sequence[tuple[int | str, int | str]] | None = None,
     table: Influence | None = None,
 ) -> Figure:
-    """The kernels of these `(target, source)` edges, by default the nine strongest. `table` saves an `influence` call."""
+    """The kernels of these `(target, source)` edges, by default the nine strongest in `table`."""
     table, names, unit = table or influence(model), type_names(model), unit_name(model.time_unit)
     pairs = [(type_index(names, u), type_index(names, v)) for u, v in edges or table.strongest(9) or [(0, 0)]]
     figure, grid = panels(len(pairs), f"lag since the source event ({unit})", f"height (events / {unit})")
@@ -109,16 +109,22 @@ def plot_kernels(
 def plot_baselines(
     model: Model, span: float, uncertainty: Uncertainty | None = None, *, truth: Model = None, types: Types = None
 ) -> Figure:
-    """The baselines of `types`, by default the six highest, over the `span` of time after their origin."""
+    """The baselines of `types`, by default the six highest, over the `span` of time after their origin.
+
+    They are drawn after the link, as the rates that there would be without any history.
+    """
     check_positive(span, "span")
     names, unit = type_names(model), unit_name(model.time_unit)
     times = span * torch.linspace(0, 1, 400, dtype=torch.float64)
-    heights, true = model.baseline(times).cpu(), None if truth is None else truth.baseline(times).cpu()
+    heights = _linked(model, model.baseline(times))
+    true = None if truth is None else _linked(truth, truth.baseline(times))
     highest = heights.mean(1).argsort(descending=True, stable=True)[:6].sort().values.tolist()
     shown = [type_index(names, kind) for kind in types or highest]
     figure, grid = panels(len(shown), f"time ({unit})", f"baseline height (events / {unit})")
     for axes, u in zip(grid, shown, strict=True):
         band = uncertainty and uncertainty.baseline_band(u, times)
+        if band:
+            band = _linked(model, band[0].expand_as(heights))[u], _linked(model, band[1].expand_as(heights))[u]
         _curves(axes, times, heights[u], None if true is None else true[_in(truth, names[u])], uncertainty, band)
         axes.set_title(label(names[u], 32), **plain())
     add_legend(figure)
@@ -187,6 +193,11 @@ def _kernel(model: Model, target: int, source: int, lags: Tensor) -> Tensor:
     if isinstance(model, MMEL):
         return replace(model, amplitudes=model.amplitudes[target, source]).kernel(lags).cpu()
     return model.kernel_at(torch.tensor([target]), torch.tensor([source]), lags) * (lags <= model.support)
+
+
+def _linked(model: Model, z: Tensor) -> Tensor:
+    """`[d, T]` intensities."""
+    return (model.activate(z.T.to(model.X.device)).T if isinstance(model, HawkesExpBasis) else z.clamp_min(0)).cpu()
 
 
 def _in(truth: Model, name: str) -> int:
