@@ -5,7 +5,7 @@ defaults:
   - solver: auto
   - trainer: default
   - logger: both
-  - optional experiment: null
+  - experiment: null
   - override hydra/help: memip
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none

@@ -19,6 +19,8 @@ from memip_torch.errors import InputError
 from memip_torch.training.config import CONFIG_FILE, GROUPS, config_folder
 from memip_torch.training.processes import is_first
 
+_CHOSEN = (*GROUPS, "experiment")
+
 
 def for_hydra(arguments: list[str]) -> list[str]:
     """The arguments with file names quoted, and with the output folder of a resumed run or of a further rank."""
@@ -45,10 +47,10 @@ def explanation(error: BaseException, arguments: list[str]) -> str:
             f"Can't write to {error.filename or 'the output folder'}: {error.strerror or text}. "
             "Choose another folder with hydra.run.dir=FOLDER (in a sweep, hydra.sweep.dir)."
         )
-    if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
-        group, _, choice = error.missing_cfg_file.rpartition("/")
+    if isinstance(error, MissingConfigException) and (error.missing_cfg_file or "").partition("/")[0] in _CHOSEN:
+        group, _, choice = str(error.missing_cfg_file).partition("/")
         hint = f" For a file, write dataset=file dataset.path={choice}." if group == "dataset" and "." in choice else ""
-        return f"There is no {group}={choice}. Choose among {', '.join(error.options)}.{hint}"
+        return f"There is no {group}={choice}. Choose among {', '.join(_choices(group))}.{hint}"
     if found := re.match(r"Could not override '(.+?)'", text):
         return _unknown_option(found[1], arguments)
     if found := re.match(r"Ambiguous value for argument '(.*)'", text):
@@ -92,17 +94,20 @@ def _quoted(text: str) -> str:
 
 
 def _unknown_option(name: str, arguments: list[str]) -> str:
-    chosen = [choice.partition(",")[0] for choice in arguments if choice.partition("=")[0] in (*GROUPS, "experiment")]
+    chosen = [choice.partition(",")[0] for choice in arguments if choice.partition("=")[0] in _CHOSEN]
     group, last = name.partition(".")[0], name.rpartition(".")[2]
     if group in GROUPS:
         others = [choice for choice in chosen if not choice.startswith(f"{group}=")]
-        choices = sorted(path.stem for path in (config_folder() / group).glob("*.yaml"))
-        if having := [choice for choice in choices if name in _options([*others, f"{group}={choice}"])]:
+        if having := [choice for choice in _choices(group) if name in _options([*others, f"{group}={choice}"])]:
             return f"{name} is an option of {group}={' or '.join(having)}. Choose that too, or leave {name} out."
     known = _options(chosen)
     close = [key for key in known if key.rpartition(".")[2] == last] or get_close_matches(name, known, 1, 0.75)
     advice = f"Did you mean {close[0]}?" if close else "Add --cfg job to list the options."
     return f"There is no option {name}. {advice}"
+
+
+def _choices(group: str) -> list[str]:
+    return sorted(path.stem for path in (config_folder() / group).glob("*.yaml"))
 
 
 def _options(choices: list[str]) -> list[str]:

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import logging
+import math
 import os
 import shlex
-import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 from unittest.mock import patch
 
 import hydra
@@ -30,14 +30,32 @@ from memip_torch.training.processes import is_first, under_torchrun
 
 log = logging.getLogger("memip_torch")
 
+# The readers turn their own OSErrors into InputErrors, so one that gets here is from writing the results.
+_MISTAKES = (InputError, HydraException, OmegaConfBaseException, yaml.YAMLError, OSError)
+
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, by default the process's own. Set HYDRA_FULL_ERROR=1 to get a mistake's stack trace."""
     program = sys.argv[0]
     command = f"python {shlex.quote(program)}" if program.endswith(".py") else "memip-train"
     given = list(sys.argv[1:] if arguments is None else arguments)
-    mistakes = (InputError, HydraException, OmegaConfBaseException, yaml.YAMLError, OSError)
-    explained = () if os.environ.get("HYDRA_FULL_ERROR") == "1" else mistakes
+    mistakes = () if os.environ.get("HYDRA_FULL_ERROR") == "1" else _MISTAKES
+    failures: list[Exception] = []
+
+    def report(error: Exception) -> None:
+        failures.append(error)
+        # Under torchrun, another machine's mistake may be its own.
+        if (is_first() or under_torchrun()) and not isinstance(error, BrokenPipeError):
+            print(f"Error: {explanation(error, given)}", file=sys.stderr)
+
+    def job(cfg: DictConfig) -> float:
+        """Returns the test log-likelihood, for sweepers that maximise it. A sweep goes on after a job's mistake."""
+        try:
+            return _run(cfg, command).get("test/log_likelihood", math.nan)
+        except mistakes as error:
+            report(error)
+            return math.nan
+
     try:
         with (
             handling_signals(interrupt),
@@ -45,49 +63,41 @@ def main(arguments: Sequence[str] | None = None) -> None:
             patch.object(sys, "argv", [program, *for_hydra(given)]),
             patch.dict(os.environ, HYDRA_FULL_ERROR="1", MEMIP_COMMAND=command),
         ):
-            hydra.main(str(config_folder()), "config", version_base="1.3")(_job)()
+            hydra.main(str(config_folder()), "config", version_base="1.3")(job)()
     except Interrupted as interruption:
-        _leave("\n" + " ".join(getattr(interruption, "__notes__", ["Interrupted."])), 128 + interruption.number)
-    except BrokenPipeError:  # as under `| head`
-        sys.exit(128 + getattr(signal, "SIGPIPE", 0))
-    except explained as error:
-        _leave(f"Error: {explanation(error, given)}", 1)
+        if is_first():
+            print("\nInterrupted.", *getattr(interruption, "__notes__", []), file=sys.stderr)
+        sys.exit(128 + interruption.number)
+    except mistakes as error:
+        report(error)
+    if failures:
+        sys.exit(1)
 
 
-def _job(cfg: DictConfig) -> float | None:
-    """One run, or one job of a sweep. Returns the test log-likelihood, for sweepers that maximise it."""
+def _run(cfg: DictConfig, command: str) -> dict[str, Any]:
+    """One run, or one job of a sweep."""
     settings = HydraConfig.get()
     folder, overrides = Path(settings.runtime.output_dir), list(settings.overrides.task)
-    config = plain(cfg) if cfg.resume is None else resumed(folder, cfg, overrides)
+    config = plain(cfg) if cfg.get("resume") is None else resumed(folder, cfg, overrides)
     if settings.mode == RunMode.MULTIRUN:
         if under_torchrun():
             raise InputError("--multirun does not work under torchrun. Give each job its own command.")
         print(f"\nJob {settings.job.num}: {' '.join(overrides)}", flush=True)
-    earlier = _last_saved(folder) if cfg.resume is None else None
+    earlier = _last_saved(folder) if config["resume"] is None else None
     try:
         with _messages(folder / "train.log", bool(settings.verbose)):
             from memip_torch.training.job import run
 
-            return run(config, folder).get("test/log_likelihood")
+            return run(config, folder)
     except Interrupted as interruption:
         if _last_saved(folder) not in (None, earlier):  # else the run had not begun, and there is nothing to resume
-            command = "torchrun [the same flags] train.py" if under_torchrun() else os.environ["MEMIP_COMMAND"]
-            interruption.add_note(f"Interrupted. To carry on:\n  {command} {shlex.quote(f'resume={shown(folder)}')}")
-        raise
-    except InputError as error:
-        if settings.mode == RunMode.MULTIRUN:  # Hydra goes on to the next job, and at the end raises the first error
-            print(f"Job {settings.job.num} failed: {error}", file=sys.stderr)
+            command = "torchrun [the same flags] train.py" if under_torchrun() else command
+            interruption.add_note(f"To carry on:\n  {command} {shlex.quote(f'resume={shown(folder)}')}")
         raise
 
 
 def _last_saved(folder: Path) -> int | None:
     return (folder / CONFIG_FILE).stat().st_mtime_ns if (folder / CONFIG_FILE).is_file() else None
-
-
-def _leave(message: str, status: int) -> NoReturn:
-    if is_first() or (under_torchrun() and status == 1):  # another machine's mistake may be its own
-        print(message, file=sys.stderr)
-    sys.exit(status)
 
 
 @contextmanager
@@ -96,6 +106,8 @@ def _messages(path: Path, verbose: bool) -> Iterator[None]:
     handlers: list[logging.Handler] = [logging.NullHandler()]
     if is_first():
         handlers = [logging.StreamHandler(), logging.FileHandler(path, encoding="utf-8", errors="backslashreplace")]
+        # MMEL logs the settings of each trial, which is for the file.
+        handlers[0].addFilter(lambda record: verbose or record.levelno > logging.INFO or ".mmel" not in record.name)
         handlers[1].setFormatter(logging.Formatter("%(asctime)s %(message)s"))
     with ExitStack() as undo, warnings.catch_warnings(), patch.object(log, "propagate", False):
         show_others = warnings.showwarning

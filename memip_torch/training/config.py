@@ -26,6 +26,9 @@ def config_folder() -> Path:
 
 def plain(cfg: DictConfig) -> dict[str, Any]:
     config: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
+    for group in (*GROUPS, "report", "forecast"):
+        if not isinstance(config.get(group), dict):
+            raise InputError(f"{group} is a group of options. Set one with {group}.OPTION=VALUE; --cfg job lists them.")
     return config
 
 

@@ -17,10 +17,8 @@ from memip_torch.estimation.settings import Settings
 from memip_torch.model.layer import HawkesExpBasis, load
 from memip_torch.training.checkpoint import CHECKPOINT_FILE, load_checkpoint_model
 from memip_torch.training.data import Data
-from memip_torch.training.module import EventsDataModule, HawkesModule
 from memip_torch.training.options import checked, duration, of_kind
 from memip_torch.training.processes import is_first, process_group, under_torchrun
-from memip_torch.training.trainer import make_trainer, quiet_lightning
 
 MODEL_FILE = "model.safetensors"
 
@@ -70,6 +68,16 @@ def prepare_fit(config: dict[str, Any], data: Data, folder: Path) -> Callable[[]
 
     solver = {("solver" if key == "name" else key): value for key, value in _given(config["solver"]).items()}
     settings = checked(Settings, options, "model") | checked(Settings, solver, "solver") | {"seed": config["seed"]}
+    return _prepare_lightning(settings, config, data, folder)
+
+
+def _prepare_lightning(
+    settings: dict[str, Any], config: dict[str, Any], data: Data, folder: Path
+) -> Callable[[], Fitted | None]:
+    # Imported late: a missing file or a saved model should not wait the seconds that Lightning takes to load.
+    from memip_torch.training.module import EventsDataModule, HawkesModule
+    from memip_torch.training.trainer import make_trainer, quiet_lightning
+
     module = HawkesModule(**settings)
     setup = checked(make_trainer, config["trainer"], "trainer") | checked(make_trainer, config["logger"], "logger")
     trainer = make_trainer(folder, **setup)

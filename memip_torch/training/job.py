@@ -86,8 +86,6 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
         raise InputError(f"report.sample must be at least 100 events, got {report.sample}.")
     with found.timing("total"):
         saved = saved_model(config["model"]["path"], folder) if config["model"]["name"] == "saved" else None
-        if saved is None and config["dataset"]["name"] == "synthetic":
-            log.info("Simulating")
         with found.timing("data"):
             data = load_data(config["dataset"], seed, saved)
         make_forecast = prepare_forecast(config, data, saved)
@@ -108,6 +106,7 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
         _write_metrics(found.metrics, folder)
         with found.timing("report"):
             if make_forecast is not None:
+                log.info("Forecasting")
                 with found.optional("forecast"):
                     found.sections.append(make_forecast(fitted.model, folder / "forecast.csv"))
             if report.compare and saved is None and data.test is not None and found.scores:
@@ -140,7 +139,7 @@ def _save_model(model: Any, folder: Path, found: _Findings) -> None:
     tensors = {name: getattr(model, name).contiguous() for name in ("levels", "amplitudes", "shapes", "edges")}
     header = {name: json.dumps(getattr(model, name)) for name in ("type_names", "time_unit", "repeats", "settings")}
     write_atomically(folder / "mmel.safetensors", save(tensors, header))
-    found.notes.append("MMEL is here for its scores. It has no report, and model=saved can't read its file.")
+    found.notes.append("MMEL is here to compare with: model=saved can't read its file.")
 
 
 def _score(fitted: Fitted, data: Data, found: _Findings) -> None:
@@ -189,10 +188,11 @@ def _explain(fitted: Fitted, data: Data, html: bool, folder: Path, found: _Findi
             errors = uncertainty(fitted.result)
     table.to_csv(folder / "influence.csv", uncertainty=errors)
     found.sections.insert(0, str(table))
-    if not html or not isinstance(fitted.model, HawkesExpBasis):
+    if not html:
         return
     from memip_torch.analysis.report import write_report  # loads matplotlib
 
+    log.info("Writing the report")
     with found.optional("report"):
         figures = write_report(
             folder / "report.html",
@@ -204,7 +204,8 @@ def _explain(fitted: Fitted, data: Data, html: bool, folder: Path, found: _Findi
             skip_first=fitted.skip_first,
             truth=data.truth,
             title=data.name,
-            notes=[note for note in (data.split, *data.notes, *found.notes) if note],
+            notes=[note for note in (data.split, *data.notes, *found.notes) if note and note not in data.train.notes],
+            uncertainty=errors,
         )
         for logger in fitted.loggers:
             for name, figure in figures.items() if hasattr(logger.experiment, "add_figure") else ():

@@ -40,8 +40,9 @@ class HawkesModule(LightningModule):
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
+        settings = {name: _plain(value) for name, value in settings.items()}
         self.settings = Settings.of(**settings)
-        self.save_hyperparameters({name: _plain(value) for name, value in settings.items()})
+        self.save_hyperparameters()  # reads `settings` from this frame, as it is now
         self.automatic_optimization = False
         # The real parameters change size between trials, and the estimator reduces their derivatives itself. They
         # stay out of sight of DistributedDataParallel, which in turn refuses a module that has none.

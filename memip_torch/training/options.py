@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any, get_args, get_origin, get_type_hints
 
@@ -16,11 +16,12 @@ _KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: 
 _NAMED_LENGTHS = {"hour": "1h", "day": "1d", "week": "1w", "hourly": "1h", "daily": "1d", "weekly": "1w"}
 
 
-def checked(target: Callable[..., Any], options: Any, group: str) -> dict[str, Any]:
+def checked(target: Callable[..., Any], options: Mapping[str, Any], group: str) -> dict[str, Any]:
     """The `options` of a config group as keywords of `target`, checked against its annotations."""
-    if not isinstance(options, Mapping):
-        raise InputError(f"{group} is a group of options, and can't be {options!r}. Write {group}.OPTION=VALUE.")
-    hints, known = get_type_hints(target), inspect.signature(target).parameters
+    hints, parameters = get_type_hints(target), inspect.signature(target).parameters
+    known = [name for name, parameter in parameters.items() if parameter.kind is parameter.KEYWORD_ONLY] or [
+        *parameters
+    ]
     keywords = {}
     for name, value in options.items():
         if name not in known:
@@ -32,6 +33,7 @@ def checked(target: Callable[..., Any], options: Any, group: str) -> dict[str, A
 def of_kind(value: Any, annotation: Any, name: str) -> Any:
     """`value` as one of the annotation's types. Hydra makes a number of `2024`, even where that names a column."""
     kinds = [get_origin(kind) or kind for kind in get_args(annotation) or [annotation]]
+    kinds = [list if kind is Sequence else kind for kind in kinds]
     if Any in kinds or type(value) in kinds:
         return value
     if type(value) is float and int in kinds and value.is_integer():

@@ -71,7 +71,7 @@ def process_group(count: int, arguments: list[str]) -> Iterator[None]:
         for process in others:  # they write nothing, so nothing is lost
             process.kill()
             process.wait()
-        if torch.distributed.is_available() and torch.distributed.is_initialized() and not under_torchrun():
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
             torch.distributed.destroy_process_group()
         if others:
             os.environ.clear()

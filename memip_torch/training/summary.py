@@ -20,7 +20,8 @@ _COLUMNS = {"log_likelihood": "log-likelihood", "auc": "AUC", "accuracy": "accur
 
 def describe(events: Events, skip_first: bool = False) -> str:
     count = int(events.scored(skip_first).sum())
-    return f"{counted(count, 'event')} of {counted(events.num_types, 'type')} in {counted(events.num_sequences, 'sequence')}"
+    types, sequences = counted(events.num_types, "type"), counted(events.num_sequences, "sequence")
+    return f"{counted(count, 'event')} of {types} in {sequences}"
 
 
 def summary(
@@ -35,7 +36,7 @@ def summary(
     written: list[str],
 ) -> str:
     unit = fitted.model.time_unit or data.train.time_unit
-    events = data.test if config["model"]["name"] == "saved" and data.test is not None else data.train
+    events = data.train if data.whole is None or config["dataset"]["test"] else data.whole
     head = [_field("Data", f"{data.name}: {describe(events)}. Time is in {unit or 'the units of the data'}.")]
     head += [_field("", data.split)] if data.split else []
     head += [_field("Model", _model(config, fitted, unit))]
