@@ -11,7 +11,7 @@ from typing import Any
 from memip_torch.baselines.exp import fit_poisson
 from memip_torch.baselines.mmel import fit_mmel
 from memip_torch.errors import InputError
-from memip_torch.estimation.checks import _starts_with_events
+from memip_torch.estimation.checks import starts_with_events
 from memip_torch.estimation.result import FitResult
 from memip_torch.estimation.settings import Settings
 from memip_torch.model.layer import HawkesExpBasis, load
@@ -98,7 +98,7 @@ def _prepare_lightning(
 def skips_first(data: Data, asked: Any) -> bool:
     """Whether first events are history only: as asked, else as the data set says, else as `fit` would decide."""
     asked = data.skip_first if asked is None else of_kind(asked, bool, "model.skip_first")
-    return _starts_with_events(data.train) if asked is None else asked
+    return starts_with_events(data.train) if asked is None else asked
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:

@@ -110,7 +110,7 @@ class HawkesModule(LightningModule):
         finished, self._trials_logged = trials[self._trials_logged :], len(trials)
         if not finished and self.global_step % max(getattr(self.trainer, "log_every_n_steps", 1), 1):
             return
-        values = {
+        values: dict[str, float | None] = {
             "train/log_likelihood": status.log_likelihood,
             "train/decrement": status.decrement,
             "train/step_size": status.step_size,
@@ -122,8 +122,8 @@ class HawkesModule(LightningModule):
         metrics = {name: value for name, value in values.items() if value is not None and np.isfinite(value)}
         for logger in self.loggers:
             logger.log_metrics(metrics, self.global_step)
-        if "val/best_log_likelihood" in metrics:  # for callbacks that monitor it
-            self.log("val/best_log_likelihood", status.validation, prog_bar=True, logger=False, batch_size=1)
+        if (best := metrics.get("val/best_log_likelihood")) is not None:  # for callbacks that monitor it
+            self.log("val/best_log_likelihood", best, prog_bar=True, logger=False, batch_size=1)
 
 
 def _plain(value: Any) -> Any:

@@ -39,13 +39,14 @@ def make_trainer(
     """
     if not checkpoint_seconds >= 0 or log_every_n_steps < 1:
         raise InputError("checkpoint_seconds must be 0 or more, and log_every_n_steps 1 or more.")
+    folder = Path(folder)
     accelerator, devices, nodes = layout(accelerator, devices)
     # A resumed run logs to the next version_N: given the same one, the CSV logger would delete the earlier rows.
     loggers: list[Logger] = [CSVLogger(folder, "csv")] if csv else []
     loggers += (
         [TensorBoardLogger(folder, "tensorboard", default_hp_metric=False, max_queue=1000)] if tensorboard else []
     )
-    ours: list[Callback] = [Checkpoints(Path(folder, CHECKPOINT_FILE), checkpoint_seconds)]
+    ours: list[Callback] = [Checkpoints(folder / CHECKPOINT_FILE, checkpoint_seconds)]
     ours += [Progress()] if progress else []
     with quiet_lightning():
         return Trainer(
@@ -62,7 +63,7 @@ def make_trainer(
             enable_progress_bar=progress,
             enable_model_summary=False,
             use_distributed_sampler=False,
-            default_root_dir=os.fspath(folder),
+            default_root_dir=folder,
         )
 
 
