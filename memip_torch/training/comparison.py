@@ -8,7 +8,7 @@ from typing import Any
 from memip_torch.analysis.metrics import score
 from memip_torch.baselines.exp import fit_exp, fit_poisson
 from memip_torch.errors import FitWarning
-from memip_torch.estimation.plan import sample
+from memip_torch.estimation.sampling import sample
 from memip_torch.events import Events
 from memip_torch.training.data import Data
 
@@ -21,13 +21,13 @@ def compare(
     model: Any, scores: Scores, data: Data, test: Events, skip_first: bool, size: int, seed: int
 ) -> tuple[dict[str, Scores], list[str]]:
     """Scores by label, all on the same test events, and notes on any sampling. `scores` are the model's on all."""
-    train = _about(data.train, size, seed)
-    validation = data.validation and _about(data.validation, size, seed)
-    scored = _about(test, max(size * _TYPES_AT_FULL_SAMPLE // max(test.num_types, _TYPES_AT_FULL_SAMPLE), 1), seed)
+    train = sample(data.train, size, seed)
+    validation = None if data.validation is None else sample(data.validation, size, seed)
+    scored = sample(test, max(size * _TYPES_AT_FULL_SAMPLE // max(test.num_types, _TYPES_AT_FULL_SAMPLE), 1), seed)
     protocol: dict[str, Any] = {"skip_first": skip_first, "repeats": model.repeats}
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         poisson = fit_poisson(data.train, **protocol)
-        order_1 = fit_exp(train, validation or None, progress=False, seed=seed, **protocol)
+        order_1 = fit_exp(train, validation, progress=False, seed=seed, **protocol)
     label = "order 1" if train is data.train else "order 1, fitted on a sample"
     rows = {
         "this model": scores if scored is test else score(model, scored, skip_first=skip_first),
@@ -45,8 +45,3 @@ def compare(
     if not order_1.converged:
         notes.append(f"The order-1 fit of the comparison did not converge: {order_1.stop_reason}")
     return rows, notes
-
-
-def _about(events: Events, size: int, seed: int) -> Events:
-    """About `size` of the scored events; `events` itself if it has not many more."""
-    return sample(events, size / max(int(events.scored().sum()), 1), seed)
