@@ -149,7 +149,7 @@ def _search(
                     break
                 previous = value
         trials.append(asdict(settings) | {"iterations": best[1], "validation_log_likelihood": best[0]})
-        log.info("MMEL trial %s", trials[-1])
+        log.debug("MMEL trial %s", trials[-1])
         return best
 
     moves: list[tuple[str, Callable[[Any, int], Any], float, float]] = [

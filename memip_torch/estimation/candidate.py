@@ -22,11 +22,19 @@ class Candidate:
     depth: int | None = None  # on the path over orders, how many of the rates are in use; 0 is a Poisson process
     prior_name: str = "ridge"
     pooling: Pooling | None = None  # of a Gamma prior, which is learned while solving
+    spread: float | None = None  # of the amplitudes around a common shape, as a share of their mean
     prior: Prior | None = field(default=None, compare=False, repr=False)  # a learned one replaces the ridge
 
     @property
     def order(self) -> int:
         return len(self.rates[: self.depth])
+
+    @property
+    def key(self) -> str:
+        """Equal for candidates that differ only by rounding."""
+        return str(
+            {name: [f"{x:.6g}" for x in v] if isinstance(v, list) else v for name, v in self.described().items()}
+        )
 
     def described(self) -> dict[str, Any]:
         """The settings as plain values."""
@@ -40,6 +48,7 @@ class Candidate:
             **({"softness": self.softness} if soft else {}),
             "penalty": self.penalty if self.prior_name == "ridge" else None,
             "prior": "none" if self.prior_name == "ridge" and not self.penalty else self.prior_name,
+            **({"spread": self.spread} if self.spread else {}),
             **(asdict(self.pooling) if self.pooling else {}),
         }
 

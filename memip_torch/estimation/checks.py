@@ -36,7 +36,7 @@ def checked_problem(
         validation = _detached(_with_types_of(events, validation))
 
     skip_first = settings.skip_first
-    if skip_first is None and (skip_first := _starts_with_events(events)):
+    if skip_first is None and (skip_first := starts_with_events(events)):
         notes.append(
             "Every window opens with an event, so each sequence's first event was taken as history (skip_first)."
         )
@@ -44,7 +44,7 @@ def checked_problem(
         if part is not None:
             _check_part(part, name, skip_first, settings.repeats)
     if settings.mask is not None:
-        mask = shaped(torch.as_tensor(settings.mask).double(), "mask", (types, types), "[target, source]", events.times)
+        mask = shaped(settings.mask, "mask", (types, types), "[target, source]", events.times)
         settings = replace(settings, mask=mask != 0)
 
     absent = (torch.bincount(events.types[events.scored(skip_first)], minlength=types) == 0).nonzero()[:, 0].tolist()
@@ -83,7 +83,7 @@ def _with_types_of(events: Events, validation: Events) -> Events:
     return matched(validation, events.type_names, events.time_unit).to(events.device)
 
 
-def _starts_with_events(events: Events) -> bool:
+def starts_with_events(events: Events) -> bool:
     """A window that an event opens makes that event certain: scored, it would send the baseline to infinity there."""
     first = ~events.scored(True) if events.scored_from is None else None
     return (

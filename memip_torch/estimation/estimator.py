@@ -75,7 +75,7 @@ class Estimator:
             return
 
         def closure() -> Evaluation:
-            self._trials.work += task.objective.cost * float(own.active.double().mean() + 1) / 2
+            self._trials.work += task.cost * float(own.active.double().mean() + 1) / 2
             return task.objective(own.x, own.active)
 
         (optimizer or own).step(closure=closure)
@@ -168,9 +168,9 @@ class Estimator:
                 task.objective.is_feasible(resumed, torch.ones_like(x[:, 0], dtype=torch.bool))[:, None], resumed, x
             )
         self.optimizer.restart(x.clone(), task.tolerance)
-        self.optimizer.whole_hessians = task.whole_hessians
-        if isinstance(self.optimizer, Newton) and task.why_lbfgs is not None:
-            self.optimizer.hand_over(task.why_lbfgs)
+        self.optimizer.whole_hessians = task.method.whole_hessians
+        if isinstance(self.optimizer, Newton) and not task.method.newton:
+            self.optimizer.hand_over(task.method.reason)
         self._task, self._last_step = task, task.max_steps
 
     def _status(self, task: Task, current: Evaluation) -> Status:

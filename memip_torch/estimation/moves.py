@@ -29,15 +29,19 @@ def softness(candidate: Candidate, direction: int) -> Candidate | None:
     return replace(candidate, softness=value) if 0.02 < value < 4 else None
 
 
-def pooling(name: str, num_types: int) -> Move:
+def pooling(name: str, factor: float, num_types: int) -> Move:
+    """One field of the Gamma prior's `Pooling`."""
+
     def move(candidate: Candidate, direction: int) -> Candidate | None:
         assert candidate.pooling is not None
         value = getattr(candidate.pooling, name)
         if name == "rank":
-            value = max(4 * value, 4) if direction > 0 and max(4 * value, 4) <= min(num_types / 3, 16) else None
-        elif not 0.05 < (value := float(f"{value * 3.2**direction:.1g}")) < 2000:
-            value = None
-        return None if value is None else replace(candidate, pooling=replace(candidate.pooling, **{name: value}))
+            value = max(value, 1) * factor
+            allowed = direction > 0 and value <= min(num_types / 3, 16)
+        else:
+            value = float(f"{value * factor**direction:.2g}")
+            allowed = 0.05 < value < 2000
+        return replace(candidate, pooling=replace(candidate.pooling, **{name: value})) if allowed else None
 
     return move
 

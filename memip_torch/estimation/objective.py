@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,7 +15,7 @@ from memip_torch.estimation.integrals import ClippedIntegral, RelaxedIntegral, S
 from memip_torch.estimation.prior import Prior
 from memip_torch.model.coordinates import join
 from memip_torch.model.links import log_softplus
-from memip_torch.model.statistics import Statistics, sources_per_event
+from memip_torch.model.statistics import Statistics
 from memip_torch.optim.base import Evaluation
 from memip_torch.optim.cholesky import rough_inverse
 
@@ -57,24 +56,6 @@ class Objective:
         if self.kind == "relaxed":
             return RelaxedIntegral(self.design)
         return (SoftplusIntegral if self.kind == "softplus" else ClippedIntegral)(self.design, self.level)
-
-    @cached_property
-    def cost(self) -> float:
-        """Roughly the seconds that an evaluation and its share of the curvature take on one core.
-
-        A search counts these, not the clock, so that its result depends on neither the machine nor its load.
-        """
-        coordinates, count = self.design.coordinates, float(self.design.counts.sum())
-        if self.design.layout == "dense":
-            entries = count * coordinates.size * (1 + min(coordinates.size, 600) / 100) / 2
-        else:
-            entries = 2 * count * sources_per_event(self.design.events) * coordinates.order + 20 * self.free.numel()
-        stretches = 0 if self.kind == "relaxed" else count + self.design.events.num_sequences
-        return (
-            3e-3
-            + 3e-9 * entries
-            + 5e-8 * stretches * (coordinates.num_types + 5) * (coordinates.order + coordinates.baseline_size + 2)
-        )
 
     def is_feasible(self, x: Tensor, active: Tensor) -> Tensor:
         """`[d]` bool: whether the objective is finite at `x`; right for the active targets."""

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import torch
-
 from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.problem import Problem
-from memip_torch.estimation.scales import arithmetic
-from memip_torch.estimation.search import Search, first_candidate
+from memip_torch.estimation.sampling import sample
+from memip_torch.estimation.scales import Scales
+from memip_torch.estimation.search import cautious_candidate, refine, search
 from memip_torch.estimation.solving import Steps
 from memip_torch.estimation.trials import Trials
-from memip_torch.events import Events
+from memip_torch.estimation.tuning import Tuner
 
-_FEWEST_TO_SPLIT = 10
+_FEWEST_TO_SPLIT = 30
+_EVENTS_PER_RATE = 15  # validation events that it takes to judge one more rate
 _LARGEST_CURVED = 6e6  # events times types, on which a search can afford the softplus and the exact integral
 
 
@@ -27,83 +27,73 @@ class Outcome:
 def plan(problem: Problem, trials: Trials) -> Steps[Outcome]:
     """`problem` holds all the training events, and the caller's validation events if any."""
     settings, events = problem.settings, problem.train
-    sample_size = max(50_000, 150 * events.num_types**2)
-    kinds = settings.kinds
-    if min(len(events), sample_size) * events.num_types > _LARGEST_CURVED:
+    size, kinds = max(50_000, 150 * events.num_types**2), settings.kinds
+    if min(len(events), size) * events.num_types > _LARGEST_CURVED:
         kinds = kinds[:1]
     link_known = len(kinds) == 1 and (kinds[0] != "softplus" or settings.link_scale is not None)
     if settings.baseline_is_fixed and link_known:
-        rates = settings.rates or arithmetic(settings.alpha or 1.0, settings.order or 1)
-        return Outcome(
-            (yield from _as_given(problem, trials, first_candidate(problem, rates, kinds[0]))),
-            "Nothing was left to choose.",
-        )
-    if problem.validation is None and int(events.scored(problem.protocols.skip_first).sum()) < _FEWEST_TO_SPLIT:
-        problem = replace(problem, validation=events)
-        search = Search(problem, trials, kinds, 0.0)
-        solution = yield from trials.fit(problem, search.cautious(), None, "final")
-        return Outcome(
-            replace(solution, floor=0.1),
-            "There were too few events to choose settings on, so cautious ones were taken.",
-        )
+        solution = yield from _as_given(problem, trials, cautious_candidate(settings, Scales(1, 1), kinds[0]))
+        return Outcome(solution, "Nothing was left to choose.")
+    if problem.validation is None and events.scored(problem.protocols.skip_first).sum() < _FEWEST_TO_SPLIT:
+        return (yield from _cautiously(problem, trials, kinds))
 
-    search = _search(problem, trials, kinds, sample_size)
-    best = yield from search.run()
-    cut_short = search.cut_short
-    if len(events) > 3 * sample_size:
-        search.problem.forget()
-        rich, search = search.rich, _search(problem, trials, kinds, 8 * sample_size)
-        best = yield from search.refine(best, rich)
-    if search.problem.train is not events:
-        search.problem.forget()
-    final = search.problem if search.problem.train is events else problem
-    solution = yield from trials.fit(final, best.candidate, best, "final")
+    tuner = _tuner(problem, trials, kinds, size)
+    if not tuner.problem.validation_size or not tuner.problem.train.scored(problem.protocols.skip_first).any():
+        return (yield from _cautiously(problem, trials, kinds))
+    found = yield from search(tuner)
+    cut_short = tuner.cut_short
+    if len(events) > 3 * size:
+        tuner.problem.forget()
+        tuner = _tuner(problem, trials, kinds, 8 * size)
+        found = yield from refine(tuner, found)
+    # Where the search ran on all the events, its statistics serve again.
+    final = tuner.problem if tuner.problem.train is events else problem
+    if final is problem:
+        tuner.problem.forget()
+    solution = yield from trials.fit(final, found.best.candidate, found.best, "final")
     final.forget()
-    reason = (
-        "The search reached its limit of work."
-        if cut_short or search.cut_short
-        else "No change of one setting improved the validation score."
-    )
-    return Outcome(solution, reason)
+    if cut_short or tuner.cut_short:
+        return Outcome(solution, "The search reached its limit of work; a higher effort lets it try more.")
+    return Outcome(solution, "No further change improved the validation score.")
 
 
-def _search(problem: Problem, trials: Trials, kinds: tuple[str, ...], size: int) -> Search:
-    seed, share = problem.settings.seed, size / max(len(problem.train), 1)
-    train, validation = _sample(problem.train, share, seed), problem.validation
+def _tuner(problem: Problem, trials: Trials, kinds: tuple[str, ...], size: int) -> Tuner:
+    """A search on about `size` events."""
+    settings, validation = problem.settings, problem.validation
+    train = sample(problem.train, size, settings.seed)
     if validation is None:
-        train, validation = train.split(0.2, seed)
+        train, validation = train.split(0.2, settings.seed)
     else:
-        validation = _sample(validation, size / 2 / max(int(validation.scored().sum()), 1), seed)
-    allowance = min(4 + len(train) * train.num_types / 1e4, 80.0) * problem.settings.effort
-    return Search(replace(problem, train=train, validation=validation), trials, kinds, allowance)
+        validation = sample(validation, size // 2, settings.seed)
+    most = min(max(int(validation.scored().sum()) // _EVENTS_PER_RATE, 1), settings.max_order)
+    part = replace(problem, train=train, validation=validation, settings=replace(settings, max_order=most))
+    return Tuner(part, trials, kinds, min(3 + len(train) * train.num_types / 1e4, 60.0) * settings.effort)
+
+
+def _cautiously(problem: Problem, trials: Trials, kinds: tuple[str, ...]) -> Steps[Outcome]:
+    candidate = cautious_candidate(
+        problem.settings, Scales.of(problem.train), "exact" if "exact" in kinds else kinds[0]
+    )
+    solution = yield from trials.fit(problem, candidate, None, "final")
+    return Outcome(
+        replace(solution, floor=0.1), "There were too few events to choose settings on, so cautious ones were taken."
+    )
 
 
 def _as_given(problem: Problem, trials: Trials, candidate: Candidate) -> Steps[Solution]:
     """No floor is chosen here: the model is the estimator's own."""
     settings, events, near = problem.settings, problem.train, None
     problem = replace(problem, settings=replace(settings, floor=0.0) if settings.floor is None else settings)
-    size = 300 * (events.num_types + 1) * len(candidate.rates) * events.num_types**0.5
+    size = max(30 * events.num_types * (events.num_types + 1) * len(candidate.rates), 15_000)
     if settings.path:
         for depth in range(1, len(candidate.rates)):
             near = yield from trials.fit(problem, replace(candidate, depth=depth), near, "path", rough=True)
-    elif len(events) > max(8 * size, 100_000) and settings.initial == "poisson":
-        small = replace(problem, train=_sample(events, size / len(events), settings.seed), validation=None)
+    elif len(events) > 8 * size and settings.initial == "poisson":
+        # The sample gets a ridge in any case, since it may have no maximum where the whole has.
+        small = replace(problem, train=sample(events, size, settings.seed), validation=None)
         near = yield from trials.fit(
-            small, replace(candidate, penalty=max(candidate.penalty, 0.01)), None, "warm start", rough=True
+            small, replace(candidate, penalty=max(candidate.penalty, 1.0)), None, "warm start", rough=True
         )
     solution = yield from trials.fit(problem, candidate, near, "final", scored=problem.validation is not None)
     problem.forget()
     return solution
-
-
-def _sample(events: Events, share: float, seed: int) -> Events:
-    """About this share of the scored events: random sequences if there are enough, else the first part of each."""
-    if share > 0.6:
-        return events
-    if (count := round(share * events.num_sequences)) >= 25:
-        order = torch.randperm(events.num_sequences, generator=torch.Generator().manual_seed(seed), device="cpu")
-        return events.select(order[:count])
-    sizes = torch.bincount(events.sequences, minlength=events.num_sequences)
-    scored = torch.bincount(events.sequences[events.scored()], minlength=events.num_sequences)
-    dropped = (sizes.cumsum(0) - scored + (share * scored).long()).clamp(1, len(events) - 1)
-    return events.until(torch.where(scored > 0, (events.times[dropped - 1] + events.times[dropped]) / 2, events.end))

@@ -53,6 +53,28 @@ def learn_gaussian(start: GaussianPrior, evidence: Evidence, heavy_tails: bool =
     return replace(start, own=own, cross=_learn(start.cross, evidence, heavy_tails))
 
 
+def around_common_shape(start: GaussianPrior, x: Tensor, spread: float) -> GaussianPrior:
+    """From a ridge `start` and positive kernels `x`: kernels that are their mean shape times a Gaussian amplitude.
+
+    An edge's expected amplitude is its target's mean times its source's. `spread` is the share by which it varies.
+    """
+    kernels = start.coordinates.split(x)[1].clone()
+    own = diagonal(kernels).mean(0)
+    diagonal(kernels).zero_()
+    shape = kernels.sum((0, 1)) / (len(x) * (len(x) - 1))
+    sizes = (kernels @ shape).clamp_min(0) / (shape @ shape).clamp_min(1e-300)
+    units = (sizes.sum(1, keepdim=True) * sizes.sum(0) / (len(x) - 1) ** 2).clamp_min(1e-3)
+
+    def family(mean: Tensor, units: Tensor) -> Family:
+        slack = (0.03 * mean.norm()).clamp_min(1e-9) ** 2 * torch.diag(torch.ones_like(mean))
+        whitening = torch.linalg.inv(factorize(spread**2 * torch.outer(mean, mean) + slack)[0])
+        return Family(units[..., None] * mean, 1 / units, whitening)
+
+    cross = family(shape, units)
+    cross.precision.fill_diagonal_(0)
+    return replace(start, own=family(own, torch.ones_like(units[0])), cross=cross)
+
+
 def with_low_rank_mean(prior: GaussianPrior, evidence: Evidence, rank: int) -> GaussianPrior:
     """Add to the cross-kernels' mean a `[d, d]` matrix of this rank, times the shape along which they differ most."""
     family = prior.cross

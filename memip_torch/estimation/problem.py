@@ -20,6 +20,7 @@ from memip_torch.model.coordinates import Coordinates, join
 from memip_torch.model.inputs import shaped
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.model.links import Link
+from memip_torch.model.statistics import choose_layout, sources_per_event
 
 FLOORS = (0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4)  # the floors tried, as shares of each type's mean rate
 _SCORED_CURVES = 1.5e6  # (stretch, type) pairs on which a score measures what clipping costs
@@ -45,6 +46,14 @@ class Problem:
     @cached_property
     def validation_size(self) -> int:
         return 0 if self.validation is None else int(self.validation.scored(self.protocols.skip_first).sum())
+
+    @cached_property
+    def sources_per_event(self) -> float:
+        return sources_per_event(self.train)
+
+    @cached_property
+    def layout(self) -> str:
+        return choose_layout(self.train) if self.protocols.layout == "auto" else self.protocols.layout
 
     @cached_property
     def horizon(self) -> float:
@@ -113,10 +122,6 @@ class Problem:
         return float(clipping_costs(design, solution.x, 0 * self.mean_rates[None], _SCORED_CURVES / 5)) / len(
             self.train
         )
-
-    def trial_cost(self, candidate: Candidate) -> float:
-        """The work of a trial besides the solver's evaluations; see `Objective.cost`."""
-        return (4 if candidate.pooling is None else 25) * self.objective(candidate).cost
 
     def poisson(self, candidate: Candidate) -> Tensor:
         """`[d, P]`: no kernels, and each type's own mean rate. It is feasible."""

@@ -31,7 +31,7 @@ class Scales:
         slowest = 2 / min(window, 2000 * float(gaps.mean()) * events.num_types)
         short = float(gaps.kthvalue(math.ceil(0.02 * len(gaps))).values)
         if short < 1.01 * float(gaps.min()) and int((gaps < 1.01 * short).sum()) > 4:
-            return cls(min(slowest, 0.1 / short), 1 / short, short)
+            return cls(min(slowest, 0.05 / short), 0.5 / short, short)
         return cls(slowest, min(max(1 / short, 10 * slowest), 1e9 * slowest))
 
     def admit(self, rates: Rates) -> bool:
@@ -39,7 +39,7 @@ class Scales:
         if self.tick is None:
             return 0.6 * self.slowest < rates[0] <= rates[-1] < 100 * self.fastest
         apart = all(fast > 2.2 * slow for slow, fast in pairwise(rates))
-        return apart and 0.6 * self.slowest < rates[0] <= rates[-1] < 1.2 * self.fastest
+        return apart and 0.6 * self.slowest < rates[0] <= rates[-1] < (1.1 if len(rates) > 1 else 3) * self.fastest
 
 
 def geometric(slowest: float, fastest: float, order: int) -> Rates:

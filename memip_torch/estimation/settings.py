@@ -115,6 +115,10 @@ class Settings:
         return self.rates is not None or (self.order is not None and self.alpha is not None)
 
     @property
+    def learns_prior(self) -> bool:
+        return self.penalty is None and self.prior == "learned"
+
+    @property
     def baseline_is_fixed(self) -> bool:
         """With the rates and the penalty given, the baseline's rates are the given ones or the paper's, not chosen."""
         return self.fixes_rates and self.penalty is not None

@@ -9,9 +9,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from memip_torch.estimation.candidate import Candidate, Solution
+from memip_torch.estimation.costs import Method, choose_method, evaluation_cost
 from memip_torch.estimation.gamma_learning import learn_gamma
 from memip_torch.estimation.objective import Objective
-from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.starts import carried_over, feasible_start
 
@@ -26,8 +27,8 @@ class Task:
     tolerance: float
     max_steps: int
     candidate: Candidate
-    why_lbfgs: str | None  # None for Newton
-    whole_hessians: bool  # as the preconditioner of L-BFGS
+    method: Method
+    cost: float  # of an evaluation
 
 
 Result = TypeVar("Result")
@@ -40,23 +41,23 @@ def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: 
     coordinates, everyone = objective.design.coordinates, torch.ones_like(objective.free[:, 0])
     if candidate.pooling is not None:
         x = None if near is None or near.candidate.pooling is None else carried_over(near, coordinates)
-        prior, x = learn_gamma(objective, x, candidate.pooling, 25 if x is None else 12 if rough else 20)
+        prior, x = learn_gamma(objective, x, candidate.pooling, 30 if x is None else 15)
         x = torch.where(objective.free, x, problem.poisson(candidate))
         near = Solution(replace(candidate, prior=prior), coordinates, x, everyone, ~everyone)
         if rough:
             return near
         candidate, objective = near.candidate, replace(objective, prior=prior)
 
-    why_lbfgs, whole_hessians = _choose_solver(problem, objective)
-    blocks_only = why_lbfgs is not None and not whole_hessians
+    method = choose_method(problem, candidate)
+    blocks_only = not method.whole_hessians
     tolerance = settings.tolerance or _default_tolerance(candidate, blocks_only)
     if rough:  # a gap that is small beside the noise in a validation score
         tolerance = min(max(5e-5 * len(problem.train) / len(everyone), 0.02), 0.3)
-    steps = min(_SEARCH_STEPS * (3 if why_lbfgs else 1), settings.max_steps) if rough else settings.max_steps
+    steps = min(_SEARCH_STEPS * (1 if method.newton else 3), settings.max_steps) if rough else settings.max_steps
 
     def task(objective: Objective, tolerance: float) -> Task:
         x = feasible_start(problem, candidate, objective, near)
-        return Task(objective, x, tolerance, steps, candidate, why_lbfgs, whole_hessians)
+        return Task(objective, x, tolerance, steps, candidate, method, evaluation_cost(problem, candidate))
 
     if candidate.kind == "exact" and candidate.pooling is None:
         # A tilt moves the optimum by less than the tilt times the number of events, so a rough solve needs no small one.
@@ -82,17 +83,3 @@ def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: 
 def _default_tolerance(candidate: Candidate, blocks_only: bool) -> float:
     """Newton's last steps come cheap. With only blocks of the Hessian the gap is a guess, which may be 30 times short."""
     return 1e-5 if blocks_only or candidate.kind == "exact" else 1e-8
-
-
-def _choose_solver(problem: Problem, objective: Objective) -> tuple[str | None, bool]:
-    """Why L-BFGS is to be used, if it is; and whether whole Hessians can precondition it."""
-    solver, (types, size) = problem.settings.solver, objective.free.shape
-    memory, curved = 8 * types * size**2, objective.kind != "relaxed"
-    small = size <= (200 if objective.design.layout == "sparse" else 600) and memory < 5e8
-    if solver == "lbfgs":
-        return "it was asked for", small and curved
-    if solver == "newton":
-        return (None if memory < 1.5e9 else f"the Hessians would take {memory / 1e9:,.1f} GB"), False
-    if not small:
-        return f"a target has {size:,} parameters", False
-    return ("the integral's Hessian is costly, so it is reused" if curved else None), curved

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from memip_torch.errors import InputError
-from memip_torch.estimation.objective import Objective
 from memip_torch.estimation.candidate import Candidate, Solution
+from memip_torch.estimation.objective import Objective
 from memip_torch.estimation.problem import Problem
 from memip_torch.model.coordinates import Coordinates, join
 

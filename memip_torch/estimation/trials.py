@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from memip_torch.estimation.candidate import Candidate, Solution
+from memip_torch.estimation.costs import trial_cost
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.solving import Steps, solve
 
@@ -32,6 +33,7 @@ class Trials:
         self.stage, self.steps, self.work = "", 0, 0.0
         self.leader: tuple[Problem, Solution] | None = None  # the fit to fall back on if the run ends here
         self._saved = saved
+        self._tried: set[tuple[int, str]] = set()
 
     @property
     def best_score(self) -> float | None:
@@ -64,12 +66,7 @@ class Trials:
         self, problem: Problem, best: Solution, candidate: Candidate, stage: str, margin: float, warm: bool = True
     ) -> Steps[Solution]:
         """The candidate's solution if it scores `margin` nats more than `best`; else `best`."""
-        tried = (
-            trial.settings
-            for trial, entry in zip(self.finished, self.journal, strict=True)
-            if entry["events"] == len(problem.train)
-        )
-        if candidate.prior is None and candidate.described() in tried:
+        if candidate.prior is None and (len(problem.train), candidate.key) in self._tried:
             return best
         return (
             yield from self._run(problem, candidate, best if warm else None, stage, True, best.score + margin)
@@ -84,7 +81,7 @@ class Trials:
         if entry is None or (entry["trial"]["stage"], entry["trial"]["settings"]) != (stage, settings):
             self._saved, began, steps = [], time.perf_counter(), self.steps
             solution = yield from solve(problem, candidate, near, rough)
-            self.work += problem.trial_cost(candidate)
+            self.work += trial_cost(problem, candidate)
             score, floor = (None, near.floor if near else 0.0) if bar is None else problem.score(solution)
             kept = bar is None or score is None or score > bar or bar == -float("inf")
             per_event = None if score is None else score / max(problem.validation_size, 1)
@@ -104,6 +101,7 @@ class Trials:
         else:
             self.steps, self.work = self.steps + entry["trial"]["steps"], entry["work"]
         self.journal.append(entry)
+        self._tried.add((len(problem.train), candidate.key))
         self.finished.append(Trial(**entry["trial"]))
         if "x" not in entry:
             return None

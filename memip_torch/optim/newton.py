@@ -20,18 +20,20 @@ _REUSE_WHILE = 0.05  # a factorisation is kept while each step with it cuts the 
 class Newton(LBFGS):
     """Newton steps until `hand_over` is called or a factorisation fails; from then on, those of L-BFGS."""
 
+    _logged: tuple[str, ...] = ()
+
     def restart(self, x: Tensor, tolerance: float) -> None:
         super().restart(x, tolerance)
-        self.handed_over: str | None = None
+        self.handed_over = False
         self._factors: Tensor | None = None
 
-    def hand_over(self, reason: str) -> None:
-        """Let L-BFGS finish the present problems."""
-        self.handed_over, self._factors = reason, None
+    def hand_over(self, reason: str | None = None) -> None:
+        """Let L-BFGS finish the present problems. A `reason` is logged, the first time that it is given."""
+        self.handed_over, self._factors = True, None
         self.step_size = torch.ones_like(self.step_size)
-        if reason != getattr(self, "_last_reason", None):
+        if reason is not None and reason not in self._logged:
             log.info("L-BFGS takes over from Newton: %s.", reason)
-        self._last_reason = reason
+            self._logged = (*self._logged, reason)
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:

@@ -1,0 +1,135 @@
+"""Improve one fit on validation data, a setting at a time, each trial starting from the best so far."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from memip_torch.estimation import moves
+from memip_torch.estimation.candidate import Candidate, Solution
+from memip_torch.estimation.costs import evaluation_cost
+from memip_torch.estimation.prior_learning import kernel_evidence, learn_gaussian, with_low_rank_mean
+from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.scales import Scales
+from memip_torch.estimation.solving import Steps
+from memip_torch.estimation.trials import Trials
+
+MARGIN = 1.5  # nats of validation log-likelihood that a more complex model has to gain
+_HEAVY_CLIPPING = 0.1  # the integral of the negative part of z, in events per event
+_EVALUATIONS = 10  # that a trial is expected to take
+
+
+@dataclass
+class Tuner:
+    """A `share` is the part of the `allowance` of work within which a trial has to end; early stages get less."""
+
+    problem: Problem
+    trials: Trials
+    kinds: tuple[str, ...]  # the objectives to choose from, cheapest first
+    allowance: float
+
+    def __post_init__(self) -> None:
+        self.settings, self.scales = self.problem.settings, Scales.of(self.problem.train)
+        self.cut_short, self._began = False, self.trials.work
+
+    def start(self, candidate: Candidate, stage: str, near: Solution | None = None) -> Steps[Solution]:
+        return self.trials.start(self.problem, candidate, stage, near)
+
+    def challenge(
+        self, best: Solution, candidate: Candidate, stage: str, share: float, margin: float, warm: bool = True
+    ) -> Steps[Solution]:
+        """The candidate's solution if it can be afforded and scores `margin` nats more than `best`; else `best`."""
+        if not self.affords(candidate, share):
+            return best
+        return (yield from self.trials.challenge(self.problem, best, candidate, stage, margin, warm))
+
+    def affords(self, candidate: Candidate, share: float) -> bool:
+        needed = self.trials.work - self._began + _EVALUATIONS * evaluation_cost(self.problem, candidate)
+        self.cut_short |= needed > share * self.allowance
+        return needed <= share * self.allowance
+
+    def walk(self, best: Solution, move: moves.Move, stage: str, share: float, margin: float = 0.3) -> Steps[Solution]:
+        """Move upwards (1) for as long as it helps, or else downwards (-1)."""
+        origin = best
+        for direction in 1, -1:
+            while (candidate := move(best.candidate, direction)) is not None:
+                before, best = best, (yield from self.challenge(best, candidate, stage, share, margin))
+                if best is before:
+                    break
+            if best is not origin:
+                break
+        return best
+
+    def everything(self, best: Solution) -> Steps[Solution]:
+        """Under a ridge, adjust each setting that is free."""
+        settings = self.settings
+        best = yield from self.penalty(best, 0.7)
+        for move in moves.basis_moves(settings, best.candidate, self.scales):
+            best = yield from self.walk(best, move, "rates", 0.6, MARGIN / 2 if best.candidate.order > 1 else 0.1)
+        best = yield from self.baseline(best, [moves.slow_baseline(self.problem), *moves.baseline_moves(self.problem)])
+        if best.candidate.kind == "softplus" and settings.link_scale is None:
+            best = yield from self.walk(best, moves.backwards(moves.softness), "softplus's scale", 0.7)
+        if settings.penalty is None:
+            best = yield from self.walk(best, moves.finer_penalty, "penalty", 0.7)
+        return best
+
+    def penalty(self, best: Solution, share: float) -> Steps[Solution]:
+        if self.settings.penalty is not None:
+            return best
+        # Kernels larger than the ridge expects ask for a weaker one.
+        large = self.problem.gaussian_prior(best.candidate).evaluate(best.x)[0].sum() > best.x.numel() / 2
+        return (
+            yield from self.walk(best, moves.backwards(moves.penalty) if large else moves.penalty, "penalty", share)
+        )
+
+    def baseline(self, best: Solution, changes: list[moves.Move]) -> Steps[Solution]:
+        if self.settings.baseline_rates is None and not self.settings.baseline_is_fixed:
+            for move in changes:
+                best = yield from self.walk(best, move, "baseline", 0.7, MARGIN)
+        return best
+
+    def link(self, best: Solution) -> Steps[Solution]:
+        """Try the softplus. Where the relaxed objective is paid much for negative intensities, leave it for good."""
+        if best.candidate.kind == "softplus":
+            return best
+        clipping = self.problem.clipping(best) if best.candidate.kind == "relaxed" and len(self.kinds) > 1 else 0.0
+        if clipping > _HEAVY_CLIPPING:
+            # Such a fit is a worse start than none.
+            candidate = replace(best.candidate, kind=self.kinds[-1], softness=1.0)
+            return (yield from self.challenge(best, candidate, "link", 3.0, -math.inf, warm=False))
+        if clipping * self.problem.validation_size > 10 * MARGIN:
+            best = yield from self.challenge(best, replace(best.candidate, kind="exact"), "objective", 0.8, MARGIN)
+        if "softplus" in self.kinds:
+            candidate = replace(best.candidate, kind="softplus", softness=0.3)
+            best = yield from self.challenge(best, candidate, "link", 0.5, MARGIN)
+        return best
+
+    def prior(self, best: Solution) -> Steps[Solution]:
+        """Learn a Gaussian prior. Each round learns from the fit under the best prior so far."""
+        if not self.settings.learns_prior:
+            return best
+        ranks = [rank for rank in (2, 8) if 4 * rank <= self.problem.train.num_types]
+        rounds = [(False, 0), (False, 0), (True, 0), *((False, rank) for rank in ranks)]
+        for number, (heavy_tails, rank) in enumerate(rounds):
+            if (number == 1 and best.candidate.prior is None) or not self.affords(best.candidate, 1.1 if number else 2):
+                continue
+            evidence = kernel_evidence(self.problem.objective(best.candidate), best.x)
+            prior, name = learn_gaussian(self.problem.gaussian_prior(best.candidate), evidence, heavy_tails), "learned"
+            if rank:
+                prior, name = with_low_rank_mean(prior, evidence, rank), f"learned, rank {rank}"
+            candidate = replace(best.candidate, prior_name=name + ", heavy tails" * heavy_tails, prior=prior)
+            best = yield from self.trials.challenge(self.problem, best, candidate, "prior", 0.3)
+        return best
+
+    def clip(self, best: Solution) -> Steps[Solution]:
+        """Maximise the exact likelihood of the clipped model, where that is near to what was maximised but not it."""
+        kind = best.candidate.kind
+        if "exact" not in self.kinds or kind == "exact":
+            return best
+        if (
+            best.candidate.softness < 0.11
+            if kind == "softplus"
+            else self.problem.clipping(best) * len(self.problem.train) > 2
+        ):
+            best = yield from self.challenge(best, replace(best.candidate, kind="exact"), "objective", 1.5, 0.0)
+        return best
