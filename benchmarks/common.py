@@ -5,8 +5,10 @@ from __future__ import annotations
 import argparse
 import multiprocessing
 import platform
+import tempfile
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -18,9 +20,8 @@ import numpy as np
 import psutil
 import torch
 
-from memip_torch.events import Events
-from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.simulation.simulate import simulate
+from memip_torch import Events, HawkesExpBasis, fit, simulate
+from memip_torch.simulation.paper import paper_process
 
 TYPES, RATES, BASELINE, BRANCHING = 10, np.arange(1.0, 6.0), 0.5, 0.5
 
@@ -81,28 +82,64 @@ def kernel_integrals(inhibiting: float = 0.0, order: int = len(RATES)) -> np.nda
     return signs * integrals * BRANCHING / integrals.sum((1, 2), keepdims=True)
 
 
-def long_sequence(size: float, order: int = len(RATES)) -> Events:
-    """One sequence of about `size` events of ten types that excite each other at the rates 1 .. `order`."""
-    truth = layer_of(np.full(TYPES, BASELINE), kernel_integrals(order=order), RATES[:order])
-    return simulate(truth, size * (1 - BRANCHING) / (TYPES * BASELINE))
+def long_sequences(size: float, order: int = len(RATES), inhibiting: float = 0.0, sequences: int = 1) -> Events:
+    """About `size` events, in all, of ten types that act on each other at the rates 1 .. `order`."""
+    baselines, integrals = np.full(TYPES, BASELINE), kernel_integrals(inhibiting, order)
+    rate = np.linalg.solve(np.eye(TYPES) - integrals.sum(2), baselines).sum()
+    return simulate(layer_of(baselines, integrals, RATES[:order]), size / rate / sequences, sequences)
 
 
-def save_events(events: Events, path: Path) -> None:
-    torch.save(vars(events), path)
+def short_sequences(types: int, *, size: float = 0, sequences: float = 0, p: float = 1.0) -> Events:
+    """The paper's synthetic family: this many `sequences`, or enough of them for about `size` events."""
+    truth = paper_process(types, p)
+    sequences = sequences or 5000 * size / len(simulate(truth, 20.0, 5000, seed=1))
+    return simulate(truth, 20.0, max(round(sequences), 1))
 
 
-def load_events(path: Path, device: str) -> Events:
-    return Events(**torch.load(path, map_location=device, weights_only=True))
+@dataclass(frozen=True)
+class Measurement:
+    seconds: float
+    peak: int  # bytes
+    growth: int  # of the peak, over what was in use before the fit
+    steps: int
+    converged: bool
+    log_likelihood: float
+
+    @property
+    def outcome(self) -> str:
+        return f"{self.steps}" if self.converged else f"{self.steps}, not converged"
 
 
-def in_new_process(function: Callable[..., T], *arguments: Any) -> T:
-    """So that nothing that came before shows in its memory."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+def add_fit_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--penalty", type=float, default=10.0, help="the strength of the ridge")
+    parser.add_argument("--max-steps", type=int, default=500)
+
+
+def fixed_settings(options: argparse.Namespace) -> dict[str, Any]:
+    """With an order and an objective, these leave `fit` nothing to search for."""
+    return {"alpha": 1.0, "link": "relu", "penalty": options.penalty, "max_steps": options.max_steps}
+
+
+def measure_fit(events: Events, device: str, settings: dict[str, Any]) -> Measurement:
+    """Fit in a new process, so that neither the simulation nor an earlier fit shows in the memory."""
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        torch.save(vars(events), path := Path(folder, "events.pt"))
+        return pool.submit(_measure_here, path, device, settings).result()
+
+
+def _measure_here(path: Path, device: str, settings: dict[str, Any]) -> Measurement:
+    # A first fit loads parts of torch, at a cost that has nothing to do with the size.
+    with warnings.catch_warnings(action="ignore"):
+        fit(long_sequences(2000).to(device), progress=False, **settings | {"order": 1, "max_steps": 2})
+    events = Events(**torch.load(path, map_location=device, weights_only=True))
+    with _watching_memory(device) as memory:
+        seconds, result = timed(lambda: fit(events, progress=False, **settings))
+    growth = max(memory.peak - memory.before, 1)
+    return Measurement(seconds, memory.peak, growth, len(result.history), result.converged, result.log_likelihood)
 
 
 @dataclass
-class Memory:
+class _Memory:
     """In bytes: resident memory on the CPU, or what torch has allocated on a GPU."""
 
     before: int
@@ -110,16 +147,16 @@ class Memory:
 
 
 @contextmanager
-def watching_memory(device: str) -> Iterator[Memory]:
+def _watching_memory(device: str) -> Iterator[_Memory]:
     """The memory in use on entry, and its peak until the exit."""
     if torch.device(device).type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
-        memory = Memory(torch.cuda.memory_allocated(device), 0)
+        memory = _Memory(torch.cuda.memory_allocated(device), 0)
         yield memory
         memory.peak = torch.cuda.max_memory_allocated(device)
         return
     process, done = psutil.Process(), threading.Event()
-    memory, earlier_peak = Memory(process.memory_info().rss, 0), _kernel_peak()
+    memory, earlier_peak = _Memory(process.memory_info().rss, 0), _kernel_peak()
 
     def sample() -> None:
         while not done.wait(0.01):
