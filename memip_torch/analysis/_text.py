@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import unicodedata
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
@@ -32,6 +33,29 @@ def listed(names: Sequence[str], most: int = 5) -> str:
 
 def unit_name(time_unit: str | None) -> str:
     return label(time_unit) if time_unit else "time units"
+
+
+def per_unit(time_unit: str | None) -> str:
+    return f"per {label(time_unit or 'time unit')}"
+
+
+def larger_unit(length: float, time_unit: str | None) -> tuple[float, str]:
+    """The largest of minutes, hours and days that `length` holds twice, if it beats the unit: its size and name."""
+    seconds = SECONDS_PER_UNIT.get(time_unit or "", math.inf)
+    for name in "d", "h", "min":
+        if 1 < (size := SECONDS_PER_UNIT[name] / seconds) <= length / 2:
+            return size, name
+    return 1.0, unit_name(time_unit)
+
+
+def duration(length: float, time_unit: str | None) -> str:
+    """Such as "0.5 s" or "86,400 s (24 h)"."""
+    size, name = larger_unit(length, time_unit)
+    return f"{number(length)} {unit_name(time_unit)}" + f" ({number(length / size)} {name})" * (size > 1)
+
+
+def probability(p: float) -> str:
+    return "< 0.0001" if p < 1e-4 else f"{p:.2g}"
 
 
 def moment(time: float, time_unit: str | None, dated: bool) -> str:

@@ -30,11 +30,11 @@ def excess_statistics(objective: Objective, x: Tensor, wanted: Tensor) -> Tensor
     if design.counts @ per_event.double() > _MOST_PAIRS:
         return None
     targets, kernels = wanted.any(1).nonzero()[:, 0], coordinates.split(x)[1]
-    shape = _common_shape(objective, x)
+    shapes = _common_shapes(objective, x)
+    is_own = torch.eye(types, dtype=torch.long, device=x.device)
     integrals, slopes = objective.integral.evaluate(x, targets)
-    without = (integrals[:, None] - (coordinates.split(slopes)[1] * kernels).sum(-1)).clamp_min(0)
-    exposures = coordinates.split(design.exposure)[1] @ shape
-    scales = (without / exposures).where(exposures > 0, 0).flatten()
+    without = (integrals[:, None] - (coordinates.split(slopes)[1] * kernels).sum(-1)).flatten()
+    exposures = torch.linalg.vecdot(coordinates.split(design.exposure)[1], shapes[is_own]).flatten()
     low = 0.1 * mean_rates(design)
     link = Link("softplus" if objective.kind == "softplus" else "relu", objective.level, torch.zeros_like(low))
 
@@ -43,29 +43,39 @@ def excess_statistics(objective: Objective, x: Tensor, wanted: Tensor) -> Tensor
         z = part.apply(x, targets.tolist())
         edges, events, values = _pairs(part, wanted)
         z, target = z[events], edges // types
+        effects = torch.linalg.vecdot(values, kernels.flatten(0, 1)[edges])
+        fitted, null = link[target](z), link[target](z - effects)
+        if objective.kind == "softplus":
+            # What the link's bend adds to the integral without the edge, with the events as a sample of the time.
+            bends = null - fitted + effects * (z / link.scale[target]).sigmoid()
+            without.index_add_(0, edges, (bends / fitted).nan_to_num(0.0).clamp(0, 1))
         # The other edges were fitted beside this one, and may leave nothing without it. A refit would not.
-        null = link[target](z - torch.linalg.vecdot(values, kernels.flatten(0, 1)[edges]))
-        null = null.maximum(link[target](z).minimum(low[target]))
-        found.append((edges, ((values @ shape) / null * scales[edges]).clamp_(0, 1e100)))
+        null = null.maximum(fitted.minimum(low[target]))
+        found.append((edges, (values @ shapes.T).gather(1, is_own.view(-1, 1)[edges])[:, 0] / null))
     if not found:
-        return torch.zeros_like(without)
+        return torch.zeros_like(kernels[..., 0])
     edges, ratios = (torch.cat(column) for column in zip(*found, strict=True))
+    ratios = (ratios * (without.clamp_min(0) / exposures).where(exposures > 0, 0)[edges]).clamp_(0, 1e100)
     return _likelihood_ratios(edges, ratios, design.counts.repeat_interleave(types)).view(types, types)
 
 
-def _common_shape(objective: Objective, x: Tensor) -> Tensor:
-    """`[K]`: a kernel of non-negative weights. It follows the fit's mean where no single edge can sway that much."""
+def _common_shapes(objective: Objective, x: Tensor) -> Tensor:
+    """`[2, K]`: kernels of positive weights, to test edges between types and from a type to itself.
+
+    They lean to the fit's mean shapes if there are too many types for a single edge to sway those.
+    """
     from scipy.optimize import nnls
 
     coordinates = objective.design.coordinates
     functions = coordinates.from_kernel * coordinates.basis.rates  # each exponential, with integral 1
-    weights = torch.full_like(functions[0], 1 / functions.shape[1])
+    weights = functions.new_full((2, functions.shape[1]), 0.3 / functions.shape[1])
     if len(x) >= _POOLED_TYPES:
-        others = objective.design.counts.expand(len(x), -1).clone().fill_diagonal_(0)
-        mean = others.flatten() @ coordinates.split(x)[1].flatten(0, 1)
-        pooled = x.new_tensor(nnls(functions.cpu().numpy(), mean.cpu().numpy(), maxiter=1000)[0])
-        weights = 0.1 * weights + pooled / pooled.sum().clamp_min(1e-300)
-    return functions @ weights
+        effects = coordinates.split(x)[1] * objective.design.counts[:, None]
+        own = effects.diagonal().sum(-1)
+        for row, total in zip(weights, (effects.sum((0, 1)) - own, own), strict=True):
+            pooled = x.new_tensor(nnls(functions.cpu().numpy(), total.cpu().numpy(), maxiter=1000)[0])
+            row += pooled / pooled.sum().clamp_min(1e-300)
+    return weights @ functions.T
 
 
 def _pairs(part: Statistics, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
 
 import torch
 from torch import Tensor
 
+from memip_torch.analysis._text import moment
 from memip_torch.analysis.metrics import as_seen_by
 from memip_torch.errors import InputError
-from memip_torch.events import SECONDS_PER_UNIT, Events
+from memip_torch.events import Events
 from memip_torch.model.basis import check_count, check_positive
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.simulation.simulate import continuations
@@ -47,10 +47,7 @@ class Forecast:
             f"{time - self.start:.3g}{unit}" if time < math.inf else f"over {self.horizon:g}{unit}"
             for time in (self.next_time, *self.next_time_interval)
         )
-        start = f"time {self.start:.10g}"
-        if self.dated and self.time_unit in SECONDS_PER_UNIT:
-            since_epoch = timedelta(seconds=self.start * SECONDS_PER_UNIT[self.time_unit])
-            start = f"{datetime(1970, 1, 1, tzinfo=UTC) + since_epoch:%Y-%m-%d %H:%M:%S} UTC"
+        start = moment(self.start, self.time_unit, self.dated)
         lines = [
             f"Forecast for the {self.horizon:g}{unit} after {start}, from {len(self.counts):,} simulations",
             f"Wait for the next event: median {median} ({share}: {early} to {late}); P(none) = {self.no_event:.3f}",

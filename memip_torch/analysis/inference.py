@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from memip_torch.analysis import curvature_estimates
-from memip_torch.analysis._text import counted, listed, number, type_index, unit_name
+from memip_torch.analysis._text import counted, duration, listed, type_index
 from memip_torch.analysis.curvature_estimates import Estimates
 from memip_torch.analysis.excess import excess_statistics
 from memip_torch.analysis.unpenalised import is_too_slow, unpenalised
@@ -72,8 +72,8 @@ class Uncertainty:
     def __repr__(self) -> str:
         tested, bounded = int(self.p_values.isfinite().sum()), int(self.lower.isfinite().sum())
         summary = (
-            f"{int(self.significant.sum()):,} of {counted(tested, 'tested edge')} significant at a false-discovery rate "
-            f"of {100 * self.false_discovery_rate:g}%; {bounded:,} with a {100 * self.level:g}% interval."
+            f"Significant edges: {int(self.significant.sum()):,} of the {tested:,} tested, at a false-discovery rate "
+            f"of {100 * self.false_discovery_rate:g}%. With a {100 * self.level:g}% interval: {bounded:,}."
         )
         return "\n".join([summary] * bool(tested) + self.notes)
 
@@ -108,9 +108,10 @@ def uncertainty(
     notes = _missing_intervals(names, found, fitted)
     if estimated.any() and is_too_slow(slowest := coordinates.basis.rates[0], result.events):
         lower = upper = torch.full_like(p_values, math.nan, device="cpu")
+        found.baselines.zero_()
         notes.append(
-            f"No intervals on integrals: the slowest time scale, {number(1 / float(slowest))} "
-            f"{unit_name(result.model.time_unit)}, is too long for the time observed (give faster rates)."
+            "No intervals on integrals or bands on baselines: the slowest time scale, "
+            f"{duration(1 / float(slowest), result.model.time_unit)}, is too long for the time observed."
         )
     else:
         lower, upper = (bound.where(estimated, math.nan).cpu() for bound in _integral_bounds(coordinates, found, level))
@@ -119,10 +120,10 @@ def uncertainty(
     if thin.any():
         edges = counted(int(thin.sum()), "edge")
         if (statistics := excess_statistics(objective, x, thin)) is None:
-            notes.append(f"No tests for {edges} without an interval: there are too many pairs of events.")
+            notes.append(f"No tests for {edges} without a band: there are too many pairs of events.")
         else:
             p_values = torch.where(thin, (statistics / 2).sqrt().erfc(), p_values)
-            notes.append(f"The test of {edges} without an interval is for excitation only, and errs towards caution.")
+            notes.append(f"The tests of {edges} without a band look for excitation only, and are cautious.")
     if not fitted.any():
         notes.append("No edge was fitted, so there is none to test.")
     p_values = p_values.cpu()
@@ -140,7 +141,7 @@ def _missing_intervals(names: list[str], found: Estimates, fitted: Tensor) -> li
             unexplained &= ~targets[:, None]
     if unexplained.any():
         notes.append(
-            f"No interval for {counted(int(unexplained.sum()), 'edge')} on which fewer than "
+            f"No interval or band for {counted(int(unexplained.sum()), 'edge')} on which fewer than "
             f"{curvature_estimates.EVENTS_IN_REACH} events of the target closely follow the source."
         )
     return notes

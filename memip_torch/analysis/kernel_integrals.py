@@ -50,10 +50,16 @@ class Influence:
         """Of the absolute integrals. Below 1 the process is sure to be stable."""
         return float(torch.linalg.eigvals(self.absolute).abs().max())
 
-    def strongest(self, count: int) -> list[tuple[int, int]]:
-        """Up to `count` `(target, source)` pairs, by falling absolute integral. Zero kernels are left out."""
-        sizes, edges = self.absolute.flatten().topk(min(count, self.net.numel()))
-        return [divmod(edge, len(self.net)) for edge in edges[sizes > 0].tolist()]
+    def strongest(self, count: int, uncertainty: Uncertainty | None = None) -> list[tuple[int, int]]:
+        """Up to `count` `(target, source)` pairs, by falling absolute integral. Zero kernels are left out.
+
+        With `uncertainty` the significant edges come first.
+        """
+        ranks = self.absolute
+        if uncertainty is not None:
+            ranks = ranks + uncertainty.significant * ranks.max()
+        sizes, edges = ranks.flatten().topk(min(count, ranks.numel()))
+        return [divmod(edge, len(ranks)) for edge in edges[sizes > 0].tolist()]
 
     def to_csv(self, path: str | os.PathLike[str], uncertainty: Uncertainty | None = None) -> None:
         """Write a row for each edge, the strongest first. A cell is empty where `uncertainty` has no figure.

@@ -5,28 +5,26 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from scipy.special import betaincinv
 from torch import Tensor
 
 from memip_torch.analysis._canvas import BLUE, GREY, RED, QuietFigure, add_legend, panels, plain, ticks, tidy
-from memip_torch.analysis._text import label, number, type_index, unit_name
+from memip_torch.analysis._text import duration, label, per_unit, type_index, unit_name
 from memip_torch.analysis.forecasting import Forecast
 from memip_torch.analysis.inference import Uncertainty
 from memip_torch.analysis.kernel_integrals import Influence, influence
 from memip_torch.analysis.metrics import Model, type_names
 from memip_torch.analysis.residuals import GoodnessOfFit
 from memip_torch.baselines.mmel_model import MMEL
+from memip_torch.estimation.result import FitResult
 from memip_torch.model.basis import check_positive, decayed
 from memip_torch.model.layer import HawkesExpBasis
-
-if TYPE_CHECKING:
-    from memip_torch.estimation.result import FitResult
 
 LABELLED_TYPES = 30  # with more, a heat map has no room for names
 Types = Sequence[int | str] | None
@@ -39,7 +37,7 @@ def plot_influence(table: Influence, uncertainty: Uncertainty | None = None, *, 
     names = [label(table.type_names[u], 22) for u in shown] if count <= LABELLED_TYPES else []
     # In a large map a few strong edges would leave the others white.
     largest = float(np.abs(net).max()) or 1.0
-    limit = largest if names else float(np.quantile(np.abs(net), 0.99)) or largest
+    limit = largest if count <= 10 else float(np.quantile(np.abs(net), 0.99)) or largest
     side = min(2.2 + 0.55 * count, 6.4) + 0.05 * max(map(len, names), default=0)
     figure = QuietFigure((side + 1.4, side), layout="constrained")
     axes = figure.add_subplot()
@@ -62,7 +60,7 @@ def plot_influence(table: Influence, uncertainty: Uncertainty | None = None, *, 
             text = (f"{value:.2g}" if 1e-3 <= abs(value) < 100 else f"{value:z.0f}") + "*" * int(marked[u, v])
             axes.text(v, u, text, ha="center", va="center", color="w" if dark[u, v] else "k", **plain(10 - count / 3))
     elif marked.any():
-        axes.scatter(*marked.nonzero()[::-1], 14, np.where(dark[marked], "w", "k"), marker="*", linewidths=0)
+        axes.scatter(*marked.nonzero()[::-1], 40, np.where(dark[marked], "w", "k"), marker="*", linewidths=0)
     if marked.any():
         axes.set_title("* significant", loc="right", **plain())
     return figure
@@ -77,10 +75,17 @@ def plot_kernels(
     edges: Sequence[tuple[int | str, int | str]] | None = None,
     table: Influence | None = None,
 ) -> Figure:
-    """The kernels of these `(target, source)` edges, by default the nine strongest in `table`."""
+    """The kernels of these `(target, source)` edges, by default the nine strongest, significant ones first.
+
+    `table` is `influence(model)`, if you have it already.
+    """
     table, names, unit = table or influence(model), type_names(model), unit_name(model.time_unit)
-    pairs = [(type_index(names, u), type_index(names, v)) for u, v in edges or table.strongest(9) or [(0, 0)]]
-    figure, grid = panels(len(pairs), f"lag since the source event ({unit})", f"height (events / {unit})")
+    pairs = [
+        (type_index(names, u), type_index(names, v)) for u, v in edges or table.strongest(9, uncertainty) or [(0, 0)]
+    ]
+    figure, grid = panels(
+        len(pairs), f"lag since the source event ({unit})", f"height (events {per_unit(model.time_unit)})"
+    )
     for axes, (u, v) in zip(grid, pairs, strict=True):
         scale = float(table.time_scale[u, v]) or 1.0
         lags = 5 * scale * torch.linspace(0, 1, 200, dtype=torch.float64) ** 2
@@ -120,7 +125,7 @@ def plot_baselines(
     true = None if truth is None else _linked(truth, truth.baseline(times))
     highest = heights.mean(1).argsort(descending=True, stable=True)[:6].sort().values.tolist()
     shown = [type_index(names, kind) for kind in types or highest]
-    figure, grid = panels(len(shown), f"time ({unit})", f"baseline height (events / {unit})")
+    figure, grid = panels(len(shown), f"time ({unit})", f"baseline height (events {per_unit(model.time_unit)})")
     for axes, u in zip(grid, shown, strict=True):
         band = uncertainty and uncertainty.baseline_band(u, times)
         if band:
@@ -137,8 +142,6 @@ def plot_qq(check: GoodnessOfFit, *, types: Types = None) -> Figure:
         tested = [u for u, p in enumerate(check.p_values) if p is not None]
         busiest = sorted(tested, key=lambda u: -len(check.residuals[u]))[:3]
         types = [*busiest, *sorted(set(tested) - set(busiest), key=lambda u: (check.p_values[u], u))[:3]]
-    from scipy.special import betaincinv
-
     figure, grid = panels(len(types), "quantile of the unit exponential", "rescaled gap")
     for axes, u in zip(grid, (type_index(check.type_names, kind) for kind in types), strict=True):
         theory, observed = (x.cpu().numpy() for x in check.quantiles(u))
@@ -162,8 +165,9 @@ def plot_forecast(ahead: Forecast, count: int = 12) -> Figure:
     axes.hlines(rows, ahead.lower[shown].cpu(), ahead.upper[shown].cpu(), BLUE, linewidth=6, alpha=0.25)
     axes.plot(ahead.expected[shown].cpu(), rows, "o", color=BLUE, markersize=5, clip_on=False)
     axes.set_yticks(rows, [label(ahead.type_names[u], 28) for u in shown], **plain())
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.set(ylim=(len(shown) - 0.4, -0.6), xlim=(0, None))
-    horizon = f"{number(ahead.horizon)} {unit_name(ahead.time_unit)}"
+    horizon = duration(ahead.horizon, ahead.time_unit)
     axes.set_xlabel(f"events in the next {horizon}: mean and {100 * ahead.level:g}% interval", **plain())
     return figure
 

@@ -15,13 +15,12 @@ from memip_torch.analysis.inference import Uncertainty
 from memip_torch.analysis.inference import uncertainty as uncertainty_of
 from memip_torch.analysis.kernel_integrals import influence
 from memip_torch.analysis.metrics import Model, as_seen_by
+from memip_torch.estimation.result import FitResult
 from memip_torch.events import Events
 from memip_torch.model.storage import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from memip_torch.estimation.result import FitResult
 
 
 @torch.no_grad()
@@ -52,8 +51,9 @@ def write_report(
     # These load matplotlib, which takes a while and which the package's other calls don't need.
     from jinja2 import Environment, StrictUndefined
 
-    from memip_torch.analysis import _sections
+    from memip_torch.analysis import _answers, _background
     from memip_torch.analysis._canvas import as_svg
+    from memip_torch.analysis._parts import Picture
 
     table, events = influence(model), as_seen_by(model, events)
     test = None if test is None else as_seen_by(model, test)
@@ -62,14 +62,14 @@ def write_report(
     # Held-out events are the later history if they end later, as the end of a split sequence does.
     latest = test if test is not None and test.end.max() > events.end.max() else events
     sections = [
-        _sections.what_drives_what(model, table, uncertainty),
-        _sections.how_sure(model, events, table, uncertainty, truth),
-        _sections.does_it_fit(model, events if test is None else test, test is not None, skip_first, scores or {}),
-        _sections.what_comes_next(model, latest, table),
-        _sections.the_data(events, test),
-        _sections.the_model(model, result),
+        _answers.what_drives_what(model, table, uncertainty),
+        _answers.how_sure(model, events, table, uncertainty, truth),
+        _answers.does_it_fit(model, events if test is None else test, test is not None, skip_first, scores or {}),
+        _answers.what_comes_next(model, latest, table),
+        _background.the_data(events, test),
+        _background.the_model(model, result),
     ]
-    figures = {p.name: p.figure for section in sections for p in section.parts if isinstance(p, _sections.Picture)}
+    figures = {p.name: p.figure for section in sections for p in section.parts if isinstance(p, Picture)}
     counts = (len(events), "event"), (events.num_types, "type"), (events.num_sequences, "sequence")
     unit = f"time in {unit_name(model.time_unit)}" if model.time_unit else "time in the data's own units"
     template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
@@ -77,7 +77,7 @@ def write_report(
     page = environment.from_string(template).render(
         title=label(title or "Hawkes process report", 200),
         subtitle=" · ".join([*(counted(*count) for count in counts), unit]),
-        warnings=_warnings(events, test, result, [notes] if isinstance(notes, str) else notes),
+        warnings=_warnings(events, result, [notes] if isinstance(notes, str) else notes),
         sections=sections,
         images={name: base64.b64encode(as_svg(figure)).decode() for name, figure in figures.items()},
     )
@@ -85,16 +85,12 @@ def write_report(
     return figures
 
 
-def _warnings(events: Events, test: Events | None, result: FitResult | None, notes: Sequence[str]) -> list[str]:
-    found = [
-        *notes,
-        *(result.notes if result else ()),
-        *(note for note in (test.notes if test else ()) if note not in events.notes),
-    ]
+def _warnings(events: Events, result: FitResult | None, notes: Sequence[str]) -> list[str]:
+    found = [*notes, *(result.notes if result else ())]
     if result is not None and not result.converged:
-        found.insert(0, f"The fit did not converge, so don't rely on this report. {result.stop_reason}")
+        found.insert(0, "The fit did not converge, so don't rely on this report.")
     if result is None and (absent := (events.counts() == 0).nonzero()[:, 0].tolist()):
         found.append(f"There are no events of {listed([events.type_names[u] for u in absent])}.")
-    if ties := events.num_ties:
-        found.append(f"Tied events: {ties:,} of {len(events):,} repeat a time. They don't excite one another.")
+    if (ties := events.num_ties) > 0.01 * len(events):
+        found.append(f"Tied events, which repeat a time: {ties:,} of {len(events):,}. Ties don't excite one another.")
     return list(dict.fromkeys(found))

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from memip_torch.analysis._text import type_index
 from memip_torch.analysis.metrics import Model, as_seen_by, in_batches
 from memip_torch.errors import InputError
 from memip_torch.events import Events
@@ -36,9 +37,7 @@ class GoodnessOfFit:
 
     def quantiles(self, kind: int | str, points: int = 200) -> tuple[Tensor, Tensor]:
         """For a QQ plot of one type, by index or name: up to `points` (exponential, observed) quantiles."""
-        if kind not in (self.type_names if isinstance(kind, str) else range(len(self.type_names))):
-            raise InputError(f"There is no type {kind!r}. Give an index or one of {self.type_names[:8]}.")
-        observed = self.residuals[self.type_names.index(kind) if isinstance(kind, str) else kind].sort().values
+        observed = self.residuals[type_index(self.type_names, kind)].sort().values
         count = len(observed)
         ranks = torch.linspace(0, count - 1, min(points, count), dtype=torch.float64, device=observed.device).round()
         return -(-(ranks + 0.5) / count).log1p(), observed[ranks.long()]

@@ -1,0 +1,32 @@
+"""What a section of the report is made of. `report.html` lays these out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Table:
+    header: list[str]
+    rows: list[list[str]]
+    text_columns: int = 1  # the others hold numbers
+    folded: str = ""  # a title to click on, for a long table
+
+
+@dataclass(frozen=True)
+class Picture:
+    name: str
+    figure: Figure
+    caption: str = ""
+
+
+Part = str | Table | Picture
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    answer: str  # one line, repeated at the top of the page; may be empty
+    parts: list[Part]
