@@ -134,9 +134,7 @@ class Estimator:
             self.history,
             notes,
             total,
-            seconds,
-            problem,
-            solution,
+            seconds, problem.train, problem.protocols.skip_first,
         )
 
     def state_dict(self) -> dict[str, Any]:

@@ -74,7 +74,7 @@ class SoftplusIntegral(_CurvedIntegral):
 
     def add_curvature(self, total: Hessians | Blocks, x: Tensor, targets: Tensor) -> None:
         coordinates, level = self.design.coordinates, self.level[targets]
-        stride, factor = self.design.thinning(max(_CURVATURE_CURVES, 500 * x.numel()))
+        stride, factor = self.design.thinning(max(_CURVATURE_CURVES, 120 * x.numel()))
         for timeline in self.design.timelines(True, stride):
             states, moments = timeline.sources(), []
             for block, coefficients in timeline.coefficients(*coordinates.weights(x[targets])):

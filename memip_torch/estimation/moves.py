@@ -15,13 +15,12 @@ Move = Callable[[Candidate, int], Candidate | None]
 _LARGEST_BASELINE = 10
 
 
-def penalty(candidate: Candidate, direction: int, factor: float = 10.0) -> Candidate | None:
-    value = float(f"{candidate.penalty * factor**direction:.1g}")
-    return replace(candidate, penalty=value) if 1e-4 <= value <= 1e6 else None
+def penalty(factor: float) -> Move:
+    def move(candidate: Candidate, direction: int) -> Candidate | None:
+        value = float(f"{candidate.penalty * factor**direction:.1g}")
+        return replace(candidate, penalty=value) if 1e-4 <= value <= 1e6 else None
 
-
-def finer_penalty(candidate: Candidate, direction: int) -> Candidate | None:
-    return penalty(candidate, direction, 3.2)
+    return move
 
 
 def softness(candidate: Candidate, direction: int) -> Candidate | None:

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor
 
-from memip_torch.estimation.candidate import Solution
-from memip_torch.estimation.objective import Objective
-from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.trials import Trial
 from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis
@@ -41,17 +37,8 @@ class FitResult:
     notes: list[str]
     log_likelihood: float  # the training total, of the objective that was maximised, without its prior
     seconds: float
-    _problem: Problem = field(compare=False)
-    _solution: Solution = field(compare=False)
-
-    @property
-    def events(self) -> Events:
-        """The events that the model was fitted on."""
-        return self._problem.train
-
-    @property
-    def skip_first(self) -> bool:
-        return self._problem.protocols.skip_first
+    events: Events  # that the model was fitted on
+    skip_first: bool
 
     def __repr__(self) -> str:
         chosen, state = self.chosen, "converged" if self.converged else "NOT converged"
@@ -59,9 +46,3 @@ class FitResult:
             f"FitResult({state}, order {chosen['order']}, {chosen['objective']} objective, {chosen['link']} link, "
             f"prior: {chosen['prior']}, {len(self.trials)} trials in {self.seconds:.1f} s)"
         )
-
-    def _optimum(self) -> tuple[Objective, Tensor]:
-        """The final objective, whose statistics are built anew, and its minimum `[d, P]`."""
-        objective = self._problem.objective(self._solution.candidate)
-        self._problem.forget()
-        return objective, self._solution.x

@@ -131,7 +131,9 @@ def _common_shape(tuner: Tuner, positive: Solution) -> Steps[Solution]:
     best = yield from tuner.challenge(
         positive, with_spread(0.7), "common shape", 1.0, -0.002 * tuner.problem.validation_size
     )
-    return best if best is positive else (yield from tuner.walk(best, move, "common shape", 1.2))
+    if best is not positive:
+        best = yield from tuner.walk(best, move, "common shape", 1.2)
+    return (yield from tuner.prior(best)) if best.score > positive.score else positive
 
 
 def _first_signed(tuner: Tuner) -> Steps[Solution]:

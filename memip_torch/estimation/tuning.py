@@ -70,16 +70,16 @@ class Tuner:
         if best.candidate.kind == "softplus" and settings.link_scale is None:
             best = yield from self.walk(best, moves.backwards(moves.softness), "softplus's scale", 0.7)
         if settings.penalty is None:
-            best = yield from self.walk(best, moves.finer_penalty, "penalty", 0.7)
+            best = yield from self.walk(best, moves.penalty(3.2), "penalty", 0.7)
         return best
 
     def penalty(self, best: Solution, share: float) -> Steps[Solution]:
         if self.settings.penalty is not None:
             return best
-        # Kernels larger than the ridge expects ask for a weaker one.
+        # Kernels larger than the ridge expects ask for a much weaker one.
         large = self.problem.gaussian_prior(best.candidate).evaluate(best.x)[0].sum() > best.x.numel() / 2
         return (
-            yield from self.walk(best, moves.backwards(moves.penalty) if large else moves.penalty, "penalty", share)
+            yield from self.walk(best, moves.penalty(0.01 if large else 10), "penalty", share)
         )
 
     def baseline(self, best: Solution, changes: list[moves.Move]) -> Steps[Solution]:
