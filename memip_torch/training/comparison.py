@@ -2,46 +2,63 @@
 
 from __future__ import annotations
 
+import time
 import warnings
 from typing import Any
 
 from memip_torch.analysis.metrics import score
-from memip_torch.baselines.exp import fit_exp, fit_poisson
+from memip_torch.baselines.exp import fit_poisson
 from memip_torch.errors import FitWarning
+from memip_torch.estimation.estimator import Estimator
 from memip_torch.estimation.sampling import sample
-from memip_torch.events import Events
+from memip_torch.estimation.settings import Settings
+from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.training.data import Data
 
 Scores = dict[str, float]
 
 _TYPES_AT_FULL_SAMPLE = 30  # scoring costs events times types, so more types get a smaller test sample
+_LARGEST_EXACT = 2e6  # events times types on which order 1 may try the exact objective
 
 
 def compare(
-    model: Any, scores: Scores, data: Data, test: Events, skip_first: bool, size: int, seed: int
+    model: Any, scores: Scores, data: Data, skip_first: bool, size: int, seconds: float, seed: int
 ) -> tuple[dict[str, Scores], list[str]]:
-    """Scores by label, all on the same test events, and notes on any sampling. `scores` are the model's on all."""
-    train = sample(data.train, size, seed)
-    validation = None if data.validation is None else sample(data.validation, size, seed)
-    scored = sample(test, max(size * _TYPES_AT_FULL_SAMPLE // max(test.num_types, _TYPES_AT_FULL_SAMPLE), 1), seed)
+    """Scores by label, all on the same test events, and notes on any shortcut. `scores` are the model's on all."""
+    assert data.test is not None
+    test = sample(data.test, max(size * _TYPES_AT_FULL_SAMPLE // max(model.num_types, _TYPES_AT_FULL_SAMPLE), 1), seed)
     protocol: dict[str, Any] = {"skip_first": skip_first, "repeats": model.repeats}
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        poisson = fit_poisson(data.train, **protocol)
-        order_1 = fit_exp(train, validation, progress=False, seed=seed, **protocol)
-    label = "order 1" if train is data.train else "order 1, fitted on a sample"
+        poisson = fit_poisson(data.train, **protocol).model
+        order_1, shortcuts = _order_1(data, protocol | {"seed": seed}, size, seconds)
     rows = {
-        "this model": scores if scored is test else score(model, scored, skip_first=skip_first),
-        "Poisson": score(poisson.model, scored, skip_first=skip_first),
-        label: score(order_1.model, scored, skip_first=skip_first),
+        "this model": scores if test is data.test else score(model, test, skip_first=skip_first),
+        "Poisson": score(poisson, test, skip_first=skip_first),
+        "order 1, quick fit" if shortcuts else "order 1": score(order_1, test, skip_first=skip_first),
     }
     notes = []
-    if scored is not test:
+    if test is not data.test:
         notes.append(f"The three models are compared on the same sample of {rows['Poisson']['events']:,} test events.")
-    if train is not data.train:
-        notes.append(
-            f"To save time, order 1 was fitted on {len(train):,} of the {len(data.train):,} training events, which "
-            "puts it at a disadvantage. Raise report.sample, or run model=exp_tuned, for a fair comparison."
-        )
-    if not order_1.converged:
-        notes.append(f"The order-1 fit of the comparison did not converge: {order_1.stop_reason}")
+    if shortcuts:
+        notes.append(f"The quick fit of order 1 {', and '.join(shortcuts)}. model=exp_tuned is the full, fair one.")
     return rows, notes
+
+
+def _order_1(data: Data, settings: dict[str, Any], size: int, seconds: float) -> tuple[HawkesExpBasis, list[str]]:
+    """What `fit_exp` gives, and how it fell short of that to save time."""
+    train, shortcuts = sample(data.train, size, settings["seed"]), []
+    validation = None if data.validation is None else sample(data.validation, size, settings["seed"])
+    if train is not data.train:
+        shortcuts.append(f"saw {len(train):,} of the {len(data.train):,} training events")
+    if len(train) * train.num_types > _LARGEST_EXACT:
+        settings = settings | {"objective": "relaxed"}
+        shortcuts.append("tried the relaxed objective only")
+    deadline = time.monotonic() + seconds
+    estimator = Estimator(train, validation, Settings.of(order=1, link="relu", prior="ridge", **settings))
+    while not estimator.done and time.monotonic() < deadline:
+        estimator.step()
+    if not estimator.done:
+        shortcuts.append(f"was stopped after report.seconds={seconds:g}")
+    elif not estimator.result().converged:
+        shortcuts.append("did not converge")
+    return estimator.model(), shortcuts

@@ -42,6 +42,7 @@ class _Report:
     html: bool
     compare: bool
     sample: int
+    seconds: float
 
 
 @dataclass
@@ -82,8 +83,8 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
         return {}
 
     report, found = _Report(**checked(_Report, config["report"], "report")), _Findings()
-    if report.sample < 100:
-        raise InputError(f"report.sample must be at least 100 events, got {report.sample}.")
+    if report.sample < 100 or not report.seconds > 0:
+        raise InputError("report.sample must be at least 100 events, and report.seconds above 0.")
     with found.timing("total"):
         saved = saved_model(config["model"]["path"], folder) if config["model"]["name"] == "saved" else None
         with found.timing("data"):
@@ -109,8 +110,8 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
                 log.info("Forecasting")
                 with found.optional("forecast"):
                     found.sections.append(make_forecast(fitted.model, folder / "forecast.csv"))
-            if report.compare and saved is None and data.test is not None and found.scores:
-                _compare(fitted, data, report.sample, seed, found)
+            if report.compare and saved is None and found.scores:
+                _compare(fitted, data, report, seed, found)
             _explain(fitted, data, report.html, folder, found)
     _write_metrics(found.metrics, folder)
     for logger in fitted.loggers:
@@ -167,12 +168,13 @@ def _score(fitted: Fitted, data: Data, found: _Findings) -> None:
         found.metrics |= {f"test/{name}": value for name, value in tested.items()}
 
 
-def _compare(fitted: Fitted, data: Data, size: int, seed: int, found: _Findings) -> None:
-    assert data.test is not None
+def _compare(fitted: Fitted, data: Data, report: _Report, seed: int, found: _Findings) -> None:
     log.info("Comparing with Poisson and order 1 (report.compare=false skips this)")
     with found.optional("comparison"):
         scores = found.scores["this model"]
-        found.scores, notes = compare(fitted.model, scores, data, data.test, fitted.skip_first, size, seed)
+        found.scores, notes = compare(
+            fitted.model, scores, data, fitted.skip_first, report.sample, report.seconds, seed
+        )
         found.notes += notes
         for name, row in zip(("model", "poisson", "order_1"), found.scores.values(), strict=True):
             found.metrics |= {

@@ -36,7 +36,7 @@ def _log_file(write_csv, events):
 
 
 def test_a_file_goes_all_the_way_to_a_report(command, events, recwarn):
-    finished = command(*FILE, *FIX, "dataset.time_unit=h", "forecast.horizon=30min", "report.sample=500", brief=False)
+    finished = command(*FILE, *FIX, "dataset.time_unit=h", "forecast.horizon=30min", "report.seconds=1e9", brief=False)
     assert finished.status == 0
     assert [str(warning.message) for warning in recwarn if warning.category is not DeprecationWarning] == []
     train, test = events.split(0.2, seed=0)
@@ -45,8 +45,10 @@ def test_a_file_goes_all_the_way_to_a_report(command, events, recwarn):
     assert torch.allclose(model.X, fit(train, **FIXED).model.X, atol=1e-9)
     assert metrics["test/log_likelihood"] == pytest.approx(model.log_likelihood(test).item() / len(test))
     assert metrics["converged"] is True
-    assert metrics["compare/poisson/log_likelihood"] < metrics["compare/model/log_likelihood"]
-    for part in f"fitted on {len(train):,} of the {len(events):,} events", "Time is in h", "Guessed", "on a sample":
+    for name, other in ("poisson", fit_poisson(train)), ("order_1", fit_exp(train)):
+        assert metrics[f"compare/{name}/log_likelihood"] == pytest.approx(score(other.model, test)["log_likelihood"])
+    assert "quick fit" not in finished.out
+    for part in f"fitted on {len(train):,} of the {len(events):,} events", "Time is in h", "Guessed":
         assert part in finished.words
     assert f"{metrics['test/auc']:.4f}" in finished.out
     assert "Forecast for the 0.5 h" in finished.out
@@ -57,14 +59,14 @@ def test_a_file_goes_all_the_way_to_a_report(command, events, recwarn):
 
 def test_a_synthetic_run_is_scored_against_its_own_truth(command):
     options = ["dataset=synthetic", "dataset.d=20", "dataset.p=0.9", "dataset.realizations=3000", "seed=3"]
-    finished = command(*options, *FIX, "report.compare=true", "report.sample=400", "logger=none")
+    finished = command(*options, *FIX, "report.compare=true", "report.sample=200", "report.seconds=0.01", "logger=none")
     truth, metrics = paper_process(20, 0.9, 3), finished.metrics
     expected = score(load("run/model.safetensors"), simulate(truth, 20.0, 3000, 7), truth=truth)
     assert [metrics[f"test/{name}"] for name in ("pred", "diff")] == pytest.approx([expected["pred"], expected["diff"]])
     sizes = {metrics[f"compare/{name}/events"] for name in ("model", "poisson", "order_1")}
     assert len(sizes) == 1
     assert sizes.pop() < 0.6 * metrics["test/events"]
-    assert "same sample" in finished.words
+    assert all(part in finished.words for part in ("same sample", "order 1, quick fit", "stopped after"))
     assert not any(Path("run", name).exists() for name in ("csv", "tensorboard", "report.html"))
 
 
