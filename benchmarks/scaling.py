@@ -3,7 +3,7 @@
     python benchmarks/scaling.py [CASE ...] [--events 1000000] [--points 3] [--plot scaling.png] [--device cpu]
 
 Each fit runs to convergence in a new process, after a warm-up. Memory is the growth of the peak during the fit.
-The exact objective, whose steps cost far more, is run on a tenth as many events.
+The exact objective, whose steps cost far more, is run on fewer events: a tenth when dense, a hundredth when sparse.
 """
 
 from __future__ import annotations
@@ -33,6 +33,7 @@ CASES = {
     "dense_exact": (partial(long_sequences, inhibiting=0.3), {"layout": "dense", "objective": "exact", "order": 5}),
     "sparse_exact": (partial(short_sequences, 30, p=0.9), {"layout": "sparse", "objective": "exact", "order": 3}),
 }
+SHARES = {"dense_exact": 0.1, "sparse_exact": 0.01}  # of --events
 
 
 def plot(curves: dict[str, dict[int, Measurement]], path: Path) -> None:
@@ -64,7 +65,7 @@ def main() -> None:
     print_header("Case", "Events", "Steps", "Seconds", "Memory added (MB)", "Times the first: events, seconds, memory")
     curves: dict[str, dict[int, Measurement]] = {name: {} for name in cases}
     for name, (draw, settings) in cases.items():
-        largest = options.events / (10 if settings["objective"] == "exact" else 1)
+        largest = options.events * SHARES.get(name, 1)
         for size in np.geomspace(largest / 10, largest, options.points):
             events = draw(size=size)
             found = measure_fit(events, options.device, fixed_settings(options) | settings)

@@ -28,7 +28,9 @@ CLIPPED = 'the intensity is often clipped at zero, which biases the relaxed obje
 
 _BATCH = 1 << 22  # numbers in the Hessians held at once
 _STEPS = 12
-_HEAVY_CLIPPING = 0.02  # the integral of the negative part of z, per event
+# The integral of the negative part of z, per event, above which a relaxed fit is too far off to attach figures to.
+_MENDABLE_CLIPPING, _THIN_CLIPPING = 0.2, 0.02
+_EXACT_CURVES = 1e7  # events times types, up to which the exact objective takes seconds
 _CLIPPING_SAMPLE = 3e5  # (stretch, type) pairs
 
 
@@ -56,23 +58,23 @@ def estimate(objective: Objective, x: Tensor, max_work: float) -> Estimates:
         edges &= _within_reach(design)
     parameters = baselines.sum(1) + edges.sum(-1).maximum(fitted).sum(1)
     few = design.counts < EVENTS_PER_PARAMETER * parameters.clamp_min(2)
-    clipped = torch.zeros_like(design.counts)
+    active, heavy = ~few & possible, torch.zeros_like(few)
     if objective.kind == "relaxed":
-        clipped = _clipped_mass(design, x)
-    heavy = clipped > _HEAVY_CLIPPING * design.counts
-    refused = {CLIPPED: heavy, FEW_EVENTS: few & ~heavy, TOO_LARGE: ~few & ~heavy & (not possible)}
-    active = ~few & ~heavy & possible
-    # The relaxed score is off by about the root of the clipped mass, in standard errors.
-    if (clipped * active > 0.25).any():
-        objective = replace(objective, kind="exact")
+        # The relaxed score is off by about the root of the clipped mass, in standard errors. The exact one is not.
+        clipped, cheap = _clipped_mass(design, x), len(design.events) * types <= _EXACT_CURVES
+        tolerated = _MENDABLE_CLIPPING * design.counts if cheap else 1.0
+        heavy = clipped > torch.where(active, tolerated, _THIN_CLIPPING * design.counts)
+        active = active & ~heavy
+        if cheap and (clipped[active] > 0.25).any():
+            objective = replace(objective, kind="exact")
+    refused = {CLIPPED: heavy, FEW_EVENTS: few & ~heavy, TOO_LARGE: ~few & ~heavy & ~active}
 
     # An edge that is too thin to estimate stays as it was fitted. One with enough events loses its unresolved part.
     depths, x = edges.sum(-1) * active[:, None], x.clone()
     coordinates.split(x)[1].mul_(edges | (depths == 0)[..., None])
     kernels = x.new_zeros((types, types, order, order) if active.any() else 1).expand(types, types, order, order)
-    found = Estimates(
-        x, x.new_zeros(types, size, size), kernels, depths, *x.new_zeros(2, types, types).unbind(), refused
-    )
+    statistics, skews = x.new_zeros(2, types, types)
+    found = Estimates(x, x.new_zeros(types, size, size), kernels, depths, statistics, skews, refused)
     refused[NO_MAXIMUM] = active.clone()
     if active.any():
         objective = replace(objective, free=free)

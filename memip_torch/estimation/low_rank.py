@@ -11,6 +11,8 @@ def weighted_low_rank(weights: Tensor, pull: Tensor, rank: int, shrinkage: float
 
     With `shrinkage` 1 the norm's weight is about the largest singular value that noise alone would give.
     """
+    # An edge with no pairs of events has a pull but no weight, and would run away.
+    weights = weights.maximum(0.01 * weights.mean())
     ridge = shrinkage * (weights.sum() / len(weights)).sqrt().clamp_min(1e-12)
     _, values, right = torch.linalg.svd(pull)
     factors = right[:rank].T * (values[:rank] / weights.mean().clamp_min(1e-12)).sqrt()

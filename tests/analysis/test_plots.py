@@ -1,0 +1,106 @@
+import io
+import subprocess
+import sys
+import warnings
+from xml.etree import ElementTree
+
+import matplotlib
+import numpy as np
+import pytest
+import torch
+
+from memip_torch import HawkesExpBasis, InputError, fit, simulate
+from memip_torch.analysis import forecast, goodness_of_fit, influence, plots, uncertainty
+from memip_torch.analysis._canvas import as_svg
+from memip_torch.simulation.paper import toy_process
+
+NAMES = ["<b>", "$x^$", "=1+1", "_x", "東京\x00"]
+
+
+@pytest.fixture(scope="module")
+def layer():
+    layer = HawkesExpBasis(2, order=1, alpha=2.0, type_names=["a", "b"], time_unit="h")
+    layer.X.data[..., 0] = torch.tensor([[0.5, 0.4, 0.0], [0.3, 1.0, 0.0]])
+    return layer
+
+
+def texts(figure):
+    return ["".join(node.itertext()) for node in ElementTree.fromstring(as_svg(figure)).findall(".//{*}text")]
+
+
+def curve(axes, name):
+    return next(line for line in axes.lines if line.get_label() == name).get_data()
+
+
+def test_the_heat_map_has_targets_in_rows(layer):
+    axes = plots.plot_influence(influence(layer)).axes[0]
+    assert np.asarray(axes.images[0].get_array()) == pytest.approx(np.array([[0.2, 0], [0.5, 0]]))
+    assert axes.get_xlabel().startswith("source")
+    assert axes.get_ylabel().startswith("target")
+    assert "integral" in axes.figure.axes[1].get_ylabel()
+
+
+def test_kernels_come_with_their_bands_and_the_truth(layer):
+    result = fit(simulate(layer, 2000.0), order=1, alpha=2.0, objective="relaxed", penalty=1.0, progress=False)
+    sure = uncertainty(result)
+    figure = plots.plot_kernels(result.model, sure, truth=layer)
+    axes = figure.axes[0]
+    assert axes.get_title() == "a → b"
+    lags, heights = map(np.asarray, curve(axes, "truth"))
+    assert heights == pytest.approx(np.exp(-2 * lags))
+    assert np.asarray(curve(axes, "fit")[1]) == pytest.approx(result.model.kernel(lags)[1, 0].detach().numpy())
+    assert axes.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(
+        sure.kernel_band(1, 0, 0.0)[1].item()
+    )
+    assert {"height (events per h)", "lag since the source event (h)", "95% band"} <= set(texts(figure))
+
+
+def test_a_process_can_be_the_truth():
+    truth, model = toy_process(), HawkesExpBasis(2, link="softplus")
+    lags, heights = curve(plots.plot_kernels(model, truth=truth, edges=[(1, 0)]).axes[0], "truth")
+    assert np.asarray(heights) == pytest.approx(truth.kernel(lags)[1, 0].numpy())
+    axes = plots.plot_baselines(model, 20.0, truth=truth, types=["1"]).axes[0]
+    times, heights = curve(axes, "truth")
+    assert np.asarray(heights) == pytest.approx(truth.baseline(times)[1].numpy())
+    assert np.asarray(curve(axes, "fit")[1]) == pytest.approx(np.log1p(np.e))
+
+
+def test_a_spike_with_a_long_tail_gets_logarithmic_axes():
+    model = HawkesExpBasis(1, rates=[0.01, 100.0])
+    model.X.data[0, 1] = 0.3 * model.rates
+    figure = plots.plot_kernels(model)
+    assert figure.axes[0].get_xscale() == "log"
+    assert "10" in texts(figure)
+
+
+def test_names_stay_text_and_nothing_warns_or_changes_a_setting():
+    model = HawkesExpBasis(5, type_names=NAMES, time_unit="$t^$")
+    model.X.data[:, 1:, 0] = 0.2 * torch.eye(5)
+    events = simulate(model, 30.0)
+    settings = matplotlib.rcParams.copy()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        for figure in (
+            plots.plot_influence(influence(model)),
+            plots.plot_kernels(model),
+            plots.plot_baselines(model, 30.0),
+            plots.plot_qq(goodness_of_fit(model, events)),
+            plots.plot_forecast(forecast(model, events, 5.0, num_samples=50)),
+        ):
+            shown = " ".join(texts(figure))
+            assert all(name.strip("\x00") in shown for name in NAMES)
+        figure.savefig(io.BytesIO(), format="png", bbox_inches="tight")
+    assert dict.__eq__(matplotlib.rcParams, settings)
+
+
+def test_an_unknown_type_is_refused(layer):
+    with pytest.raises(InputError, match="no type 'c'"):
+        plots.plot_kernels(layer, edges=[("a", "c")])
+
+
+def test_only_the_plots_load_matplotlib_and_none_loads_pyplot():
+    code = (
+        "import sys, memip_torch.analysis; assert 'matplotlib' not in sys.modules;"
+        "import memip_torch.analysis.plots; assert 'matplotlib.pyplot' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=plots.__file__.rsplit("memip_torch", 1)[0])

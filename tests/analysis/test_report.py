@@ -1,0 +1,146 @@
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import pytest
+import torch
+from matplotlib.figure import Figure
+
+from memip_torch import Events, FitWarning, HawkesExpBasis, InputError, fit, simulate
+from memip_torch.analysis import _answers, influence, score, write_report
+from memip_torch.baselines.mmel import fit_mmel
+
+GIVEN = {"order": 1, "alpha": 2.0, "objective": "relaxed", "penalty": 1.0, "progress": False}
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.pieces = set(), [], []
+        self.feed(path.read_text(encoding="utf-8"))
+        self.text = " ".join(" ".join(self.pieces).split())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.pieces.append(data)
+
+
+def layer_of(heights, **keywords):
+    layer = HawkesExpBasis(len(heights), order=1, alpha=2.0, **keywords)
+    layer.X.data[..., 0] = torch.tensor(heights)
+    return layer
+
+
+def test_the_report_of_a_fit_answers_the_four_questions(tmp_path):
+    truth = layer_of([[0.5, 0.0, 0.0], [0.3, 1.0, 0.0]], type_names=["<b>", "$x^$"], time_unit="min")
+    events, test = replace(simulate(truth, 2000.0), notes=["Guessed <i>when</i>."]), simulate(truth, 1000.0, seed=1)
+    result = fit(events, **GIVEN | {"penalty": None})
+    scores = {"MEMIP": score(result.model, test), "<u>": {"log_likelihood": -float("inf")}}
+    figures = write_report(
+        tmp_path / "new" / "report.html",
+        result.model,
+        events,
+        result=result,
+        test=test,
+        scores=scores,
+        truth=truth,
+        title="<script>x</script>",
+        notes=["{{ 7 * 7 }}"],
+    )
+    page = Page(tmp_path / "new" / "report.html")
+    assert list(figures) == ["influence", "kernels", "baselines", "qq", "forecast", "convergence"]
+    assert all(isinstance(figure, Figure) for figure in figures.values())
+    assert sum(link.startswith("data:image/svg+xml") for link in page.links) == len(figures)
+    assert all(link.startswith(("data:", "#")) for link in page.links)
+    assert not page.tags & {"b", "i", "u", "script", "link"}
+    answers = [
+        f"“<b>” excites “$x^$”, with a net integral of {influence(result.model).net[1, 0]:.3g}",
+        "Significant edges: 1 of the 4 tested",
+        "No misfit was found on the held-out events",
+        "In the next 20 min, expect",
+    ]
+    places = [page.text.index(answer) for answer in answers]
+    assert places == sorted(places)
+    for shown in (
+        "<script>x</script>",
+        "Guessed <i>when</i>.",
+        "{{ 7 * 7 }}",
+        "time scale (min)",
+        "fits that were tried",
+    ):
+        assert shown in page.text
+    assert f"MEMIP {scores['MEMIP']['log_likelihood']:.4f}" in page.text
+    assert "<u> -inf" in page.text
+
+
+def test_an_unconverged_fit_of_tied_events_is_said_to_be_so(tmp_path):
+    times = simulate(layer_of([[0.5, 1.0]]), 300.0).times.floor()
+    events = Events.from_arrays(times, end=300.0)
+    with pytest.warns(FitWarning):
+        result = fit(events, max_steps=1, **GIVEN)
+    figures = write_report(tmp_path / "report.html", result.model, events, result=result)
+    text = Page(tmp_path / "report.html").text
+    assert "don't rely on this report" in text
+    assert "No intervals or tests: the fit did not converge" in text
+    assert f"repeat a time: {len(times) - len(times.unique())} of {len(times)}" in text
+    assert "rejects it" in text
+    assert "influence" not in figures
+
+
+def test_many_types_get_a_few_panels_and_a_sampled_test(tmp_path, monkeypatch):
+    monkeypatch.setattr(_answers, "_RESIDUAL_CURVES", 4e4)
+    model = HawkesExpBasis(250)
+    model.X.data[:, 0], model.X.data[:, 1:], model.X.data[7, 1 + 200] = 0.001, 0.001, 0.4
+    figures = write_report(tmp_path / "report.html", model, simulate(model, 10.0, 100))
+    text = Page(tmp_path / "report.html").text
+    assert max(len(figure.axes) for figure in figures.values()) == 9
+    assert figures["influence"].axes[0].images[0].get_array().shape == (250, 250)
+    assert [name.get_text() for name in figures["influence_strongest"].axes[0].get_xticklabels()[:2]] == ["7", "200"]
+    assert "“200” excites “7”" in text
+    assert "a random sample of the sequences" in text
+    assert "Not known" in text
+    assert (tmp_path / "report.html").stat().st_size < 1e6
+
+
+def test_an_explosive_model_gets_no_forecast_but_an_inhibited_one_does():
+    events = simulate(layer_of([[1.0, 0.0]]), 200.0)
+    explosive, inhibited = layer_of([[1.0, 4.0]]), layer_of([[1.0, -4.0]])
+    answer = _answers.what_comes_next(explosive, events, influence(explosive)).answer
+    assert "the model is explosive" in answer
+    assert "excitation is 2." in answer
+    answer = _answers.what_comes_next(inhibited, events, influence(inhibited)).answer
+    assert answer.startswith("In the next")
+    assert "explosive" not in answer
+
+
+def test_a_long_sequence_is_tested_on_the_start_of_its_held_out_end(monkeypatch):
+    monkeypatch.setattr(_answers, "_RESIDUAL_CURVES", 1100)
+    model = layer_of([[1.0, 0.0]])
+    test = simulate(model, 2000.0).split(0.5)[1]
+    section = _answers.does_it_fit(model, test, True, False, {})
+    assert "the first part" in section.parts[0]
+    assert 70 < int(section.parts[-1].rows[0][1]) < 130
+
+
+def test_mmel_gets_what_can_be_shown(tmp_path):
+    events = simulate(layer_of([[0.5, 1.0]]), 300.0)
+    model = fit_mmel(events, shapes=1, bins=5, spacing=1.0, smoothing=1.0, support=3.0, iterations=20)
+    assert list(write_report(tmp_path / "report.html", model, events)) == ["kernels", "baselines"]
+    assert "“0” excites itself" in Page(tmp_path / "report.html").text
+
+
+def test_no_events_and_no_kernels(tmp_path):
+    write_report(tmp_path / "report.html", HawkesExpBasis(1), Events.from_arrays([], end=10.0, num_types=1))
+    text = Page(tmp_path / "report.html").text
+    assert "every kernel is zero" in text
+    assert "There are no events of “0”" in text
+
+
+def test_a_failure_leaves_the_old_report(tmp_path):
+    path = tmp_path / "report.html"
+    path.write_text("old")
+    with pytest.raises(InputError, match="not among"):
+        write_report(path, HawkesExpBasis(1, type_names=["a"]), Events.from_arrays([1.0], ["b"]))
+    assert path.read_text() == "old"

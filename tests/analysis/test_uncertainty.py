@@ -1,0 +1,198 @@
+import csv
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import optimize, stats
+
+from benchmarks.calibration import CASES, GIVEN, RATES, Case, measure, network
+from memip_torch import Events, FitWarning, HawkesExpBasis, InputError, fit, simulate
+from memip_torch.analysis import excess, influence, uncertainty
+from memip_torch.analysis.inference import _q_values
+
+PLAIN = GIVEN | {"penalty": 0.0, "progress": False}
+
+
+@pytest.fixture(scope="module")
+def events():
+    return simulate(network(Case(types=3, density=0.5), seed=1), end=1500.0)
+
+
+@pytest.fixture(scope="module")
+def plain(events):
+    return fit(events, **PLAIN)
+
+
+def test_intervals_cover_and_absent_edges_are_flagged_at_the_stated_rate():
+    shares = measure(CASES["strong ridge"], runs=40)
+    assert shares["with interval"] == 1
+    for name in "integrals", "kernels", "baselines":
+        assert 0.92 <= shares[name] <= 0.98, name
+    assert 0.03 <= shares["p < 0.05"] <= 0.07
+    assert shares["false share"] <= 0.06
+    assert shares["found"] > 0.9
+
+
+def test_a_gamma_prior_does_not_flag_absent_edges_in_thin_data():
+    case = Case(types=25, density=0.2, strength=0.12, baseline=0.005, end=20.0, sequences=600)
+    truth = network(case, seed=0)
+    result = fit(simulate(truth, case.end, case.sequences), rates=RATES, objective="relaxed", progress=False)
+    sure, absent = uncertainty(result), influence(truth).net == 0
+    assert result.chosen["prior"] == "gamma"
+    assert (influence(result.model).net[absent] > 0).all()
+    assert sure.lower.isnan().double().mean() > 0.9
+    assert "events for each parameter" in str(sure)
+    assert 0.005 < (sure.p_values[absent] < 0.05).double().mean() < 0.06
+    assert sure.significant[absent].sum() <= 0.08 * sure.significant.sum()
+    assert sure.significant[~absent].double().mean() > 0.5
+
+
+@pytest.mark.parametrize("link", [{}, {"link": "softplus", "link_scale": 0.3, "objective": "exact"}])
+def test_bands_are_those_of_the_hessian_of_the_layers_likelihood(events, link):
+    result = fit(events, **PLAIN | link)
+    layer, lags, u, v = result.model, torch.tensor([0.0, 0.3, 2.0], dtype=torch.float64), 1, 2
+
+    def gradient(shift):
+        saved = layer.X.data.clone()
+        layer.X.data[u].view(-1)[used] += shift
+        (slope,) = torch.autograd.grad(layer.log_likelihood(events, relaxed=not link), layer.X)
+        layer.X.data.copy_(saved)
+        return slope[u].flatten()[used]
+
+    used = [0, *range(2, 8)]  # the baseline's second weight is padding
+    steps = 1e-5 * torch.eye(7, dtype=torch.float64)
+    covariance = torch.stack([(gradient(-step) - gradient(step)) / 2e-5 for step in steps]).inverse()
+    functions = (-lags[:, None] * layer.rates).exp()
+    margins = 1.645 * (functions @ covariance[5:, 5:] @ functions.T).diagonal().sqrt()
+    sure = uncertainty(result, level=0.9)
+    lower, upper = sure.kernel_band(u, v, lags)
+    torch.testing.assert_close((upper - lower) / 2, margins, rtol=0.01, atol=0)
+    torch.testing.assert_close((upper + lower) / 2, layer.kernel(lags)[u, v].detach(), rtol=0, atol=1e-3)
+    lower, upper = sure.baseline_band("1", [5.0])
+    assert (upper - lower).item() / 2 == pytest.approx(1.645 * covariance[0, 0].sqrt().item(), rel=0.01)
+
+
+def test_p_values_are_those_of_refitting_without_the_edge(events, plain):
+    p_values = uncertainty(plain).p_values
+    for v in range(3):
+        mask = torch.ones(3, 3, dtype=torch.bool)
+        mask[0, v] = False
+        masked = fit(events, mask=mask, **PLAIN)
+        ratio = 2 * (plain.log_likelihood - masked.log_likelihood)
+        assert stats.chi2.isf(float(p_values[0, v]), 2) == pytest.approx(ratio, rel=0.02 if ratio < 10 else 0.15)
+    sure = uncertainty(masked)
+    assert torch.equal(sure.p_values.isfinite(), mask)
+    assert sure.kernel_band(0, 2, [1.0])[0].isnan().all()
+
+
+def test_neither_the_prior_nor_the_unit_nor_the_order_of_rates_matters(events, plain):
+    expected = uncertainty(plain)
+    slower = replace(events, times=events.times * 60, end=events.end * 60)
+    result = fit(slower, **PLAIN | {"penalty": 3000.0, "rates": [rate / 60 for rate in reversed(RATES)]})
+    assert influence(result.model).net.max() < 0.5 * influence(plain.model).net.max()
+    found = uncertainty(result)
+    torch.testing.assert_close(found.lower, expected.lower, rtol=0, atol=0.005)
+    torch.testing.assert_close(found.upper, expected.upper, rtol=0, atol=0.005)
+    assert torch.equal(found.significant, expected.significant)
+
+
+def test_rates_that_were_searched_for_widen_the_intervals(events):
+    searched = fit(events, order=1, objective="relaxed", penalty=1.0, baseline_rates=[0.0], progress=False)
+    given = fit(events, **PLAIN | {"rates": searched.chosen["rates"], "penalty": 1.0})
+    wide, narrow = uncertainty(searched), uncertainty(given)
+    assert (wide.upper - wide.lower > 1.2 * (narrow.upper - narrow.lower)).all()
+
+
+def test_q_values_are_benjamini_and_hochbergs():
+    p_values = torch.rand(6, 6, generator=torch.Generator().manual_seed(0), dtype=torch.float64) ** 3
+    p_values[2] = math.nan
+    q_values, tested = _q_values(p_values), p_values.isfinite()
+    assert torch.equal(q_values.isfinite(), tested)
+    assert q_values[tested].numpy() == pytest.approx(stats.false_discovery_control(p_values[tested].numpy()))
+
+
+@pytest.mark.parametrize("layout", ["dense", "sparse"])
+def test_the_thin_test_is_a_mixtures_likelihood_ratio(monkeypatch, layout):
+    monkeypatch.setattr("memip_torch.estimation.design.choose_layout", lambda events: layout)
+    causes, effects = np.array([10.0, 40.0, 70.0]), np.array([10.2, 25.0, 40.1, 41.5, 55.0, 90.0])
+    events = Events.from_arrays([*causes, *effects], [0] * 3 + [1] * 6, end=100.0)
+    mask = torch.tensor([[False, False], [True, False]])
+    sure = uncertainty(fit(events, mask=mask, **PLAIN | {"rates": [1.0], "penalty": 1.0}))
+    shape = np.array([np.exp(causes[causes < t] - t).sum() for t in effects]) / 3
+    best = optimize.minimize_scalar(lambda p: -np.log(1 - p + p * shape * 100).sum(), bounds=(0, 1))
+    assert sure.p_values[1, 0].item() == pytest.approx(stats.chi2.sf(-2 * best.fun, 1), rel=1e-4)
+    assert sure.lower.isnan().all()
+
+
+def test_a_rare_source_gets_no_interval_and_the_others_keep_theirs(events):
+    times, types = [*events.times.tolist(), 100.0, 900.0], [*events.types.tolist(), 3, 3]
+    sure = uncertainty(fit(Events.from_arrays(times, types, end=1500.0, num_types=5), **PLAIN | {"penalty": 1.0}))
+    assert sure.lower[:3, :3].isfinite().all()
+    assert sure.lower[3:].isnan().all()
+    assert sure.lower[:, 3:].isnan().all()
+    assert sure.p_values[:3, 3].isfinite().all()
+    assert not sure.significant[:, 3].any()
+    assert "“3”, “4”" in str(sure)
+
+
+def test_no_figures_from_an_unfinished_or_unbounded_fit(events):
+    with pytest.warns(FitWarning):
+        unfinished = fit(events, max_steps=1, **PLAIN)
+    with pytest.warns(FitWarning):
+        unbounded = fit(Events.from_arrays([1.0, 50.0], end=100.0), **PLAIN)
+    for result, reason in (unfinished, "did not converge"), (unbounded, "no maximum"):
+        sure = uncertainty(result)
+        assert reason in str(sure)
+        assert torch.stack([sure.lower, sure.p_values]).isnan().all()
+        assert not sure.significant.any()
+        assert sure.baseline_band(0, [0.0, 1.0])[1].isnan().all()
+
+
+def test_no_figures_where_clipping_biases_the_relaxed_fit():
+    truth = HawkesExpBasis(1, order=1, alpha=1.0)
+    truth.X.data[0, 1] = -4.0
+    events, settings = simulate(truth, end=3000.0), PLAIN | {"rates": [1.0], "penalty": 1.0}
+    sure = uncertainty(fit(events, **settings))
+    assert sure.p_values.isnan().all()
+    assert 'objective="exact"' in str(sure)
+    sure = uncertainty(fit(events, **settings | {"objective": "exact"}), level=0.99)
+    assert -5 < sure.lower < -4 < sure.upper < -3
+
+
+def test_no_interval_on_an_integral_that_outlasts_the_data(events):
+    sure = uncertainty(fit(events, **PLAIN | {"rates": [0.002, 2.0], "penalty": 1.0}))
+    assert sure.lower.isnan().all()
+    assert "too long for the time observed" in str(sure)
+    assert sure.kernel_band(0, 0, [0.5])[0].isfinite().all()
+
+
+def test_work_is_bounded(plain, monkeypatch):
+    sure = uncertainty(plain, max_work=1e3)
+    assert sure.lower.isnan().all()
+    assert "too large" in str(sure)
+    assert torch.equal(sure.significant, uncertainty(plain).significant)
+    monkeypatch.setattr(excess, "_MOST_PAIRS", 100)
+    assert "too many pairs" in str(uncertainty(plain, max_work=1e3))
+
+
+def test_the_table_takes_the_intervals(plain, tmp_path):
+    sure = uncertainty(plain)
+    influence(plain.model).to_csv(tmp_path / "table.csv", sure)
+    with (tmp_path / "table.csv").open() as file:
+        for row in csv.DictReader(file):
+            assert float(row["net_lower"]) < float(row["net"]) < float(row["net_upper"])
+            expected = sure.q_values[int(row["target"]), int(row["source"])].item()
+            assert float(row["q_value"]) == pytest.approx(expected, rel=1e-5)
+    with pytest.raises(InputError, match="other types"):
+        influence(HawkesExpBasis(2)).to_csv(tmp_path / "table.csv", sure)
+
+
+def test_refusals(plain):
+    with pytest.raises(InputError, match="result of fit"):
+        uncertainty(plain.model)
+    with pytest.raises(InputError, match="level"):
+        uncertainty(plain, level=95)
+    with pytest.raises(InputError, match="no type 'x'"):
+        uncertainty(plain).kernel_band("x", 0, [1.0])
