@@ -8,4 +8,14 @@ from memip_torch.io.read import read_events
 from memip_torch.model.layer import HawkesExpBasis, load
 from memip_torch.simulation.simulate import simulate
 
-__all__ = ["Events", "FitResult", "FitWarning", "HawkesExpBasis", "InputError", "fit", "load", "read_events", "simulate"]
+__all__ = [
+    "Events",
+    "FitResult",
+    "FitWarning",
+    "HawkesExpBasis",
+    "InputError",
+    "fit",
+    "load",
+    "read_events",
+    "simulate",
+]

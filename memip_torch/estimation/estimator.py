@@ -134,7 +134,9 @@ class Estimator:
             self.history,
             notes,
             total,
-            seconds, problem.train, problem.protocols.skip_first,
+            seconds,
+            problem.train,
+            problem.protocols.skip_first,
         )
 
     def state_dict(self) -> dict[str, Any]:

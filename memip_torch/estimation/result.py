@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-
 from memip_torch.estimation.trials import Trial
 from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis

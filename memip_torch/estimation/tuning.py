@@ -78,9 +78,7 @@ class Tuner:
             return best
         # Kernels larger than the ridge expects ask for a much weaker one.
         large = self.problem.gaussian_prior(best.candidate).evaluate(best.x)[0].sum() > best.x.numel() / 2
-        return (
-            yield from self.walk(best, moves.penalty(0.01 if large else 10), "penalty", share)
-        )
+        return (yield from self.walk(best, moves.penalty(0.01 if large else 10), "penalty", share))
 
     def baseline(self, best: Solution, changes: list[moves.Move]) -> Steps[Solution]:
         if self.settings.baseline_rates is None and not self.settings.baseline_is_fixed:

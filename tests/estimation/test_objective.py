@@ -1,0 +1,94 @@
+"""The objective's value against the brute force, and its derivatives against differences."""
+
+from dataclasses import replace
+
+import pytest
+import reference
+import torch
+
+from memip_torch.estimation.candidate import Candidate, Solution
+from memip_torch.estimation.checks import checked_problem
+from memip_torch.estimation.gamma_learning import Pooling, learn_gamma
+from memip_torch.estimation.settings import Settings
+from memip_torch.events import Events
+
+KINDS = ["relaxed", "exact", "softplus"]
+
+
+def case(kind, penalty=0.0, **settings):
+    """A problem, its objective, and a feasible point at which `z` often dips below zero between events."""
+    events = reference.random_events(1, size=30, types=3).with_types(["0", "1", "2"])
+    if settings.get("repeats") is False:
+        cells = {
+            (s, u): t
+            for s, u, t in zip(*(x.tolist() for x in (events.sequences, events.types, events.times)), strict=True)
+        }
+        sequences, types = zip(*cells, strict=True)
+        events = Events.from_arrays(list(cells.values()), types, sequences, events.start, events.end)
+    problem, _ = checked_problem(events, events, Settings(floor=0.0, **settings), False)
+    candidate = Candidate((0.7, 2.0), (0.0, 0.5), kind, penalty=penalty)
+    objective, everyone = problem.objective(candidate), torch.ones(3, dtype=torch.bool)
+    noise = torch.randn(objective.free.shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    x, guard = problem.poisson(candidate), replace(objective, kind="relaxed")
+    for size in 0.7 ** torch.arange(12):
+        x = torch.where(guard.is_feasible(x + 2 * size * noise, everyone)[:, None], x + size * noise, x)
+    return problem, candidate, objective, x * objective.free, everyone
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"layout": "dense"},
+        {"layout": "sparse", "skip_first": True},
+        {"repeats": False},
+        {"period": 3.0, "harmonics": 1, "origin": 0.0},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_value_is_minus_the_brute_force_likelihood(kind, settings):
+    problem, candidate, objective, x, everyone = case(kind, **settings)
+    layer = problem.layer(Solution(candidate, objective.design.coordinates, x, everyone, ~everyone))
+    expected = reference.log_likelihood(layer, problem.train, kind == "relaxed", problem.protocols.skip_first)
+    assert -objective(x, everyone).value.sum().item() == pytest.approx(
+        expected, rel=1e-10 if kind == "relaxed" else 3e-5
+    )
+
+
+@pytest.mark.parametrize(
+    "settings", [{"layout": "dense"}, {"layout": "sparse"}, {"repeats": False}, {"hessian": "whole"}], ids=str
+)
+@pytest.mark.parametrize("kind", KINDS)
+def test_gradient_and_hessian_match_differences(kind, settings):
+    _, _, objective, x, everyone = case(kind, penalty=0.5, **settings)
+    direction = torch.randn(x.shape, generator=torch.Generator().manual_seed(1), dtype=torch.float64) * objective.free
+    here, up, down = (objective(x + step * direction, everyone) for step in (0, 1e-6, -1e-6))
+    torch.testing.assert_close((up.value - down.value) / 2e-6, (here.gradient * direction).sum(1), rtol=1e-4, atol=1e-4)
+    bent = (objective.hessian(x, everyone) @ direction[..., None])[..., 0]
+    torch.testing.assert_close((up.gradient - down.gradient) / 2e-6, bent, rtol=1e-3, atol=1e-3)
+
+
+def test_the_point_of_these_tests_is_clipped():
+    values = {kind: (found := case(kind))[2](*found[3:]).value.sum() for kind in ("relaxed", "exact")}
+    assert values["exact"] > values["relaxed"] + 0.1
+
+
+@pytest.mark.parametrize("layout", ["dense", "sparse"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_blocks_are_those_of_the_hessian(kind, layout):
+    _, _, objective, x, everyone = case(kind, layout=layout)
+    hessian, (baselines, kernels) = objective.hessian(x, everyone), objective.likelihood_blocks(x, everyone)
+    torch.testing.assert_close(baselines, hessian[:, :2, :2])
+    for source in range(3):
+        span = slice(2 + 2 * source, 4 + 2 * source)
+        torch.testing.assert_close(kernels[:, source], hessian[:, span, span])
+
+
+def test_the_gamma_priors_derivatives_match_autograd():
+    _, _, objective, _, _ = case("relaxed")
+    prior, x = learn_gamma(objective, None, Pooling(), 5)
+    x = 1.3 * x
+    torch.testing.assert_close(prior.evaluate(x)[1], torch.func.grad(lambda x: prior.evaluate(x)[0].sum())(x))
+    hessian = torch.func.hessian(lambda x: prior.evaluate(x)[0].sum())(x)[0, :, 0]
+    baselines, kernels = prior.blocks(x)
+    torch.testing.assert_close(torch.block_diag(baselines[0], *kernels[0]), hessian)

@@ -1,0 +1,155 @@
+"""Fits with every setting given: each is one concave problem, with one answer however it is reached."""
+
+import logging
+
+import numpy as np
+import pytest
+import torch
+from processes import exact, exciting, gap_to_optimum, inhibited, integrals
+from scipy.optimize import linprog
+
+from memip_torch import Events, FitWarning, HawkesExpBasis, InputError, fit, simulate
+from memip_torch.baselines.exp import fit_poisson
+from memip_torch.simulation.paper import paper_process
+
+PAPER = {"order": 3, "alpha": 1.0, "objective": "relaxed", "penalty": 0.0}
+
+
+@pytest.fixture(scope="module")
+def events():
+    return simulate(exciting(), 20.0, 100)
+
+
+@pytest.fixture(scope="module")
+def optimum(events):
+    return fit(events, **PAPER, solver="newton")
+
+
+def test_the_papers_estimator_maximises_the_layers_relaxed_likelihood(events, optimum):
+    assert optimum.converged
+    assert optimum.model.baseline_rates.tolist() == [0, 1, 2]
+    assert optimum.log_likelihood == pytest.approx(exact(optimum.model, events, relaxed=True), abs=1e-7)
+    assert abs(gap_to_optimum(optimum.model, events, relaxed=True)) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "way",
+    [
+        {"solver": "lbfgs"},
+        {"solver": "lbfgs", "layout": "sparse"},
+        {"layout": "sparse"},
+        {"hessian": "whole"},
+        {"initial": "multiplicative"},
+        {"path": True},
+        {"memory_budget": 1e5},
+        {"memory_budget": 1e5, "layout": "sparse"},
+    ],
+    ids=str,
+)
+def test_every_way_leads_to_the_same_optimum(events, optimum, way):
+    result = fit(events, **PAPER, **way)
+    assert result.converged
+    assert result.log_likelihood == pytest.approx(optimum.log_likelihood, abs=0.01 if "solver" in way else 1e-6)
+
+
+def test_the_path_rises_through_the_orders(events):
+    result = fit(events, **PAPER, path=True)
+    assert [trial.settings["order"] for trial in result.trials] == [1, 2, 3]
+    reached = list({status.order: status.log_likelihood for status in result.history}.values())
+    assert reached == sorted(reached)
+
+
+@pytest.mark.parametrize("order", [10, 15])
+def test_high_orders_do_no_worse_than_the_low_ones_they_contain(events, order):
+    settings = PAPER | {"baseline_rates": [0.0], "penalty": 1e-3}
+    low, high = fit(events, **settings), fit(events, **settings | {"order": order})
+    assert high.converged
+    assert high.log_likelihood > low.log_likelihood
+    assert exact(high.model, events, relaxed=True) == pytest.approx(high.log_likelihood, abs=0.01)
+    assert any("float64" in note for note in high.notes) == (order == 15)
+
+
+@pytest.mark.parametrize("layout", ["dense", "sparse"])
+@pytest.mark.parametrize("solver", ["newton", "lbfgs"])
+def test_the_exact_optimum_is_reached_under_heavy_clipping(solver, layout):
+    events = simulate(inhibited(), 30.0, 40)
+    result = fit(events, order=1, alpha=1.0, objective="exact", link="relu", penalty=0.0, solver=solver, layout=layout)
+    assert result.converged
+    assert exact(result.model, events, relaxed=True) - exact(result.model, events) > 0.1 * len(events)
+    assert abs(gap_to_optimum(result.model, events)) < 0.005
+    torch.testing.assert_close(integrals(result.model), integrals(inhibited()), atol=0.25, rtol=0)
+
+
+def test_the_softplus_optimum_is_the_layers():
+    events = simulate(inhibited(), 30.0, 40)
+    result = fit(events, order=2, alpha=1.0, link="softplus", link_scale=0.2, penalty=0.0)
+    assert result.converged
+    assert abs(gap_to_optimum(result.model, events)) < 0.005
+
+
+def test_poisson_has_its_closed_form(events):
+    torch.testing.assert_close(fit_poisson(events).model.X[:, 0, 0], events.counts().double() / 2000)
+
+
+def is_unbounded(events, target, **basis):
+    """By a linear program: is there a direction that lowers the integral, and no event's intensity?"""
+    layer = HawkesExpBasis(events.num_types, **basis)
+    own = layer(events)[events.types == target, target]
+    rows = torch.stack([torch.autograd.grad(z, layer.X, retain_graph=True)[0][target].flatten() for z in own])
+    slope = torch.autograd.grad(layer.log_likelihood(events, relaxed=True), layer.X)[0][target].flatten()
+    exposure = (rows.sum(0) - slope).numpy()  # a new layer's intensity is 1
+    return linprog(exposure, -rows.numpy(), np.zeros(len(rows)), bounds=(-1, 1)).fun < -1e-6
+
+
+@pytest.mark.parametrize("solver", ["newton", "lbfgs"])
+def test_an_unbounded_problem_is_reported_and_a_penalty_cures_it(solver):
+    events = simulate(inhibited(), 30.0, 5)
+    with pytest.warns(FitWarning, match="unbounded"):
+        result = fit(events, **PAPER, solver=solver)
+    assert not result.converged
+    assert result.model.X.isfinite().all()
+    assert result.unbounded == [str(u) for u in range(2) if is_unbounded(events, u, order=3)] != []
+    assert fit(events, **PAPER | {"penalty": 1.0}, solver=solver).converged
+
+
+def test_a_bounded_problem_is_not_called_unbounded(events, optimum):
+    assert optimum.unbounded == []
+    assert not is_unbounded(events.select(range(40)), 0, order=1)
+
+
+def test_too_few_steps_are_never_silent(events):
+    with pytest.warns(FitWarning, match="did not converge"):
+        assert not fit(events, **PAPER, max_steps=2).converged
+
+
+def test_many_types_go_to_lbfgs_which_says_so_and_matches_newton(caplog):
+    events = simulate(paper_process(60), 20.0, 6000)
+    settings = PAPER | {"alpha": 0.5, "penalty": 1.0}
+    with caplog.at_level(logging.INFO):
+        automatic = fit(events, **settings)
+    assert "L-BFGS takes over" in caplog.text
+    newton = fit(events, **settings, solver="newton")
+    assert (automatic.converged, newton.converged) == (True, True)
+    torch.testing.assert_close(integrals(automatic.model), integrals(newton.model), atol=2e-3, rtol=0)
+
+
+def test_a_stronger_ridge_gives_smaller_kernels(events):
+    sizes = [fit(events, **PAPER | {"penalty": penalty}).model.kernel([0.5]).norm() for penalty in (1, 100, 1e4)]
+    assert sizes[0] > sizes[1] > 10 * sizes[2]
+
+
+@pytest.mark.parametrize("objective", ["relaxed", "exact"])
+def test_masked_edges_are_zero_and_the_others_optimal(events, objective):
+    mask = integrals(exciting()) > 0
+    layer = fit(events, order=1, alpha=1.0, objective=objective, link="relu", penalty=0.0, mask=mask).model
+    layer.log_likelihood(events, relaxed=objective == "relaxed").backward()
+    assert (layer.X[:, 1:][~mask] == 0).all()
+    assert layer.X.grad[:, 1:][mask].abs().max() < 0.1 < layer.X.grad[:, 1:][~mask].abs().max()
+
+
+def test_without_repeats_a_rate_is_a_count_over_the_time_at_risk():
+    events = Events.from_arrays([1.0, 4.0, 2.0], [0, 1, 0], [0, 0, 1], end=10.0, num_sequences=3)
+    rates = fit_poisson(events, repeats=False).model.X[:, 0, 0]
+    assert rates.tolist() == pytest.approx([2 / (1 + 2 + 10), 1 / (4 + 10 + 10)], rel=1e-4)
+    with pytest.raises(InputError, match="'0' occurs twice in sequence 0"):
+        fit(Events.from_arrays([1.0, 2.0], end=3.0), repeats=False)
