@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -50,7 +51,9 @@ def plot_influence(table: Influence, uncertainty: Uncertainty | None = None, *, 
     if not names:
         axes.set_title(f"{count:,} types, by number", **plain())
         return figure
-    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if len("".join(names)) > 24 else {}
+    slant: dict[str, Any] = (
+        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if len("".join(names)) > 24 else {}
+    )
     axes.set_xticks(range(count), names, **plain(8), **slant)
     axes.set_yticks(range(count), names, **plain(8))
     marked = np.zeros_like(net, bool) if uncertainty is None else uncertainty.significant[shown][:, shown].numpy()
@@ -60,7 +63,8 @@ def plot_influence(table: Influence, uncertainty: Uncertainty | None = None, *, 
             text = (f"{value:.2g}" if 1e-3 <= abs(value) < 100 else f"{value:z.0f}") + "*" * int(marked[u, v])
             axes.text(v, u, text, ha="center", va="center", color="w" if dark[u, v] else "k", **plain(10 - count / 3))
     elif marked.any():
-        axes.scatter(*marked.nonzero()[::-1], 40, np.where(dark[marked], "w", "k"), marker="*", linewidths=0)
+        rows, columns = marked.nonzero()
+        axes.scatter(columns, rows, s=40, c=np.where(dark[marked], "w", "k"), marker="*", linewidths=0)
     if marked.any():
         axes.set_title("* significant", loc="right", **plain())
     return figure
@@ -94,15 +98,9 @@ def plot_kernels(
             # A spike and a long tail can only be seen together on logarithmic axes.
             lags = torch.logspace(math.log10(0.1 / float(model.rates.max())), math.log10(10 * scale), 200).double()
             _logarithmic(axes, 10.0 ** math.ceil(math.log10(typical)))
-        true = None if truth is None else _kernel(truth, *(_in(truth, names[w]) for w in (u, v)), lags)
-        _curves(
-            axes,
-            lags,
-            _kernel(model, u, v, lags),
-            true,
-            uncertainty,
-            uncertainty and uncertainty.kernel_band(u, v, lags),
-        )
+        true = None if truth is None else _kernel(truth, _in(truth, names[u]), _in(truth, names[v]), lags)
+        band = uncertainty.kernel_band(u, v, lags) if uncertainty else None
+        _curves(axes, lags, _kernel(model, u, v, lags), true, uncertainty, band)
         width = 17 if len(pairs) > 2 else 24
         axes.set_title(f"{label(names[v], width)} → {label(names[u], width)}", **plain())
     figure.text(0.01, 0.99, "source → target", va="top", color=GREY, **plain())
@@ -127,7 +125,7 @@ def plot_baselines(
     shown = [type_index(names, kind) for kind in types or highest]
     figure, grid = panels(len(shown), f"time ({unit})", f"baseline height (events {per_unit(model.time_unit)})")
     for axes, u in zip(grid, shown, strict=True):
-        band = uncertainty and uncertainty.baseline_band(u, times)
+        band = uncertainty.baseline_band(u, times) if uncertainty else None
         if band:
             band = _linked(model, band[0].expand_as(heights))[u], _linked(model, band[1].expand_as(heights))[u]
         _curves(axes, times, heights[u], None if true is None else true[_in(truth, names[u])], uncertainty, band)
@@ -229,6 +227,6 @@ def _logarithmic(axes: Axes, linear_below: float) -> None:
     axes.set_xscale("log")
     axes.set_yscale("symlog", linthresh=linear_below)
     axes.xaxis.set_major_locator(LogLocator(numticks=4))
-    axes.yaxis.get_major_locator().set_params(numticks=6)
+    axes.locator_params("y", numticks=6)
     for axis in axes.xaxis, axes.yaxis:
         axis.set(major_formatter=ticks(), minor_locator=NullLocator())

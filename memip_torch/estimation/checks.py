@@ -35,8 +35,8 @@ def checked_problem(
     if validation is not None:
         validation = _detached(_with_types_of(events, validation))
 
-    skip_first = settings.skip_first
-    if skip_first is None and (skip_first := starts_with_events(events)):
+    skip_first = starts_with_events(events) if settings.skip_first is None else settings.skip_first
+    if skip_first and settings.skip_first is None:
         notes.append(
             "Every window opens with an event, so each sequence's first event was taken as history (skip_first)."
         )
@@ -60,8 +60,8 @@ def checked_problem(
     first, last = events.times.min(), events.times.max()
     if first - events.start.min() > 100 * (last - first) > 0:
         notes.append(
-            f"The windows open at {float(events.start.min()):g}, long before the first event at {float(first):g}, and that "
-            "quiet time counts. If times are Unix times, give start= (or start=None for the first event)."
+            f"The windows open at {float(events.start.min()):g}, long before the first event at {float(first):g}, "
+            "and that quiet time counts. If times are Unix times, give start= (or start=None for the first event)."
         )
         warnings.warn(notes[-1], FitWarning, stacklevel=4)
 
@@ -105,6 +105,6 @@ def _check_part(events: Events, name: str, skip_first: bool, repeats: bool) -> N
             sequence, kind = divmod(int(cells[row]), events.num_types)
             label = events.sequence_names[sequence] if events.sequence_names else sequence
             raise InputError(
-                f"repeats=False, but the type {events.type_names[kind]!r} occurs twice in sequence {label!r} of the {name}. "
-                "Keep only its first event there, or pass repeats=True."
+                f"repeats=False, but the type {events.type_names[kind]!r} occurs twice in sequence {label!r} "
+                f"of the {name}. Keep only its first event there, or pass repeats=True."
             )

@@ -22,9 +22,9 @@ class Hessians:
         statistics.add_gram(self.matrices, curvatures, self.active)
 
     def add_stretches(self, state: Tensor, moments: Tensor) -> None:
-        """Add `n` stretches, given the Markov `state` `[n, K, d]` and their functions' second `moments` `[n, M, M, a]`."""
+        """Add `n` stretches, from the Markov `state` `[n, K, d]` and the functions' second `moments` `[n, M, M, a]`."""
         (_, order, types), count, size = state.shape, len(self.active), len(self.coordinates.to_baseline)
-        # Only the upper triangle of pairs of functions is summed, with its diagonal halved; the transpose adds the rest.
+        # Only the upper triangle of pairs of functions is summed, its diagonal halved; the transpose adds the rest.
         first = state.new_zeros(count, size, size + types * order)
         rest = state.new_zeros(order, types, order, count, types)
         step = max(_ROWS // (count * types * order), 64)

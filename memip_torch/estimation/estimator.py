@@ -53,6 +53,7 @@ class Estimator:
         self._plan = plan(self._problem, self._trials)
         self._task: Task | None = None
         self._outcome: Outcome | None = None
+        self._last_step = 0  # of the present task
         self._advance(None)
 
     @property
@@ -230,12 +231,13 @@ def _why_unconverged(solution: Solution, unbounded: list[str], settings: Setting
     types, unpenalised = len(solution.x), solution.candidate.described()["prior"] == "none"
     if unbounded:
         return (
-            f"The relaxed likelihood is unbounded: it has no maximum for {len(unbounded)} of {types} types, such as {unbounded[0]!r}. "
-            'The model is where the solver stopped. Give a penalty above 0, or objective="exact".'
+            f"The relaxed likelihood is unbounded: it has no maximum for {len(unbounded)} of {types} types, such as "
+            f'{unbounded[0]!r}. The model is where the solver stopped. Give a penalty above 0, or objective="exact".'
         )
     hint = (
         " Without a penalty the likelihood may be unbounded: give one above 0."
         if unpenalised
         else " Raise max_steps, or the penalty."
     )
-    return f"The fit did not converge for {int((~solution.converged).sum())} of {types} types within {settings.max_steps:,} steps.{hint}"
+    failed = int((~solution.converged).sum())
+    return f"The fit did not converge for {failed} of {types} types within {settings.max_steps:,} steps.{hint}"

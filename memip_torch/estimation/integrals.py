@@ -88,7 +88,7 @@ class SoftplusIntegral(_CurvedIntegral):
 
 
 class ClippedIntegral(_CurvedIntegral):
-    """The integral of `max(z, 0)`. `level` tilts the clip (see `Threshold`). All the curvature sits at the crossings."""
+    """The integral of `max(z, 0)`. `level` tilts the clip (see `Threshold`). Its curvature is all at the crossings."""
 
     def _crossings(self, block: Block, coefficients: Tensor, targets: Tensor) -> tuple[Threshold, Crossings]:
         clip = Threshold(torch.zeros_like(self.level[targets]), self.level[targets])

@@ -23,7 +23,7 @@ def weighted_low_rank(weights: Tensor, pull: Tensor, rank: int, shrinkage: float
 
 
 def best_factors(weights: Tensor, pull: Tensor, others: Tensor, ridge: Tensor) -> Tensor:
-    """`[d, rank]`: the rows' factors, given the columns' (`others`), by ridge regression. `ridge` is 1 or `[rank]` numbers."""
+    """`[d, rank]`: the rows' factors, given the columns' (`others`), under a `ridge` of 1 or `[rank]` numbers."""
     rank = others.shape[1]
     normal = (weights @ (others[:, :, None] * others[:, None]).flatten(1)).unflatten(1, (rank, rank))
     return torch.linalg.solve(normal + torch.diag(ridge.expand(rank)), pull @ others)

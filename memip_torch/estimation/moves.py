@@ -55,6 +55,14 @@ def shift(factor: float, scales: Scales) -> Move:
     return move
 
 
+def without_slowest(candidate: Candidate, direction: int) -> Candidate | None:
+    """A kernel as slow as the window passes for a baseline, and would add to the integral what no event shows."""
+    rates = candidate.rates[1 + (candidate.order > 7) :]
+    if direction > 0 or is_arithmetic(candidate.rates) or len(rates) < max(len(candidate.baseline_rates), 3):
+        return None
+    return replace(candidate, rates=rates)
+
+
 def backwards(move: Move) -> Move:
     return lambda candidate, direction: move(candidate, -direction)
 

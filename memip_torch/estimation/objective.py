@@ -95,7 +95,10 @@ class Objective:
         """`[a, P, P]` for the `a` active targets. A fixed coordinate gets a row and a column of the identity."""
         total = Hessians(self.design.coordinates, active.nonzero()[:, 0].tolist())
         self._add_curvature(total, x, active)
-        matrices = self.design.total(total.matrices)
+        return self.with_prior(self.design.total(total.matrices), x, active)
+
+    def with_prior(self, matrices: Tensor, x: Tensor, active: Tensor) -> Tensor:
+        """The Hessians, from the likelihood's `matrices`, in place."""
         if self.prior is not None:
             baselines, kernels = self.prior.blocks(x)
             size, shape = baselines.shape[1], kernels.shape[1:3]

@@ -103,12 +103,13 @@ def ridge(coordinates: Coordinates, rates: Tensor, penalty: float) -> GaussianPr
 
     The unit of a baseline's variation is its mean rate, and that of a type's kernel on itself `1 / sqrt(d)`. That of
     another kernel is `sqrt(rate of target / rate of source) / d`, which shrinks all edges alike however unequal the
-    rates, since the information on an edge goes as the rate of its source over that of its target.
+    rates, since the information on an edge goes as the rate of its source over that of its target. Above four types it
+    is `sqrt(d / 4)` times smaller still: with many thin edges a weak ridge lets the relaxed objective run far away.
     """
     types, root = coordinates.num_types, penalty**0.5
     kernel, baseline = (torch.diag(rates.new_ones(size)) for size in (coordinates.order, coordinates.baseline_size))
     baseline[0, 0] = 0
-    cross = (root * types * (rates / rates[:, None]).sqrt()).fill_diagonal_(0)
+    cross = (root * types * max(types / 4, 1) ** 0.5 * (rates / rates[:, None]).sqrt()).fill_diagonal_(0)
     return GaussianPrior(
         coordinates,
         Family(torch.zeros_like(baseline[0]), min(root, 1) / rates, baseline),

@@ -1,4 +1,4 @@
-"""From a candidate, which is a choice of all settings, to its objective, its start, its score and its layer."""
+"""From a candidate, which is a choice of all settings, to its objective, its start and its layer."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from torch import Tensor
 
 from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.design import Design, Protocols
-from memip_torch.estimation.integrals import SoftplusIntegral, clipping_costs
 from memip_torch.estimation.objective import Objective
 from memip_torch.estimation.prior import GaussianPrior, ridge
 from memip_torch.estimation.settings import Settings
@@ -19,11 +18,7 @@ from memip_torch.model.basis import Basis, harmonic_frequencies
 from memip_torch.model.coordinates import Coordinates, join
 from memip_torch.model.inputs import shaped
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.model.links import Link
 from memip_torch.model.statistics import choose_layout, sources_per_event
-
-FLOORS = (0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4)  # the floors tried, as shares of each type's mean rate
-_SCORED_CURVES = 1.5e6  # (stretch, type) pairs on which a score measures what clipping costs
 
 
 @dataclass(eq=False)
@@ -70,7 +65,7 @@ class Problem:
         return self.designs(candidate)[0].coordinates
 
     def designs(self, candidate: Candidate) -> list[Design]:
-        """The training design and the validation one, if any. Those of the last two bases are kept, if they are small."""
+        """The training design and any validation one. Those of the last two bases are kept, if they are small."""
         key = candidate.rates, candidate.baseline_rates
         designs = self._designs.pop(key, None)
         if designs is None:
@@ -106,7 +101,7 @@ class Problem:
         prior = candidate.prior
         if candidate.penalty > 0 and candidate.pooling is None:
             prior = self.gaussian_prior(candidate).restricted_to(edges)
-        level = self._link_scale(candidate) if candidate.kind == "softplus" else 1e-6 * self.mean_rates
+        level = self.link_scale(candidate) if candidate.kind == "softplus" else 1e-6 * self.mean_rates
         # With positive weights nothing is clipped, and the relaxed integral is the exact one.
         kind = candidate.kind if candidate.pooling is None else "relaxed"
         return Objective(design, kind, level, prior, free, self.settings.hessian == "whole")
@@ -116,47 +111,15 @@ class Problem:
             return candidate.prior
         return ridge(self.coordinates(candidate), self.mean_rates, candidate.penalty)
 
-    def clipping(self, solution: Solution) -> float:
-        """The integral of the negative part of `z`, per training event: what the relaxed objective was wrongly paid."""
-        design = self.designs(solution.candidate)[0]
-        return float(clipping_costs(design, solution.x, 0 * self.mean_rates[None], _SCORED_CURVES / 5)) / len(
-            self.train
-        )
-
     def poisson(self, candidate: Candidate) -> Tensor:
         """`[d, P]`: no kernels, and each type's own mean rate. It is feasible."""
         coordinates = self.coordinates(candidate)
         z = _mean_rates(self.train, self.protocols.skip_first)
         if candidate.kind == "softplus":
-            scale = self._link_scale(candidate)
+            scale = self.link_scale(candidate)
             z = z + scale * (-(-z / scale).expm1()).log()
         slowest = coordinates.from_baseline[:, coordinates.basis.baseline_rates.argmin()]
         return join(z[:, None] * slowest, z.new_zeros(len(z), len(z), coordinates.order))
-
-    def score(self, solution: Solution) -> tuple[float, float]:
-        """The exact log-likelihood of the validation events, and the floor (see `FLOORS`) that goes with it."""
-        candidate, x = solution.candidate, solution.x
-        design, soft = self.designs(candidate)[1], candidate.kind == "softplus"
-        positive = (candidate.pooling is not None or candidate.depth == 0) and self.settings.period is None
-        shares = (0.0,) if positive else FLOORS
-        # A floor of zero would make every score minus infinity, and the choice blind.
-        floors = torch.stack([self._floor(share).maximum(1e-9 * self.mean_rates) for share in shares])
-        scale, scores = self._link_scale(candidate), floors.new_zeros(len(floors))
-        for statistics in design.statistics():
-            link = Link("softplus" if soft else "relu", scale[statistics.targets], floors[:, statistics.targets])
-            scores += link(statistics.apply(x, list(range(len(x))))).log().sum(1)
-        scores = design.total(scores)
-        if soft:
-            scores -= SoftplusIntegral(design, scale).evaluate(x, torch.arange(len(x), device=x.device))[0].sum()
-            scores -= floors @ design.durations
-        else:
-            scores -= (design.exposure * x).sum() + (
-                0 if positive else clipping_costs(design, x, floors, _SCORED_CURVES)
-            )
-        # Of floors that score alike take the highest: it is the better insurance against the next surprise.
-        scores = scores.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-        choice = int((scores >= scores.max() - 0.1).int().argmax())
-        return float(scores[choice]), shares[choice]
 
     def layer(self, solution: Solution) -> HawkesExpBasis:
         """The model. If the baseline has more rates than the kernels, theirs are padded, with zero weights."""
@@ -173,8 +136,8 @@ class Problem:
             rates=x.new_tensor(rates),
             baseline_rates=x.new_tensor(baseline_rates),
             link="softplus" if soft else "relu",
-            link_scale=self._link_scale(candidate) if soft else 1.0,
-            floor=self._floor(solution.floor),
+            link_scale=self.link_scale(candidate) if soft else 1.0,
+            floor=self.floor(solution.floor),
             repeats=settings.repeats,
             origin=settings.origin,
             period=settings.period,
@@ -188,11 +151,11 @@ class Problem:
         layer.cycle.data.copy_(baselines[:, len(candidate.baseline_rates) :])
         return layer
 
-    def _link_scale(self, candidate: Candidate) -> Tensor:
+    def link_scale(self, candidate: Candidate) -> Tensor:
         # It goes as the root of a type's rate, as the ridge's unit does, so that rare types get no sharper a corner.
         return self._per_type("link_scale", candidate.softness * (self.mean_rates * self.mean_rates.mean()).sqrt())
 
-    def _floor(self, share: float) -> Tensor:
+    def floor(self, share: float) -> Tensor:
         return self._per_type("floor", share * self.mean_rates)
 
     def _per_type(self, name: str, default: Tensor) -> Tensor:

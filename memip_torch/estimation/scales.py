@@ -35,7 +35,7 @@ class Scales:
         return cls(slowest, min(max(1 / short, 10 * slowest), 1e9 * slowest))
 
     def admit(self, rates: Rates) -> bool:
-        """On a coarse clock no event follows another within a tick. Fast or close rates would read that as inhibition."""
+        """On a coarse clock no event follows another within a tick. Fast or close rates read that as inhibition."""
         if self.tick is None:
             return 0.6 * self.slowest < rates[0] <= rates[-1] < 100 * self.fastest
         apart = all(fast > 2.2 * slow for slow, fast in pairwise(rates))

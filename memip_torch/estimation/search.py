@@ -9,6 +9,7 @@ from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.gamma_learning import Pooling
 from memip_torch.estimation.prior_learning import around_common_shape
 from memip_torch.estimation.scales import Rates, Scales, arithmetic, covering, geometric
+from memip_torch.estimation.scoring import has_few_types
 from memip_torch.estimation.settings import Settings
 from memip_torch.estimation.solving import Steps
 from memip_torch.estimation.tuning import MARGIN, Tuner
@@ -36,7 +37,7 @@ def search(tuner: Tuner) -> Steps[Found]:
     first = yield from _first_signed(tuner)
     if len(contenders) > 1 and len(train) < _VERY_FEW * train.num_types**2 and train.num_types > 20:
         first = yield from tuner.penalty(first, 1.5)
-        chance, rival = contenders[0].score, _simplest_of_the_best(contenders)
+        chance, rival = contenders[0].score, tuner.simplest_of_the_best(contenders)
         if first.score - chance < 0.97 * (rival.score - chance):
             return Found(rival, None)
 
@@ -48,8 +49,8 @@ def search(tuner: Tuner) -> Steps[Found]:
     far_behind = 10 * MARGIN + (0.05 * (untuned.score - contenders[0].score) if contenders else 0)
     if not (one_basis or settings.order) and untuned.score - first.score < far_behind:
         signed.insert(0, (yield from _one_rate(tuner, first, rich)))
-    contenders.append((yield from tuner.clip(_simplest_of_the_best(signed))))
-    return Found(_simplest_of_the_best(contenders), rich)
+    contenders.append((yield from tuner.clip(tuner.simplest_of_the_best(signed))))
+    return Found(tuner.simplest_of_the_best(contenders), rich)
 
 
 def refine(tuner: Tuner, found: Found) -> Steps[Found]:
@@ -60,7 +61,7 @@ def refine(tuner: Tuner, found: Found) -> Steps[Found]:
         rich = contenders[0] if same else (yield from tuner.start(rich.candidate, "more events", rich))
         rich = yield from tuner.everything(rich)
         contenders.append((yield from tuner.clip((yield from tuner.prior(rich)))))
-    return Found(_simplest_of_the_best(contenders), rich)
+    return Found(tuner.simplest_of_the_best(contenders), rich)
 
 
 def candidate_for(settings: Settings, rates: Rates, kind: str) -> Candidate:
@@ -111,6 +112,12 @@ def _gamma(tuner: Tuner) -> Steps[Solution]:
     if tuner.settings.baseline_rates is None:
         constant = replace(best.candidate, baseline_rates=(0.0,))
         best = yield from tuner.challenge(best, constant, "baseline", 0.8, -MARGIN, warm=False)
+    if (
+        has_few_types(tuner.problem)
+        and tuner.settings.rates is None
+        and not (tuner.settings.order or tuner.settings.alpha)
+    ):
+        best = yield from tuner.walk(best, moves.without_slowest, "rates", 0.8, MARGIN)
     for name, factor in ("concentration", 3), ("rigidity", 5), ("rank", 4), ("concentration", 1.7):
         move = moves.pooling(name, factor, tuner.problem.train.num_types)
         best = yield from tuner.walk(best, move, f"Gamma prior's {name}", 0.8, MARGIN / 2)
@@ -197,11 +204,3 @@ def _one_rate(tuner: Tuner, first: Solution, rich: Solution) -> Steps[Solution]:
     if best.score < rich.score - 5 * MARGIN:
         return best
     return (yield from tuner.prior((yield from tuner.penalty(best, 1.3))))
-
-
-def _simplest_of_the_best(contenders: list[Solution]) -> Solution:
-    """The contenders are in order of complexity."""
-    best = contenders[0]
-    for contender in contenders[1:]:
-        best = contender if contender.score > best.score + MARGIN / 2 else best
-    return best

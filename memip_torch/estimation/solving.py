@@ -60,7 +60,7 @@ def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: 
         return Task(objective, x, tolerance, steps, candidate, method, evaluation_cost(problem, candidate))
 
     if candidate.kind == "exact" and candidate.pooling is None:
-        # A tilt moves the optimum by less than the tilt times the number of events, so a rough solve needs no small one.
+        # A tilt moves the optimum by less than the tilt times the events' number, so a rough solve needs no small one.
         tilts = _TILTS[: 2 if rough else 3]
         objective = replace(objective, level=tilts[-1] * problem.mean_rates)
         for tilt in tilts[:-1]:
@@ -81,5 +81,5 @@ def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: 
 
 
 def _default_tolerance(candidate: Candidate, blocks_only: bool) -> float:
-    """Newton's last steps come cheap. With only blocks of the Hessian the gap is a guess, which may be 30 times short."""
+    """Newton's last steps come cheap. With only blocks of the Hessian the gap is a guess, maybe 30 times short."""
     return 1e-5 if blocks_only or candidate.kind == "exact" else 1e-8

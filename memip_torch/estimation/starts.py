@@ -47,7 +47,7 @@ def carried_over(near: Solution, coordinates: Coordinates) -> Tensor:
 
 
 def multiplicative_start(objective: Objective, poisson: Tensor) -> Tensor:
-    """The start of the paper's remark: non-negative weights, each scaled by its share of the events over its exposure."""
+    """The start of the paper's remark: non-negative weights, each scaled by its share of events over exposure."""
     design, everyone = objective.design, list(range(len(poisson)))
     coordinates, relaxed = design.coordinates, replace(objective, kind="relaxed", knee=None)
     # A function takes part if all its coordinates are free. Harmonics don't: they are not non-negative.

@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.costs import trial_cost
 from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.scoring import has_few_types, is_close, lead, validation_score
 from memip_torch.estimation.solving import Steps, solve
+
+Judge = Callable[[Solution], bool]
+
+_TENSORS = ("x", "converged", "unbounded")
 
 
 @dataclass(frozen=True)
@@ -49,8 +55,8 @@ class Trials:
         rough: bool = False,
         scored: bool = False,
     ) -> Steps[Solution]:
-        """Solve without scoring. The solution inherits the floor of the one `near` it."""
-        solution = yield from self._run(problem, candidate, near, stage, rough, -float("inf") if scored else None)
+        """Solve. Unless it is `scored`, the solution inherits the floor of the one `near` it."""
+        solution = yield from self._run(problem, candidate, near, stage, rough, (lambda _: True) if scored else None)
         assert solution is not None
         return solution
 
@@ -58,67 +64,72 @@ class Trials:
         self, problem: Problem, candidate: Candidate, stage: str, near: Solution | None = None
     ) -> Steps[Solution]:
         """Solve roughly, and score."""
-        solution = yield from self._run(problem, candidate, near, stage, True, -float("inf"))
-        assert solution is not None
-        return solution
+        return self.fit(problem, candidate, near, stage, rough=True, scored=True)
 
     def challenge(
         self, problem: Problem, best: Solution, candidate: Candidate, stage: str, margin: float, warm: bool = True
     ) -> Steps[Solution]:
-        """The candidate's solution if it scores `margin` nats more than `best`; else `best`."""
+        """The candidate's solution if it leads `best` by `margin` nats; else `best`."""
+
+        def wins(solution: Solution) -> bool:
+            # A relaxed fit that was stopped early may score well on its way to an absurd optimum.
+            running_away = candidate.kind == "relaxed" and best.converged.all() and not solution.converged.all()
+            if running_away and problem.settings.penalty is None:
+                return False
+            self.work += trial_cost(problem, candidate) * is_close(problem, solution.score - best.score)
+            return margin == -math.inf or lead(problem, solution, best) > margin
+
         if candidate.prior is None and (len(problem.train), candidate.key) in self._tried:
             return best
-        return (
-            yield from self._run(problem, candidate, best if warm else None, stage, True, best.score + margin)
-        ) or best
+        return (yield from self._run(problem, candidate, best if warm else None, stage, True, wins)) or best
 
     def _run(
-        self, problem: Problem, candidate: Candidate, near: Solution | None, stage: str, rough: bool, bar: float | None
+        self, problem: Problem, candidate: Candidate, near: Solution | None, stage: str, rough: bool, keep: Judge | None
     ) -> Steps[Solution | None]:
-        self.stage, index, settings = stage, len(self.journal), candidate.described()
+        """The solution, unless it is not to be kept. Without `keep` it is not scored."""
+        self.stage, index = stage, len(self.journal)
         entry = self._saved[index] if index < len(self._saved) else None
         # A later release may search differently, and then goes on from where the two searches part.
-        if entry is None or (entry["trial"]["stage"], entry["trial"]["settings"]) != (stage, settings):
-            self._saved, began, steps = [], time.perf_counter(), self.steps
-            solution = yield from solve(problem, candidate, near, rough)
-            self.work += trial_cost(problem, candidate)
-            score, floor = (None, near.floor if near else 0.0) if bar is None else problem.score(solution)
-            kept = bar is None or score is None or score > bar or bar == -float("inf")
-            per_event = None if score is None else score / max(problem.validation_size, 1)
-            converged, seconds = bool(solution.converged.all()), time.perf_counter() - began
-            trial = Trial(stage, settings, per_event, kept, converged, self.steps - steps, seconds)
-            entry = {
-                "trial": asdict(trial),
-                "events": len(problem.train),
-                "score": score,
-                "floor": floor,
-                "work": self.work,
-            }
-            if kept:
-                entry |= {"x": solution.x, "converged": solution.converged, "unbounded": solution.unbounded}
-                entry |= {"prior": None if rough else solution.candidate.saved_prior()}
-            candidate = solution.candidate
+        if entry is None or (entry["trial"]["stage"], entry["trial"]["settings"]) != (stage, candidate.described()):
+            self._saved = []
+            entry, solution = yield from self._solve(problem, candidate, near, rough, keep)
         else:
             self.steps, self.work = self.steps + entry["trial"]["steps"], entry["work"]
+            solution = _replayed(problem, candidate, entry)
         self.journal.append(entry)
         self._tried.add((len(problem.train), candidate.key))
         self.finished.append(Trial(**entry["trial"]))
-        if "x" not in entry:
-            return None
-        coordinates = problem.coordinates(candidate)
-        x, converged_, unbounded = (entry[name].to(problem.train.device) for name in ("x", "converged", "unbounded"))
-        score = -float("inf") if entry["score"] is None else entry["score"]
-        solution = Solution(
-            candidate.with_saved_prior(entry["prior"], coordinates),
-            coordinates,
-            x,
-            converged_,
-            unbounded,
-            score,
-            entry["floor"],
-        )
-        if math.isfinite(score) and (
-            self.leader is None or self.leader[0] is not problem or score > self.leader[1].score
-        ):
-            self.leader = problem, solution
+        if solution is not None and math.isfinite(solution.score):
+            leads = self.leader is None or self.leader[0] is not problem or solution.score > self.leader[1].score
+            self.leader = (problem, solution) if leads else self.leader
         return solution
+
+    def _solve(
+        self, problem: Problem, candidate: Candidate, near: Solution | None, rough: bool, keep: Judge | None
+    ) -> Steps[tuple[dict[str, Any], Solution | None]]:
+        """The journal's entry, and the solution if it is kept."""
+        began, steps = time.perf_counter(), self.steps
+        solution = yield from solve(problem, candidate, near, rough)
+        self.work += trial_cost(problem, candidate)
+        score, floor = (-math.inf, near.floor if near else 0.0) if keep is None else validation_score(problem, solution)
+        # A rough Gamma prior is of no more use, unless it is to settle close calls, and it is as large as the model.
+        if candidate.pooling is not None and rough and not has_few_types(problem):
+            solution = replace(solution, candidate=replace(candidate, prior=None))
+        solution = replace(solution, score=score, floor=floor)
+        kept, converged = keep is None or keep(solution), bool(solution.converged.all())
+        per_event = None if keep is None else score / max(problem.validation_size, 1)
+        seconds = time.perf_counter() - began
+        trial = Trial(self.stage, candidate.described(), per_event, kept, converged, self.steps - steps, seconds)
+        entry = {"trial": asdict(trial), "score": score, "floor": floor, "work": self.work}
+        if kept:
+            entry |= {name: getattr(solution, name) for name in _TENSORS} | {"prior": solution.candidate.saved_prior()}
+        return entry, solution if kept else None
+
+
+def _replayed(problem: Problem, candidate: Candidate, entry: dict[str, Any]) -> Solution | None:
+    if "x" not in entry:
+        return None
+    coordinates = problem.coordinates(candidate)
+    tensors = {name: entry[name].to(problem.train.device) for name in _TENSORS}
+    candidate = candidate.with_saved_prior(entry["prior"], coordinates)
+    return Solution(candidate, coordinates, **tensors, score=entry["score"], floor=entry["floor"])

@@ -11,6 +11,7 @@ from memip_torch.estimation.costs import evaluation_cost
 from memip_torch.estimation.prior_learning import kernel_evidence, learn_gaussian, with_low_rank_mean
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.scales import Scales
+from memip_torch.estimation.scoring import clipping, lead
 from memip_torch.estimation.solving import Steps
 from memip_torch.estimation.trials import Trials
 
@@ -53,11 +54,19 @@ class Tuner:
         origin = best
         for direction in 1, -1:
             while (candidate := move(best.candidate, direction)) is not None:
-                before, best = best, (yield from self.challenge(best, candidate, stage, share, margin))
+                needed = -margin / 2 if candidate.order < best.candidate.order else margin
+                before, best = best, (yield from self.challenge(best, candidate, stage, share, needed))
                 if best is before:
                     break
             if best is not origin:
                 break
+        return best
+
+    def simplest_of_the_best(self, contenders: list[Solution]) -> Solution:
+        """Among equal orders, the contenders come in order of complexity."""
+        best, *others = sorted(contenders, key=lambda contender: contender.candidate.order)
+        for contender in others:
+            best = contender if lead(self.problem, contender, best) > MARGIN / 2 else best
         return best
 
     def everything(self, best: Solution) -> Steps[Solution]:
@@ -90,12 +99,12 @@ class Tuner:
         """Try the softplus. Where the relaxed objective is paid much for negative intensities, leave it for good."""
         if best.candidate.kind == "softplus":
             return best
-        clipping = self.problem.clipping(best) if best.candidate.kind == "relaxed" and len(self.kinds) > 1 else 0.0
-        if clipping > _HEAVY_CLIPPING:
+        clipped = clipping(self.problem, best) if best.candidate.kind == "relaxed" and len(self.kinds) > 1 else 0.0
+        if clipped > _HEAVY_CLIPPING:
             # Such a fit is a worse start than none.
             candidate = replace(best.candidate, kind=self.kinds[-1], softness=1.0)
             return (yield from self.challenge(best, candidate, "link", 3.0, -math.inf, warm=False))
-        if clipping * self.problem.validation_size > 10 * MARGIN:
+        if clipped * self.problem.validation_size > 10 * MARGIN:
             best = yield from self.challenge(best, replace(best.candidate, kind="exact"), "objective", 0.8, MARGIN)
         if "softplus" in self.kinds:
             candidate = replace(best.candidate, kind="softplus", softness=0.3)
@@ -121,13 +130,16 @@ class Tuner:
 
     def clip(self, best: Solution) -> Steps[Solution]:
         """Maximise the exact likelihood of the clipped model, where that is near to what was maximised but not it."""
+        if best.candidate.kind == "softplus" and best.candidate.softness < 1 and "relaxed" in self.kinds:
+            # The softplus may have been taken only to make up for rates that have been mended since.
+            best = yield from self.challenge(best, replace(best.candidate, kind="relaxed"), "link", 1.5, -MARGIN / 2)
         kind = best.candidate.kind
         if "exact" not in self.kinds or kind == "exact":
             return best
         if (
             best.candidate.softness < 0.11
             if kind == "softplus"
-            else self.problem.clipping(best) * len(self.problem.train) > 2
+            else clipping(self.problem, best) * len(self.problem.train) > 2
         ):
             best = yield from self.challenge(best, replace(best.candidate, kind="exact"), "objective", 1.5, 0.0)
         return best

@@ -121,7 +121,8 @@ class HawkesExpBasis(nn.Module):
 
     def extra_repr(self) -> str:
         rates = ", ".join(f"{rate:.3g}" for rate in self.rates.tolist())
-        return f"num_types={self.num_types}, rates=[{rates}]{f' per {self.time_unit}' * bool(self.time_unit)}, link={self.link}"
+        unit = f" per {self.time_unit}" if self.time_unit else ""
+        return f"num_types={self.num_types}, rates=[{rates}]{unit}, link={self.link}"
 
     def forward(
         self,
@@ -164,7 +165,7 @@ class HawkesExpBasis(nn.Module):
         """The total log-likelihood of `Events`, or of a padded `(times, types, mask)` observed from `start` to `end`.
 
         The exact one integrates the intensity to a relative `tolerance`. The `relaxed` one integrates `z`, negative
-        parts included. `skip_first` takes each sequence's first event as history. An event of intensity zero gives -inf.
+        parts included. `skip_first` takes each sequence's first event as history. An impossible event gives -inf.
         """
         bases.check_positive(tolerance, "tolerance")
         if relaxed and self.link != "relu":
@@ -189,7 +190,7 @@ class HawkesExpBasis(nn.Module):
         return (self.X[:, 1:].double() @ values).to(self.X.dtype)
 
     def baseline(self, t: Any) -> Tensor:
-        """`[d, len(t)]`: the baselines, before the link, at `t` after their origin (which the cycle takes as time 0)."""
+        """`[d, len(t)]`: the baselines, before the link, at `t` after their origin (time 0, for the cycle)."""
         times = time_grid(t, self.X)
         basis, _, baselines, _ = self._parts()
         return (basis.baselines(times, times + (self.origin or 0.0)) @ baselines).T.to(self.X.dtype)
@@ -294,9 +295,9 @@ class HawkesExpBasis(nn.Module):
             events, places = events.to(self.X.device), places.to(self.X.device)
         if weights is not None:
             if places is not None:
-                size = (events.num_sequences, len(batch[0][0]))
+                padded = (events.num_sequences, len(batch[0][0]))
                 unchecked = torch.as_tensor(weights, device=places.device)
-                weights = unchecked.flatten()[places] if unchecked.shape == size else unchecked[None, None]
+                weights = unchecked.flatten()[places] if unchecked.shape == padded else unchecked[None, None]
             weights = shaped(
                 weights, "weights", (len(events),), "one per event (or the shape of a padded batch)", self.X
             )
@@ -339,7 +340,7 @@ def restore(settings: dict[str, Any], tensors: dict[str, Tensor]) -> HawkesExpBa
         raise InputError("it holds numbers that are not finite")
     if not isinstance(settings["time_unit"], str | None):
         raise InputError("its time unit is not text")
-    buffers = {name: tensors[name] for name in ("baseline_rates", "link_scale", "floor")}
+    buffers: dict[str, Any] = {name: tensors[name] for name in ("baseline_rates", "link_scale", "floor")}
     layer = HawkesExpBasis(**settings, rates=tensors["initial_rates"], **buffers).to(X.dtype)
     layer.load_state_dict(tensors)
     return layer

@@ -62,7 +62,7 @@ class Intensities:
         return self._unless_spent(stretches, integrals[:, 0])
 
     def exact_integrals(self, stretches: Stretches, tolerance: float) -> Tensor:
-        """`[n, d]`: the integrals of the intensity. The points double until the total moves by less than `tolerance`."""
+        """`[n, d]`: the integrals of the intensity. The points double until the total moves less than `tolerance`."""
         step = -(-len(stretches) * self.chunk.num_types // _CHECKED_CURVES) or 1
         sample = stretches[::step]
         coarse = self._integrals(sample, _DENSITIES[0])

@@ -22,7 +22,7 @@ def quadrature(basis: Basis, stretches: Stretches, points: int) -> tuple[Tensor,
 
 @lru_cache(maxsize=256)
 def gauss_legendre(points: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Nodes and weights on [0, 1], in several panels if there are many. The nodes are Golub and Welsch's eigenvalues."""
+    """Nodes and weights on [0, 1], in several panels if there are many. By Golub and Welsch's eigenvalues."""
     # The cache outlives Lightning's inference mode, whose tensors can't take part in a gradient.
     with torch.inference_mode(False):
         panels = -(-points // _LARGEST_PANEL)

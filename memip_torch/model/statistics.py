@@ -21,7 +21,7 @@ _NEGLIGIBLE = 70.0  # decay stops at exp(-70), so that products of statistics ne
 
 
 class Statistics(ABC):
-    """`A`, `[n, P]`, for `n` events sorted by target. Methods need to be right only for the targets listed in `active`."""
+    """`A`, `[n, P]`, for `n` events sorted by target. Methods have to be right only for the `active` targets."""
 
     def __init__(self, coordinates: Coordinates, targets: Tensor) -> None:
         self.coordinates, self.targets = coordinates, targets

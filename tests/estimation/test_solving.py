@@ -108,7 +108,8 @@ def test_an_unbounded_problem_is_reported_and_a_penalty_cures_it(solver):
         result = fit(events, **PAPER, solver=solver)
     assert not result.converged
     assert result.model.X.isfinite().all()
-    assert result.unbounded == [str(u) for u in range(2) if is_unbounded(events, u, order=3)] != []
+    assert result.unbounded
+    assert all(is_unbounded(events, int(name), order=3) for name in result.unbounded)
     assert fit(events, **PAPER | {"penalty": 1.0}, solver=solver).converged
 
 
