@@ -43,26 +43,24 @@ class Hessians:
 
 
 class Blocks:
-    """`baselines` is `[d, F, F]`, and `kernels` `[d, source, K, K]`."""
+    """`baselines` is `[a, F, F]`, and `kernels` `[a, source, K, K]`."""
 
     def __init__(self, coordinates: Coordinates, active: list[int]) -> None:
         self.coordinates, self.active = coordinates, active
         types, size, order = coordinates.num_types, coordinates.baseline_size, coordinates.order
-        self.baselines = coordinates.to_kernel.new_zeros(types, size, size)
-        self.kernels = coordinates.to_kernel.new_zeros(types, types, order, order)
+        self.baselines = coordinates.to_kernel.new_zeros(len(active), size, size)
+        self.kernels = coordinates.to_kernel.new_zeros(len(active), types, order, order)
 
     def add_points(self, statistics: Statistics, curvatures: Tensor) -> None:
-        baselines, kernels = statistics.blocks(curvatures, self.active)
-        self.baselines += baselines
-        self.kernels += kernels
+        statistics.add_blocks(self.baselines, self.kernels, curvatures, self.active)
 
     def add_stretches(self, state: Tensor, moments: Tensor) -> None:
         """As `Hessians.add_stretches`."""
         to_baseline, to_kernel = self.coordinates.to_baseline, self.coordinates.to_kernel
         size = len(to_baseline)
-        self.baselines[self.active] += to_baseline.T @ moments[:, :size, :size].sum(0).permute(2, 0, 1) @ to_baseline
+        self.baselines += to_baseline.T @ moments[:, :size, :size].sum(0).permute(2, 0, 1) @ to_baseline
         rows = [
             torch.einsum("nlv,nlu->uvl", state * state[:, k, None], moments[:, size + k, size:])
             for k in range(state.shape[1])
         ]
-        self.kernels[self.active] += to_kernel.T @ torch.stack(rows, 2) @ to_kernel
+        self.kernels += to_kernel.T @ torch.stack(rows, 2) @ to_kernel

@@ -165,10 +165,9 @@ class Estimator:
         x, saved, self._resume_at = task.x, self._resume_at, None
         if saved is not None and saved["settings"] == task.candidate.described() and saved["x"].shape == x.shape:
             resumed = saved["x"].to(x.device)
-            x = torch.where(
-                task.objective.is_feasible(resumed, torch.ones_like(x[:, 0], dtype=torch.bool))[:, None], resumed, x
-            )
-        self.optimizer.restart(x.clone(), task.tolerance)
+            usable = task.objective.is_feasible(resumed, torch.ones_like(x[:, 0], dtype=torch.bool))
+            x = torch.where(usable[:, None], resumed, x)
+        self.optimizer.restart(x.clone(), task.tolerance, task.unsolved)
         self.optimizer.whole_hessians = task.method.whole_hessians
         if isinstance(self.optimizer, Newton) and not task.method.newton:
             self.optimizer.hand_over(task.method.reason)

@@ -100,27 +100,28 @@ class Objective:
     def with_prior(self, matrices: Tensor, x: Tensor, active: Tensor) -> Tensor:
         """The Hessians, from the likelihood's `matrices`, in place."""
         if self.prior is not None:
-            baselines, kernels = self.prior.blocks(x)
+            baselines, kernels = self.prior.blocks(x, active)
             size, shape = baselines.shape[1], kernels.shape[1:3]
-            matrices[:, :size, :size] += baselines[active]
+            matrices[:, :size, :size] += baselines
             edges = matrices[:, size:, size:].unflatten(2, shape).unflatten(1, shape)
-            edges.diagonal(dim1=1, dim2=3).add_(kernels[active].permute(0, 2, 3, 1))
+            edges.diagonal(dim1=1, dim2=3).add_(kernels.permute(0, 2, 3, 1))
         return _restricted(matrices, self.free[active])
 
     def likelihood_blocks(self, x: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
-        """The diagonal blocks of the likelihood's curvature: `[d, F, F]` and `[d, source, K, K]`."""
+        """The diagonal blocks of the likelihood's curvature: `[a, F, F]` and `[a, source, K, K]`."""
         total = Blocks(self.design.coordinates, active.nonzero()[:, 0].tolist())
         self._add_curvature(total, x, active)
         return self.design.total(total.baselines), self.design.total(total.kernels)
 
     def preconditioner(self, x: Tensor, active: Tensor) -> Callable[[Tensor], Tensor]:
-        """Multiplies by the inverses of the Hessian's diagonal blocks."""
+        """Multiplies `[a, P]` by the inverses of the Hessian's diagonal blocks."""
         blocks, split = self.likelihood_blocks(x, active), self.design.coordinates.split
         if self.prior is not None:
-            for block, extra in zip(blocks, self.prior.blocks(x), strict=True):
+            for block, extra in zip(blocks, self.prior.blocks(x, active), strict=True):
                 block += extra
         inverses = [
-            rough_inverse(_restricted(block, free)) for block, free in zip(blocks, split(self.free), strict=True)
+            rough_inverse(_restricted(block, free))
+            for block, free in zip(blocks, split(self.free[active]), strict=True)
         ]
         return lambda v: join(
             *((part[..., None, :] @ inverse)[..., 0, :] for inverse, part in zip(inverses, split(v), strict=True))

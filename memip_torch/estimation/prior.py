@@ -28,9 +28,9 @@ class Family:
         gradient = (deviation @ (self.whitening.T @ self.whitening)).mul_(self.precision[..., None] ** 2)
         return vecdot(deviation, gradient) / 2, gradient
 
-    def blocks(self) -> Tensor:
-        """The Hessians, `[..., K, K]`."""
-        return self.precision[..., None, None] ** 2 * (self.whitening.T @ self.whitening)
+    def blocks(self, active: Tensor) -> Tensor:
+        """The Hessians of the active targets, `[a, ..., K, K]`."""
+        return self.precision[active][..., None, None] ** 2 * (self.whitening.T @ self.whitening)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +50,11 @@ class GaussianPrior:
         diagonal(cross[1]).add_(own[1])
         return first[0] + own[0] + cross[0].sum(1), join(first[1], cross[1])
 
-    def blocks(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The Hessian's only blocks: `[d, F, F]` and `[d, source, K, K]`."""
-        blocks = self.cross.blocks()
-        diagonal(blocks).add_(self.own.blocks())
-        return self.baselines.blocks(), blocks
+    def blocks(self, x: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+        """The only blocks of the active targets' Hessians: `[a, F, F]` and `[a, source, K, K]`."""
+        blocks = self.cross.blocks(active)
+        blocks[torch.arange(len(blocks), device=x.device), active.nonzero()[:, 0]] += self.own.blocks(active)
+        return self.baselines.blocks(active), blocks
 
     def restricted_to(self, edges: Tensor) -> GaussianPrior:
         """Without the edges that are false in `edges`, `[d, source]`."""
@@ -82,9 +82,9 @@ class GammaPrior:
             *self.coordinates.split(slopes)
         )
 
-    def blocks(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The Hessian's only blocks: `[d, F, F]` and `[d, source, K, K]`."""
-        bends = self.coordinates.split(self.worths / self._weights(x) ** 2)
+    def blocks(self, x: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+        """The only blocks of the active targets' Hessians: `[a, F, F]` and `[a, source, K, K]`."""
+        bends = self.coordinates.split((self.worths / self._weights(x) ** 2)[active])
         maps = self.coordinates.to_baseline, self.coordinates.to_kernel
         first, rest = (
             torch.tensordot(bend, to[:, :, None] * to[:, None], 1) for bend, to in zip(bends, maps, strict=True)
@@ -98,22 +98,28 @@ class GammaPrior:
 Prior = GaussianPrior | GammaPrior
 
 
-def ridge(coordinates: Coordinates, rates: Tensor, penalty: float) -> GaussianPrior:
+def ridge(coordinates: Coordinates, rates: Tensor, repeated: float, penalty: float) -> GaussianPrior:
     """`penalty / 2` times the squared norms of the functions, each in its natural unit. `rates` is `[d]` mean rates.
 
-    The unit of a baseline's variation is its mean rate, and that of a type's kernel on itself `1 / sqrt(d)`. That of
-    another kernel is `sqrt(rate of target / rate of source) / d`, which shrinks all edges alike however unequal the
-    rates, since the information on an edge goes as the rate of its source over that of its target. Above four types it
-    is `sqrt(d / 4)` times smaller still: with many thin edges a weak ridge lets the relaxed objective run far away.
+    - A baseline's variation is measured in its mean rate, and its penalty stops growing at 1.
+    - A kernel's unit is `sqrt(rate of target / rate of source) / d`. That shrinks all edges alike however unequal the
+      rates, since the information on an edge goes as the rate of its source over that of its target.
+    - Above four types both units are `sqrt(d / 4)` times smaller still. Where functions are many and each is seen at few
+      events, a weak ridge lets the relaxed objective run far away.
+    - A type's kernel on itself is often the largest, and its unit is at least `repeated / sqrt(d)`. `repeated`, the
+      share of events that follow one of their type, is the most that such kernels can explain.
     """
     types, root = coordinates.num_types, penalty**0.5
     kernel, baseline = (torch.diag(rates.new_ones(size)) for size in (coordinates.order, coordinates.baseline_size))
     baseline[0, 0] = 0
-    cross = (root * types * max(types / 4, 1) ** 0.5 * (rates / rates[:, None]).sqrt()).fill_diagonal_(0)
+    crowding = max(types / 4, 1) ** 0.5
+    unit = 1 / (types * crowding)
+    cross = (root / unit * (rates / rates[:, None]).sqrt()).fill_diagonal_(0)
+    own = torch.full_like(rates, root / max(unit, repeated / types**0.5))
     return GaussianPrior(
         coordinates,
-        Family(torch.zeros_like(baseline[0]), min(root, 1) / rates, baseline),
-        Family(torch.zeros_like(kernel[0]), torch.full_like(rates, root * types**0.5), kernel),
+        Family(torch.zeros_like(baseline[0]), min(root, 1) * crowding / rates, baseline),
+        Family(torch.zeros_like(kernel[0]), own, kernel),
         Family(torch.zeros_like(kernel[0]), cross, kernel),
     )
 

@@ -38,7 +38,9 @@ def kernel_evidence(objective: Objective, x: Tensor) -> Evidence:
         covariance = torch.cholesky_inverse(factorize(objective.hessian(x, everyone), (1e-9, 1e-4, 1.0))[0])
         size, shape = coordinates.baseline_size, (len(x), coordinates.order)
         blocks = covariance[:, size:, size:].unflatten(2, shape).unflatten(1, shape).diagonal(dim1=1, dim2=3)
-        values, vectors = torch.linalg.eigh(rough_inverse(blocks.movedim(-1, 1)) - objective.prior.blocks(x)[1])
+        values, vectors = torch.linalg.eigh(
+            rough_inverse(blocks.movedim(-1, 1)) - objective.prior.blocks(x, everyone)[1]
+        )
         information = (vectors * values.clamp_min(0)[..., None, :]) @ vectors.mT
     else:
         information = objective.likelihood_blocks(x, everyone)[1]

@@ -61,6 +61,14 @@ class Problem:
         """`[d]`: events per unit of time. A type that never occurs counts as half an event."""
         return _mean_rates(self.whole, self.protocols.skip_first)
 
+    @cached_property
+    def repeated(self) -> float:
+        """About the share of events whose type has occurred before in their sequence."""
+        events = self.whole
+        if 10 * events.num_sequences * events.num_types < len(events):
+            return 1.0
+        return 1 - len((events.sequences * events.num_types + events.types).unique()) / len(events)
+
     def coordinates(self, candidate: Candidate) -> Coordinates:
         return self.designs(candidate)[0].coordinates
 
@@ -109,7 +117,7 @@ class Problem:
     def gaussian_prior(self, candidate: Candidate) -> GaussianPrior:
         if isinstance(candidate.prior, GaussianPrior):
             return candidate.prior
-        return ridge(self.coordinates(candidate), self.mean_rates, candidate.penalty)
+        return ridge(self.coordinates(candidate), self.mean_rates, self.repeated, candidate.penalty)
 
     def poisson(self, candidate: Candidate) -> Tensor:
         """`[d, P]`: no kernels, and each type's own mean rate. It is feasible."""

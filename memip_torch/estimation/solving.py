@@ -29,6 +29,7 @@ class Task:
     candidate: Candidate
     method: Method
     cost: float  # of an evaluation
+    unsolved: Tensor | None = None  # [d] bool: the targets that are not at their optimum already; by default all
 
 
 Result = TypeVar("Result")
@@ -69,13 +70,14 @@ def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: 
         return (yield task(objective, tolerance))
 
     # L-BFGS jams against the logarithm's barrier, so that is replaced below a knee, which then moves out of the way.
-    knee, tight = 0.3 * problem.mean_rates, rough
+    knee, tight, below = 0.3 * problem.mean_rates, rough, everyone
     for _ in range(20):
-        near = yield task(replace(objective, knee=knee), tolerance if tight else max(tolerance, 0.3))
+        stage = task(replace(objective, knee=knee), tolerance if tight else max(tolerance, 0.3))
+        near = yield replace(stage, unsolved=below if below.any() else None)
         below = objective.lowest(near.x) < knee
         if rough or near.unbounded.any() or not near.converged.all() or (tight and not below.any()):
             break
-        knee, tight = torch.where(below, knee / 10, knee), not below.any()
+        knee, tight = torch.where(below, knee / 10, knee), tight or not below.any()
     assert near is not None
     return near if rough else replace(near, converged=near.converged & ~below)
 

@@ -18,6 +18,7 @@ from memip_torch.model.scan import scan_in_place
 
 LAYOUTS = ("auto", "dense", "sparse")
 _NEGLIGIBLE = 70.0  # decay stops at exp(-70), so that products of statistics never turn subnormal, which is slow
+_BAND = 1 << 17  # pairs that the sparse layout works on at once
 
 
 class Statistics(ABC):
@@ -41,8 +42,8 @@ class Statistics(ABC):
         """`[d, P]`: for each target, the sum of its rows of `A` weighted by `slopes`, `[n]`."""
 
     @abstractmethod
-    def blocks(self, curvatures: Tensor, active: list[int]) -> tuple[Tensor, Tensor]:
-        """The diagonal blocks of `A' diag(curvatures) A`: `[d, F, F]` and `[d, source, K, K]`."""
+    def add_blocks(self, baselines: Tensor, kernels: Tensor, curvatures: Tensor, active: list[int]) -> None:
+        """Add the diagonal blocks of `A' diag(curvatures) A` to `baselines`, `[a, F, F]`, and `[a, source, K, K]`."""
 
     @abstractmethod
     def columns(self, target: int) -> Tensor:
@@ -110,14 +111,11 @@ class DenseStatistics(Statistics):
             torch.mv(self._columns[target], slopes[span], out=total[target])
         return total
 
-    def blocks(self, curvatures: Tensor, active: list[int]) -> tuple[Tensor, Tensor]:
-        size, (types, order) = self.coordinates.baseline_size, (len(self.spans), self.coordinates.order)
-        baselines, kernels = curvatures.new_zeros(types, size, size), curvatures.new_zeros(types, types, order, order)
-        for _, target, span in self._occupied(active):
+    def add_blocks(self, baselines: Tensor, kernels: Tensor, curvatures: Tensor, active: list[int]) -> None:
+        for place, target, span in self._occupied(active):
             first, rest = self.coordinates.split(self._columns[target].T)
-            baselines[target] = (first.T * curvatures[span]) @ first
-            kernels[target] = (rest.permute(1, 2, 0) * curvatures[span]) @ rest.transpose(0, 1)
-        return baselines, kernels
+            baselines[place].addmm_(first.T * curvatures[span], first)
+            kernels[place].baddbmm_(rest.permute(1, 2, 0) * curvatures[span], rest.transpose(0, 1))
 
     def columns(self, target: int) -> Tensor:
         return self._columns[target]
@@ -131,7 +129,7 @@ class SparseStatistics(Statistics):
         by_type, sums = _running_sums(chunk, rates)
         rows = by_type[chunk.scored[by_type]]
         super().__init__(coordinates, chunk.types[rows])
-        self.baselines = coordinates.to_baseline.T @ _baselines(chunk, coordinates, rows).T  # [F, n]
+        self.baselines = _baselines(chunk, coordinates, rows) @ coordinates.to_baseline  # [n, F]
 
         # A row is its type's latest from when its time has passed until that of the next such row has.
         scored = chunk.scored.nonzero()[:, 0]
@@ -152,43 +150,72 @@ class SparseStatistics(Statistics):
             lags = (chunk.times[event] - times[source])[:, None].minimum(_NEGLIGIBLE / rates)
             torch.mm(sums.index_select(0, source) * decayed(rates, lags), coordinates.to_kernel, out=part)
 
-        # Two views for the sparse kernels of torch, which are several times faster than gathers and scatters.
+        # Indices for the sparse kernels of torch, which are several times faster than gathers and scatters.
         index = torch.int32 if max(self.values.numel(), types * types * order) < 2**31 else torch.int64
-        self._numbers = torch.arange(len(sources) + 1, dtype=index, device=rows.device)
         self._edge_starts = torch.searchsorted(self.edges, torch.arange(types**2 + 1, device=rows.device)).to(index)
-        columns = self.edges.to(index)[:, None] * order + torch.arange(order, dtype=index, device=rows.device)
-        self._by_pair = _csr(self._numbers * order, columns.flatten(), self.values.flatten(), types * types * order)
-        self._target_starts = self._edge_starts[::types].tolist()
+        self._starts = self._edge_starts[::types].tolist()  # of each target's pairs
+        self._columns = self.edges.to(index)[:, None] * order + torch.arange(order, dtype=index, device=rows.device)
+        widest = max(_BAND, *(high - low for low, high in pairwise(self._starts)))
+        self._numbers = torch.arange(min(widest, len(sources)) + 1, dtype=index, device=rows.device)
+        self._row_starts = self._numbers * order
 
     @property
     def nbytes(self) -> int:
-        parts = self.baselines, self.targets, self.edges, self.events, self.values, self._numbers, self._edge_starts
-        return sum(part.nbytes for part in parts) + self._by_pair.col_indices().nbytes
+        parts = self.baselines, self.targets, self.edges, self.events, self.values, self._columns, self._edge_starts
+        return sum(part.nbytes for part in parts)
 
     def apply(self, x: Tensor, active: list[int]) -> Tensor:
         baselines, kernels = self.coordinates.split(x)
-        z = (baselines.T.gather(1, self.targets.expand_as(self.baselines)) * self.baselines).sum(0)
-        return z.scatter_add_(0, self.events, self._by_pair @ kernels.flatten())
+        z, weights = x.new_ones(len(self.targets)), kernels.flatten()
+        for _, _, rows, pairs in self._bands(active):
+            z[rows] = torch.linalg.vecdot(baselines.index_select(0, self.targets[rows]), self.baselines[rows])
+            starts = self._row_starts[: pairs.stop - pairs.start + 1]
+            by_pair = _csr(starts, self._columns[pairs].flatten(), self.values[pairs].flatten(), len(weights))
+            z.scatter_add_(0, self.events[pairs], by_pair @ weights)
+        return z
 
     def apply_transposed(self, slopes: Tensor, active: list[int]) -> Tensor:
-        baselines = torch.stack([self.total(function * slopes) for function in self.baselines], 1)
-        return join(baselines, self._sum_by_edge(slopes.index_select(0, self.events)))
+        total = slopes.new_zeros(len(self.spans), self.coordinates.size)
+        baselines, kernels = self.coordinates.split(total)
+        for _, targets, rows, pairs in self._bands(active):
+            baselines[targets] = self._sum_by_target(targets, slopes[rows], self.baselines[rows])
+            kernels[targets] = self._sum_by_edge(
+                targets, slopes.index_select(0, self.events[pairs]), self.values[pairs]
+            )
+        return total
 
-    def blocks(self, curvatures: Tensor, active: list[int]) -> tuple[Tensor, Tensor]:
-        rows = ((self.baselines * (function * curvatures)).T for function in self.baselines)
-        baselines = torch.stack([self.total(row.contiguous()) for row in rows], 1)
-        of_pairs = curvatures.index_select(0, self.events)
-        return baselines, torch.stack([self._sum_by_edge(of_pairs * column) for column in self.values.T], 2)
+    def add_blocks(self, baselines: Tensor, kernels: Tensor, curvatures: Tensor, active: list[int]) -> None:
+        for places, targets, rows, pairs in self._bands(active):
+            for k, function in enumerate(self.baselines[rows].T):
+                baselines[places, k] += self._sum_by_target(targets, curvatures[rows] * function, self.baselines[rows])
+            of_pairs = curvatures.index_select(0, self.events[pairs])
+            for k, function in enumerate(self.values[pairs].T):
+                kernels[places, :, k] += self._sum_by_edge(targets, of_pairs * function, self.values[pairs])
 
     def columns(self, target: int) -> Tensor:
-        span, pairs = self.spans[target], slice(*self._target_starts[target : target + 2])
+        span, pairs = self.spans[target], slice(*self._starts[target : target + 2])
         kernels = self.values.new_zeros(span.stop - span.start, len(self.spans), self.coordinates.order)
         kernels[self.events[pairs] - span.start, self.edges[pairs] % len(self.spans)] = self.values[pairs]
-        return join(self.baselines[:, span].T, kernels).T
+        return join(self.baselines[span], kernels).T
 
-    def _sum_by_edge(self, weights: Tensor) -> Tensor:
-        sums = _csr(self._edge_starts, self._numbers[:-1], weights, len(weights)) @ self.values
-        return sums.unflatten(0, (len(self.spans), len(self.spans)))
+    def _bands(self, active: list[int]) -> Iterator[tuple[slice, slice, slice, slice]]:
+        """Runs of active targets that fit the cache: their places in `active`, the targets, their rows and pairs."""
+        first = 0
+        for after in range(1, len(active) + 1):
+            low, high = active[first], active[after - 1] + 1
+            if after == len(active) or active[after] != high or self._starts[high + 1] - self._starts[low] > _BAND:
+                rows = slice(self.spans[low].start, self.spans[high - 1].stop)
+                yield slice(first, after), slice(low, high), rows, slice(self._starts[low], self._starts[high])
+                first = after
+
+    def _sum_by_target(self, targets: slice, weights: Tensor, values: Tensor) -> Tensor:
+        starts = torch.nn.functional.pad(self.counts[targets].cumsum(0), (1, 0))
+        return _csr(starts, torch.arange(len(weights), device=starts.device), weights, len(weights)) @ values
+
+    def _sum_by_edge(self, targets: slice, weights: Tensor, values: Tensor) -> Tensor:
+        types = len(self.spans)
+        starts = self._edge_starts[targets.start * types : targets.stop * types + 1] - self._starts[targets.start]
+        return (_csr(starts, self._numbers[: len(weights)], weights, len(weights)) @ values).unflatten(0, (-1, types))
 
 
 def sources_per_event(events: Events) -> float:

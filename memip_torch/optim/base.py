@@ -21,7 +21,7 @@ class Evaluation:
     gradient: Tensor  # [d, P]
     unbounded: Tensor  # [d] bool: this point proves that the problem has no minimum
     hessian: Callable[[Tensor, Tensor], Tensor]  # at any x [d, P], for the problems flagged in [d]: [flagged, P, P]
-    preconditioner: Callable[[Tensor, Tensor], Callable[[Tensor], Tensor]]  # the same; a rough inverse on [d, P]
+    preconditioner: Callable[[Tensor, Tensor], Callable[[Tensor], Tensor]]  # the same; a rough inverse, on [flagged, P]
 
     def where(self, taken: Tensor, other: Evaluation) -> Evaluation:
         """This evaluation for the `taken` problems, and `other` for the rest."""
@@ -61,18 +61,19 @@ class BatchOptimizer(torch.optim.Optimizer):
             raise ValueError("This optimiser takes one [problems, variables] tensor.")
         self.param_groups.append(param_group)
 
-    def restart(self, x: Tensor, tolerance: float) -> None:
-        """Begin new problems, which may have another size, at `x`."""
+    def restart(self, x: Tensor, tolerance: float, unsolved: Tensor | None = None) -> None:
+        """Begin new problems, which may have another size, at `x`. Any that are not `unsolved` count as converged."""
         self.param_groups[0]["params"] = [x]
         self.tolerance, self.steps = tolerance, 0
-        self.running = torch.ones(len(x), dtype=torch.bool, device=x.device)
+        self.running = torch.ones(len(x), dtype=torch.bool, device=x.device) if unsolved is None else unsolved
         self.active = self.running  # the problems that the next evaluation is for
         self.converged = ~self.running
-        self.gap, self.step_size = x.new_full((len(x),), torch.inf), x.new_ones(len(x))
+        self.gap, self.step_size = x.new_zeros(len(x)).masked_fill_(self.running, torch.inf), x.new_ones(len(x))
         self.current: Evaluation | None = None
 
     def _evaluated(self, closure: Closure) -> Evaluation:
         if self.current is None:
+            self.active = torch.ones_like(self.running)
             self.current = closure()
             self.running = self.running & self.current.value.isfinite()
         return self.current

@@ -22,11 +22,12 @@ class LBFGS(BatchOptimizer):
     `torch.optim.LBFGS` won't do: it shares one step size among the problems, and can step to NaN from a barrier.
     """
 
-    def restart(self, x: Tensor, tolerance: float) -> None:
-        super().restart(x, tolerance)
+    def restart(self, x: Tensor, tolerance: float, unsolved: Tensor | None = None) -> None:
+        super().restart(x, tolerance, unsolved)
         self.whole_hessians = False  # precondition with the Hessians themselves, rather than with their blocks
         self._pairs: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY if x.numel() > 50_000 else 3 * _MEMORY)
         self._precondition: Callable[[Tensor], Tensor] = torch.clone
+        self._rows = self.running.nonzero()[:, 0]  # the problems that the pairs and the preconditioner are kept for
         self._refresh_at = 0
         self._scale, self._calm = torch.ones_like(self.gap), torch.zeros_like(self.gap)
         self._moved = self.running
@@ -56,31 +57,38 @@ class LBFGS(BatchOptimizer):
         return self._evaluated(closure).value
 
     def _refresh(self, current: Evaluation) -> None:
-        """The curvature changes fast at first, and slowly near the optimum."""
-        self._refresh_at = self.steps + min(max(self.steps, 3), 20)
-        if not self.whole_hessians:
-            self._precondition = current.preconditioner(self.x, self.running)
+        """The curvature changes fast at first, and slowly near the optimum. Solved problems are dropped here."""
+        self._refresh_at = self.steps + min(max(self.steps, 3), 20 if self.whole_hessians else 12)
+        kept, self._rows = self.running[self._rows], self.running.nonzero()[:, 0]
+        self._precondition = torch.clone  # frees the old one first
+        if self.whole_hessians:
+            inverses = rough_inverse(current.hessian(self.x, self.running))
+            self._precondition = lambda v: (v[:, None] @ inverses)[:, 0]
+            self._pairs.clear()
             return
-        inverses = self.x.new_zeros(*self.x.shape, self.x.shape[1])
-        inverses[self.running] = rough_inverse(current.hessian(self.x, self.running))
-        self._precondition = lambda v: (v[:, None] @ inverses)[:, 0]
-        self._pairs.clear()
+        self._precondition = current.preconditioner(self.x, self.running)
+        for _ in range(0 if kept.all() else len(self._pairs)):
+            step, change, inverse = self._pairs.popleft()
+            self._pairs.append((step[kept], change[kept], inverse[kept]))
 
     def _remember(self, step: Tensor, change: Tensor, valid: Tensor) -> Tensor:
-        change = change.masked_fill_(~valid[:, None], 0)
+        """Returns for which problems the pair says something of the curvature."""
+        rows = self._rows
+        step, change = step[rows], change[rows].masked_fill_(~valid[rows, None], 0)
         curvature, length = vecdot(step, change), vecdot(change, self._precondition(change))
         usable = (curvature > 0) & (length > 1e-20 * curvature)
         self._pairs.append((step, change, torch.where(usable, 1 / curvature, 0)[:, None]))
         if not self.whole_hessians:
-            self._scale = torch.where(usable & self._moved, (curvature / length).clamp_max(1e3), self._scale)
-        return usable
+            scale = (curvature / length).clamp_max(1e3)
+            self._scale[rows] = torch.where(usable & self._moved[rows], scale, self._scale[rows])
+        return torch.zeros_like(valid).index_copy_(0, rows, usable)
 
     def _direction(self, gradient: Tensor) -> Tensor:
-        direction, shares = -gradient, []
+        direction, shares = gradient[self._rows].neg_(), []
         for step, change, inverse in reversed(self._pairs):
             shares.append(vecdot(step, direction)[:, None] * inverse)
             direction.addcmul_(shares[-1], change, value=-1)
-        direction = self._precondition(direction) * self._scale[:, None]
+        direction = self._precondition(direction) * self._scale[self._rows, None]
         for (step, change, inverse), share in zip(self._pairs, reversed(shares), strict=True):
             direction.addcmul_(share - vecdot(change, direction)[:, None] * inverse, step)
-        return direction
+        return torch.zeros_like(gradient).index_copy_(0, self._rows, direction)

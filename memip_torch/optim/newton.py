@@ -22,8 +22,8 @@ class Newton(LBFGS):
 
     _logged: tuple[str, ...] = ()
 
-    def restart(self, x: Tensor, tolerance: float) -> None:
-        super().restart(x, tolerance)
+    def restart(self, x: Tensor, tolerance: float, unsolved: Tensor | None = None) -> None:
+        super().restart(x, tolerance, unsolved)
         self.handed_over = False
         self._factors: Tensor | None = None
 

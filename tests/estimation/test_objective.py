@@ -90,5 +90,5 @@ def test_the_gamma_priors_derivatives_match_autograd():
     x = 1.3 * x
     torch.testing.assert_close(prior.evaluate(x)[1], torch.func.grad(lambda x: prior.evaluate(x)[0].sum())(x))
     hessian = torch.func.hessian(lambda x: prior.evaluate(x)[0].sum())(x)[0, :, 0]
-    baselines, kernels = prior.blocks(x)
+    baselines, kernels = prior.blocks(x, torch.ones(3, dtype=torch.bool))
     torch.testing.assert_close(torch.block_diag(baselines[0], *kernels[0]), hessian)

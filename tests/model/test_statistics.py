@@ -61,7 +61,9 @@ def check_operations(statistics, A, targets, active):
     x = torch.randn(coordinates.num_types, coordinates.size, generator=generator, dtype=torch.float64)
     c = torch.randn(len(A), generator=generator, dtype=torch.float64)
     z, pulled, totals = statistics.apply(x, active), statistics.apply_transposed(c, active), statistics.total(c)
-    baseline_blocks, kernel_blocks = statistics.blocks(c, active)
+    baseline_blocks = A.new_zeros(len(active), coordinates.baseline_size, coordinates.baseline_size)
+    kernel_blocks = A.new_zeros(len(active), coordinates.num_types, coordinates.order, coordinates.order)
+    statistics.add_blocks(baseline_blocks, kernel_blocks, c, active)
     grams = A.new_ones(len(active), coordinates.size, coordinates.size)
     statistics.add_gram(grams, c, active)
     assert torch.equal(statistics.targets, targets)
@@ -74,8 +76,8 @@ def check_operations(statistics, A, targets, active):
         assert_close(pulled[u], c[own] @ A[own])
         assert_close(totals[u], c[own].sum())
         assert_close(grams[place], 1 + gram)
-        assert_close(baseline_blocks[u], gram[first[:, None], first])
-        assert_close(kernel_blocks[u], gram[sources[:, :, None], sources[:, None, :]])
+        assert_close(baseline_blocks[place], gram[first[:, None], first])
+        assert_close(kernel_blocks[place], gram[sources[:, :, None], sources[:, None, :]])
 
 
 def check(layout, events, basis=None, size=10**6, skip_first=False, weights=None, active=None):
