@@ -221,6 +221,7 @@ class Events:
         return replace(self, time_unit=time_unit, **{name: x * factor for name, x in clocks.items() if x is not None})
 
     def _rows(self, rows: Tensor) -> Events:
+        rows = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
         times, types, sequences = self.times[rows], self.types[rows], self.sequences[rows]
         return replace(self, times=times, types=types, sequences=sequences, input_rows=None)
 

@@ -15,6 +15,7 @@ from torch.nn.functional import softplus
 from memip_torch.analysis.unpenalised import affordable, mean_rates
 from memip_torch.estimation.design import Design
 from memip_torch.estimation.objective import Objective
+from memip_torch.estimation.timeline import Timeline
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.optim.cholesky import factorize
 
@@ -105,12 +106,16 @@ def _within_reach(design: Design) -> Tensor:
 def _clipped_mass(design: Design, x: Tensor) -> Tensor:
     """`[d]`: the integral of the negative part of `z`, from a sample of the time."""
     stride, factor = design.thinning(_CLIPPING_SAMPLE)
-    mass, types = torch.zeros_like(x[:, 0]), torch.arange(len(x), device=x.device)
-    for timeline in design.timelines(True, stride):
+    types = torch.arange(len(x), device=x.device)
+
+    def of_chunk(timeline: Timeline) -> Tensor:
+        mass = torch.zeros_like(x[:, 0])
         for block, coefficients in timeline.coefficients(*design.coordinates.weights(x)):
             below = (block.values @ coefficients).clamp_max_(0)
             mass -= block.live((block.weights[:, None] @ below)[:, 0], types).sum(0)
-    return mass * factor
+        return mass
+
+    return factor * sum(design.over_timelines(of_chunk, True, stride), torch.zeros_like(x[:, 0]))
 
 
 def _maximise(objective: Objective, running: Tensor, found: Estimates) -> None:

@@ -55,13 +55,14 @@ def unpenalised(result: FitResult, max_work: float) -> tuple[Objective, Tensor]:
     soft, mean = model.link == "softplus", mean_rates(design)
 
     # A very wide ridge stays, for what the events rule out altogether: there the likelihood has no maximum.
-    wide = ridge(coordinates, mean, 0.01)
+    wide = ridge(coordinates, mean, 1.0, 1.0)
+    levels = replace(wide.baselines, precision=0.1 / mean)
     own = replace(wide.own, precision=torch.full_like(mean, 0.1))
     cross = replace(wide.cross, precision=0.1 * (mean / mean[:, None]).clamp_max(1).sqrt().fill_diagonal_(0))
     kind, level = ("softplus", link.scale) if soft else (result.chosen["objective"], _TILT * mean)
     if result.chosen["prior"] == "gamma":
         kind = "relaxed"  # with positive weights the two are the same
-    objective = Objective(design, kind, level, replace(wide, own=own, cross=cross), free)
+    objective = Objective(design, kind, level, replace(wide, baselines=levels, own=own, cross=cross), free)
     return objective, coordinates.point(baselines, kernels)
 
 

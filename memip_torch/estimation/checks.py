@@ -9,7 +9,7 @@ import torch
 
 from memip_torch._arrays import first_true
 from memip_torch.errors import FitWarning, InputError
-from memip_torch.estimation.design import Protocols
+from memip_torch.estimation.design import Protocols, scored_counts
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.scales import Scales
 from memip_torch.estimation.settings import Settings
@@ -47,7 +47,7 @@ def checked_problem(
         mask = shaped(settings.mask, "mask", (types, types), "[target, source]", events.times)
         settings = replace(settings, mask=mask != 0)
 
-    absent = (torch.bincount(events.types[events.scored(skip_first)], minlength=types) == 0).nonzero()[:, 0].tolist()
+    absent = (scored_counts(events, skip_first) == 0).nonzero()[:, 0].tolist()
     if absent:
         names = ", ".join(repr(events.type_names[u]) for u in absent[:10]) + ", ..." * (len(absent) > 10)
         notes.append(
@@ -85,12 +85,10 @@ def _with_types_of(events: Events, validation: Events) -> Events:
 
 def starts_with_events(events: Events) -> bool:
     """A window that an event opens makes that event certain: scored, it would send the baseline to infinity there."""
-    first = ~events.scored(True) if events.scored_from is None else None
-    return (
-        first is not None
-        and int(first.sum()) > 1
-        and bool((events.times == events.start[events.sequences])[first].all())
-    )
+    if events.scored_from is not None or events.num_sequences < 2:
+        return False
+    first = (~events.scored(True)).nonzero()[:, 0]
+    return len(first) > 1 and events.times[first].equal(events.start[events.sequences[first]])
 
 
 def _check_part(events: Events, name: str, skip_first: bool, repeats: bool) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +12,7 @@ import torch
 import torch.distributed
 from torch import Tensor
 
+from memip_torch.estimation.threads import Result, in_parallel
 from memip_torch.estimation.timeline import Timeline
 from memip_torch.events import Events
 from memip_torch.model.chunks import Chunk, plan_chunks
@@ -20,6 +22,7 @@ from memip_torch.model.statistics import Statistics, build_statistics, choose_la
 _DENSE_CHUNK = 1 << 20  # numbers; about what the cache holds
 _SPARSE_CHUNK = 1 << 25  # larger, since each sparse chunk costs a pass over all edges
 _TIMELINE_CHUNK = 1 << 20
+_ROOM = threading.Lock()
 
 
 class _Sized(Protocol):
@@ -58,8 +61,7 @@ class Design:
     @cached_property
     def counts(self) -> Tensor:
         """`[d]`: the scored events of each type."""
-        scored = self.events.types[self.events.scored(self.protocols.skip_first)]
-        return torch.bincount(scored, minlength=self.events.num_types).double()
+        return scored_counts(self.events, self.protocols.skip_first).double()
 
     @cached_property
     def exposure(self) -> Tensor:
@@ -68,13 +70,15 @@ class Design:
         rows = 1 if self.protocols.repeats else types
         baselines = basis.rates.new_zeros(rows, basis.baseline_size)
         kernels = basis.rates.new_zeros(rows, types, basis.order)
-        parts: Iterator[tuple[Tensor, Tensor]]
-        if self.protocols.repeats:
-            parts = (plan().relaxed_integrals(basis) for plan in self._event_plans[self._rank :: self._ranks])
-        else:
-            plans = self._timeline_plans[self._rank :: self._ranks]
-            parts = (Timeline(plan(), basis, False).exposure() for plan in plans)
-        for baseline, kernel in parts:
+        plans = self._event_plans if self.protocols.repeats else self._timeline_plans
+
+        def integrals(index: int) -> tuple[Tensor, Tensor]:
+            chunk = plans[index]()
+            return (
+                chunk.relaxed_integrals(basis) if self.protocols.repeats else Timeline(chunk, basis, False).exposure()
+            )
+
+        for baseline, kernel in in_parallel(integrals, self._share(plans), self.events.device):
             baselines += baseline
             kernels += kernel
         return self.total(self.coordinates.statistics(baselines, kernels)).expand(types, -1)
@@ -90,23 +94,37 @@ class Design:
         spent = events.end[events.sequences] - events.times.maximum(since[events.sequences])
         return durations.index_add_(0, events.types, -spent)
 
-    def statistics(self) -> Iterator[Statistics]:
-        return self._parts(
-            "statistics", self._event_plans, lambda c: build_statistics(c, self.coordinates, self.layout)
-        )
+    def statistics(self, stride: int = 1) -> Iterator[Statistics]:
+        """Those of every `stride`-th chunk."""
+        return map(self._statistics, self._share(self._event_plans, stride))
 
-    def timelines(self, nodes: bool, stride: int = 1) -> Iterator[Timeline]:
-        """Every `stride`-th chunk, made ready for integrals; with quadrature `nodes` or without."""
-        basis, repeats = self.coordinates.basis, self.protocols.repeats
-        return self._parts(
-            f"timelines {nodes}", self._timeline_plans, lambda c: Timeline(c, basis, repeats, nodes), stride
-        )
+    def over_statistics(self, work: Callable[[Statistics], Result], stride: int = 1) -> Iterator[Result]:
+        """`work` on each of `statistics`, several at a time. Sparse chunks are too large for that to pay."""
+        if self.layout == "sparse":
+            return map(work, self.statistics(stride))
+        indices = self._share(self._event_plans, stride)
+        return in_parallel(lambda index: work(self._statistics(index)), indices, self.events.device)
+
+    def over_timelines(self, work: Callable[[Timeline], Result], nodes: bool, stride: int = 1) -> Iterator[Result]:
+        """`work` on every `stride`-th chunk, made ready for integrals; with quadrature `nodes` or without."""
+
+        def run(index: int) -> Result:
+            plan, basis, repeats = self._timeline_plans[index], self.coordinates.basis, self.protocols.repeats
+            return work(
+                self._kept_or_built(f"timeline {nodes}", index, lambda: Timeline(plan(), basis, repeats, nodes))
+            )
+
+        return in_parallel(run, self._share(self._timeline_plans, stride), self.events.device)
+
+    def sampling(self, events_per_target: float) -> tuple[int, float]:
+        """The stride of `statistics` that leaves each target this many events, and the factor that makes up for it."""
+        rarest = float(self.counts[self.counts > 0].min())
+        return _stride(len(self._event_plans), rarest / events_per_target, self._ranks)
 
     def thinning(self, curves: float) -> tuple[int, float]:
         """The stride that leaves about this many (stretch, type) pairs, and the factor that makes up for it."""
-        count, events = len(self._timeline_plans), self.events
-        stride = max(1, min(int((int(self.counts.sum()) + events.num_sequences) * events.num_types / curves), count))
-        return stride, count / len(range(0, count, stride))
+        stretches = int(self.counts.sum()) + self.events.num_sequences
+        return _stride(len(self._timeline_plans), stretches * self.events.num_types / curves, 1)
 
     def total(self, tensor: Tensor) -> Tensor:
         """The sum of `tensor` over the processes. Each gets the same bits, so all take the same decisions."""
@@ -139,12 +157,30 @@ class Design:
         size = min(size, max(self._budget / (32 * numbers_per_event), 256), len(self.events) / self._ranks + 1)
         return plan_chunks(self.events, self.coordinates.basis, int(size), self.protocols.skip_first, scored_only=True)
 
-    def _parts(
-        self, kind: str, plans: list[Callable[[], Chunk]], build: Callable[[Chunk], Part], stride: int = 1
-    ) -> Iterator[Part]:
-        for index in range(0, len(plans), stride)[self._rank :: self._ranks]:
-            if (part := self._kept.get((kind, index))) is None:
-                part = build(plans[index]())
-                if part.nbytes <= self._room:
-                    self._kept[kind, index], self._room = part, self._room - part.nbytes
-            yield part
+    def _share(self, plans: list[Callable[[], Chunk]], stride: int = 1) -> range:
+        return range(0, len(plans), stride)[self._rank :: self._ranks]
+
+    def _statistics(self, index: int) -> Statistics:
+        plan = self._event_plans[index]
+        return self._kept_or_built("statistics", index, lambda: build_statistics(plan(), self.coordinates, self.layout))
+
+    def _kept_or_built(self, kind: str, index: int, build: Callable[[], Part]) -> Part:
+        if (part := self._kept.get((kind, index))) is None:
+            part = build()
+            size = part.nbytes
+            with _ROOM:
+                if size <= self._room:
+                    self._kept[kind, index], self._room = part, self._room - size
+        return part
+
+
+def scored_counts(events: Events, skip_first: bool) -> Tensor:
+    """`[d]`: the scored events of each type."""
+    if not skip_first and events.scored_from is None:
+        return events.counts()
+    return events.counts() - torch.bincount(events.types[~events.scored(skip_first)], minlength=events.num_types)
+
+
+def _stride(chunks: int, wanted: float, least_kept: int) -> tuple[int, float]:
+    stride = max(1, min(int(wanted), chunks // least_kept))
+    return stride, chunks / len(range(0, chunks, stride))

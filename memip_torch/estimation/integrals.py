@@ -43,16 +43,20 @@ class _CurvedIntegral(ABC):
         weights = self.design.coordinates.weights(x[targets])
         value, gradient = torch.zeros_like(x[:, 0]), torch.zeros_like(x)
 
-        def gradients(timeline: Timeline) -> Iterator[Tensor]:
-            for block, coefficients in timeline.coefficients(*weights):
-                integrals, slopes = self._integrate(block, coefficients, targets)
-                value[targets] += block.live(integrals, targets).sum(0)
-                yield block.live(slopes, targets)
+        def of_chunk(timeline: Timeline) -> tuple[Tensor, Tensor]:
+            total = x.new_zeros(len(targets))
 
-        for timeline in self.design.timelines(self.uses_nodes):
-            gradient[targets] += self.design.coordinates.statistics(
-                *timeline.pull_back(gradients(timeline), len(targets))
-            )
+            def gradients() -> Iterator[Tensor]:
+                for block, coefficients in timeline.coefficients(*weights):
+                    integrals, slopes = self._integrate(block, coefficients, targets)
+                    total.add_(block.live(integrals, targets).sum(0))
+                    yield block.live(slopes, targets)
+
+            return total, self.design.coordinates.statistics(*timeline.pull_back(gradients(), len(targets)))
+
+        for integrals, slopes in self.design.over_timelines(of_chunk, self.uses_nodes):
+            value[targets] += integrals
+            gradient[targets] += slopes
         return self.design.total(value), self.design.total(gradient)
 
     @abstractmethod
@@ -75,16 +79,19 @@ class SoftplusIntegral(_CurvedIntegral):
     def add_curvature(self, total: Hessians | Blocks, x: Tensor, targets: Tensor) -> None:
         coordinates, level = self.design.coordinates, self.level[targets]
         stride, factor = self.design.thinning(max(_CURVATURE_CURVES, 120 * x.numel()))
-        for timeline in self.design.timelines(True, stride):
-            states, moments = timeline.sources(), []
+
+        def of_chunk(timeline: Timeline) -> tuple[Tensor, Tensor] | None:
+            moments = []
             for block, coefficients in timeline.coefficients(*coordinates.weights(x[targets])):
                 share = (block.values @ (coefficients / level)).clamp_(-40, 40).sigmoid_()
                 bends = block.live(share.mul_(1 - share) * (factor * block.weights[..., None] / level), targets)
                 products = (block.values[..., None] * block.values[..., None, :]).flatten(2)
                 moments.append((products.mT @ bends).unflatten(1, (block.values.shape[2], -1)))
-            if moments:
-                history = torch.cat([block.stretches.history for block in timeline.blocks])
-                total.add_stretches(states[history], torch.cat(moments))
+            histories = [block.stretches.history for block in timeline.blocks]
+            return (timeline.sources()[torch.cat(histories)], torch.cat(moments)) if moments else None
+
+        for states, moments in filter(None, self.design.over_timelines(of_chunk, True, stride)):
+            total.add_stretches(states, moments)
 
 
 class ClippedIntegral(_CurvedIntegral):
@@ -104,7 +111,8 @@ class ClippedIntegral(_CurvedIntegral):
     def add_curvature(self, total: Hessians | Blocks, x: Tensor, targets: Tensor) -> None:
         coordinates = self.design.coordinates
         basis = coordinates.basis
-        for timeline in self.design.timelines(False):
+
+        def of_chunk(timeline: Timeline) -> list[Tensor]:
             found = []
             for block, coefficients in timeline.coefficients(*coordinates.weights(x[targets])):
                 crossings = self._crossings(block, coefficients, targets)[1]
@@ -113,24 +121,27 @@ class ClippedIntegral(_CurvedIntegral):
                 if block.alive is not None:
                     bends *= block.alive[crossings.stretch, types]
                 found.append((types, bends, crossed.history, crossed.values(basis, crossings.offset[:, None])[:, 0]))
-            if not found:
-                continue
-            types, bends, history, values = (torch.cat(column) for column in zip(*found, strict=True))
-            states = timeline.sources()
+            return [timeline.sources(), *map(torch.cat, zip(*found, strict=True))] if found else []
+
+        for states, types, bends, history, values in filter(None, self.design.over_timelines(of_chunk, False)):
             for rows in types.argsort().split(max((1 << 21) // coordinates.size, 1)):
                 baselines, decays = values[rows].split([basis.baseline_size, basis.order], 1)
                 kernels = (states[history[rows]] * decays[..., None]).permute(2, 1, 0)
-                total.add_points(DenseStatistics(coordinates, types[rows], baselines, kernels), bends[rows])
+                total.add_points(DenseStatistics(coordinates, types[rows], baselines, [kernels]), bends[rows])
 
 
 def clipping_costs(design: Design, x: Tensor, floors: Tensor, curves: float) -> Tensor:
     """`[floors]`: the integral of `max(z, floor) - z` for each row of `floors`, estimated on a sample of `curves`."""
     stride, factor = design.thinning(curves)
-    costs, types = floors.new_zeros(len(floors)), torch.arange(len(x), device=x.device)
-    for timeline in design.timelines(True, stride):
+    types = torch.arange(len(x), device=x.device)
+
+    def of_chunk(timeline: Timeline) -> Tensor:
+        costs = floors.new_zeros(len(floors))
         for block, coefficients in timeline.coefficients(*design.coordinates.weights(x)):
             z = block.values @ coefficients
             stretch, node, target = block.live(z < floors.amax(0), types).nonzero().unbind(1)
             low = z[stretch, node, target]
             costs += (floors[:, target] - low).clamp_min(0) @ block.weights[stretch, node]
-    return design.total(costs) * factor
+        return costs
+
+    return design.total(sum(design.over_timelines(of_chunk, True, stride), floors.new_zeros(len(floors)))) * factor

@@ -34,6 +34,7 @@ class Objective:
     free: Tensor  # [d, P] bool: the coordinates that may move
     whole_hessian: bool = False  # differentiate each target's whole sum twice, rather than its scalar terms
     knee: Tensor | None = None  # [d]: below this z, a parabola continues the logarithm, so that every point is feasible
+    sampling: tuple[int, float] = (1, 1.0)  # of the events' curvature, never of their gradient: see Design.sampling
 
     def __call__(self, x: Tensor, active: Tensor) -> Evaluation:
         targets = active.nonzero()[:, 0]
@@ -60,35 +61,29 @@ class Objective:
     def is_feasible(self, x: Tensor, active: Tensor) -> Tensor:
         """`[d]` bool: whether the objective is finite at `x`; right for the active targets."""
         faults, listed = torch.zeros_like(x[:, 0]), active.nonzero()[:, 0].tolist()
-        for statistics in self.design.statistics() if self.kind != "softplus" and self.knee is None else ():
-            faults += statistics.total((statistics.apply(x, listed) <= 0).to(x.dtype))
+        if self.kind != "softplus" and self.knee is None:
+            faults = sum(self.design.over_statistics(lambda s: s.total((s.apply(x, listed) <= 0).to(x.dtype))), faults)
         feasible = (self.design.total(faults) == 0) & x.isfinite().all(1)
         return feasible if self.prior is None else feasible & self.prior.evaluate(x)[0].isfinite()
 
     def lowest(self, x: Tensor) -> Tensor:
         """`[d]`: the lowest `z` at each target's events."""
         lowest, everyone = torch.full_like(x[:, 0], torch.inf), list(range(len(x)))
-        for statistics in self.design.statistics():
-            lowest.scatter_reduce_(0, statistics.targets, statistics.apply(x, everyone), "amin")
+        for targets, z in self.design.over_statistics(lambda part: (part.targets, part.apply(x, everyone))):
+            lowest.scatter_reduce_(0, targets, z, "amin")
         return self.design.least(lowest)
 
     def event_terms(self, x: Tensor, active: list[int]) -> tuple[Tensor, Tensor]:
         """Minus the sum of log intensities, `[d]`, and its gradient, `[d, P]`."""
+
+        def of_chunk(statistics: Statistics) -> tuple[Tensor, Tensor]:
+            terms, slopes = self._terms_and_slopes(statistics.apply(x, active), statistics.targets)
+            return statistics.total(terms), statistics.apply_transposed(slopes, active)
+
         value, gradient = torch.zeros_like(x[:, 0]), torch.zeros_like(x)
-        for statistics in self.design.statistics():
-            z = statistics.apply(x, active)
-            if self.kind == "softplus":
-                level = self.level[statistics.targets]
-                scaled = (z / level).clamp_min(-36)
-                terms, slopes = self._term(z, level), -scaled.sigmoid() / (level * softplus(scaled, threshold=36))
-            elif self.knee is None:
-                terms, slopes = self._term(z, z), -1 / z
-            else:
-                above = z.maximum(self.knee[statistics.targets])
-                short = 1 - z / above
-                terms, slopes = short * (1 + short / 2) - above.log(), (-1 - short) / above
-            value += statistics.total(terms)
-            gradient += statistics.apply_transposed(slopes, active)
+        for terms, slopes in self.design.over_statistics(of_chunk):
+            value += terms
+            gradient += slopes
         return self.design.total(value), self.design.total(gradient)
 
     def hessian(self, x: Tensor, active: Tensor) -> Tensor:
@@ -131,8 +126,20 @@ class Objective:
         """What an event adds. Outside the feasible set it is NaN or infinite."""
         return -log_softplus(z, level) if self.kind == "softplus" else -z.log()
 
+    def _terms_and_slopes(self, z: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        if self.kind == "softplus":
+            level = self.level[targets]
+            scaled = (z / level).clamp_min(-36)
+            return self._term(z, level), -scaled.sigmoid() / (level * softplus(scaled, threshold=36))
+        if self.knee is None:
+            return z.log().neg_(), z.reciprocal_().neg_()
+        above = z.maximum(self.knee.index_select(0, targets))
+        short = 1 - z / above
+        return short * (1 + short / 2) - above.log(), (-1 - short) / above
+
     def _add_curvature(self, total: Hessians | Blocks, x: Tensor, active: Tensor) -> None:
-        for group in _grouped(self.design.statistics()):
+        stride, factor = self.sampling
+        for group in _grouped(self.design.statistics(stride)):
             if self.whole_hessian and self.knee is None and isinstance(total, Hessians):
                 for place, target in enumerate(total.active):
                     total.matrices[place] += self._hessian_of_sum(group, x, target)
@@ -141,7 +148,7 @@ class Objective:
             z = [statistics.apply(x, total.active) for statistics in group]
             targets = torch.cat([statistics.targets for statistics in group])
             at = torch.cat(z) if self.knee is None else torch.cat(z).maximum(self.knee[targets])
-            second = torch.func.vmap(torch.func.hessian(self._term))(at, self.level[targets]).clamp_min_(0)
+            second = torch.func.vmap(torch.func.hessian(self._term))(at, self.level[targets]).clamp_min_(0) * factor
             for statistics, curvatures in zip(group, second.split([len(part) for part in z]), strict=True):
                 total.add_points(statistics, curvatures)
         self.integral.add_curvature(total, x, active.nonzero()[:, 0])

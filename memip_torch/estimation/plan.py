@@ -84,11 +84,11 @@ def _as_given(problem: Problem, trials: Trials, candidate: Candidate) -> Steps[S
     """No floor is chosen here: the model is the estimator's own."""
     settings, events, near = problem.settings, problem.train, None
     problem = replace(problem, settings=replace(settings, floor=0.0) if settings.floor is None else settings)
-    size = max(30 * events.num_types * (events.num_types + 1) * len(candidate.rates), 15_000)
+    size = max(30 * events.num_types * (events.num_types + 1) * len(candidate.rates), 30_000)
     if settings.path:
         for depth in range(1, len(candidate.rates)):
             near = yield from trials.fit(problem, replace(candidate, depth=depth), near, "path", rough=True)
-    elif len(events) > 8 * size and settings.initial == "poisson":
+    elif len(events) > 5 * size and settings.initial == "poisson":
         # The sample gets a ridge in any case, since it may have no maximum where the whole has.
         small = replace(problem, train=sample(events, size, settings.seed), validation=None)
         near = yield from trials.fit(

@@ -5,11 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from memip_torch.estimation.candidate import Candidate, Solution
-from memip_torch.estimation.design import Design, Protocols
+from memip_torch.estimation.design import Design, Protocols, scored_counts
 from memip_torch.estimation.objective import Objective
 from memip_torch.estimation.prior import GaussianPrior, ridge
 from memip_torch.estimation.settings import Settings
@@ -172,6 +171,5 @@ class Problem:
 
 
 def _mean_rates(events: Events, skip_first: bool) -> Tensor:
-    counts = torch.bincount(events.types[events.scored(skip_first)], minlength=events.num_types)
     since = events.start if events.scored_from is None else events.scored_from
-    return counts.double().clamp_min(0.5) / (events.end - since).sum()
+    return scored_counts(events, skip_first).double().clamp_min(0.5) / (events.end - since).sum()

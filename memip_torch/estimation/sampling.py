@@ -12,13 +12,15 @@ def sample(events: Events, size: int, seed: int = 0) -> Events:
 
     If that would be most of them, it is `events` itself.
     """
-    scored = torch.bincount(events.sequences[events.scored()], minlength=events.num_sequences)
+    bounds = torch.searchsorted(events.sequences, torch.arange(events.num_sequences + 1, device=events.device))
+    after, scored = bounds[1:], bounds.diff()
+    if events.scored_from is not None:
+        scored = torch.bincount(events.sequences[events.scored()], minlength=events.num_sequences)
     if (share := size / max(int(scored.sum()), 1)) > 0.6:
         return events
     if (count := round(share * events.num_sequences)) >= 25:
         order = torch.randperm(events.num_sequences, generator=torch.Generator().manual_seed(seed), device="cpu")
         return events.select(order[:count])
-    after = torch.bincount(events.sequences, minlength=events.num_sequences).cumsum(0)
     first_left = (after - scored + (share * scored.double()).long()).clamp(1, len(events) - 1)
     cut = (events.times[first_left - 1] + events.times[first_left]) / 2
     return events.until(torch.where(share * scored >= 1, cut, events.end))

@@ -5,12 +5,14 @@ from __future__ import annotations
 from weakref import WeakKeyDictionary
 
 import torch
+from torch import Tensor
 
 from memip_torch.estimation.candidate import Solution
 from memip_torch.estimation.design import Design
 from memip_torch.estimation.integrals import SoftplusIntegral, clipping_costs
 from memip_torch.estimation.problem import Problem
 from memip_torch.model.links import Link
+from memip_torch.model.statistics import Statistics
 from memip_torch.optim.cholesky import rough_inverse
 
 FLOORS = (0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4)  # the floors tried, as shares of each type's mean rate
@@ -77,10 +79,12 @@ def _log_likelihood(problem: Problem, solution: Solution, design: Design) -> tup
     # A floor of zero would make every score minus infinity, and the choice blind.
     floors = torch.stack([problem.floor(share).maximum(1e-9 * problem.mean_rates) for share in shares])
     scale, scores = problem.link_scale(candidate), floors.new_zeros(len(floors))
-    for statistics in design.statistics():
+
+    def of_chunk(statistics: Statistics) -> Tensor:
         link = Link("softplus" if soft else "relu", scale[statistics.targets], floors[:, statistics.targets])
-        scores += link(statistics.apply(x, list(range(len(x))))).log().sum(1)
-    scores = design.total(scores)
+        return link(statistics.apply(x, list(range(len(x))))).log().sum(1)
+
+    scores = design.total(sum(design.over_statistics(of_chunk), scores))
     if soft:
         scores -= SoftplusIntegral(design, scale).evaluate(x, torch.arange(len(x), device=x.device))[0].sum()
         scores -= floors @ design.durations

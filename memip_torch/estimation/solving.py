@@ -18,6 +18,7 @@ from memip_torch.estimation.starts import carried_over, feasible_start
 
 _TILTS = (1e-2, 1e-4, 1e-6)  # of the clip, as shares of the mean rate: each solution starts the next
 _SEARCH_STEPS = 15  # of Newton; L-BFGS gets three times as many
+_SAMPLED_EVENTS, _SAMPLED_STEPS = 200, 10  # for each parameter in a sampled Hessian, and the steps that it is given
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: 
 
     method = choose_method(problem, candidate)
     blocks_only = not method.whole_hessians
-    tolerance = settings.tolerance or _default_tolerance(candidate, blocks_only)
+    tolerance = settings.tolerance or _default_tolerance(problem, candidate, blocks_only)
     if rough:  # a gap that is small beside the noise in a validation score
         tolerance = min(max(5e-5 * len(problem.train) / len(everyone), 0.02), 0.3)
     steps = min(_SEARCH_STEPS * (1 if method.newton else 3), settings.max_steps) if rough else settings.max_steps
@@ -66,6 +67,13 @@ def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: 
         objective = replace(objective, level=tilts[-1] * problem.mean_rates)
         for tilt in tilts[:-1]:
             near = yield task(replace(objective, level=tilt * problem.mean_rates), max(tolerance, 1e-2))
+    sampling = objective.design.sampling(_SAMPLED_EVENTS * coordinates.size)
+    if sampling[0] > 1 and method.newton and candidate.kind == "relaxed" and not objective.whole_hessian:
+        # A sample of the curvature nearly always does as well as all of it. Where it does not, all of it takes over.
+        sampled = task(replace(objective, sampling=sampling), tolerance)
+        near = yield replace(sampled, max_steps=min(steps, _SAMPLED_STEPS))
+        if near.converged.all():
+            return near
     if not blocks_only or candidate.kind == "softplus" or candidate.pooling is not None:
         return (yield task(objective, tolerance))
 
@@ -82,6 +90,7 @@ def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: 
     return near if rough else replace(near, converged=near.converged & ~below)
 
 
-def _default_tolerance(candidate: Candidate, blocks_only: bool) -> float:
+def _default_tolerance(problem: Problem, candidate: Candidate, blocks_only: bool) -> float:
     """Newton's last steps come cheap. With only blocks of the Hessian the gap is a guess, maybe 30 times short."""
-    return 1e-5 if blocks_only or candidate.kind == "exact" else 1e-8
+    relative = 1e-9 * len(problem.train) / problem.train.num_types if len(problem.train) > 100_000 else 0
+    return max(relative, 1e-5 if blocks_only or candidate.kind == "exact" else 1e-8)

@@ -15,6 +15,8 @@ from memip_torch.events import Events
 from memip_torch.model.basis import Basis, decay_integral, decayed
 from memip_torch.model.scan import linear_scan, scan_backwards
 
+_MEMORY = 100.0  # e-folds of the slowest decay, after which an event is left out of the state
+
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
@@ -79,14 +81,12 @@ class Chunk:
 
     def relaxed_integrals(self, basis: Basis) -> tuple[Tensor, Tensor]:
         """The paper's B: the integrals of the baseline functions, `[F]`, and of each source's statistic, `[d, K]`."""
-        opened = self.since[self.windows].maximum(self.times)
-        shares = decay_integral(basis.rates[:, None], self.until[self.windows] - opened)
-        shares = self._weighted((shares * decayed(basis.rates[:, None], opened - self.times)).T).T
-        kernels = shares.new_zeros(basis.order, self.num_types).index_add(1, self.types, shares).T
+        since, until = (bound.index_select(0, self.windows) for bound in (self.since, self.until))
+        opened, rates = since.maximum(self.times), basis.rates[:, None]
+        shares = decay_integral(rates, (until - opened).minimum(_MEMORY / rates)) * decayed(rates, opened - self.times)
+        shares = shares if self.weights is None else shares * self.weights.T
+        kernels = shares.new_zeros(basis.order, self.num_types).scatter_add(1, self.types.expand_as(shares), shares).T
         return basis.baseline_integrals(self.since - self.origin, self.since, self.until - self.since).sum(0), kernels
-
-    def _weighted(self, values: Tensor) -> Tensor:
-        return values if self.weights is None else values * self.weights
 
 
 def plan_chunks(
@@ -125,10 +125,12 @@ def _cuts(events: Events, size: int) -> list[int]:
     if len(events) <= size:
         return [0, len(events)]
     count = -(-len(events) // size)
-    moves_on = (events.times.diff() != 0) | (events.sequences.diff() != 0)
-    allowed = torch.cat([moves_on, moves_on.new_ones(1)]).nonzero()[:, 0]
-    wanted = torch.arange(1, count, device=events.device) * len(events) // count
-    return sorted({0, len(events), *(allowed[torch.searchsorted(allowed, wanted - 1)] + 1).tolist()})
+    cuts = torch.arange(1, count, device=events.device) * len(events) // count
+    if (events.times[cuts] == events.times[cuts - 1]).any():
+        moves_on = (events.times.diff() != 0) | (events.sequences.diff() != 0)
+        allowed = torch.cat([moves_on, moves_on.new_ones(1)]).nonzero()[:, 0]
+        cuts = allowed[torch.searchsorted(allowed, cuts - 1)] + 1
+    return sorted({0, len(events), *cuts.tolist()})
 
 
 def _is_history(events: Events, sequence: int, high: int) -> bool:
@@ -141,10 +143,12 @@ def _is_history(events: Events, sequence: int, high: int) -> bool:
 def _carry(chunk: Chunk, rates: Tensor) -> tuple[Tensor, Tensor]:
     """The types `[m]` seen in the chunk's last window, and their state `[m, K]` at its last event."""
     tail = slice(int(torch.searchsorted(chunk.windows, chunk.windows[-1])), None)
+    types = torch.bincount(chunk.types[tail]).nonzero()[:, 0]
+    forgotten = (chunk.times[-1] - _MEMORY / rates.min()).detach()
+    tail = slice(tail.start + int(torch.searchsorted(chunk.times[tail].detach(), forgotten)), None)
     left = decayed(rates[:, None], chunk.times[-1] - chunk.times[tail])
     if chunk.weights is not None:
         left = left * chunk.weights[tail].T
-    types = torch.bincount(chunk.types[tail]).nonzero()[:, 0]
     return types, left.new_zeros(len(rates), chunk.num_types).index_add(1, chunk.types[tail], left).T[types]
 
 
@@ -181,8 +185,8 @@ def _build(
 
 
 def _latest(flags: Tensor) -> Tensor:
-    """For each position, the last one at or before it where `flags` is true."""
-    return (torch.arange(len(flags), device=flags.device) * flags).cummax(0).values
+    """For each position, the last one at or before it where `flags` is true, as the first is."""
+    return flags.nonzero()[:, 0].index_select(0, flags.cumsum(0) - 1)
 
 
 def _after_zero(values: Tensor) -> Tensor:

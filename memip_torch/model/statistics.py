@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from memip_torch.events import Events
 from memip_torch.model.basis import LOG2_E, decayed
 from memip_torch.model.chunks import Chunk
 from memip_torch.model.coordinates import Coordinates, join
+from memip_torch.model.memory import large_empty
 from memip_torch.model.scan import scan_in_place
 
 LAYOUTS = ("auto", "dense", "sparse")
 _NEGLIGIBLE = 70.0  # decay stops at exp(-70), so that products of statistics never turn subnormal, which is slow
-_BAND = 1 << 17  # pairs that the sparse layout works on at once
+_BAND = 1 << 17  # numbers, or sparse pairs, that are worked on at once, so that they stay in the cache
 
 
 class Statistics(ABC):
@@ -66,34 +68,45 @@ class Statistics(ABC):
 class DenseStatistics(Statistics):
     """Every entry, as `[P, n]`. For long sequences, where most types have occurred before most events."""
 
-    def __init__(self, coordinates: Coordinates, targets: Tensor, baselines: Tensor, kernels: Tensor) -> None:
-        """From the statistics of the basis functions: `baselines` is `[n, F]` and `kernels` `[source, K, n]`."""
+    def __init__(self, coordinates: Coordinates, targets: Tensor, baselines: Tensor, kernels: Iterable[Tensor]) -> None:
+        """From the basis functions' statistics: `baselines`, `[n, F]`, and `kernels`, `[source, K, n]`, in pieces."""
         super().__init__(coordinates, targets)
-        self.matrix = kernels.new_empty(coordinates.size, len(targets))
+        self.matrix = large_empty(baselines, coordinates.size, len(targets))
         first, rest = coordinates.split(self.matrix.T)
         torch.mm(coordinates.to_baseline.T, baselines.T, out=first.T)
-        torch.bmm(coordinates.to_kernel.T.expand(len(kernels), -1, -1), kernels, out=rest.permute(1, 2, 0))
+        rest = rest.permute(1, 2, 0)
+        for piece in kernels:
+            torch.bmm(coordinates.to_kernel.T.expand(len(piece), -1, -1), piece, out=rest[: len(piece)])
+            rest = rest[len(piece) :]
         self._columns = [self.matrix[:, span] for span in self.spans]
 
     @classmethod
     def of(cls, chunk: Chunk, coordinates: Coordinates) -> DenseStatistics:
-        rates = coordinates.basis.rates
+        rates, types = coordinates.basis.rates, chunk.num_types
         by_type, sums = _running_sums(chunk, rates)
-        rows = by_type[chunk.scored[by_type]]
-        # Number the rows from 1, and find for each event and source the latest one before it; 0 stands for none.
-        numbers = torch.arange(1, len(by_type) + 1, dtype=torch.int32, device=rows.device)
-        marks = numbers.new_zeros(chunk.num_types, len(numbers) + 1)
-        marks[:, 1:].scatter_(0, chunk.types[None], numbers[None])
-        latest = marks.cummax(1).values.gather(1, chunk.first_tied_row[rows].expand(chunk.num_types, -1)).long()
-        if len(chunk.since) > 1:
-            latest *= latest > chunk.first_row[rows]
-        padded = sums.new_zeros(len(rates) + 1, len(numbers) + 1)
-        padded[:-1].index_copy_(1, by_type + 1, sums)
-        padded[-1, 1:] = chunk.times
-        kernels = padded[:-1].expand(chunk.num_types, -1, -1).gather(2, latest[:, None].expand(-1, len(rates), -1))
-        lags = padded[-1].expand(chunk.num_types, -1).gather(1, latest).sub_(chunk.times[rows]).abs_()
-        kernels *= (lags[:, None] * (-rates[:, None] * LOG2_E)).clamp_min_(-_NEGLIGIBLE * LOG2_E).exp2_()
-        return cls(coordinates, chunk.types[rows], _baselines(chunk, coordinates, rows), kernels)
+        rows = by_type.masked_select(chunk.scored.index_select(0, by_type))
+        times, history = chunk.times.index_select(0, rows), chunk.first_tied_row.index_select(0, rows)
+        opening = chunk.first_row.index_select(0, rows) if len(chunk.since) > 1 else None
+        # Numbered from 1 in the order of `by_type`, a source's latest event is the count of those before, plus an offset.
+        counts = torch.zeros(types, len(by_type) + 1, dtype=torch.int32, device=rows.device)
+        counts[:, 1:].scatter_(0, chunk.types[None], 1)
+        counts.cumsum_(1)
+        offsets = counts[:, -1:].cumsum(0) - counts[:, -1:]
+        sums, earlier = pad(sums, (1, 0)), pad(chunk.times.index_select(0, by_type), (1, 0))
+        exponents = -LOG2_E * rates[:, None]
+
+        def statistics(counts: Tensor, offsets: Tensor) -> Tensor:
+            width = len(counts)
+            seen = counts.gather(1, history.expand(width, -1))
+            exists = seen > (0 if opening is None else counts.gather(1, opening.expand(width, -1)))
+            latest = (offsets + seen).mul_(exists)  # 0 stands for none
+            lags = earlier.expand(width, -1).gather(1, latest).sub_(times).abs_()
+            decays = (lags[:, None] * exponents).clamp_min_(-_NEGLIGIBLE * LOG2_E).exp2_()
+            return decays.mul_(sums.expand(width, -1, -1).gather(2, latest[:, None].expand(-1, len(rates), -1)))
+
+        step = max(_BAND // (len(rates) * len(rows) + 1), 1) if rows.device.type == "cpu" else types
+        pieces = map(statistics, counts.split(step), offsets.split(step))
+        return cls(coordinates, chunk.types.index_select(0, rows), _baselines(chunk, coordinates, rows), pieces)
 
     @property
     def nbytes(self) -> int:
@@ -144,7 +157,7 @@ class SparseStatistics(Statistics):
         self.edges = targets.long() * types + chunk.types[by_type][sources]  # [m]
         places = torch.empty_like(by_type).index_copy_(0, rows, torch.arange(len(rows), device=rows.device))
         self.events = places[events]  # [m]
-        self.values = sums.new_empty(len(sources), order)
+        self.values = large_empty(sums, len(sources), order)
         sums, times = sums.T.contiguous(), chunk.times[by_type]
         for part, source, event in zip(*(x.split(1 << 15) for x in (self.values, sources, events)), strict=True):
             lags = (chunk.times[event] - times[source])[:, None].minimum(_NEGLIGIBLE / rates)
@@ -209,7 +222,7 @@ class SparseStatistics(Statistics):
                 first = after
 
     def _sum_by_target(self, targets: slice, weights: Tensor, values: Tensor) -> Tensor:
-        starts = torch.nn.functional.pad(self.counts[targets].cumsum(0), (1, 0))
+        starts = pad(self.counts[targets].cumsum(0), (1, 0))
         return _csr(starts, torch.arange(len(weights), device=starts.device), weights, len(weights)) @ values
 
     def _sum_by_edge(self, targets: slice, weights: Tensor, values: Tensor) -> Tensor:
@@ -237,17 +250,18 @@ def build_statistics(chunk: Chunk, coordinates: Coordinates, layout: str) -> Sta
 
 def _running_sums(chunk: Chunk, rates: Tensor) -> tuple[Tensor, Tensor]:
     """The rows sorted by type, and in that order `R_j = 1 + exp(-r * gap) R_{j-1}` within (window, type), `[K, n]`."""
-    types, by_type = chunk.types.int().sort(stable=True)
-    times, windows = chunk.times[by_type], chunk.windows[by_type]
+    types, by_type = chunk.types.to(torch.int16 if chunk.num_types < 2**15 else torch.int32).sort(stable=True)
+    times, windows = chunk.times.index_select(0, by_type), chunk.windows.index_select(0, by_type)
     follows = (types == types.roll(1)) & (windows == windows.roll(1))
     decay = decayed(rates[:, None], (times - times.roll(1)).abs_()).mul_(follows)
-    sums = torch.ones_like(decay) if chunk.weights is None else chunk.weights.T.index_select(1, by_type)
+    sums = torch.ones_like(decay) if chunk.weights is None else chunk.weights.index_select(0, by_type).T.contiguous()
     return by_type, scan_in_place(decay.T, sums.T).T
 
 
 def _baselines(chunk: Chunk, coordinates: Coordinates, rows: Tensor) -> Tensor:
-    times = chunk.times[rows]
-    return coordinates.basis.baselines(times - chunk.origin[chunk.windows[rows]], times)
+    times, origins = chunk.times.index_select(0, rows), chunk.origin
+    origins = origins.index_select(0, chunk.windows.index_select(0, rows)) if len(origins) > 1 else origins
+    return coordinates.basis.baselines(times - origins, times)
 
 
 def _csr(starts: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:

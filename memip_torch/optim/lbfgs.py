@@ -14,6 +14,7 @@ from memip_torch.optim.base import BatchOptimizer, Evaluation
 from memip_torch.optim.cholesky import rough_inverse
 
 _MEMORY = 8
+_PATIENCE = 12  # steps for which a preconditioner of blocks is kept, at most
 
 
 class LBFGS(BatchOptimizer):
@@ -40,6 +41,8 @@ class LBFGS(BatchOptimizer):
             self._refresh(before)
         direction = self._direction(before.gradient)
         self.gap = torch.where(self.running, -vecdot(before.gradient, direction) / 2, self.gap)
+        if self.steps == 0 and not self.whole_hessians and self.gap[self._rows].median() < 1:
+            self._refresh_at = _PATIENCE  # a warm start
         # The gap is only an estimate here, so it has to stay small for a few steps.
         self._calm = (self._calm + self._moved) * (self.gap < self.tolerance)
         self._stop((self._calm >= (2 if self.whole_hessians else 3)) | (self.gap < 1e-3 * self.tolerance), self.running)
@@ -58,7 +61,7 @@ class LBFGS(BatchOptimizer):
 
     def _refresh(self, current: Evaluation) -> None:
         """The curvature changes fast at first, and slowly near the optimum. Solved problems are dropped here."""
-        self._refresh_at = self.steps + min(max(self.steps, 3), 20 if self.whole_hessians else 12)
+        self._refresh_at = self.steps + min(max(self.steps, 3), 20 if self.whole_hessians else _PATIENCE)
         kept, self._rows = self.running[self._rows], self.running.nonzero()[:, 0]
         self._precondition = torch.clone  # frees the old one first
         if self.whole_hessians:

@@ -14,7 +14,8 @@ from memip_torch.optim.lbfgs import LBFGS
 
 log = logging.getLogger(__name__)
 
-_REUSE_WHILE = 0.05  # a factorisation is kept while each step with it cuts the gap to this share
+# A factorisation is kept while each step with it cuts the gap to this share: near the optimum, and far from it.
+_REUSE_NEAR, _REUSE_FAR = 0.1, 0.01
 
 
 class Newton(LBFGS):
@@ -58,7 +59,8 @@ class Newton(LBFGS):
             self._factors = torch.diag_embed(torch.ones_like(self.x))
         else:
             direction, gap = self._solve(self._factors, current.gradient)
-            stale = stale & ~((gap < _REUSE_WHILE * self.gap) & (self.step_size == 1))
+            needed = torch.where(self.gap < 1, _REUSE_NEAR, _REUSE_FAR) * self.gap
+            stale = stale & ~((gap < needed) & (self.step_size == 1))
         if not self.steps or stale.any():
             self._factors[stale], failed = factorize(current.hessian(self.x, stale))
             if failed.any():

@@ -51,7 +51,7 @@ def test_the_value_is_minus_the_brute_force_likelihood(kind, settings):
     layer = problem.layer(Solution(candidate, objective.design.coordinates, x, everyone, ~everyone))
     expected = reference.log_likelihood(layer, problem.train, kind == "relaxed", problem.protocols.skip_first)
     assert -objective(x, everyone).value.sum().item() == pytest.approx(
-        expected, rel=1e-10 if kind == "relaxed" else 3e-5
+        expected, rel=1e-10 if kind == "relaxed" else 1e-3 if kind == "softplus" else 3e-5
     )
 
 

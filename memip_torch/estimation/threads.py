@@ -1,0 +1,67 @@
+"""Work on several chunks at once.
+
+A chunk fits the cache, and torch gains next to nothing from splitting so small an operation among cores. Giving each
+core its own chunk nearly doubles the speed on two.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+import torch
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MOST_WORKERS = 4  # more would queue for Python's lock, so further cores are shared out among these
+
+
+def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], device: torch.device) -> Iterator[Result]:
+    """`map`, without gradients, on as many cores as torch may use. Results keep their order, so sums keep their bits."""
+    threads, inference = torch.get_num_threads(), torch.is_inference_mode_enabled()
+    if device.type != "cpu" or min(threads, len(items)) < 2 or (pool := _pool(threads, os.getpid())) is None:
+        return map(work, items)
+
+    def run(item: Item) -> Result:
+        with torch.inference_mode(inference), torch.no_grad():
+            return work(item)
+
+    return _in_order(pool, run, items, 2 * min(threads, _MOST_WORKERS))
+
+
+def _in_order(
+    pool: ThreadPoolExecutor, run: Callable[[Item], Result], items: Sequence[Item], ahead: int
+) -> Iterator[Result]:
+    """Unlike `pool.map`, it holds only a few results that have not been asked for yet."""
+    pending = deque(pool.submit(run, item) for item in items[:ahead])
+    for item in items[ahead:]:
+        result = pending.popleft().result()
+        pending.append(pool.submit(run, item))
+        yield result
+    while pending:
+        yield pending.popleft().result()
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor | None:
+    """One for each `process`, since threads don't survive a fork."""
+    if "backend: OpenMP" not in torch.__config__.parallel_info():
+        return None  # only OpenMP counts torch's threads for each of ours apart
+    workers = min(threads, _MOST_WORKERS)
+    pool, ready, lock = ThreadPoolExecutor(workers, "memip"), threading.Barrier(workers), threading.Lock()
+
+    def take_a_share(_: int) -> None:
+        with lock:
+            torch.get_num_threads()  # a thread's first call would otherwise undo the next line
+            torch.set_num_threads(threads // workers)
+        ready.wait()
+
+    list(pool.map(take_a_share, range(workers)))
+    torch.set_num_threads(threads)  # the default for new threads, which the workers have just overwritten
+    return pool
