@@ -111,8 +111,8 @@ class Measurement:
 
 
 def add_fit_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--penalty", type=float, default=10.0, help="the strength of the ridge")
-    parser.add_argument("--max-steps", type=int, default=500)
+    parser.add_argument("--penalty", type=float, default=1.0, help="the strength of the ridge")
+    parser.add_argument("--max-steps", type=int, default=2000)
 
 
 def fixed_settings(options: argparse.Namespace) -> dict[str, Any]:

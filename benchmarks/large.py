@@ -1,6 +1,6 @@
 """Time and peak memory of large fits with a fixed penalty.
 
-    python benchmarks/large.py [CASE ...] [--scale 1] [--penalty 10] [--device cpu]
+    python benchmarks/large.py [CASE ...] [--scale 1] [--penalty 1] [--device cpu]
 
 Each fit runs in a new process that is handed the events. The peak is that whole process's resident memory, with Python,
 torch and the events in it; on a GPU it is what torch allocated there.
@@ -37,7 +37,9 @@ class Case:
 CASES = {
     "d300": Case(lambda scale: short_sequences(300, sequences=200_000 * scale), {"order": 10}),
     "d1000": Case(lambda scale: short_sequences(1000, size=1e6 * scale), {"order": 3}),
-    "streamed": Case(lambda scale: long_sequences(1e7 * scale), {"order": 5, "memory_budget": 6e8}),
+    "streamed": Case(
+        lambda scale: long_sequences(1e7 * scale), {"order": 5, "baseline_rates": [0.0], "memory_budget": 1e9}
+    ),
 }
 
 

@@ -22,6 +22,7 @@ from memip_torch.model.statistics import Statistics, build_statistics, choose_la
 _DENSE_CHUNK = 1 << 20  # numbers; about what the cache holds
 _SPARSE_CHUNK = 1 << 25  # larger, since each sparse chunk costs a pass over all edges
 _TIMELINE_CHUNK = 1 << 20
+_SAMPLED_OPENINGS = 150
 _ROOM = threading.Lock()
 
 
@@ -110,16 +111,16 @@ class Design:
 
         def run(index: int) -> Result:
             plan, basis, repeats = self._timeline_plans[index], self.coordinates.basis, self.protocols.repeats
-            return work(
-                self._kept_or_built(f"timeline {nodes}", index, lambda: Timeline(plan(), basis, repeats, nodes))
-            )
+            return work(self._kept_or_built(f"nodes={nodes}", index, lambda: Timeline(plan(), basis, repeats, nodes)))
 
         return in_parallel(run, self._share(self._timeline_plans, stride), self.events.device)
 
     def sampling(self, events_per_target: float) -> tuple[int, float]:
         """The stride of `statistics` that leaves each target this many events, and the factor that makes up for it."""
-        rarest = float(self.counts[self.counts > 0].min())
-        return _stride(len(self._event_plans), rarest / events_per_target, self._ranks)
+        wanted = float(self.counts[self.counts > 0].min()) / events_per_target
+        if self.coordinates.basis.baseline_rates.any():  # these may show only where windows open
+            wanted = min(wanted, self.events.num_sequences / _SAMPLED_OPENINGS)
+        return _stride(len(self._event_plans), wanted, self._ranks)
 
     def thinning(self, curves: float) -> tuple[int, float]:
         """The stride that leaves about this many (stretch, type) pairs, and the factor that makes up for it."""

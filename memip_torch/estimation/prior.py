@@ -104,7 +104,7 @@ def ridge(coordinates: Coordinates, rates: Tensor, repeated: float, penalty: flo
     - A baseline's variation is measured in its mean rate, and its penalty stops growing at 1.
     - A kernel's unit is `sqrt(rate of target / rate of source) / d`. That shrinks all edges alike however unequal the
       rates, since the information on an edge goes as the rate of its source over that of its target.
-    - Above four types both units are `sqrt(d / 4)` times smaller still. Where functions are many and each is seen at few
+    - Above four types both units are `sqrt(d / 4)` times smaller still. Where functions are many, each seen at few
       events, a weak ridge lets the relaxed objective run far away.
     - A type's kernel on itself is often the largest, and its unit is at least `repeated / sqrt(d)`. `repeated`, the
       share of events that follow one of their type, is the most that such kernels can explain.

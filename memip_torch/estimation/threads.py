@@ -23,7 +23,7 @@ _MOST_WORKERS = 4  # more would queue for Python's lock, so further cores are sh
 
 
 def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], device: torch.device) -> Iterator[Result]:
-    """`map`, without gradients, on as many cores as torch may use. Results keep their order, so sums keep their bits."""
+    """`map`, without gradients, on as many cores as torch may use. Results keep their order."""
     threads, inference = torch.get_num_threads(), torch.is_inference_mode_enabled()
     if device.type != "cpu" or min(threads, len(items)) < 2 or (pool := _pool(threads, os.getpid())) is None:
         return map(work, items)

@@ -87,7 +87,7 @@ class DenseStatistics(Statistics):
         rows = by_type.masked_select(chunk.scored.index_select(0, by_type))
         times, history = chunk.times.index_select(0, rows), chunk.first_tied_row.index_select(0, rows)
         opening = chunk.first_row.index_select(0, rows) if len(chunk.since) > 1 else None
-        # Numbered from 1 in the order of `by_type`, a source's latest event is the count of those before, plus an offset.
+        # Numbered from 1 in the order of `by_type`, a source's latest event is its count so far, plus an offset.
         counts = torch.zeros(types, len(by_type) + 1, dtype=torch.int32, device=rows.device)
         counts[:, 1:].scatter_(0, chunk.types[None], 1)
         counts.cumsum_(1)
