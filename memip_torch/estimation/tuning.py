@@ -17,6 +17,8 @@ from memip_torch.estimation.trials import Trials
 
 MARGIN = 1.5  # nats of validation log-likelihood that a more complex model has to gain
 _HEAVY_CLIPPING = 0.1  # the integral of the negative part of z, in events per event
+# Nats per event that the exact or softplus integral has to gain to be searched with, since it costs ten times more.
+_WORTH_A_CURVE = 0.005
 _EVALUATIONS = 10  # that a trial is expected to take
 
 
@@ -104,11 +106,12 @@ class Tuner:
             # Such a fit is a worse start than none.
             candidate = replace(best.candidate, kind=self.kinds[-1], softness=1.0)
             return (yield from self.challenge(best, candidate, "link", 3.0, -math.inf, warm=False))
-        if clipped * self.problem.validation_size > 10 * MARGIN:
-            best = yield from self.challenge(best, replace(best.candidate, kind="exact"), "objective", 0.8, MARGIN)
+        margin = max(MARGIN, _WORTH_A_CURVE * self.problem.validation_size)
+        if clipped * self.problem.validation_size > 10 * margin:
+            best = yield from self.challenge(best, replace(best.candidate, kind="exact"), "objective", 0.8, margin)
         if "softplus" in self.kinds:
             candidate = replace(best.candidate, kind="softplus", softness=0.3)
-            best = yield from self.challenge(best, candidate, "link", 0.5, MARGIN)
+            best = yield from self.challenge(best, candidate, "link", 0.5, margin)
         return best
 
     def prior(self, best: Solution) -> Steps[Solution]:
@@ -117,8 +120,9 @@ class Tuner:
             return best
         ranks = [rank for rank in (2, 8) if 4 * rank <= self.problem.train.num_types]
         rounds = [(False, 0), (False, 0), (True, 0), *((False, rank) for rank in ranks)]
+        start = best
         for number, (heavy_tails, rank) in enumerate(rounds):
-            if (number == 1 and best.candidate.prior is None) or not self.affords(best.candidate, 1.1 if number else 2):
+            if (number == 1 and best is start) or not self.affords(best.candidate, 1.1 if number else 2):
                 continue
             evidence = kernel_evidence(self.problem.objective(best.candidate), best.x)
             prior, name = learn_gaussian(self.problem.gaussian_prior(best.candidate), evidence, heavy_tails), "learned"
@@ -126,6 +130,8 @@ class Tuner:
                 prior, name = with_low_rank_mean(prior, evidence, rank), f"learned, rank {rank}"
             candidate = replace(best.candidate, prior_name=name + ", heavy tails" * heavy_tails, prior=prior)
             best = yield from self.trials.challenge(self.problem, best, candidate, "prior", 0.3)
+            if not (self.trials.finished[-1].kept or self.trials.finished[-1].converged):
+                break  # it ran away, and so would the next
         return best
 
     def clip(self, best: Solution) -> Steps[Solution]:
@@ -133,13 +139,14 @@ class Tuner:
         if best.candidate.kind == "softplus" and best.candidate.softness < 1 and "relaxed" in self.kinds:
             # The softplus may have been taken only to make up for rates that have been mended since.
             best = yield from self.challenge(best, replace(best.candidate, kind="relaxed"), "link", 1.5, -MARGIN / 2)
-        kind = best.candidate.kind
-        if "exact" not in self.kinds or kind == "exact":
+        if "exact" not in self.kinds or best.candidate.kind == "exact":
             return best
-        if (
-            best.candidate.softness < 0.11
-            if kind == "softplus"
-            else clipping(self.problem, best) * len(self.problem.train) > 2
-        ):
-            best = yield from self.challenge(best, replace(best.candidate, kind="exact"), "objective", 1.5, 0.0)
-        return best
+        # On many events an exact final fit takes minutes, which a slight gain is not worth.
+        margin = _WORTH_A_CURVE * self.problem.validation_size * (len(self.problem.whole) > 200_000)
+        if best.candidate.kind == "softplus":
+            promising, margin = best.candidate.softness < 0.11, 0.0
+        else:
+            promising = clipping(self.problem, best) * self.problem.validation_size > max(10 * margin, 0.5)
+        if not promising:
+            return best
+        return (yield from self.challenge(best, replace(best.candidate, kind="exact"), "objective", 1.5, margin))

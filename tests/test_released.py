@@ -1,0 +1,92 @@
+"""What has been released keeps working. The files in released/ may be added to, and never changed."""
+
+import inspect
+import json
+import shutil
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+
+from memip_torch import Events, load
+from memip_torch.training import EventsDataModule, HawkesModule, load_checkpoint_model, make_trainer
+
+RELEASED = Path(__file__).parent / "released"
+INTERFACE = json.loads((RELEASED / "interface.json").read_text())
+EXPECTED = json.loads((RELEASED / "format_1.json").read_text())
+EVENTS = Events.from_arrays(**EXPECTED["events"])
+
+
+def find(name):
+    module, _, path = name.partition(":")
+    found = import_module(module)
+    for part in path.split("."):
+        found = getattr(found, part)
+    return found
+
+
+def parameters(function):
+    """Each as it is written, such as `seed=0`, or `*seed=0` if it is keyword-only."""
+    written = []
+    for p in inspect.signature(function).parameters.values():
+        stars = "*" * (p.kind == p.KEYWORD_ONLY) + "**" * (p.kind == p.VAR_KEYWORD)
+        written.append(stars + p.name + ("" if p.default is p.empty else f"={p.default!r}"))
+    return written
+
+
+def breaks(released, now):
+    """Whether a call that suited the `released` parameters could fail, or mean something else, with those of `now`."""
+    positional = [p for p in released if not p.startswith("*")]
+    old, new = ({p.lstrip("*") for p in side} for side in (released, now))
+    required = {p for p in now if "=" not in p and not p.startswith("**")}
+    return now[: len(positional)] != positional or bool(old - new) or any(p.lstrip("*") not in old for p in required)
+
+
+def test_every_signature_still_takes_its_calls():
+    assert [name for name, was in INTERFACE["signatures"].items() if breaks(was, parameters(find(name)))] == []
+
+
+def test_a_break_is_noticed():
+    was = ["a", "b=1", "*c=2"]
+    assert not breaks(was, ["a", "b=1", "d=0", "*c=2"])
+    assert all(
+        breaks(was, now) for now in (["a", "b=2", "*c=2"], ["a", "b=1"], ["a", "d=0", "b=1", "*c=2"], [*was, "*d"])
+    )
+
+
+def test_every_field_and_setting_is_still_there():
+    for name, fields in INTERFACE["fields"].items():
+        assert set(fields) <= {*dir(find(name)), *find(name).__dataclass_fields__}, name
+
+
+def keys(node, prefix=""):
+    if not isinstance(node, dict):
+        return set()
+    return {key for name, value in node.items() for key in {f"{prefix}{name}", *keys(value, f"{prefix}{name}.")}}
+
+
+def test_every_option_of_the_command_line_is_still_there():
+    for file, options in INTERFACE["options"].items():
+        assert set(options) <= keys(yaml.safe_load((RELEASED.parents[1] / "conf" / file).read_text())), file
+
+
+def test_a_model_of_format_1_opens_whole():
+    model = load(RELEASED / "format_1.safetensors")
+    assert EXPECTED["settings"].items() <= model.settings().items()
+    assert model.log_likelihood(EVENTS).item() == pytest.approx(EXPECTED["log_likelihood"], rel=1e-6)
+    torch.testing.assert_close(model(EVENTS)[-5:], torch.tensor(EXPECTED["last_intensities"], dtype=torch.float64))
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_checkpoint_of_format_1_opens_and_resumes(tmp_path):
+    checkpoint = shutil.copy(RELEASED / "format_1.ckpt", tmp_path / "old.ckpt")
+    assert load_checkpoint_model(checkpoint).X.flatten().tolist() == EXPECTED["checkpoint_X"]
+    resumed, fresh = (HawkesModule(**EXPECTED["fit"]) for _ in range(2))
+    for module, path in (resumed, checkpoint), (fresh, None):
+        trainer = make_trainer(tmp_path / str(bool(path)), accelerator="cpu", progress=False, tensorboard=False)
+        trainer.fit(module, datamodule=EventsDataModule(EVENTS), ckpt_path=path)
+    assert resumed.result().converged
+    assert [status.log_likelihood for status in resumed.result().history[:3]] == EXPECTED["first_steps"]
+    assert resumed.result().log_likelihood == pytest.approx(fresh.result().log_likelihood, abs=1e-3)
