@@ -15,6 +15,7 @@ from memip_torch.events import Events
 from memip_torch.model.basis import decayed
 from memip_torch.model.inputs import matched, numbered_names
 from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.model.threads import in_parallel
 from memip_torch.simulation.pairs import chunks, expand, first_occurrences, history_ranges
 
 # A layer, an MMEL model or a Process: anything with intensities, compensator, log_likelihood and kernel.
@@ -37,7 +38,9 @@ def score(
     - `pred` and `diff`, when `truth` is given. Pass `truth_auc=auc(truth, events)` to reuse it over several models.
     """
     events = as_seen_by(model, events)
-    ranking = _rank(model, events, skip_first)
+    ranked = [model] if truth is None or truth_auc is not None else [model, truth]
+    ranking, *best = in_parallel(lambda m: _rank(m, as_seen_by(m, events), skip_first), ranked, events.device)
+    truth_auc = best[0].auc if best else truth_auc
     count, positive = len(ranking.own), ranking.own[ranking.own > 0]
     scores = {"log_likelihood": -math.inf}
     if len(positive) == count:
@@ -49,8 +52,8 @@ def score(
         scores["auc"] = ranking.auc
     scores |= {"accuracy": ranking.accuracy, "events": count, "zero_intensity_events": count - len(positive)}
     if truth is not None:
-        if ranking.auc is not None:
-            scores["pred"] = _pred(ranking.auc, auc(truth, events, skip_first) if truth_auc is None else truth_auc)
+        if ranking.auc is not None and truth_auc is not None:
+            scores["pred"] = _pred(ranking.auc, truth_auc)
         scores["diff"] = diff(model, truth)
     return scores
 

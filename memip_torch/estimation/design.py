@@ -12,12 +12,12 @@ import torch
 import torch.distributed
 from torch import Tensor
 
-from memip_torch.estimation.threads import Result, in_parallel
 from memip_torch.estimation.timeline import Timeline
 from memip_torch.events import Events
 from memip_torch.model.chunks import Chunk, plan_chunks
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.statistics import Statistics, build_statistics, choose_layout, sources_per_event
+from memip_torch.model.threads import Result, in_parallel
 
 _DENSE_CHUNK = 1 << 20  # numbers; about what the cache holds
 _SPARSE_CHUNK = 1 << 25  # larger, since each sparse chunk costs a pass over all edges

@@ -23,6 +23,7 @@ from memip_torch.model.memory import require_memory
 from memip_torch.model.state import MarkovState
 from memip_torch.model.storage import read_model, write_model
 from memip_torch.model.stretches import Stretches
+from memip_torch.model.threads import in_parallel
 
 _CHUNK_ELEMENTS = 1 << 21
 
@@ -178,8 +179,10 @@ class HawkesExpBasis(nn.Module):
             integrals = rates.relaxed_integrals(stretches) if relaxed else rates.exact_integrals(stretches, tolerance)
             return rates.log_terms() - integrals.sum()
 
+        if not torch.is_grad_enabled():
+            return torch.stack(list(in_parallel(of_chunk, plans, self.X.device))).sum()
         # With many chunks, working each out again in the backward pass keeps the memory bounded.
-        again = len(plans) > 4 and torch.is_grad_enabled()
+        again = len(plans) > 4
         totals = [checkpoint(of_chunk, plan, use_reentrant=False) if again else of_chunk(plan) for plan in plans]
         return torch.stack(totals).sum()
 

@@ -63,6 +63,8 @@ class Intensities:
 
     def exact_integrals(self, stretches: Stretches, tolerance: float) -> Tensor:
         """`[n, d]`: the integrals of the intensity. The points double until the total moves less than `tolerance`."""
+        if self._stays_positive():
+            return self.relaxed_integrals(stretches)
         step = -(-len(stretches) * self.chunk.num_types // _CHECKED_CURVES) or 1
         sample = stretches[::step]
         coarse = self._integrals(sample, _DENSITIES[0])
@@ -89,6 +91,13 @@ class Intensities:
         steps = integrals.new_zeros(len(chunk.times), chunk.num_types).index_add_(0, closing[closed], integrals[closed])
         running = scan_in_place((~chunk.opens_window).to(steps.dtype)[:, None], steps)
         return running.gather(1, chunk.types[:, None])[chunk.carried :, 0], totals
+
+    def _stays_positive(self) -> bool:
+        """Whether nothing can be clipped, since no weight is negative."""
+        if self.link.name != "relu" or len(self.basis.frequencies) or self.link.floor.any():
+            return False
+        weights = self.baselines, self.kernels, self.chunk.weights
+        return all(part is None or bool((part >= 0).all()) for part in weights)
 
     def _integrals(self, stretches: Stretches, density: float) -> Tensor:
         width = self.chunk.num_types + self.basis.baseline_size + self.basis.order
