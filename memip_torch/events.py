@@ -110,6 +110,18 @@ class Events:
         """How many events repeat the time of the event before them in their sequence."""
         return int(((self.times.diff() == 0) & (self.sequences.diff() == 0)).sum())
 
+    @property
+    def since(self) -> Tensor:
+        """`[S]`: where the scored part of each window begins."""
+        return self.start if self.scored_from is None else self.scored_from
+
+    @property
+    def has_many_sequences(self) -> bool:
+        """Whether random sequences make a fair sample: there are 20 or more, and none holds a third of the events."""
+        if self.num_sequences < 20:
+            return False
+        return not len(self) or int(torch.bincount(self.sequences).max()) <= max(len(self) / 3, 20)
+
     def counts(self) -> Tensor:
         """Events per type, `[d]`."""
         return torch.bincount(self.types, minlength=self.num_types)
@@ -156,17 +168,17 @@ class Events:
         return replace(self._rows(self.times <= end[self.sequences]), end=end, scored_from=since)
 
     def split(self, held_out: float = 0.2, seed: int = 0) -> tuple[Events, Events]:
-        """Set a share of the data aside: random sequences if there are 20 or more, else the end of each sequence.
+        """Set a share of the data aside: random sequences if it `has_many_sequences`, else the end of each one.
 
         A held-out end keeps all earlier events as history (see `scored_from`), so the two likelihoods add up.
         """
         if not 0 < held_out < 1:
             raise InputError(f"held_out must be between 0 and 1, got {held_out}.")
-        if self.num_sequences >= 20:
+        if self.has_many_sequences:
             order = torch.randperm(self.num_sequences, generator=torch.Generator().manual_seed(seed), device="cpu")
             count = min(max(round(held_out * self.num_sequences), 1), self.num_sequences - 1)
             return self.select(order[count:]), self.select(order[:count])
-        since = self.start if self.scored_from is None else self.scored_from
+        since = self.since
         cut = self.end - held_out * (self.end - since)
         # Cut halfway between two events, so that each part gets its share of a bursty sequence, whatever the unit.
         sizes = torch.bincount(self.sequences[self.scored()], minlength=self.num_sequences)

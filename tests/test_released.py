@@ -83,6 +83,7 @@ def test_a_model_of_format_1_opens_whole():
 def test_a_checkpoint_of_format_1_opens_and_resumes(tmp_path):
     checkpoint = shutil.copy(RELEASED / "format_1.ckpt", tmp_path / "old.ckpt")
     assert load_checkpoint_model(checkpoint).X.flatten().tolist() == EXPECTED["checkpoint_X"]
+    assert HawkesModule.load_from_checkpoint(checkpoint).model().X.flatten().tolist() == EXPECTED["checkpoint_X"]
     resumed, fresh = (HawkesModule(**EXPECTED["fit"]) for _ in range(2))
     for module, path in (resumed, checkpoint), (fresh, None):
         trainer = make_trainer(tmp_path / str(bool(path)), accelerator="cpu", progress=False, tensorboard=False)

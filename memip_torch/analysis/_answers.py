@@ -195,7 +195,7 @@ def _sample(events: Events) -> Events:
     if share * events.num_sequences >= 10:
         order = torch.randperm(events.num_sequences, generator=torch.Generator().manual_seed(0), device="cpu")
         return events.select(order[: int(share * events.num_sequences)])
-    since = events.start if events.scored_from is None else events.scored_from
+    since = events.since
     return events.until(since.lerp(events.end, share))
 
 

@@ -29,7 +29,7 @@ def the_data(events: Events, test: Events | None) -> Section:
 
 def _facts(events: Events) -> dict[str, str]:
     """Of the scored part: the held-out end of a sequence carries all earlier events as history."""
-    scored, since = events.scored(), events.start if events.scored_from is None else events.scored_from
+    scored, since = events.scored(), events.since
     ties = (events.times.diff() == 0) & (events.sequences.diff() == 0) & scored[1:]
     return {
         "events": f"{int(scored.sum()):,}",

@@ -106,7 +106,7 @@ def causes(events: Events, edges: Tensor, times: Tensor, first: Tensor, last: Te
 def exposure(events: Events, edges: Tensor, repeats: bool) -> tuple[Tensor, Tensor]:
     """The scored time `[d]` in which each type could occur, and `[d or 1, source, B]` that time at each bin of lag."""
     d, bins = events.num_types, len(edges) - 1
-    since = events.start if events.scored_from is None else events.scored_from
+    since = events.since
     opens, closes = since[events.sequences], events.end[events.sequences]
 
     def add(totals: Tensor, keys: Tensor, begin: Tensor, end: Tensor) -> None:

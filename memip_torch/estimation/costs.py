@@ -1,6 +1,6 @@
 """What the work costs, roughly in seconds on one core, and which solver that makes the quicker.
 
-A search counts these, not the clock, so that its result depends on neither the machine nor its load.
+A search counts these, not the clock, so that its result does not depend on the machine's speed.
 """
 
 from __future__ import annotations

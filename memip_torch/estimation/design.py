@@ -52,7 +52,7 @@ class Design:
 
     def __init__(self, events: Events, coordinates: Coordinates, protocols: Protocols, budget: float) -> None:
         self.events, self.coordinates, self.protocols = events, coordinates, protocols
-        self.layout = choose_layout(events) if protocols.layout == "auto" else protocols.layout
+        self.layout = choose_layout(events, protocols.layout)
         self._budget, self._room = budget, budget
         self._kept: dict[tuple[str, int], Any] = {}
         self._rank, self._ranks = 0, 1
@@ -87,8 +87,7 @@ class Design:
     @cached_property
     def durations(self) -> Tensor:
         """`[d]`: for how long each type could have occurred."""
-        events = self.events
-        since = events.start if events.scored_from is None else events.scored_from
+        events, since = self.events, self.events.since
         durations = (events.end - since).sum().repeat(events.num_types)
         if self.protocols.repeats:
             return durations

@@ -146,6 +146,7 @@ class Estimator:
         return {
             "version": _STATE_VERSION,
             "fingerprint": self._fingerprint(),
+            "stops": self._stops(),
             "journal": list(self._trials.journal),
             "current": None
             if self._task is None
@@ -224,7 +225,13 @@ class Estimator:
                 raise InputError(
                     f"The checkpoint belongs to a fit with another {name}. Pass the same, or start afresh."
                 )
+        if state["current"] is None and state["stops"] != self._stops():  # the last problem is taken up again
+            *earlier, last = state["journal"]
+            return state | {"journal": earlier, "current": {"settings": last["trial"]["settings"], "x": last["x"]}}
         return state
+
+    def _stops(self) -> list[float]:
+        return [float(self._problem.settings.tolerance or 0), float(self._problem.settings.max_steps)]
 
 
 def _why_unconverged(solution: Solution, unbounded: list[str], settings: Settings) -> str:

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 
-def weighted_low_rank(weights: Tensor, pull: Tensor, rank: int, shrinkage: float = 1.0) -> Tensor:
+def weighted_low_rank(weights: Tensor, pull: Tensor, rank: int) -> Tensor:
     """The `[d, d]` matrix `L` of this rank that maximises `sum(pull * L - weights * L^2 / 2)` less a nuclear norm.
 
-    With `shrinkage` 1 the norm's weight is about the largest singular value that noise alone would give.
+    The norm's weight is about the largest singular value that noise alone would give.
     """
     # An edge with no pairs of events has a pull but no weight, and would run away.
     weights = weights.maximum(0.01 * weights.mean())
-    ridge = shrinkage * (weights.sum() / len(weights)).sqrt().clamp_min(1e-12)
+    ridge = (weights.sum() / len(weights)).sqrt().clamp_min(1e-12)
     _, values, right = torch.linalg.svd(pull)
     factors = right[:rank].T * (values[:rank] / weights.mean().clamp_min(1e-12)).sqrt()
     for _ in range(10):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -14,13 +15,14 @@ from memip_torch.estimation.design import Design
 from memip_torch.estimation.integrals import ClippedIntegral, RelaxedIntegral, SoftplusIntegral
 from memip_torch.estimation.prior import Prior
 from memip_torch.model.coordinates import join
-from memip_torch.model.links import log_softplus
+from memip_torch.model.links import SATURATED, log_softplus
 from memip_torch.model.statistics import Statistics
 from memip_torch.optim.base import Evaluation
 from memip_torch.optim.cholesky import rough_inverse
 
 OBJECTIVES = ("relaxed", "exact", "softplus")
 _EVENTS_PER_CALL = 1 << 17  # of torch.func.hessian, which takes milliseconds however little it is given
+_FORWARD_MODE = threading.Lock()  # torch.func.hessian keeps state for the whole process, so threads take turns
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +116,9 @@ class Objective:
         if self.prior is not None:
             for block, extra in zip(blocks, self.prior.blocks(x, active), strict=True):
                 block += extra
+        for block in blocks:  # within one, all entries have the same unit
+            diagonal = block.diagonal(dim1=-2, dim2=-1)
+            diagonal += 1e-12 * diagonal.amax(-1, keepdim=True)
         inverses = [
             rough_inverse(_restricted(block, free))
             for block, free in zip(blocks, split(self.free[active]), strict=True)
@@ -129,8 +134,8 @@ class Objective:
     def _terms_and_slopes(self, z: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         if self.kind == "softplus":
             level = self.level[targets]
-            scaled = (z / level).clamp_min(-36)
-            return self._term(z, level), -scaled.sigmoid() / (level * softplus(scaled, threshold=36))
+            scaled = (z / level).clamp_min(-SATURATED)
+            return self._term(z, level), -scaled.sigmoid() / (level * softplus(scaled, threshold=SATURATED))
         if self.knee is None:
             return z.log().neg_(), z.reciprocal_().neg_()
         above = z.maximum(self.knee.index_select(0, targets))
@@ -148,14 +153,16 @@ class Objective:
             z = [statistics.apply(x, total.active) for statistics in group]
             targets = torch.cat([statistics.targets for statistics in group])
             at = torch.cat(z) if self.knee is None else torch.cat(z).maximum(self.knee[targets])
-            second = torch.func.vmap(torch.func.hessian(self._term))(at, self.level[targets]).clamp_min_(0) * factor
+            with _FORWARD_MODE:
+                second = torch.func.vmap(torch.func.hessian(self._term))(at, self.level[targets]).clamp_min_(0) * factor
             for statistics, curvatures in zip(group, second.split([len(part) for part in z]), strict=True):
                 total.add_points(statistics, curvatures)
         self.integral.add_curvature(total, x, active.nonzero()[:, 0])
 
     def _hessian_of_sum(self, group: list[Statistics], x: Tensor, target: int) -> Tensor:
         columns = torch.cat([statistics.columns(target) for statistics in group], 1)
-        return torch.func.hessian(lambda row: self._term(row @ columns, self.level[target]).sum())(x[target])
+        with _FORWARD_MODE:
+            return torch.func.hessian(lambda row: self._term(row @ columns, self.level[target]).sum())(x[target])
 
 
 def _grouped(parts: Iterator[Statistics]) -> Iterator[list[Statistics]]:

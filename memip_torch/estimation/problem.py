@@ -47,7 +47,7 @@ class Problem:
 
     @cached_property
     def layout(self) -> str:
-        return choose_layout(self.train) if self.protocols.layout == "auto" else self.protocols.layout
+        return choose_layout(self.train, self.protocols.layout)
 
     @cached_property
     def horizon(self) -> float:
@@ -131,7 +131,7 @@ class Problem:
     def layer(self, solution: Solution) -> HawkesExpBasis:
         """The model. If the baseline has more rates than the kernels, theirs are padded, with zero weights."""
         settings, events, candidate, x = self.settings, self.whole, solution.candidate, solution.x
-        rates = list(candidate.rates[: settings.order or max(candidate.order, 1)])
+        rates = list(settings.rates or candidate.rates[: settings.order or max(candidate.order, 1)])
         baseline_rates = candidate.baseline_rates
         if candidate.depth is not None and settings.baseline_rates is None:
             baseline_rates = baseline_rates[: len(rates)]
@@ -171,5 +171,4 @@ class Problem:
 
 
 def _mean_rates(events: Events, skip_first: bool) -> Tensor:
-    since = events.start if events.scored_from is None else events.scored_from
-    return scored_counts(events, skip_first).double().clamp_min(0.5) / (events.end - since).sum()
+    return scored_counts(events, skip_first).double().clamp_min(0.5) / (events.end - events.since).sum()

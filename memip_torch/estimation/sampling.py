@@ -18,7 +18,7 @@ def sample(events: Events, size: int, seed: int = 0) -> Events:
         scored = torch.bincount(events.sequences[events.scored()], minlength=events.num_sequences)
     if (share := size / max(int(scored.sum()), 1)) > 0.6:
         return events
-    if (count := round(share * events.num_sequences)) >= 25:
+    if (count := round(share * events.num_sequences)) >= 25 and events.has_many_sequences:
         order = torch.randperm(events.num_sequences, generator=torch.Generator().manual_seed(seed), device="cpu")
         return events.select(order[:count])
     first_left = (after - scored + (share * scored.double()).long()).clamp(1, len(events) - 1)

@@ -74,7 +74,8 @@ def _corrected_training_score(problem: Problem, solution: Solution) -> float:
 def _log_likelihood(problem: Problem, solution: Solution, design: Design) -> tuple[float, float]:
     candidate, x = solution.candidate, solution.x
     soft = candidate.kind == "softplus"
-    positive = (candidate.pooling is not None or candidate.depth == 0) and problem.settings.period is None
+    constant = candidate.depth == 0 and candidate.baseline_rates == (0.0,) and problem.settings.period is None
+    positive = constant or candidate.pooling is not None
     shares = (0.0,) if positive else FLOORS
     # A floor of zero would make every score minus infinity, and the choice blind.
     floors = torch.stack([problem.floor(share).maximum(1e-9 * problem.mean_rates) for share in shares])

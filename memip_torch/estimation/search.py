@@ -42,7 +42,7 @@ def search(tuner: Tuner) -> Steps[Found]:
             return Found(rival, None)
 
     first = yield from tuner.link((yield from tuner.baseline(first, [moves.slow_baseline(tuner.problem)])))
-    one_basis = settings.fixes_rates or settings.alpha is not None or 1 in (settings.order, settings.max_order)
+    one_basis = settings.fixes_rates or settings.alpha is not None or (settings.order or settings.max_order) == 1
     untuned = first if one_basis else (yield from _several_rates(tuner, first))
     rich = yield from tuner.everything(untuned)
     signed = [(yield from tuner.prior(rich))]

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
+from numbers import Integral
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from memip_torch._arrays import as_floats
 from memip_torch.errors import InputError
 from memip_torch.estimation.objective import OBJECTIVES
 from memip_torch.model.basis import check_count, check_positive, checked_rates
@@ -24,6 +28,11 @@ _CHOICES: dict[str, tuple[str | None, ...]] = {
     "initial": ("poisson", "multiplicative"),
     "layout": LAYOUTS,
 }
+_RANGES: tuple[tuple[str, Callable[[Tensor], Tensor], str], ...] = (
+    ("origin", torch.isfinite, "a finite time"),
+    ("link_scale", lambda x: x > 0, "an intensity above 0"),
+    ("floor", lambda x: x >= 0, "an intensity of 0 or above"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +89,16 @@ class Settings:
             if name != "order" or self.order is not None:
                 check_count(getattr(self, name), name)
         for name in "alpha", "penalty", "period", "tolerance", "memory_budget", "effort":
-            if getattr(self, name) is not None:
+            if name == "effort" or getattr(self, name) is not None:
                 check_positive(getattr(self, name), name, zero_allowed=name == "penalty")
+        if isinstance(self.seed, bool) or not isinstance(self.seed, Integral) or not 0 <= self.seed < 2**63:
+            raise InputError(f"seed must be a whole number from 0, got {self.seed!r}.")
+        object.__setattr__(self, "seed", int(self.seed))
+        for name, allowed, wording in _RANGES:
+            if (value := getattr(self, name)) is not None:
+                numbers = as_floats(value, name)
+                if not (numbers.isfinite() & allowed(numbers)).all():
+                    raise InputError(f"{name} must be {wording}, got {value}.")
         order = self.order
         if self.rates is not None:
             object.__setattr__(self, "rates", tuple(checked_rates(self.rates, "rates").tolist()))

@@ -164,7 +164,7 @@ def _build(
 ) -> Chunk:
     times, types, windows = events.times[rows], events.types[rows], events.sequences[rows] - sequences.start
     scored, start, until = scored[rows], events.start[sequences], events.end[sequences]
-    since = start if events.scored_from is None else events.scored_from[sequences]
+    since = events.since[sequences]
     if weights is not None:
         weights = weights[rows, None].expand(-1, basis.order)
     if goes_on:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 LINKS = ("relu", "softplus")
-_SATURATED = 36.0  # beyond this, softplus(x) equals x, or exp(x), to float64's precision
+SATURATED = 36.0  # beyond this, softplus(x) equals x, or exp(x), to float64's precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Link:
     def __call__(self, z: Tensor) -> Tensor:
         if self.name == "relu":
             return z.maximum(self.floor)
-        return torch.addcmul(self.floor, self.scale, softplus(z / self.scale, threshold=_SATURATED))
+        return torch.addcmul(self.floor, self.scale, softplus(z / self.scale, threshold=SATURATED))
 
     def log(self, z: Tensor) -> Tensor:
         """The log of the intensity. Where that is zero, it is minus infinity with a zero gradient, never NaN."""
@@ -39,5 +39,5 @@ class Link:
 def log_softplus(z: Tensor, scale: Tensor) -> Tensor:
     """The log of `scale * softplus(z / scale)`, finite however negative `z` is."""
     x = z / scale
-    bulk = softplus(x.clamp_min(-_SATURATED), threshold=_SATURATED).log()
-    return scale.log() + torch.where(x < -_SATURATED, x, bulk)
+    bulk = softplus(x.clamp_min(-SATURATED), threshold=SATURATED).log()
+    return scale.log() + torch.where(x < -SATURATED, x, bulk)

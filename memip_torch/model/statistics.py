@@ -238,8 +238,10 @@ def sources_per_event(events: Events) -> float:
     return float((growing * (growing - 1) / 2 + (lengths - growing) * events.num_types).sum()) / max(len(events), 1)
 
 
-def choose_layout(events: Events) -> str:
+def choose_layout(events: Events, asked: str = "auto") -> str:
     """A sparse entry costs about five dense ones."""
+    if asked != "auto":
+        return asked
     return "sparse" if 5 * (sources_per_event(events) + 1) < events.num_types else "dense"
 
 

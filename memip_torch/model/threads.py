@@ -25,7 +25,9 @@ _MOST_WORKERS = 4  # more would queue for Python's lock, so further cores are sh
 def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], device: torch.device) -> Iterator[Result]:
     """`map`, without gradients, on as many cores as torch may use. Results keep their order."""
     threads, inference = torch.get_num_threads(), torch.is_inference_mode_enabled()
-    if device.type != "cpu" or min(threads, len(items)) < 2 or (pool := _pool(threads, os.getpid())) is None:
+    # Once the main thread has ended, Python starts no more work in a pool.
+    worthwhile = device.type == "cpu" and min(threads, len(items)) > 1 and threading.main_thread().is_alive()
+    if not worthwhile or (pool := _pool(threads, os.getpid())) is None:
         return map(work, items)
 
     def run(item: Item) -> Result:

@@ -24,8 +24,7 @@ def factorize(matrices: Tensor, jitters: tuple[float, ...] = (1e-12, 1e-9)) -> t
 def rough_inverse(matrices: Tensor) -> Tensor:
     """Positive definite inverses of `[..., K, K]` matrices that may be singular, for a preconditioner."""
     diagonal = matrices.diagonal(dim1=-2, dim2=-1)
-    largest = diagonal.amax(-1, keepdim=True)
-    lift = 1e-9 * diagonal + 1e-12 * largest + (largest < 1e-100)
+    lift = 1e-9 * diagonal + (diagonal < 1e-200)  # each entry by its own size, since their units may differ
     factors, failed = factorize(matrices + torch.diag_embed(lift), (1e-4, 1.0))
     identity = torch.diag(matrices.new_ones(matrices.shape[-1]))
     inverse = torch.linalg.solve_triangular(factors.where(~failed[..., None, None], identity), identity, upper=False)

@@ -75,7 +75,7 @@ class Process:
         order = torch.arange(len(right), device=events.device) if order is None else order
         sequences, right = sequences[order], right[order]
         opens = sequences.diff(prepend=sequences[:1] - 1) != 0
-        since = (events.start if events.scored_from is None else events.scored_from)[sequences]
+        since = events.since[sequences]
         right = right.maximum(since)
         left = torch.where(opens, since, right.roll(1))
         panels = ((right - left) / self.step).ceil().long()

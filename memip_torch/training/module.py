@@ -16,7 +16,7 @@ from memip_torch.estimation.estimator import Estimator
 from memip_torch.estimation.result import FitResult
 from memip_torch.estimation.settings import Settings
 from memip_torch.events import Events
-from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.model.layer import HawkesExpBasis, restore
 from memip_torch.training.checkpoint import ENTRY, VERSION, our_entry
 
 
@@ -59,6 +59,8 @@ class HawkesModule(LightningModule):
 
     def model(self) -> HawkesExpBasis:
         """The best layer so far."""
+        if self._estimator is None and self._restored is not None:
+            return restore(self._restored["layer"]["settings"], self._restored["layer"]["tensors"])
         return self.estimator.model()
 
     def result(self) -> FitResult:
@@ -69,6 +71,8 @@ class HawkesModule(LightningModule):
     def setup(self, stage: str) -> None:
         if self.trainer.strategy.root_device.type not in ("cpu", "cuda"):
             raise InputError('The fit needs float64, which this device lacks. Pass accelerator="cpu" or "cuda".')
+        if self.trainer.min_epochs or self.trainer.min_steps:
+            raise InputError("The fit ends when it has converged. Leave out the trainer's min_epochs and min_steps.")
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """Lightning calls this once the device, the process group and any checkpoint are in place."""
@@ -76,7 +80,7 @@ class HawkesModule(LightningModule):
         if not isinstance(data, EventsDataModule):
             raise InputError("Pass the events as trainer.fit(module, EventsDataModule(events)).")
         validation = None if data.validation is None else data.validation.to(self.device)
-        state, self._restored = self._restored, None
+        state, self._restored = self._restored and self._restored["estimator"], None
         distributed = self.trainer.world_size > 1
         self._estimator = Estimator(
             data.train.to(self.device), validation, self.settings, distributed=distributed, state=state
@@ -102,7 +106,7 @@ class HawkesModule(LightningModule):
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._restored = our_entry(checkpoint)["estimator"]
+        self._restored = our_entry(checkpoint)
 
     def _log_step(self) -> None:
         """Straight to the loggers: `self.log` would cost more than a small problem's step."""

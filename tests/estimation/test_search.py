@@ -39,7 +39,7 @@ def test_the_result_says_what_was_tried_and_chosen(default):
     assert "validation score" in default.stop_reason or "limit of work" in default.stop_reason
 
 
-@pytest.mark.parametrize(("factor", "shift"), [(86400.0, 0.0), (1 / 3600, 0.0), (1000.0, 1.7e9)])
+@pytest.mark.parametrize(("factor", "shift"), [(86400.0, 0.0), (1 / 3600, 0.0), (1000.0, 1.7e9), (1e9, 0.0)])
 def test_the_time_unit_and_origin_do_not_matter(events, default, factor, shift):
     moved = Events.from_arrays(
         events.times * factor + shift, events.types, start=shift, end=events.end * factor + shift
@@ -110,6 +110,26 @@ def test_a_runaway_relaxed_fit_teaches_no_prior():
 )
 def test_what_is_given_is_respected(events, given, expected):
     assert expected.items() <= fit(events.until(500.0), **given).chosen.items()
+
+
+def test_a_given_order_and_given_rates_hold_on_few_or_independent_events(events):
+    assert fit(events.until(events.times[55]), order=3).model.order == 3
+    independent = simulate(process([1.0], [[0.0]], [1.0]), 500.0)
+    assert fit(independent, rates=[0.5, 2.0, 8.0]).model.rates.tolist() == [0.5, 2.0, 8.0]
+
+
+def test_a_varying_baseline_is_not_paid_for_going_negative():
+    generator = torch.Generator().manual_seed(0)
+    events = Events.from_arrays(3 * torch.rand(300, generator=generator), sequences=torch.arange(300) % 60, end=10.0)
+    model = fit(events, baseline_rates=[0.0, 0.3]).model
+    assert exact(model, events) > exact(fit_poisson(events).model, events)
+    assert math.isfinite(exact(model, Events.from_arrays([9.0], end=10.0)))
+
+
+def test_one_sequence_among_empty_ones_is_split_by_time(events):
+    padded = Events.from_arrays(events.times, events.types, end=[1500.0] + [1.0] * 24, num_sequences=25)
+    train, held = padded.split()
+    assert int(held.scored().sum()) == len(events) - len(train) == pytest.approx(len(events) / 5, abs=1)
 
 
 def test_with_alpha_the_order_is_chosen_on_the_validation_events():
@@ -193,6 +213,11 @@ def test_a_fit_resumed_at_any_step_ends_the_same(events):
         ({"mask": [[1, 0], [0, 1]]}, "mask"),
         ({"order": 1, "rates": [1, 2]}, "disagrees"),
         ({"origin": 5.0}, "origin"),
+        ({"origin": math.nan}, "origin"),
+        ({"link": "softplus", "link_scale": 0}, "link_scale"),
+        ({"floor": -1}, "floor"),
+        ({"seed": None}, "seed"),
+        ({"effort": None}, "effort"),
     ],
     ids=str,
 )

@@ -1,6 +1,7 @@
 """Fits with every setting given: each is one concave problem, with one answer however it is reached."""
 
 import logging
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -10,6 +11,9 @@ from scipy.optimize import linprog
 
 from memip_torch import Events, FitWarning, HawkesExpBasis, InputError, fit, simulate
 from memip_torch.baselines.exp import fit_poisson
+from memip_torch.estimation import solving
+from memip_torch.estimation.estimator import Estimator
+from memip_torch.estimation.settings import Settings
 from memip_torch.simulation.paper import paper_process
 
 PAPER = {"order": 3, "alpha": 1.0, "objective": "relaxed", "penalty": 0.0}
@@ -85,6 +89,57 @@ def test_the_softplus_optimum_is_the_layers():
     result = fit(events, order=2, alpha=1.0, link="softplus", link_scale=0.2, penalty=0.0)
     assert result.converged
     assert abs(gap_to_optimum(result.model, events)) < 0.005
+
+
+@pytest.mark.parametrize("factor", [1e-9, 1e9])
+@pytest.mark.parametrize("kind", [{"objective": "exact", "link": "relu"}, {"objective": "relaxed", "solver": "lbfgs"}])
+def test_extreme_time_units_give_the_same_optimum(events, kind, factor):
+    scaled = Events.from_arrays(events.times * factor, events.types, events.sequences, end=20 * factor)
+    here, there = (fit(e, order=2, alpha=1 / f, penalty=1.0, **kind) for e, f in ((events, 1), (scaled, factor)))
+    assert there.log_likelihood + len(events) * np.log(factor) == pytest.approx(here.log_likelihood, abs=0.01)
+
+
+@pytest.mark.parametrize("early", [{"max_steps": 2}, {"tolerance": 50.0}])
+def test_a_finished_fit_goes_on_when_resumed_with_a_later_stop(events, optimum, early):
+    state = None
+    for settings in PAPER | early, PAPER:
+        estimator = Estimator(events, None, Settings(**settings), state=state)
+        while not estimator.done:
+            estimator.step()
+        state = estimator.state_dict()
+    assert estimator.result().log_likelihood == pytest.approx(optimum.log_likelihood, abs=1e-6)
+
+
+def test_fits_in_several_threads_leave_each_other_alone(events, optimum):
+    with ThreadPoolExecutor(3) as pool:
+        reached = list(pool.map(lambda _: fit(events, **PAPER, solver="newton").log_likelihood, range(9)))
+    assert reached == pytest.approx([optimum.log_likelihood] * 9, abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", [{}, {"objective": "exact", "link": "softplus", "link_scale": 0.2, "penalty": 1.0}])
+def test_chunks_on_two_threads_give_what_one_gives(events, kind):
+    before, reached = torch.get_num_threads(), []
+    try:
+        for threads in 1, 2:
+            torch.set_num_threads(threads)
+            with torch.inference_mode():
+                reached.append(fit(events, **PAPER | kind, memory_budget=3e5).log_likelihood)
+            assert torch.get_num_threads() == threads
+    finally:
+        torch.set_num_threads(before)
+    assert reached[0] == pytest.approx(reached[1], abs=1e-6)
+
+
+@pytest.mark.parametrize("rare_source", [False, True])
+def test_a_sampled_hessian_leads_to_the_optimum_even_if_it_misses_a_source(rare_source, monkeypatch):
+    monkeypatch.setattr(solving, "_SAMPLED_EVENTS", 3)
+    events = simulate(exciting(), 4000.0)
+    if rare_source:  # it occurs only in the middle, which the sample of chunks leaves out
+        kept = (events.types != 2) | ((events.times - 2000).abs() < 200)
+        events = Events.from_arrays(events.times[kept], events.types[kept], end=4000.0)
+    result = fit(events, **PAPER | {"order": 1}, memory_budget=1e5)
+    assert result.converged
+    assert abs(gap_to_optimum(result.model, events, relaxed=True)) < 1e-5
 
 
 def test_poisson_has_its_closed_form(events):

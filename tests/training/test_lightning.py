@@ -78,6 +78,13 @@ def test_a_trainer_that_stops_early_gives_no_result(tmp_path, events):
     assert module.model().log_likelihood(events, relaxed=True).isfinite()
 
 
+@pytest.mark.parametrize("limit", [{"min_epochs": 1}, {"min_steps": 50}])
+def test_a_trainer_that_would_never_stop_is_refused(tmp_path, events, limit):
+    trainer = pl.Trainer(accelerator="cpu", max_epochs=-1, barebones=True, default_root_dir=tmp_path, **limit)
+    with pytest.raises(InputError, match="min_epochs and min_steps"):
+        trainer.fit(HawkesModule(**FIXED), datamodule=EventsDataModule(events))
+
+
 @pytest.mark.parametrize(("number", "share"), [(signal.SIGINT, 0.05), (signal.SIGTERM, 0.5), (signal.SIGINT, 0.98)])
 def test_a_signal_leaves_a_checkpoint_that_resumes_to_the_same_optimum(tmp_path, events, searched, number, share):
     step, handler = max(int(share * len(searched.history)), 2), signal.getsignal(number)
