@@ -8,6 +8,7 @@ from memip_torch.io.read import read_events
 from memip_torch.model.layer import HawkesExpBasis, load
 from memip_torch.simulation.simulate import simulate
 
+__version__ = "1.0.0"
 __all__ = [
     "Events",
     "FitResult",

@@ -91,7 +91,9 @@ class Events:
 
     def __repr__(self) -> str:
         unit = f", time in {self.time_unit}" if self.time_unit else ""
-        return f"Events({len(self):,} events, {self.num_types:,} types, {self.num_sequences:,} sequences{unit})"
+        sizes = {"event": len(self), "type": self.num_types, "sequence": self.num_sequences}
+        counts = ", ".join(f"{size:,} {noun}{'s' * (size != 1)}" for noun, size in sizes.items())
+        return f"Events({counts}{unit})"
 
     @property
     def num_types(self) -> int:

@@ -11,13 +11,24 @@ from scipy.special import bdtrc
 
 from memip_torch.analysis import plots
 from memip_torch.analysis._parts import Part, Picture, Section, Table
-from memip_torch.analysis._text import duration, label, larger_unit, listed, moment, number, probability, unit_name
+from memip_torch.analysis._text import (
+    duration,
+    label,
+    larger_unit,
+    listed,
+    moment,
+    number,
+    per_unit,
+    probability,
+    unit_name,
+)
 from memip_torch.analysis.forecasting import forecast
 from memip_torch.analysis.inference import Uncertainty
 from memip_torch.analysis.kernel_integrals import Influence
 from memip_torch.analysis.metrics import Model
 from memip_torch.analysis.residuals import GoodnessOfFit, goodness_of_fit
 from memip_torch.errors import InputError
+from memip_torch.estimation.sampling import sample
 from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis
 
@@ -129,12 +140,12 @@ def _evidence(table: Influence, sure: Uncertainty) -> Table:
 def does_it_fit(
     model: Model, events: Events, held_out: bool, skip_first: bool, scores: Mapping[str, Mapping[str, float]]
 ) -> Section:
-    title, parts, sample = "Does the model fit?", _scores(scores, unit_name(model.time_unit)), _sample(events)
+    title, parts, tested = "Does the model fit?", _scores(scores, per_unit(model.time_unit)), _sample(events)
     if not isinstance(model, HawkesExpBasis):
         return Section(title, "There is no test of fit for an MMEL model.", parts)
-    if not sample.scored(skip_first).any():
+    if not tested.scored(skip_first).any():
         return Section(title, "Not tested: there are no events to score.", parts)
-    check = goodness_of_fit(model, sample, skip_first)
+    check = goodness_of_fit(model, tested, skip_first)
     tests = sorted((p, u) for u, p in enumerate(check.p_values) if p is not None)
     text = (
         "If the model is right, the gaps between a type's events, measured in expected events, are unit exponentials. "
@@ -143,11 +154,11 @@ def does_it_fit(
     )
     if not held_out:
         text += " On the events that a model was fitted to, the test is too lenient."
-    if sample is not events:
-        how = "a random sample of the sequences" if sample.num_sequences < events.num_sequences else "the first part"
+    if tested is not events:
+        how = "a random sample of the sequences" if tested.num_sequences < events.num_sequences else "the first part"
         used, scored = sum(map(len, check.residuals)), int(events.scored(skip_first).sum())
         text += f" To save time the test took {how}: {used:,} of {scored:,} events."
-    if check.ties > 0.01 * len(sample):
+    if check.ties > 0.01 * len(tested):
         text += " Many events repeat a time, and rounded times lower p even when the model is good."
     rows = []
     for p, u in tests[:_ROWS]:
@@ -166,6 +177,8 @@ def _verdict(check: GoodnessOfFit, tests: list[tuple[float, int]], which: str) -
         where = f" for {len(failed):,} of {len(tests):,} types: {names}" if len(tests) > 1 else ""
         distance = max(check.statistics[u] or 0 for u in failed)
         size = f"The misfit is {'small' if distance < 0.05 else 'clear'}: the KS distance reaches {distance:.2g}."
+        if check.ties > 0.1 * sum(map(len, check.residuals)):
+            size = f"The KS distance reaches {distance:.2g}, but so many times are tied that any model would fail."
         return f"Not exactly. The test on the {which} rejects it (p {_is(check.p_value)}){where}. {size}"
     # Under a right model the types' tests are independent, so many mild misfits count too.
     if bdtrc(doubtful - 1, len(tests), 0.05) < 0.005:
@@ -174,7 +187,7 @@ def _verdict(check: GoodnessOfFit, tests: list[tuple[float, int]], which: str) -
     return f"No misfit was found on the {which} (p {_is(check.p_value)}).{few}"
 
 
-def _scores(scores: Mapping[str, Mapping[str, float]], unit: str) -> list[Part]:
+def _scores(scores: Mapping[str, Mapping[str, float]], per: str) -> list[Part]:
     keys = [key for key in _SCORES if any(row.get(key) for row in scores.values())]
     if not keys:
         return []
@@ -183,27 +196,21 @@ def _scores(scores: Mapping[str, Mapping[str, float]], unit: str) -> list[Part]:
         return "" if value is None else f"{value:,}" if isinstance(value, int) else f"{value:.4f}"
 
     rows = [[label(name), *(cell(row.get(key)) for key in keys)] for name, row in scores.items()]
-    text = f"Higher scores are better{', except for Diff' * ('diff' in keys)}. Log-likelihoods count time in {unit}."
+    text = f"Higher scores are better{', except for Diff' * ('diff' in keys)}. Log-likelihoods are for rates {per}."
     return [Table(["model", *(_SCORES[key] for key in keys)], rows), text]
 
 
 def _sample(events: Events) -> Events:
     """Few enough events to integrate in about a second."""
     share = _RESIDUAL_CURVES / (events.num_types + 10) / (int(events.scored().sum()) + events.num_sequences)
-    if share >= 1:
-        return events
-    if share * events.num_sequences >= 10:
-        order = torch.randperm(events.num_sequences, generator=torch.Generator().manual_seed(0), device="cpu")
-        return events.select(order[: int(share * events.num_sequences)])
-    since = events.since
-    return events.until(since.lerp(events.end, share))
+    return sample(events, max(int(share * int(events.scored().sum())), 1))
 
 
-def what_comes_next(model: Model, history: Events, table: Influence) -> Section:
+def what_comes_next(model: Model, history: Events, table: Influence, horizon: float | None) -> Section:
     title = "What comes next?"
     if not isinstance(model, HawkesExpBasis):
         return Section(title, "There is no forecast from an MMEL model.", [])
-    horizon, usual = _horizon(history)
+    horizon, usual = _horizon(history, horizon)
     last, span = history.num_sequences - 1 - int(history.end.flip(0).argmax()), duration(horizon, model.time_unit)
     # Inhibition adds to the absolute integrals, but can't make a process explode.
     growth = 0.0
@@ -240,14 +247,14 @@ def what_comes_next(model: Model, history: Events, table: Influence) -> Section:
     return Section(title, answer, [text, picture, Table(header, rows)])
 
 
-def _horizon(history: Events) -> tuple[float, float]:
-    """A round time for some tens of events, but no longer than the windows; and the events that it usually holds."""
+def _horizon(history: Events, given: float | None) -> tuple[float, float]:
+    """Unless `given`, a round time for some tens of events, at most a window; and the events that it usually holds."""
     lengths = history.end - history.start
     per_event = float(lengths.sum()) / max(len(history), 1) or 1.0
     most = min(per_event * min(max(20 * history.num_types, 50), 200), float(lengths.mean()) or math.inf) * (1 + 1e-9)
     size = larger_unit(most, history.time_unit)[0]
     power = size * 10.0 ** math.floor(math.log10(most / size))
-    horizon = max(step * power for step in (0.5, 1, 2, 5) if step * power <= most)
+    horizon = given or max(step * power for step in (0.5, 1, 2, 5) if step * power <= most)
     return horizon, horizon / per_event
 
 

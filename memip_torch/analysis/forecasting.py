@@ -47,9 +47,9 @@ class Forecast:
             f"{time - self.start:.3g}{unit}" if time < math.inf else f"over {self.horizon:g}{unit}"
             for time in (self.next_time, *self.next_time_interval)
         )
-        start = moment(self.start, self.time_unit, self.dated)
+        start, span = moment(self.start, self.time_unit, self.dated), f"{self.horizon:g}{unit or ' time units'}"
         lines = [
-            f"Forecast for the {self.horizon:g}{unit} after {start}, from {len(self.counts):,} simulations",
+            f"Forecast for the {span} after {start}, from {len(self.counts):,} simulations",
             f"Wait for the next event: median {median} ({share}: {early} to {late}); P(none) = {self.no_event:.3f}",
             f"{'type':<{width}}  {'expected':>10}  {share + ' interval':>16}  {'P(next)':>7}",
         ]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from memip_torch.analysis._text import label, number, unit_name
+from memip_torch.analysis._text import label, number, probability, unit_name
 from memip_torch.analysis.metrics import Model
 from memip_torch.baselines.mmel_model import MMEL
 from memip_torch.errors import InputError
@@ -89,10 +89,20 @@ class Influence:
         write_atomically(path, text.encode("utf-8" if text.isascii() else "utf-8-sig", "replace"))
 
     def __repr__(self) -> str:
+        return self.describe()
+
+    def describe(self, uncertainty: Uncertainty | None = None) -> str:
+        """The strongest edges as text. With `uncertainty`, significant ones come first, and each has its q-value."""
         rows = [["source", "target", "net", "exciting", "inhibiting", f"time scale ({unit_name(self.time_unit)})"]]
-        for u, v in self.strongest(_ROWS_SHOWN):
+        rows[0] += ["q"] if uncertainty else []
+        for u, v in self.strongest(_ROWS_SHOWN, uncertainty):
             figures = (number(float(x[u, v])) for x in (self.net, self.exciting, self.inhibiting, self.time_scale))
             rows.append([label(self.type_names[v]), label(self.type_names[u]), *figures])
+            if uncertainty:
+                q = float(uncertainty.q_values[u, v])
+                rows[-1].append(
+                    "untested" if math.isnan(q) else probability(q) + " *" * bool(uncertainty.significant[u, v])
+                )
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [
             f"Kernel integrals: target events added by one source event (spectral radius {self.spectral_radius:.3g})",
@@ -100,6 +110,9 @@ class Influence:
         ]
         if weaker := int((self.absolute > 0).sum()) - len(rows) + 1:
             lines.append(f"... and {weaker:,} weaker")
+        if uncertainty:
+            rate = 100 * uncertainty.false_discovery_rate
+            lines.append(f"* significant at a false-discovery rate of {rate:g}%. Those come first.")
         return "\n".join(lines) if len(rows) > 1 else "No influence: every kernel is zero."
 
 

@@ -100,6 +100,8 @@ def diff(model: Model, truth: Model, horizon: float = 20.0) -> float:
 
 
 def type_names(model: Model) -> list[str]:
+    if not hasattr(model, "kernel"):
+        raise InputError(f"Expected a model, got a {type(model).__name__}. Pass one first, such as result.model.")
     return list(model.type_names or numbered_names(model.num_types))
 
 

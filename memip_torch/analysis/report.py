@@ -17,6 +17,7 @@ from memip_torch.analysis.kernel_integrals import influence
 from memip_torch.analysis.metrics import Model, as_seen_by
 from memip_torch.estimation.result import FitResult
 from memip_torch.events import Events
+from memip_torch.model.basis import check_positive
 from memip_torch.model.storage import write_atomically
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ def write_report(
     title: str | None = None,
     notes: Sequence[str] = (),
     uncertainty: Uncertainty | None = None,
+    horizon: float | None = None,
 ) -> dict[str, Figure]:
     """Write the report on a layer or an MMEL `model` to the HTML file `path`, and return its figures by name.
 
@@ -47,6 +49,7 @@ def write_report(
         truth: a layer or a `Process` to draw beside the kernels and baselines.
         notes: warnings to show at the top, beside the fit's own.
         uncertainty: `uncertainty(result)`, if you have it already or want other levels.
+        horizon: how far ahead to forecast. By default, some tens of events.
     """
     # These load matplotlib, which takes a while and which the package's other calls don't need.
     from jinja2 import Environment, StrictUndefined
@@ -55,6 +58,8 @@ def write_report(
     from memip_torch.analysis._canvas import as_svg
     from memip_torch.analysis._parts import Picture
 
+    if horizon is not None:
+        check_positive(horizon, "horizon")
     table, events = influence(model), as_seen_by(model, events)
     test = None if test is None else as_seen_by(model, test)
     if uncertainty is None and result is not None:
@@ -65,7 +70,7 @@ def write_report(
         _answers.what_drives_what(model, table, uncertainty),
         _answers.how_sure(model, events, table, uncertainty, truth),
         _answers.does_it_fit(model, events if test is None else test, test is not None, skip_first, scores or {}),
-        _answers.what_comes_next(model, latest, table),
+        _answers.what_comes_next(model, latest, table, horizon),
         _background.the_data(events, test),
         _background.the_model(model, result),
     ]

@@ -55,7 +55,8 @@ def checked_problem(
         )
     if settings.rates is None and settings.alpha is None and (tick := Scales.of(events).tick) is not None:
         notes.append(
-            f"Times come in steps of {tick:.3g}, so no faster kernel was tried. Read no meaning into shorter lags."
+            f"Times come in steps of {tick:.3g} {events.time_unit or 'time units'}, and {events.num_ties:,} events are "
+            "tied, so no faster kernel was tried. Read no meaning into shorter lags."
         )
     first, last = events.times.min(), events.times.max()
     if first - events.start.min() > 100 * (last - first) > 0:

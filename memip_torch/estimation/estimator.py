@@ -118,6 +118,11 @@ class Estimator:
             notes.append(
                 f"The baselines need {model.order} terms, so the model lists {spare} kernel rates more than it uses."
             )
+        if (unseen := _unseen_share(model, problem.horizon)) > 0.25:
+            notes.append(
+                f"{unseen:.0%} of the kernels' integrals is extrapolated, to lags longer than any window. "
+                "Read the kernels rather than their integrals, or give faster rates."
+            )
         if not (converged := bool(solution.converged.all())):
             reason = _why_unconverged(solution, unbounded, problem.settings)
             notes.append(reason)
@@ -232,6 +237,12 @@ class Estimator:
 
     def _stops(self) -> list[float]:
         return [float(self._problem.settings.tolerance or 0), float(self._problem.settings.max_steps)]
+
+
+def _unseen_share(model: HawkesExpBasis, horizon: float) -> float:
+    areas = model.X.detach()[:, 1:] / model.rates
+    beyond = areas @ (-model.rates * horizon).exp()
+    return float(beyond.abs().sum() / (beyond.abs().sum() + (areas.sum(2) - beyond).abs().sum()).clamp_min(1e-3))
 
 
 def _why_unconverged(solution: Solution, unbounded: list[str], settings: Settings) -> str:

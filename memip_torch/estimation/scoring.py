@@ -76,7 +76,8 @@ def _log_likelihood(problem: Problem, solution: Solution, design: Design) -> tup
     soft = candidate.kind == "softplus"
     constant = candidate.depth == 0 and candidate.baseline_rates == (0.0,) and problem.settings.period is None
     positive = constant or candidate.pooling is not None
-    shares = (0.0,) if positive else FLOORS
+    # The softplus's floor is added everywhere, so a high one would bias every rate.
+    shares = (0.0,) if positive else FLOORS[2 * soft :]
     # A floor of zero would make every score minus infinity, and the choice blind.
     floors = torch.stack([problem.floor(share).maximum(1e-9 * problem.mean_rates) for share in shares])
     scale, scores = problem.link_scale(candidate), floors.new_zeros(len(floors))

@@ -73,7 +73,7 @@ class Settings:
         """Like the constructor, with a suggestion for a mistyped keyword."""
         known = [field.name for field in fields(cls)]
         for name in keywords.keys() - known:
-            close = get_close_matches(name, known, 1)
+            close = ["rates"] if "decay" in name else get_close_matches(name, known, 1)
             raise InputError(
                 f"There is no setting {name!r}. "
                 + (f"Did you mean {close[0]}?" if close else f"Use {', '.join(known)}.")

@@ -75,9 +75,10 @@ class Tuner:
         """Under a ridge, adjust each setting that is free."""
         settings = self.settings
         best = yield from self.penalty(best, 0.7)
-        for move in moves.basis_moves(settings, best.candidate, self.scales):
-            best = yield from self.walk(best, move, "rates", 0.6, MARGIN / 2 if best.candidate.order > 1 else 0.1)
+        # The baseline goes first, or the kernels would be bent to make up for it.
         best = yield from self.baseline(best, [moves.slow_baseline(self.problem), *moves.baseline_moves(self.problem)])
+        for move in moves.basis_moves(settings, best.candidate, self.scales):
+            best = yield from self.walk(best, move, "rates", 0.8, MARGIN / 2 if best.candidate.order > 1 else 0.1)
         if best.candidate.kind == "softplus" and settings.link_scale is None:
             best = yield from self.walk(best, moves.backwards(moves.softness), "softplus's scale", 0.7)
         if settings.penalty is None:
@@ -94,7 +95,7 @@ class Tuner:
     def baseline(self, best: Solution, changes: list[moves.Move]) -> Steps[Solution]:
         if self.settings.baseline_rates is None and not self.settings.baseline_is_fixed:
             for move in changes:
-                best = yield from self.walk(best, move, "baseline", 0.7, MARGIN)
+                best = yield from self.walk(best, move, "baseline", 0.6, MARGIN)
         return best
 
     def link(self, best: Solution) -> Steps[Solution]:

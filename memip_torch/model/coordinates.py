@@ -13,6 +13,7 @@ from memip_torch.model.quadrature import gauss_legendre
 
 # A function is dropped if it would take coefficients this large, which would leave X too few of float64's digits.
 _LARGEST_CANCELLATION = 1e9
+_UNSEEN = 100.0  # how much more a kernel's norm, and so any prior, weighs the lags that no window holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,8 @@ class Coordinates:
     def of(cls, basis: Basis, num_types: int, horizon: float) -> Coordinates:
         fastest = basis.rates.max()
         lags, weights = _log_grid(fastest, 30 / basis.rates.min())
-        kernel = _orthonormal(decayed(basis.rates, lags[:, None]) * (weights * (lags + 1 / fastest)).sqrt()[:, None])
+        weights = weights * _kernel_metric(basis, horizon, lags)
+        kernel = _orthonormal(decayed(basis.rates, lags[:, None]) * weights.sqrt()[:, None])
         times, weights = _log_grid(basis.baseline_rates.max() + 1 / horizon, fastest.new_tensor(horizon))
         baseline = _orthonormal(decayed(basis.baseline_rates, times[:, None]) * (weights / horizon).sqrt()[:, None])
         cycle = torch.diag(fastest.new_full((2 * len(basis.frequencies),), math.sqrt(2)))
@@ -83,7 +85,7 @@ class Coordinates:
         rates = torch.cat([c.basis.rates for c in both])
         lags, weights = _log_grid(rates.max(), 30 / rates.min())
         here, there = (decayed(c.basis.rates, lags[:, None]) @ c.to_kernel for c in both)
-        kernels = (here.T * weights * (lags + 1 / self.basis.rates.max())) @ there
+        kernels = (here.T * weights * _kernel_metric(self.basis, self.horizon, lags)) @ there
         fastest = torch.cat([c.basis.baseline_rates for c in both]).max()
         times, weights = _log_grid(fastest + 1 / self.horizon, fastest.new_tensor(self.horizon))
         cycle = 2 * len(self.basis.frequencies)
@@ -97,6 +99,12 @@ class Coordinates:
 def join(baselines: Tensor, kernels: Tensor) -> Tensor:
     """The inverse of `Coordinates.split`."""
     return torch.cat([baselines, kernels.flatten(-2)], -1)
+
+
+def _kernel_metric(basis: Basis, horizon: float, lags: Tensor) -> Tensor:
+    """No event shows a kernel beyond the window, where exponentials that cancel within it would be free to part."""
+    beyond = (lags / (2 / basis.rates.min()).clamp_min(horizon) - 1).mul(16).sigmoid()
+    return (lags + 1 / basis.rates.max()) * (1 + _UNSEEN * beyond)
 
 
 def _log_grid(rate: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:

@@ -21,7 +21,7 @@ from memip_torch.model.likelihood import Intensities
 from memip_torch.model.links import LINKS, Link
 from memip_torch.model.memory import require_memory
 from memip_torch.model.state import MarkovState
-from memip_torch.model.storage import read_model, write_model
+from memip_torch.model.storage import MODEL_FILE, read_model, write_model
 from memip_torch.model.stretches import Stretches
 from memip_torch.model.threads import in_parallel
 
@@ -323,8 +323,8 @@ def _intensities(
 
 
 def load(path: str | os.PathLike[str]) -> HawkesExpBasis:
-    """Read a layer that `HawkesExpBasis.save` wrote, onto the CPU. No code in the file is run."""
-    settings, tensors = read_model(path)
+    """Read a saved layer, or that of a run's folder, onto the CPU. No code in the file is run."""
+    settings, tensors = read_model(os.path.join(path, MODEL_FILE) if os.path.isdir(path) else path)
     try:
         return restore(settings, tensors)
     except (KeyError, TypeError, ValueError, RuntimeError, OverflowError) as error:

@@ -16,6 +16,7 @@ from memip_torch.errors import InputError
 
 FORMAT = "memip-torch"
 FORMAT_VERSION = 1
+MODEL_FILE = "model.safetensors"  # in the folder of a run
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
@@ -45,7 +46,7 @@ def write_model(path: str | os.PathLike[str], settings: dict[str, Any], tensors:
 
 def read_model(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if not os.path.isfile(path):
-        raise InputError(f"There is no model file at {path}. A run saves one as model.safetensors in its folder.")
+        raise InputError(f"There is no model file at {path}. A run saves one as {MODEL_FILE} in its folder.")
     try:
         with safetensors.safe_open(path, "pt") as file:
             header = file.metadata() or {}

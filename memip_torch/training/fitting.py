@@ -15,12 +15,11 @@ from memip_torch.estimation.checks import starts_with_events
 from memip_torch.estimation.result import FitResult
 from memip_torch.estimation.settings import Settings
 from memip_torch.model.layer import HawkesExpBasis, load
+from memip_torch.model.storage import MODEL_FILE
 from memip_torch.training.checkpoint import CHECKPOINT_FILE, load_checkpoint_model
 from memip_torch.training.data import Data
 from memip_torch.training.options import checked, duration, of_kind
 from memip_torch.training.processes import is_first, process_group, under_torchrun
-
-MODEL_FILE = "model.safetensors"
 
 
 @dataclass(frozen=True)

@@ -19,14 +19,14 @@ from memip_torch.analysis.kernel_integrals import influence
 from memip_torch.analysis.metrics import diff, score
 from memip_torch.errors import InputError
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.model.storage import write_atomically
+from memip_torch.model.storage import MODEL_FILE, write_atomically
 from memip_torch.training.checkpoint import CHECKPOINT_FILE
 from memip_torch.training.comparison import Scores, compare
 from memip_torch.training.config import save_config
 from memip_torch.training.data import Data, load_data
-from memip_torch.training.fitting import MODEL_FILE, Fitted, prepare_fit, saved_model, skips_first
+from memip_torch.training.fitting import Fitted, prepare_fit, saved_model, skips_first
 from memip_torch.training.forecasting import prepare_forecast
-from memip_torch.training.options import checked, of_kind
+from memip_torch.training.options import checked, duration, of_kind
 from memip_torch.training.processes import is_first
 from memip_torch.training.summary import describe, summary
 
@@ -112,7 +112,7 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
                     found.sections.append(make_forecast(fitted.model, folder / "forecast.csv"))
             if report.compare and saved is None and found.scores:
                 _compare(fitted, data, report, seed, found)
-            _explain(fitted, data, report.html, folder, found)
+            _explain(fitted, data, report.html, config["forecast"]["horizon"], folder, found)
     _write_metrics(found.metrics, folder)
     for logger in fitted.loggers:
         tested = {key: x for key, x in found.metrics.items() if key.startswith("test/") and math.isfinite(x)}
@@ -182,14 +182,14 @@ def _compare(fitted: Fitted, data: Data, report: _Report, seed: int, found: _Fin
             }
 
 
-def _explain(fitted: Fitted, data: Data, html: bool, folder: Path, found: _Findings) -> None:
+def _explain(fitted: Fitted, data: Data, html: bool, horizon: Any, folder: Path, found: _Findings) -> None:
     """The influence table and the report."""
     table, errors = influence(fitted.model), None
     if fitted.result is not None:
         with found.optional("uncertainty"):
             errors = uncertainty(fitted.result)
     table.to_csv(folder / "influence.csv", uncertainty=errors)
-    found.sections.insert(0, str(table))
+    found.sections.insert(0, table.describe(errors))
     if not html:
         return
     from memip_torch.analysis.report import write_report  # loads matplotlib
@@ -208,6 +208,7 @@ def _explain(fitted: Fitted, data: Data, html: bool, folder: Path, found: _Findi
             title=data.name,
             notes=[note for note in (data.split, *data.notes, *found.notes) if note and note not in data.train.notes],
             uncertainty=errors,
+            horizon=horizon and duration(horizon, fitted.model.time_unit or data.train.time_unit, "forecast.horizon"),
         )
         for logger in fitted.loggers:
             for name, figure in figures.items() if hasattr(logger.experiment, "add_figure") else ():

@@ -80,7 +80,7 @@ def _scores(metrics: dict[str, Any], scores: dict[str, Scores]) -> str:
         if scores["this model"] == whole
         else {"this model": whole} | {f"sample: {k}": v for k, v in scores.items()}
     )
-    columns = {key: title for key, title in _COLUMNS.items() if key in whole}
+    columns = {key: title for key, title in _COLUMNS.items() if key in whole and (key != "accuracy" or "auc" in whole)}
     width = max(map(len, rows))
     lines = [f"Test scores on {counted(whole['events'], 'event')}; the log-likelihood is per event"]
     lines += [" " * (width + 2) + "".join(f"{title:>{max(len(title), 6) + 3}}" for title in columns.values())]

@@ -127,7 +127,7 @@ def test_the_thin_test_is_a_mixtures_likelihood_ratio(monkeypatch, layout):
 
 
 def test_a_rare_source_gets_no_interval_and_the_others_keep_theirs(events):
-    times, types = [*events.times.tolist(), 200.0, 900.0], [*events.types.tolist(), 3, 3]
+    times, types = [*events.times.tolist(), 300.0, 1100.0], [*events.types.tolist(), 3, 3]
     sure = uncertainty(fit(Events.from_arrays(times, types, end=1500.0, num_types=5), **PLAIN | {"penalty": 1.0}))
     assert sure.lower[:3, :3].isfinite().all()
     assert sure.lower[3:].isnan().all()

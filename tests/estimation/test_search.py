@@ -11,7 +11,7 @@ from memip_torch.analysis.metrics import diff, score
 from memip_torch.baselines.exp import fit_exp, fit_poisson
 from memip_torch.estimation.estimator import Estimator
 from memip_torch.estimation.settings import Settings
-from memip_torch.simulation.paper import paper_process
+from memip_torch.simulation.paper import paper_process, toy_process
 
 pytestmark = pytest.mark.filterwarnings("error::memip_torch.FitWarning")
 
@@ -130,6 +130,22 @@ def test_one_sequence_among_empty_ones_is_split_by_time(events):
     padded = Events.from_arrays(events.times, events.types, end=[1500.0] + [1.0] * 24, num_sequences=25)
     train, held = padded.split()
     assert int(held.scored().sum()) == len(events) - len(train) == pytest.approx(len(events) / 5, abs=1)
+
+
+def test_kernels_do_not_stray_beyond_the_window():
+    result = fit(simulate(toy_process(), 20.0, 1000))
+    lags = torch.linspace(0, 20, 2001, dtype=torch.float64)
+    torch.testing.assert_close(
+        integrals(result.model), torch.trapezoid(toy_process().kernel(lags), lags), atol=0.1, rtol=0
+    )
+    slow = fit(result.events, rates=[0.01], objective="relaxed", penalty=1.0)
+    assert ["extrapolated" in " ".join(r.notes) for r in (result, slow)] == [False, True]
+
+
+def test_a_floor_does_not_inflate_a_softplus_fit():
+    events = simulate(process([0.3, 0.4], torch.zeros(2, 2), [1.0]), 1000.0)
+    expected = fit(events, rates=[0.5, 2.0], penalty=1.0, link="softplus").model.compensator(events)[1][0]
+    torch.testing.assert_close(expected, events.counts().double(), rtol=0.02, atol=0)
 
 
 def test_with_alpha_the_order_is_chosen_on_the_validation_events():

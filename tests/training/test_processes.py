@@ -14,7 +14,7 @@ import pytest
 import torch
 
 from memip_torch import fit, load, read_events
-from memip_torch.estimation.design import Design
+from memip_torch.estimation import design
 
 ROOT = Path(__file__).parents[2]
 FILE = ["dataset=file", "dataset.path=log.csv", "dataset.start=0", "dataset.end=20", "dataset.held_out=0"]
@@ -47,22 +47,18 @@ def assert_same_fit(folder, events, settings):
 
 
 def test_two_processes_match_one(command, lopsided, monkeypatch, tmp_path):
-    shares, parts = [], Design._parts
+    shares, build = [], design.build_statistics
 
-    def spy(self, kind, plans, build, stride=1):
-        def recording(chunk):
-            if kind == "statistics" and len(self.events) == len(lopsided):
-                shares.append(self.events.types[chunk.rows])
-            return build(chunk)
-
-        return parts(self, kind, plans, recording, stride)
+    def spy(chunk, *rest):
+        shares.append(chunk.types)
+        return build(chunk, *rest)
 
     environment = dict(os.environ)
     with monkeypatch.context() as patch:
-        patch.setattr(Design, "_parts", spy)
+        patch.setattr(design, "build_statistics", spy)
         finished = command(*options(SEARCHED), "trainer=ddp", "trainer.accelerator=cpu", "trainer.checkpoint_seconds=0")
     assert finished.status == 0
-    first_rank = shares[0]
+    first_rank = shares[-1]  # of the final fit
     assert len(lopsided) / 3 < len(first_rank) != len(lopsided) / 2
     assert 2 not in first_rank
     assert_same_fit(finished.folder, lopsided, SEARCHED)

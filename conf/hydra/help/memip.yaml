@@ -25,5 +25,5 @@ template: |
   Groups (group=choice):
 
   $APP_CONFIG_GROUPS
-  Add `--cfg job` to any command to list its options, and see docs/configuration.md for their meaning.
+  Add `--cfg job` to any command to list its options. The source's docs/configuration.md explains them.
   --hydra-help lists Hydra's own flags.
