@@ -217,7 +217,8 @@ def what_comes_next(model: Model, history: Events, table: Influence, horizon: fl
     if model.repeats and table.spectral_radius >= 1:
         growth = replace(table, inhibiting=torch.zeros_like(table.net)).spectral_radius
     radius = f"The spectral radius of its excitation is {number(growth)}"
-    samples = int(min(max(_FORECAST_EVENTS / max(usual, 1), 200), 2e6 / model.num_types, 10_000))
+    most = 400 if table.spectral_radius >= 1 else 3000  # strong kernels of either sign make simulation slow
+    samples = int(min(max(_FORECAST_EVENTS / max(usual, 1), 200), 2e6 / model.num_types, most))
     try:
         ahead = forecast(model, history, horizon, sequence=last, num_samples=samples, max_events=_RUNAWAY)
     except InputError:

@@ -92,5 +92,6 @@ def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: 
 
 def _default_tolerance(problem: Problem, candidate: Candidate, blocks_only: bool) -> float:
     """Newton's last steps come cheap. With only blocks of the Hessian the gap is a guess, maybe 30 times short."""
-    relative = 1e-9 * len(problem.train) / problem.train.num_types if len(problem.train) > 100_000 else 0
+    size, per_event = len(problem.train), 1e-9 if candidate.kind == "relaxed" else 3e-8
+    relative = min(per_event * size / problem.train.num_types, 1e-3) if size > 30_000 else 0
     return max(relative, 1e-5 if blocks_only or candidate.kind == "exact" else 1e-8)

@@ -130,9 +130,10 @@ class Tuner:
             if rank:
                 prior, name = with_low_rank_mean(prior, evidence, rank), f"learned, rank {rank}"
             candidate = replace(best.candidate, prior_name=name + ", heavy tails" * heavy_tails, prior=prior)
-            best = yield from self.trials.challenge(self.problem, best, candidate, "prior", 0.3)
-            if not (self.trials.finished[-1].kept or self.trials.finished[-1].converged):
-                break  # it ran away, and so would the next
+            before, best = best, (yield from self.trials.challenge(self.problem, best, candidate, "prior", 0.3))
+            slight = best.score - before.score < _WORTH_A_CURVE * self.problem.validation_size
+            if slight and not self.trials.finished[-1].converged:
+                break  # it took all its steps for little, and so would the next
         return best
 
     def clip(self, best: Solution) -> Steps[Solution]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from memip_torch.model.basis import Basis, decay_integral, decayed
 from memip_torch.model.chunks import Chunk
 
-_BLOCK_ELEMENTS = 1 << 20  # of the largest temporary, so that it stays in the cache
+_BLOCK_ELEMENTS = 1 << 19  # of the largest temporary, so that it stays in the cache
 
 
 @dataclass(frozen=True, eq=False)
