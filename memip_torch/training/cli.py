@@ -104,10 +104,10 @@ def _last_saved(folder: Path) -> int | None:
 def _messages(path: Path, verbose: bool) -> Iterator[None]:
     """Send our log, and our warnings as plain lines, to the terminal and to `path`."""
     handlers: list[logging.Handler] = [logging.NullHandler()]
+    seen: set[str] = set()
     if is_first():
         handlers = [logging.StreamHandler(), logging.FileHandler(path, encoding="utf-8", errors="backslashreplace")]
-        # MMEL logs the settings of each trial, which is for the file.
-        handlers[0].addFilter(lambda record: verbose or record.levelno > logging.INFO or ".mmel" not in record.name)
+        handlers[0].addFilter(lambda record: verbose or _is_news(record, seen))
         handlers[1].setFormatter(logging.Formatter("%(asctime)s %(message)s"))
     with ExitStack() as undo, warnings.catch_warnings(), patch.object(log, "propagate", False):
         show_others = warnings.showwarning
@@ -127,6 +127,13 @@ def _messages(path: Path, verbose: bool) -> Iterator[None]:
             undo.callback(handler.close)
             undo.callback(log.removeHandler, handler)
         yield
+
+
+def _is_news(record: logging.LogRecord, seen: set[str]) -> bool:
+    """MMEL's trials, and what each fit of an experiment would say again, are for the file only."""
+    repeated = record.getMessage() in seen
+    seen.add(record.getMessage())
+    return record.levelno > logging.INFO or not (repeated or ".mmel" in record.name)
 
 
 if __name__ == "__main__":
