@@ -17,6 +17,7 @@ from memip_torch.estimation.design import Design
 from memip_torch.estimation.objective import Objective
 from memip_torch.estimation.timeline import Timeline
 from memip_torch.model.coordinates import Coordinates
+from memip_torch.model.links import SATURATED
 from memip_torch.optim.cholesky import factorize
 
 EVENTS_PER_PARAMETER = 15
@@ -29,6 +30,9 @@ CLIPPED = 'the intensity is often clipped at zero, which biases the relaxed obje
 
 _BATCH = 1 << 22  # numbers in the Hessians held at once
 _STEPS = 12
+# The curvature at a maximum overstates what is known, by about this many times the parameters per event. The figure is
+# from benchmarks/calibration.py.
+_SMALL_SAMPLE = 3.0
 # The integral of the negative part of z, per event, above which a relaxed fit is too far off to attach figures to.
 _MENDABLE_CLIPPING, _THIN_CLIPPING = 0.2, 0.02
 _EXACT_CURVES = 1e7  # events times types, up to which the exact objective takes seconds
@@ -175,7 +179,9 @@ def _record(
             found.skews[target] += changes[1 + shape[0] :].pow(3).sum(1)
             corrections = _beyond_parabola(changes[: 1 + shape[0]])
             statistics[place] += 2 * (corrections[0] - corrections[1:])
-    found.x[targets], found.statistics[targets] = best, statistics.clamp_min(0)
+    inflation = (1 + _SMALL_SAMPLE * free.sum(1) / objective.design.counts[targets])[:, None]
+    covariances, blocks = covariances * inflation[..., None], blocks * inflation[..., None, None]
+    found.x[targets], found.statistics[targets] = best, statistics.clamp_min(0) / inflation
     found.baselines[targets] = covariances[:, :size, :size] * baselines[..., None] * baselines[..., None, :]
     found.kernels[targets] = blocks * edges[..., None] * edges[..., None, :]
     found.refused[NO_MAXIMUM][targets] = False
@@ -186,8 +192,8 @@ def _log_slopes(objective: Objective, z: Tensor, targets: Tensor) -> Tensor:
     if objective.kind != "softplus":
         return 1 / z
     level = objective.level[targets]
-    scaled = (z / level).clamp_min(-30)
-    slopes = scaled.sigmoid() / (level * softplus(scaled, threshold=36))
+    scaled = (z / level).clamp_min(-SATURATED)
+    slopes = scaled.sigmoid() / (level * softplus(scaled, threshold=SATURATED))
     return (slopes * (slopes - (-scaled).sigmoid() / level)).clamp_min(0).sqrt()
 
 

@@ -115,7 +115,7 @@ def test_q_values_are_benjamini_and_hochbergs():
 
 @pytest.mark.parametrize("layout", ["dense", "sparse"])
 def test_the_thin_test_is_a_mixtures_likelihood_ratio(monkeypatch, layout):
-    monkeypatch.setattr("memip_torch.estimation.design.choose_layout", lambda events: layout)
+    monkeypatch.setattr("memip_torch.estimation.design.choose_layout", lambda *_: layout)
     causes, effects = np.array([10.0, 40.0, 70.0]), np.array([10.2, 25.0, 40.1, 41.5, 55.0, 90.0])
     events = Events.from_arrays([*causes, *effects], [0] * 3 + [1] * 6, end=100.0)
     mask = torch.tensor([[False, False], [True, False]])
@@ -134,7 +134,7 @@ def test_a_rare_source_gets_no_interval_and_the_others_keep_theirs(events):
     assert sure.lower[:, 3:].isnan().all()
     assert sure.p_values[:3, 3].isfinite().all()
     assert not sure.significant[:, 3].any()
-    assert "“3”, “4”" in str(sure)
+    assert all(name in " ".join(sure.notes) for name in ("“3”", "“4”"))
 
 
 def test_no_figures_from_an_unfinished_or_unbounded_fit(events):
