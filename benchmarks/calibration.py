@@ -42,7 +42,7 @@ CASES = {
     "rare coincidences": Case(baseline=0.02, end=12000.0, runs=100, settings=GIVEN | {"penalty": 1.0}),
     "default": Case(),
     "default, dense": Case(types=7, density=0.8, strength=0.1, runs=20),
-    "default, inhibition": Case(inhibiting=0.4, runs=20),
+    "default, inhibition": Case(inhibiting=0.4, runs=12),
     "thin, short sequences": Case(60, 0.25, 0.04, baseline=0.002, end=20.0, sequences=1000, runs=5, settings=THIN),
     "thin, one sequence": Case(30, 0.15, 0.12, baseline=0.05, end=1500.0, runs=10, settings=THIN),
 }

@@ -3,4 +3,4 @@ name: synthetic
 d: 300 # types
 p: 1.0 # the probability that a kernel excites
 realizations: 200000
-test_realizations: ${.realizations}
+test_realizations: null # as many again, up to 50,000

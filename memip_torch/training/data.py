@@ -104,7 +104,9 @@ def _toy(realizations: int, test_realizations: int, seed: int) -> Data:
     return _simulated("toy", toy_process(), realizations, test_realizations, seed)
 
 
-def _synthetic(d: int, p: float, realizations: int, test_realizations: int, seed: int) -> Data:
+def _synthetic(d: int, p: float, realizations: int, test_realizations: int | None, seed: int) -> Data:
+    if test_realizations is None:  # with hundreds of types, more would take longer to score than to fit
+        test_realizations = min(realizations, 50_000)
     return _simulated(f"synthetic, d={d}, p={p:g}", paper_process(d, p, seed), realizations, test_realizations, seed)
 
 
