@@ -196,7 +196,7 @@ def test_a_change_of_unit_moves_every_clock():
     minutes = held.in_unit("min")
     assert minutes.times.tolist() == [60, 120, 180, 240, 300]
     assert (minutes.start.item(), minutes.scored_from.item(), minutes.end.item()) == (30, 270, 360)
-    assert repr(minutes) == "Events(5 events, 1 types, 1 sequences, time in min)"
+    assert repr(minutes) == "Events(5 events, 1 type, 1 sequence, time in min)"
 
 
 def test_to_moves_every_tensor():

@@ -107,10 +107,10 @@ def test_many_types_get_a_few_panels_and_a_sampled_test(tmp_path, monkeypatch):
 def test_an_explosive_model_gets_no_forecast_but_an_inhibited_one_does():
     events = simulate(layer_of([[1.0, 0.0]]), 200.0)
     explosive, inhibited = layer_of([[1.0, 4.0]]), layer_of([[1.0, -4.0]])
-    answer = _answers.what_comes_next(explosive, events, influence(explosive)).answer
+    answer = _answers.what_comes_next(explosive, events, influence(explosive), None).answer
     assert "the model is explosive" in answer
     assert "excitation is 2." in answer
-    answer = _answers.what_comes_next(inhibited, events, influence(inhibited)).answer
+    answer = _answers.what_comes_next(inhibited, events, influence(inhibited), None).answer
     assert answer.startswith("In the next")
     assert "explosive" not in answer
 

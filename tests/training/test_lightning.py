@@ -24,8 +24,8 @@ class At(pl.Callback):
         self.step, self.action = step, action
 
     def on_before_optimizer_step(self, trainer, *_):
-        """In the middle of the optimiser's step."""
-        if trainer.global_step + 1 == self.step:
+        """In the middle of the first step, from this one on, that evaluates the objective."""
+        if self.step is not None and trainer.global_step + 1 >= self.step:
             self.step = None
             self.action()
 

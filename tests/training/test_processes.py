@@ -58,7 +58,7 @@ def test_two_processes_match_one(command, lopsided, monkeypatch, tmp_path):
         patch.setattr(design, "build_statistics", spy)
         finished = command(*options(SEARCHED), "trainer=ddp", "trainer.accelerator=cpu", "trainer.checkpoint_seconds=0")
     assert finished.status == 0
-    first_rank = shares[-1]  # of the final fit
+    first_rank = [share for share in shares if len(share) < len(lopsided)][-1]  # of the final fit
     assert len(lopsided) / 3 < len(first_rank) != len(lopsided) / 2
     assert 2 not in first_rank
     assert_same_fit(finished.folder, lopsided, SEARCHED)
