@@ -138,7 +138,9 @@ def test_faults_are_located(read, text, options, message):
 
 
 @pytest.mark.parametrize(
-    "content", [POSTS, gzip.compress(POSTS.encode()), POSTS.replace("\n", "\r\n").encode("utf-16")]
+    "content",
+    [POSTS, gzip.compress(POSTS.encode()), POSTS.replace("\n", "\r\n").encode("utf-16")],
+    ids=["plain", "gzip", "utf-16"],
 )
 def test_raw_posts(read, content):
     links = read(content)

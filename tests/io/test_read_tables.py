@@ -153,7 +153,7 @@ def test_bare_and_unusual_tables(read, text, expected):
         ("time,type\n1,событие\n".encode("cp1251"), "line 2 .* encoding="),
         (b"time,type\n1,\xeb\n2,\xc3\xa9\xc3\xa9\n", "line 2 .* encoding="),
         (b"time,type\n1,a\x00b\n", "Line 2 holds a NUL"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut-off gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut-off gzip"),  # a date would enter the test's name
         (pickle.dumps(COLUMNS), "pickle"),
         (b"PK\x03\x04...", "Excel"),
         (b"PAR1 and no more", "Parquet file can't be read"),
