@@ -122,7 +122,7 @@ class Events:
         """Whether random sequences make a fair sample: there are 20 or more, and none holds a third of the events."""
         if self.num_sequences < 20:
             return False
-        return not len(self) or int(torch.bincount(self.sequences).max()) <= max(len(self) / 3, 20)
+        return not len(self) or int(sequence_sizes(self).max()) <= max(len(self) / 3, 20)
 
     def counts(self) -> Tensor:
         """Events per type, `[d]`."""
@@ -167,7 +167,8 @@ class Events:
             raise InputError(f"end must be a time, or one per sequence ({self.num_sequences}), and not NaN.")
         end = end.clamp(self.start, self.end)
         since = None if self.scored_from is None else self.scored_from.minimum(end)
-        return replace(self._rows(self.times <= end[self.sequences]), end=end, scored_from=since)
+        kept = self.times <= (end[self.sequences] if len(end) > 1 else end)
+        return replace(self._rows(kept), end=end, scored_from=since)
 
     def split(self, held_out: float = 0.2, seed: int = 0) -> tuple[Events, Events]:
         """Set a share of the data aside: random sequences if it `has_many_sequences`, else the end of each one.
@@ -185,7 +186,7 @@ class Events:
         # Cut halfway between two events, so that each part gets its share of a bursty sequence, whatever the unit.
         sizes = torch.bincount(self.sequences[self.scored()], minlength=self.num_sequences)
         if len(self) > 1:
-            after = torch.bincount(self.sequences, minlength=self.num_sequences).cumsum(0)
+            after = sequence_sizes(self).cumsum(0)
             tail = (held_out * sizes.double()).round().long()
             first = (after - tail).clamp(1, len(self) - 1)
             between = (self.times[first - 1] + self.times[first]) / 2
@@ -240,6 +241,11 @@ class Events:
         return replace(self, times=times, types=types, sequences=sequences, input_rows=None)
 
 
+def sequence_sizes(events: Events) -> Tensor:
+    """`[S]`: the events in each sequence."""
+    return torch.searchsorted(events.sequences, torch.arange(events.num_sequences + 1, device=events.device)).diff()
+
+
 def _windows(times: Tensor, sequences: Tensor, count: int, start: Any, end: Any) -> tuple[Tensor, Tensor]:
     """The checked `[S]` starts and ends. An empty sequence with a missing bound gets a window of length zero."""
 
@@ -258,7 +264,8 @@ def _windows(times: Tensor, sequences: Tensor, count: int, start: Any, end: Any)
     end = start.scatter_reduce(0, sequences, times, "amax") if end is None else given(end, "end")
     if (bad := first_true(end < start)) is not None:
         raise InputError(f"Sequence {bad} has end={end[bad].item()} before start={start[bad].item()}. Swap them?")
-    if (row := first_true((times < start[sequences]) | (times > end[sequences]))) is not None:
+    inside_all = not len(times) or bool((times.min() >= start.max()) & (times.max() <= end.min()))
+    if not inside_all and (row := first_true((times < start[sequences]) | (times > end[sequences]))) is not None:
         raise InputError(
             f"times[{row}] = {times[row].item()} lies outside its window [{start[sequences[row]].item()}, "
             f"{end[sequences[row]].item()}]. Widen start and end, or remove that row."

@@ -10,14 +10,13 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from memip_torch.analysis.unpenalised import affordable, mean_rates
 from memip_torch.estimation.design import Design
 from memip_torch.estimation.objective import Objective
 from memip_torch.estimation.timeline import Timeline
 from memip_torch.model.coordinates import Coordinates
-from memip_torch.model.links import SATURATED
+from memip_torch.model.links import log_softplus_slope
 from memip_torch.optim.cholesky import factorize
 
 EVENTS_PER_PARAMETER = 15
@@ -192,9 +191,8 @@ def _log_slopes(objective: Objective, z: Tensor, targets: Tensor) -> Tensor:
     if objective.kind != "softplus":
         return 1 / z
     level = objective.level[targets]
-    scaled = (z / level).clamp_min(-SATURATED)
-    slopes = scaled.sigmoid() / (level * softplus(scaled, threshold=SATURATED))
-    return (slopes * (slopes - (-scaled).sigmoid() / level)).clamp_min(0).sqrt()
+    slopes = log_softplus_slope(z, level)
+    return (slopes * (slopes - (-z / level).sigmoid() / level)).clamp_min(0).sqrt()
 
 
 def _beyond_parabola(changes: Tensor) -> Tensor:

@@ -55,7 +55,7 @@ def unpenalised(result: FitResult, max_work: float) -> tuple[Objective, Tensor]:
     soft, mean = model.link == "softplus", mean_rates(design)
 
     # A very wide ridge stays, for what the events rule out altogether: there the likelihood has no maximum.
-    wide = ridge(coordinates, mean, 1.0, 1.0)
+    wide = ridge(coordinates, mean, 1.0, events.num_sequences, 1.0)
     levels = replace(wide.baselines, precision=0.1 / mean)
     own = replace(wide.own, precision=torch.full_like(mean, 0.1))
     cross = replace(wide.cross, precision=0.1 * (mean / mean[:, None]).clamp_max(1).sqrt().fill_diagonal_(0))

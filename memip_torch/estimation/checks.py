@@ -9,9 +9,8 @@ import torch
 
 from memip_torch._arrays import first_true
 from memip_torch.errors import FitWarning, InputError
-from memip_torch.estimation.design import Protocols, scored_counts
+from memip_torch.estimation.design import Protocols
 from memip_torch.estimation.problem import Problem
-from memip_torch.estimation.scales import Scales
 from memip_torch.estimation.settings import Settings
 from memip_torch.events import Events
 from memip_torch.model.inputs import matched, shaped
@@ -47,13 +46,26 @@ def checked_problem(
         mask = shaped(settings.mask, "mask", (types, types), "[target, source]", events.times)
         settings = replace(settings, mask=mask != 0)
 
-    absent = (scored_counts(events, skip_first) == 0).nonzero()[:, 0].tolist()
+    budget = settings.memory_budget or free_memory(events.device) / 4
+    if distributed:
+        # Chunk sizes follow the budget, and all processes have to cut alike.
+        shared = events.times.new_tensor([budget])
+        torch.distributed.all_reduce(shared, torch.distributed.ReduceOp.MIN)
+        budget = float(shared)
+    protocols = Protocols(skip_first, settings.repeats, settings.layout, distributed)
+    problem = Problem(events, validation, events, settings, protocols, budget)
+    return problem, notes + _notes(problem)
+
+
+def _notes(problem: Problem) -> list[str]:
+    events, settings, notes = problem.train, problem.settings, []
+    absent = (problem.counts == 0).nonzero()[:, 0].tolist()
     if absent:
         names = ", ".join(repr(events.type_names[u]) for u in absent[:10]) + ", ..." * (len(absent) > 10)
         notes.append(
             f"No training event to learn from for {names}: such a type gets a constant rate, of half an event in all."
         )
-    if settings.rates is None and settings.alpha is None and (tick := Scales.of(events).tick) is not None:
+    if settings.rates is None and settings.alpha is None and (tick := problem.scales.tick) is not None:
         notes.append(
             f"Times come in steps of {tick:.3g} {events.time_unit or 'time units'}, and {events.num_ties:,} events are "
             "tied, so no faster kernel was tried. Read no meaning into shorter lags."
@@ -64,16 +76,8 @@ def checked_problem(
             f"The windows open at {float(events.start.min()):g}, long before the first event at {float(first):g}, "
             "and that quiet time counts. If times are Unix times, give start= (or start=None for the first event)."
         )
-        warnings.warn(notes[-1], FitWarning, stacklevel=4)
-
-    budget = settings.memory_budget or free_memory(events.device) / 4
-    if distributed:
-        # Chunk sizes follow the budget, and all processes have to cut alike.
-        shared = events.times.new_tensor([budget])
-        torch.distributed.all_reduce(shared, torch.distributed.ReduceOp.MIN)
-        budget = float(shared)
-    protocols = Protocols(skip_first, settings.repeats, settings.layout, distributed)
-    return Problem(events, validation, events, settings, protocols, budget), notes
+        warnings.warn(notes[-1], FitWarning, stacklevel=5)
+    return notes
 
 
 def _detached(events: Events) -> Events:

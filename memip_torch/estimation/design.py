@@ -16,13 +16,13 @@ from memip_torch.estimation.timeline import Timeline
 from memip_torch.events import Events
 from memip_torch.model.chunks import Chunk, plan_chunks
 from memip_torch.model.coordinates import Coordinates
-from memip_torch.model.statistics import Statistics, build_statistics, choose_layout, sources_per_event
+from memip_torch.model.layouts import build_statistics, choose_layout, sources_per_event
+from memip_torch.model.statistics import Statistics
 from memip_torch.model.threads import Result, in_parallel
 
-_DENSE_CHUNK = 1 << 20  # numbers; about what the cache holds
+_DENSE_CHUNK = 1 << 21  # numbers
 _SPARSE_CHUNK = 1 << 25  # larger, since each sparse chunk costs a pass over all edges
 _TIMELINE_CHUNK = 1 << 20
-_SAMPLED_OPENINGS = 150
 _ROOM = threading.Lock()
 
 
@@ -53,7 +53,7 @@ class Design:
     def __init__(self, events: Events, coordinates: Coordinates, protocols: Protocols, budget: float) -> None:
         self.events, self.coordinates, self.protocols = events, coordinates, protocols
         self.layout = choose_layout(events, protocols.layout)
-        self._budget, self._room = budget, budget
+        self.budget, self._room = budget, budget
         self._kept: dict[tuple[str, int], Any] = {}
         self._rank, self._ranks = 0, 1
         if protocols.distributed:
@@ -94,15 +94,14 @@ class Design:
         spent = events.end[events.sequences] - events.times.maximum(since[events.sequences])
         return durations.index_add_(0, events.types, -spent)
 
-    def statistics(self, stride: int = 1) -> Iterator[Statistics]:
-        """Those of every `stride`-th chunk."""
-        return map(self._statistics, self._share(self._event_plans, stride))
+    def statistics(self) -> Iterator[Statistics]:
+        return map(self._statistics, self._share(self._event_plans))
 
-    def over_statistics(self, work: Callable[[Statistics], Result], stride: int = 1) -> Iterator[Result]:
+    def over_statistics(self, work: Callable[[Statistics], Result]) -> Iterator[Result]:
         """`work` on each of `statistics`, several at a time. Sparse chunks are too large for that to pay."""
         if self.layout == "sparse":
-            return map(work, self.statistics(stride))
-        indices = self._share(self._event_plans, stride)
+            return map(work, self.statistics())
+        indices = self._share(self._event_plans)
         return in_parallel(lambda index: work(self._statistics(index)), indices, self.events.device)
 
     def over_timelines(self, work: Callable[[Timeline], Result], nodes: bool, stride: int = 1) -> Iterator[Result]:
@@ -114,17 +113,12 @@ class Design:
 
         return in_parallel(run, self._share(self._timeline_plans, stride), self.events.device)
 
-    def sampling(self, events_per_target: float) -> tuple[int, float]:
-        """The stride of `statistics` that leaves each target this many events, and the factor that makes up for it."""
-        wanted = float(self.counts[self.counts > 0].min()) / events_per_target
-        if self.coordinates.basis.baseline_rates.any():  # these may show only where windows open
-            wanted = min(wanted, self.events.num_sequences / _SAMPLED_OPENINGS)
-        return _stride(len(self._event_plans), wanted, self._ranks)
-
     def thinning(self, curves: float) -> tuple[int, float]:
         """The stride that leaves about this many (stretch, type) pairs, and the factor that makes up for it."""
         stretches = int(self.counts.sum()) + self.events.num_sequences
-        return _stride(len(self._timeline_plans), stretches * self.events.num_types / curves, 1)
+        chunks = len(self._timeline_plans)
+        stride = max(1, min(int(stretches * self.events.num_types / curves), chunks))
+        return stride, chunks / len(range(0, chunks, stride))
 
     def total(self, tensor: Tensor) -> Tensor:
         """The sum of `tensor` over the processes. Each gets the same bits, so all take the same decisions."""
@@ -154,7 +148,7 @@ class Design:
 
     def _plans(self, size: float, numbers_per_event: float) -> list[Callable[[], Chunk]]:
         # Building a chunk takes a few times its own size.
-        size = min(size, max(self._budget / (32 * numbers_per_event), 256), len(self.events) / self._ranks + 1)
+        size = min(size, max(self.budget / (32 * numbers_per_event), 256), len(self.events) / self._ranks + 1)
         return plan_chunks(self.events, self.coordinates.basis, int(size), self.protocols.skip_first, scored_only=True)
 
     def _share(self, plans: list[Callable[[], Chunk]], stride: int = 1) -> range:
@@ -179,8 +173,3 @@ def scored_counts(events: Events, skip_first: bool) -> Tensor:
     if not skip_first and events.scored_from is None:
         return events.counts()
     return events.counts() - torch.bincount(events.types[~events.scored(skip_first)], minlength=events.num_types)
-
-
-def _stride(chunks: int, wanted: float, least_kept: int) -> tuple[int, float]:
-    stride = max(1, min(int(wanted), chunks // least_kept))
-    return stride, chunks / len(range(0, chunks, stride))

@@ -12,7 +12,6 @@ import torch
 from memip_torch.errors import FitWarning, InputError
 from memip_torch.estimation.candidate import Solution
 from memip_torch.estimation.checks import checked_problem
-from memip_torch.estimation.design import scored_counts
 from memip_torch.estimation.plan import Outcome, plan
 from memip_torch.estimation.result import FitResult, Status
 from memip_torch.estimation.settings import Settings
@@ -129,7 +128,7 @@ class Estimator:
             warnings.warn(reason, FitWarning, stacklevel=3)
         floor = solution.floor if problem.settings.floor is None else None
         chosen = solution.candidate.described() | {"floor": floor, "skip_first": problem.protocols.skip_first}
-        total = self.status.log_likelihood * int(scored_counts(problem.train, problem.protocols.skip_first).sum())
+        total = self.status.log_likelihood * int(problem.counts.sum())
         seconds = time.perf_counter() - self._began
         return FitResult(
             model,

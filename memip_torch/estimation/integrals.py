@@ -13,7 +13,7 @@ from memip_torch.estimation.curvature import Blocks, Hessians
 from memip_torch.estimation.design import Design
 from memip_torch.estimation.timeline import Block, Timeline
 from memip_torch.model.clipping import Crossings, Threshold, find_crossings, integral_above
-from memip_torch.model.statistics import DenseStatistics
+from memip_torch.model.dense import DenseStatistics
 
 _CURVATURE_CURVES = 2e5  # beyond this many (stretch, type) pairs the curvature, never the gradient, uses a sample
 
@@ -127,7 +127,8 @@ class ClippedIntegral(_CurvedIntegral):
             for rows in types.argsort().split(max((1 << 21) // coordinates.size, 1)):
                 baselines, decays = values[rows].split([basis.baseline_size, basis.order], 1)
                 kernels = (states[history[rows]] * decays[..., None]).permute(2, 1, 0)
-                total.add_points(DenseStatistics(coordinates, types[rows], baselines, [kernels]), bends[rows])
+                points = DenseStatistics.of_functions(coordinates, types[rows], baselines, [kernels])
+                total.add_points(points, bends[rows])
 
 
 def clipping_costs(design: Design, x: Tensor, floors: Tensor, curves: float) -> Tensor:

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from memip_torch.estimation.curvature import Blocks, Hessians
+from memip_torch.estimation.curvature_sample import CurvatureSample
 from memip_torch.estimation.design import Design
 from memip_torch.estimation.integrals import ClippedIntegral, RelaxedIntegral, SoftplusIntegral
 from memip_torch.estimation.prior import Prior
 from memip_torch.model.coordinates import join
-from memip_torch.model.links import SATURATED, log_softplus
+from memip_torch.model.links import log_softplus, log_softplus_slope
 from memip_torch.model.statistics import Statistics
 from memip_torch.optim.base import Evaluation
 from memip_torch.optim.cholesky import rough_inverse
@@ -36,7 +36,7 @@ class Objective:
     free: Tensor  # [d, P] bool: the coordinates that may move
     whole_hessian: bool = False  # differentiate each target's whole sum twice, rather than its scalar terms
     knee: Tensor | None = None  # [d]: below this z, a parabola continues the logarithm, so that every point is feasible
-    sampling: tuple[int, float] = (1, 1.0)  # of the events' curvature, never of their gradient: see Design.sampling
+    sample: CurvatureSample | None = None  # stands in for the events in the curvature, never in the gradient
 
     def __call__(self, x: Tensor, active: Tensor) -> Evaluation:
         targets = active.nonzero()[:, 0]
@@ -134,8 +134,7 @@ class Objective:
     def _terms_and_slopes(self, z: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         if self.kind == "softplus":
             level = self.level[targets]
-            scaled = (z / level).clamp_min(-SATURATED)
-            return self._term(z, level), -scaled.sigmoid() / (level * softplus(scaled, threshold=SATURATED))
+            return self._term(z, level), -log_softplus_slope(z, level)
         if self.knee is None:
             return z.log().neg_(), z.reciprocal_().neg_()
         above = z.maximum(self.knee.index_select(0, targets))
@@ -143,8 +142,8 @@ class Objective:
         return short * (1 + short / 2) - above.log(), (-1 - short) / above
 
     def _add_curvature(self, total: Hessians | Blocks, x: Tensor, active: Tensor) -> None:
-        stride, factor = self.sampling
-        for group in _grouped(self.design.statistics(stride)):
+        sample = self.sample
+        for group in _grouped(self.design.statistics() if sample is None else [sample.statistics]):
             if self.whole_hessian and self.knee is None and isinstance(total, Hessians):
                 for place, target in enumerate(total.active):
                     total.matrices[place] += self._hessian_of_sum(group, x, target)
@@ -154,7 +153,8 @@ class Objective:
             targets = torch.cat([statistics.targets for statistics in group])
             at = torch.cat(z) if self.knee is None else torch.cat(z).maximum(self.knee[targets])
             with _FORWARD_MODE:
-                second = torch.func.vmap(torch.func.hessian(self._term))(at, self.level[targets]).clamp_min_(0) * factor
+                second = torch.func.vmap(torch.func.hessian(self._term))(at, self.level[targets]).clamp_min_(0)
+            second = second if sample is None else second * sample.weights
             for statistics, curvatures in zip(group, second.split([len(part) for part in z]), strict=True):
                 total.add_points(statistics, curvatures)
         self.integral.add_curvature(total, x, active.nonzero()[:, 0])
@@ -165,7 +165,7 @@ class Objective:
             return torch.func.hessian(lambda row: self._term(row @ columns, self.level[target]).sum())(x[target])
 
 
-def _grouped(parts: Iterator[Statistics]) -> Iterator[list[Statistics]]:
+def _grouped(parts: Iterable[Statistics]) -> Iterator[list[Statistics]]:
     group: list[Statistics] = []
     for part in parts:
         group += [part] if len(part.targets) else []

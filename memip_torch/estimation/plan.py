@@ -15,6 +15,7 @@ from memip_torch.estimation.tuning import Tuner
 
 _FEWEST_TO_SPLIT = 30
 _EVENTS_PER_RATE = 15  # validation events that it takes to judge one more rate
+_OPENINGS = 150  # windows that a sample needs for its baselines to be a better start than constants
 _LARGEST_CURVED = 6e6  # events times types, on which a search can afford the softplus and the exact integral
 
 
@@ -34,11 +35,11 @@ def plan(problem: Problem, trials: Trials) -> Steps[Outcome]:
     if settings.baseline_is_fixed and link_known:
         solution = yield from _as_given(problem, trials, cautious_candidate(settings, Scales(1, 1), kinds[0]))
         return Outcome(solution, "Nothing was left to choose.")
-    if problem.validation is None and events.scored(problem.protocols.skip_first).sum() < _FEWEST_TO_SPLIT:
+    if problem.validation is None and problem.counts.sum() < _FEWEST_TO_SPLIT:
         return (yield from _cautiously(problem, trials, kinds))
 
     tuner = _tuner(problem, trials, kinds, size)
-    if not tuner.problem.validation_size or not tuner.problem.train.scored(problem.protocols.skip_first).any():
+    if not tuner.problem.validation_size or not tuner.problem.counts.any():
         return (yield from _cautiously(problem, trials, kinds))
     found = yield from search(tuner)
     cut_short = tuner.cut_short
@@ -71,9 +72,7 @@ def _tuner(problem: Problem, trials: Trials, kinds: tuple[str, ...], size: int) 
 
 
 def _cautiously(problem: Problem, trials: Trials, kinds: tuple[str, ...]) -> Steps[Outcome]:
-    candidate = cautious_candidate(
-        problem.settings, Scales.of(problem.train), "exact" if "exact" in kinds else kinds[0]
-    )
+    candidate = cautious_candidate(problem.settings, problem.scales, "exact" if "exact" in kinds else kinds[0])
     solution = yield from trials.fit(problem, candidate, None, "final")
     return Outcome(
         replace(solution, floor=0.1), "There were too few events to choose settings on, so cautious ones were taken."
@@ -91,9 +90,10 @@ def _as_given(problem: Problem, trials: Trials, candidate: Candidate) -> Steps[S
     elif len(events) > 5 * size and settings.initial == "poisson":
         # The sample gets a ridge in any case, since it may have no maximum where the whole has.
         small = replace(problem, train=sample(events, size, settings.seed), validation=None)
-        near = yield from trials.fit(
-            small, replace(candidate, penalty=max(candidate.penalty, 1.0)), None, "warm start", rough=True
-        )
+        cautious = replace(candidate, penalty=max(candidate.penalty, 1.0))
+        if small.train.num_sequences < _OPENINGS and 0 in candidate.baseline_rates:
+            cautious = replace(cautious, baseline_rates=(0.0,))
+        near = yield from trials.fit(small, cautious, None, "warm start", rough=True)
     solution = yield from trials.fit(problem, candidate, near, "final", scored=problem.validation is not None)
     problem.forget()
     return solution

@@ -11,13 +11,14 @@ from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.design import Design, Protocols, scored_counts
 from memip_torch.estimation.objective import Objective
 from memip_torch.estimation.prior import GaussianPrior, ridge
+from memip_torch.estimation.scales import Scales
 from memip_torch.estimation.settings import Settings
 from memip_torch.events import Events
 from memip_torch.model.basis import Basis, harmonic_frequencies
 from memip_torch.model.coordinates import Coordinates, join
 from memip_torch.model.inputs import shaped
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.model.statistics import choose_layout, sources_per_event
+from memip_torch.model.layouts import choose_layout, sources_per_event
 
 
 @dataclass(eq=False)
@@ -36,6 +37,15 @@ class Problem:
 
     def __post_init__(self) -> None:
         self._designs: dict[tuple[tuple[float, ...], ...], list[Design]] = {}
+
+    @cached_property
+    def counts(self) -> Tensor:
+        """`[d]`: the scored training events of each type."""
+        return scored_counts(self.train, self.protocols.skip_first)
+
+    @cached_property
+    def scales(self) -> Scales:
+        return Scales.of(self.train)
 
     @cached_property
     def validation_size(self) -> int:
@@ -58,7 +68,8 @@ class Problem:
     @cached_property
     def mean_rates(self) -> Tensor:
         """`[d]`: events per unit of time. A type that never occurs counts as half an event."""
-        return _mean_rates(self.whole, self.protocols.skip_first)
+        counts = self.counts if self.whole is self.train else scored_counts(self.whole, self.protocols.skip_first)
+        return _mean_rates(counts, self.whole)
 
     @cached_property
     def repeated(self) -> float:
@@ -116,12 +127,13 @@ class Problem:
     def gaussian_prior(self, candidate: Candidate) -> GaussianPrior:
         if isinstance(candidate.prior, GaussianPrior):
             return candidate.prior
-        return ridge(self.coordinates(candidate), self.mean_rates, self.repeated, candidate.penalty)
+        sequences = self.whole.num_sequences
+        return ridge(self.coordinates(candidate), self.mean_rates, self.repeated, sequences, candidate.penalty)
 
     def poisson(self, candidate: Candidate) -> Tensor:
         """`[d, P]`: no kernels, and each type's own mean rate. It is feasible."""
         coordinates = self.coordinates(candidate)
-        z = _mean_rates(self.train, self.protocols.skip_first)
+        z = _mean_rates(self.counts, self.train)
         if candidate.kind == "softplus":
             scale = self.link_scale(candidate)
             z = z + scale * (-(-z / scale).expm1()).log()
@@ -170,5 +182,5 @@ class Problem:
         return default if given is None else shaped(given, name, tuple(default.shape), "one per type", default)
 
 
-def _mean_rates(events: Events, skip_first: bool) -> Tensor:
-    return scored_counts(events, skip_first).double().clamp_min(0.5) / (events.end - events.since).sum()
+def _mean_rates(counts: Tensor, events: Events) -> Tensor:
+    return counts.double().clamp_min(0.5) / (events.end - events.since).sum()

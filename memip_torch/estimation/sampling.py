@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import torch
 
-from memip_torch.events import Events
+from memip_torch.events import Events, sequence_sizes
 
 
 def sample(events: Events, size: int, seed: int = 0) -> Events:
@@ -12,8 +12,8 @@ def sample(events: Events, size: int, seed: int = 0) -> Events:
 
     If that would be most of them, it is `events` itself.
     """
-    bounds = torch.searchsorted(events.sequences, torch.arange(events.num_sequences + 1, device=events.device))
-    after, scored = bounds[1:], bounds.diff()
+    scored = sequence_sizes(events)
+    after = scored.cumsum(0)
     if events.scored_from is not None:
         scored = torch.bincount(events.sequences[events.scored()], minlength=events.num_sequences)
     if (share := size / max(int(scored.sum()), 1)) > 0.6:

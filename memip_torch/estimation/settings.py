@@ -15,8 +15,8 @@ from memip_torch._arrays import as_floats
 from memip_torch.errors import InputError
 from memip_torch.estimation.objective import OBJECTIVES
 from memip_torch.model.basis import check_count, check_positive, checked_rates
+from memip_torch.model.layouts import LAYOUTS
 from memip_torch.model.links import LINKS
-from memip_torch.model.statistics import LAYOUTS
 
 _CHOICES: dict[str, tuple[str | None, ...]] = {
     "spacing": (None, "paper", "geometric"),

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.costs import Method, choose_method, evaluation_cost
+from memip_torch.estimation.curvature_sample import sample_curvature
 from memip_torch.estimation.gamma_learning import learn_gamma
 from memip_torch.estimation.objective import Objective
 from memip_torch.estimation.problem import Problem
@@ -18,7 +19,7 @@ from memip_torch.estimation.starts import carried_over, feasible_start
 
 _TILTS = (1e-2, 1e-4, 1e-6)  # of the clip, as shares of the mean rate: each solution starts the next
 _SEARCH_STEPS = 15  # of Newton; L-BFGS gets three times as many
-_SAMPLED_EVENTS, _SAMPLED_STEPS = 200, 10  # for each parameter in a sampled Hessian, and the steps that it is given
+_SAMPLED_STEPS = 12  # that a sampled Hessian is given
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,12 +68,12 @@ def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: 
         objective = replace(objective, level=tilts[-1] * problem.mean_rates)
         for tilt in tilts[:-1]:
             near = yield task(replace(objective, level=tilt * problem.mean_rates), max(tolerance, 1e-2))
-    sampling = objective.design.sampling(_SAMPLED_EVENTS * coordinates.size)
-    if sampling[0] > 1 and method.newton and candidate.kind == "relaxed" and not objective.whole_hessian:
+    plain_newton = method.newton and candidate.kind == "relaxed" and not objective.whole_hessian
+    if plain_newton and (sample := sample_curvature(objective.design)) is not None:
         # A sample of the curvature nearly always does as well as all of it. Where it does not, all of it takes over.
-        sampled = task(replace(objective, sampling=sampling), tolerance)
+        sampled = task(replace(objective, sample=sample), tolerance)
         near = yield replace(sampled, max_steps=min(steps, _SAMPLED_STEPS))
-        if near.converged.all():
+        if near.converged.all() or near.unbounded.any():
             return near
     if not blocks_only or candidate.kind == "softplus" or candidate.pooling is not None:
         return (yield task(objective, tolerance))

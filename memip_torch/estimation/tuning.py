@@ -10,7 +10,6 @@ from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.costs import evaluation_cost
 from memip_torch.estimation.prior_learning import kernel_evidence, learn_gaussian, with_low_rank_mean
 from memip_torch.estimation.problem import Problem
-from memip_torch.estimation.scales import Scales
 from memip_torch.estimation.scoring import clipping, lead
 from memip_torch.estimation.solving import Steps
 from memip_torch.estimation.trials import Trials
@@ -32,7 +31,7 @@ class Tuner:
     allowance: float
 
     def __post_init__(self) -> None:
-        self.settings, self.scales = self.problem.settings, Scales.of(self.problem.train)
+        self.settings, self.scales = self.problem.settings, self.problem.scales
         self.cut_short, self._began = False, self.trials.work
 
     def start(self, candidate: Candidate, stage: str, near: Solution | None = None) -> Steps[Solution]:

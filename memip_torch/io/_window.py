@@ -13,7 +13,7 @@ from torch import Tensor
 
 from memip_torch._arrays import as_floats, first_true
 from memip_torch.errors import InputError
-from memip_torch.events import SECONDS_PER_UNIT, Events
+from memip_torch.events import SECONDS_PER_UNIT, Events, sequence_sizes
 from memip_torch.io._text import shown
 
 _UNIX_SECONDS = (3e8, 4.2e9)  # from 1979 to 2103
@@ -82,7 +82,7 @@ def with_window(
     if start is not None and end is not None and (bounds["end"] < bounds["start"]).any():
         raise InputError(f"end={shown(end)} is before start={shown(start)}. Swap them?")
     # An empty sequence has no event to take a missing bound from: its window shrinks to the given one.
-    empty = torch.bincount(events.sequences, minlength=events.num_sequences) == 0
+    empty = sequence_sizes(events) == 0
     if start is None:
         bounds["start"] = torch.where(empty, bounds["end"], bounds["start"])
     elif end is None:

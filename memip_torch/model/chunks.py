@@ -16,6 +16,7 @@ from memip_torch.model.basis import Basis, decay_integral, decayed
 from memip_torch.model.scan import linear_scan, scan_backwards
 
 _MEMORY = 100.0  # e-folds of the slowest decay, after which an event is left out of the state
+_SPENT = 40.0  # e-folds, after which float64 can't tell a kernel's integral from its whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,20 +30,32 @@ class Chunk:
     times: Tensor  # [n]
     types: Tensor  # [n]
     windows: Tensor  # [n], an index into since, until and origin
-    weights: Tensor | None  # [n, K]; None for all ones
+    state: Tensor | None  # [carried, K]: the weights of the carried rows
+    event_weights: Tensor | None  # [n - carried, K]; None for all ones
     scored: Tensor  # [n] bool
     since: Tensor  # [s]: where the integral starts
     until: Tensor  # [s]
     origin: Tensor  # [s]: where the baseline's clock starts
     num_types: int
-    carried: int
     rows: slice  # of the events that follow the carried rows
     sequences: slice  # that the windows belong to
+
+    @property
+    def carried(self) -> int:
+        return 0 if self.state is None else len(self.state)
+
+    @cached_property
+    def weights(self) -> Tensor | None:
+        """`[n, K]`, of all rows; None for all ones."""
+        if self.state is None:
+            return self.event_weights
+        ones = self.state.new_ones(1).expand(len(self.times) - self.carried, self.state.shape[1])
+        return torch.cat([self.state, ones if self.event_weights is None else self.event_weights])
 
     @cached_property
     def opens_window(self) -> Tensor:
         """`[n]` bool: whether a row is the first of its window."""
-        return self.windows.diff(prepend=self.windows[:1] - 1) != 0
+        return _changes(self.windows)
 
     @cached_property
     def first_row(self) -> Tensor:
@@ -52,7 +65,7 @@ class Chunk:
     @cached_property
     def first_tied_row(self) -> Tensor:
         """`[n]`: the first row that shares each row's time. Only the rows before it are its history."""
-        return _latest(self.opens_window | (self.times.diff(prepend=self.times[:1]) != 0))
+        return _latest(self.opens_window | _changes(self.times))
 
     def decay(self, rates: Tensor) -> Tensor:
         """`[n, K, 1]`: the share of the state that survives from one row to the next."""
@@ -80,12 +93,23 @@ class Chunk:
         return counts > counts[_after_zero(self.first_row)]
 
     def relaxed_integrals(self, basis: Basis) -> tuple[Tensor, Tensor]:
-        """The paper's B: the integrals of the baseline functions, `[F]`, and of each source's statistic, `[d, K]`."""
-        since, until = (bound.index_select(0, self.windows) for bound in (self.since, self.until))
-        opened, rates = since.maximum(self.times), basis.rates[:, None]
-        shares = decay_integral(rates, (until - opened).minimum(_MEMORY / rates)) * decayed(rates, opened - self.times)
-        shares = shares if self.weights is None else shares * self.weights.T
-        kernels = shares.new_zeros(basis.order, self.num_types).scatter_add(1, self.types.expand_as(shares), shares).T
+        """The paper's B: the integrals of the baseline functions, `[F]`, and of each source's statistic, `[d, K]`.
+
+        Each event counts once, whatever its weight.
+        """
+        times, types, rates = self.times, self.types, basis.rates[:, None]
+        since, until = (x.index_select(0, self.windows) if len(x) > 1 else x for x in (self.since, self.until))
+        # Most events of a long sequence add their whole kernel, and only have to be counted.
+        cut = (times < since) | (times > until - _SPENT / rates.min())
+        cut[: self.carried] = True
+        rows = cut.nonzero()[:, 0]
+        whole = torch.bincount(types, minlength=self.num_types) - torch.bincount(types[rows], minlength=self.num_types)
+        since, until, times = (x.expand_as(times).index_select(0, rows) for x in (since, until, times))
+        opened = since.maximum(times)
+        shares = decay_integral(rates, (until - opened).minimum(_MEMORY / rates)) * decayed(rates, opened - times)
+        if self.state is not None:
+            shares[:, : self.carried] *= self.state.T
+        kernels = (whole / rates).scatter_add_(1, types[rows].expand_as(shares), shares).T
         return basis.baseline_integrals(self.since - self.origin, self.since, self.until - self.since).sum(0), kernels
 
 
@@ -169,23 +193,29 @@ def _build(
         weights = weights[rows, None].expand(-1, basis.order)
     if goes_on:
         until = torch.cat([until[:-1], times[-1:]])
-    carried = 0
+    state = None
     if history is not None:
         seen, state = history
         carried, before = len(seen), events.times[rows.start - 1]
-        weights = torch.cat([state, state.new_ones(len(times), basis.order) if weights is None else weights])
         times, types = torch.cat([before.expand(carried), times]), torch.cat([seen, types])
         windows, scored = (torch.cat([x.new_zeros(carried), x]) for x in (windows, scored))
         since = torch.cat([since[:1].maximum(before), since[1:]])
     origin = start if basis.origin is None else torch.full_like(start, basis.origin)
     since = since.minimum(until)
-    return Chunk(
-        times, types, windows, weights, scored, since, until, origin, events.num_types, carried, rows, sequences
-    )
+    return Chunk(times, types, windows, state, weights, scored, since, until, origin, events.num_types, rows, sequences)
+
+
+def _changes(values: Tensor) -> Tensor:
+    """`[n]` bool: whether each value is the first, or differs from the one before."""
+    flags = torch.ones_like(values, dtype=torch.bool)
+    torch.ne(values[1:], values[:-1], out=flags[1:])
+    return flags
 
 
 def _latest(flags: Tensor) -> Tensor:
     """For each position, the last one at or before it where `flags` is true, as the first is."""
+    if flags.all():
+        return torch.arange(len(flags), device=flags.device)
     return flags.nonzero()[:, 0].index_select(0, flags.cumsum(0) - 1)
 
 

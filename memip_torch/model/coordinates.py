@@ -22,7 +22,7 @@ class Coordinates:
 
     They are nested: the first `k` coordinates of a kernel span its first `k` exponentials. The kernels' norm is the
     integral of `g(s)^2 (s + 1 / fastest rate)`, which has no unit and values fast and slow kernels of equal integral
-    alike. The baselines' is their mean square over the longest window.
+    alike; lags beyond the window weigh more. The baselines' is their mean square over the longest window.
     """
 
     basis: Basis
@@ -78,6 +78,14 @@ class Coordinates:
         """`[..., F + source K]`: the inverse of `statistics`."""
         baselines, kernels = self.split(statistics)
         return join(baselines @ self.from_baseline, kernels @ self.from_kernel)
+
+    def baseline_heights(self) -> Tensor:
+        """`[F', F']`: the baselines' Gram matrix in log time, where a short peak counts as much as a long one."""
+        rates, size = self.basis.baseline_rates, len(self.basis.baseline_rates)
+        fastest = rates.max() + 1 / self.horizon
+        times, weights = _log_grid(fastest, fastest.new_tensor(self.horizon))
+        values = decayed(rates, times[:, None]) @ self.to_baseline[:size]
+        return (values.T * weights / (times + 1 / fastest)) @ values
 
     def projections_from(self, other: Coordinates) -> tuple[Tensor, Tensor]:
         """`[F', other F']` and `[K', other K']`: map a baseline and a kernel in `other` to the nearest ones here."""

@@ -41,3 +41,9 @@ def log_softplus(z: Tensor, scale: Tensor) -> Tensor:
     x = z / scale
     bulk = softplus(x.clamp_min(-SATURATED), threshold=SATURATED).log()
     return scale.log() + torch.where(x < -SATURATED, x, bulk)
+
+
+def log_softplus_slope(z: Tensor, scale: Tensor) -> Tensor:
+    """The derivative of `log_softplus` in `z`."""
+    x = (z / scale).clamp_min(-SATURATED)
+    return x.sigmoid() / (scale * softplus(x, threshold=SATURATED))

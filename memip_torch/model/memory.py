@@ -2,19 +2,13 @@
 
 from __future__ import annotations
 
-import math
-import mmap
-import sys
-from contextlib import suppress
 from pathlib import Path
 
 import psutil
 import torch
-from torch import Tensor
 
 from memip_torch.errors import TooLargeError
 
-_HUGE_PAGE = 1 << 21
 FEWER_TYPES = (
     "Keep the most frequent types, with events.top_types(1000) or top_types=1000 when reading, or lower the order."
 )
@@ -42,17 +36,6 @@ def require_memory(needed: float, device: torch.device, what: str, remedy: str =
         raise TooLargeError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is free. {remedy}"
         )
-
-
-def large_empty(like: Tensor, *shape: int) -> Tensor:
-    """`like.new_empty(shape)`, in huge pages where Linux offers them: filling small ones costs more than the sums."""
-    count = math.prod(shape)
-    if like.device.type == "cpu" and count * like.element_size() > 2 * _HUGE_PAGE and sys.platform == "linux":
-        with suppress(OSError):
-            pages = mmap.mmap(-1, -(-count * like.element_size() // _HUGE_PAGE) * _HUGE_PAGE, mmap.MAP_PRIVATE)
-            pages.madvise(mmap.MADV_HUGEPAGE)
-            return torch.frombuffer(pages, dtype=like.dtype, count=count).view(shape)
-    return like.new_empty(shape)
 
 
 def keep_freed_memory() -> None:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from memip_torch.events import Events
+from memip_torch.events import Events, sequence_sizes
 
 
 def search_ranges(values: Tensor, low: Tensor, high: Tensor, targets: Tensor) -> Tensor:
@@ -24,7 +24,7 @@ def history_ranges(
     events: Events, times: Tensor, sequences: Tensor, support: float = math.inf
 ) -> tuple[Tensor, Tensor]:
     """`[Q]` bounds of the events of `sequences` that precede `times` strictly, and by at most `support`."""
-    sizes = torch.bincount(events.sequences, minlength=events.num_sequences)
+    sizes = sequence_sizes(events)
     ends = sizes.cumsum(0)
     first = (ends - sizes)[sequences]
     last = search_ranges(events.times, first, ends[sequences], times)

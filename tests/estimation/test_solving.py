@@ -2,6 +2,7 @@
 
 import logging
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,7 +12,9 @@ from scipy.optimize import linprog
 
 from memip_torch import Events, FitWarning, HawkesExpBasis, InputError, fit, simulate
 from memip_torch.baselines.exp import fit_poisson
-from memip_torch.estimation import solving
+from memip_torch.estimation import curvature_sample
+from memip_torch.estimation.candidate import Candidate
+from memip_torch.estimation.checks import checked_problem
 from memip_torch.estimation.estimator import Estimator
 from memip_torch.estimation.settings import Settings
 from memip_torch.simulation.paper import paper_process
@@ -132,14 +135,35 @@ def test_chunks_on_two_threads_give_what_one_gives(events, kind):
 
 @pytest.mark.parametrize("rare_source", [False, True])
 def test_a_sampled_hessian_leads_to_the_optimum_even_if_it_misses_a_source(rare_source, monkeypatch):
-    monkeypatch.setattr(solving, "_SAMPLED_EVENTS", 3)
+    monkeypatch.setattr(curvature_sample, "_EVENTS_PER_PARAMETER", 5)
     events = simulate(exciting(), 4000.0)
-    if rare_source:  # it occurs only in the middle, which the sample of chunks leaves out
+    if rare_source:  # it acts only on a few events in the middle, which a sample may leave out
         kept = (events.types != 2) | ((events.times - 2000).abs() < 200)
         events = Events.from_arrays(events.times[kept], events.types[kept], end=4000.0)
     result = fit(events, **PAPER | {"order": 1}, memory_budget=1e5)
     assert result.converged
     assert abs(gap_to_optimum(result.model, events, relaxed=True)) < 1e-5
+
+
+def test_a_sample_of_the_curvature_sees_rare_types_and_short_lived_baselines(monkeypatch):
+    monkeypatch.setattr(curvature_sample, "_EVENTS_PER_PARAMETER", 60)
+    drawn = simulate(exciting(), 1000.0, 20)
+    kept = (drawn.types != 2) | (torch.arange(len(drawn)) % 20 == 0)
+    events = Events.from_arrays(drawn.times[kept], drawn.types[kept], drawn.sequences[kept], end=1000.0)
+    problem = checked_problem(events, None, Settings(), False)[0]
+    candidate = Candidate((1.0,), (0.0, 1.0), penalty=0.0)
+    objective, x, everyone = problem.objective(candidate), problem.poisson(candidate), torch.ones(3, dtype=torch.bool)
+    sample = curvature_sample.sample_curvature(objective.design)
+    assert len(sample.weights) < len(events) / 10
+    whole, sampled = objective.hessian(x, everyone), replace(objective, sample=sample).hessian(x, everyone)
+    ratios = torch.linalg.eigvals(torch.linalg.solve(whole, sampled)).real
+    assert 0.5 < ratios.min() < ratios.max() < 2
+
+
+def test_a_ridge_holds_a_baseline_that_only_one_opening_shows():
+    events = simulate(exciting(), 5000.0)
+    free, constant = (fit(events, **PAPER | {"penalty": 1.0}, baseline_rates=rates) for rates in (None, [0.0]))
+    assert 0 < free.log_likelihood - constant.log_likelihood < 25
 
 
 def test_poisson_has_its_closed_form(events):

@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 from reference import random_events
 
 from memip_torch import Events
+from memip_torch.model import dense
 from memip_torch.model.basis import Basis
 from memip_torch.model.chunks import plan_chunks
 from memip_torch.model.coordinates import Coordinates
-from memip_torch.model.statistics import build_statistics, choose_layout, sources_per_event
+from memip_torch.model.layouts import build_statistics, choose_layout, sources_per_event
 
 both_layouts = pytest.mark.parametrize("layout", ["dense", "sparse"])
 
@@ -22,13 +23,13 @@ def basis_of(rates=(0.7, 1.4, 2.1), baseline_rates=(0.0, 0.7), frequencies=(), o
     return Basis(*(torch.tensor(x, dtype=torch.float64) for x in (rates, baseline_rates, frequencies)), origin)
 
 
-def brute_force(events, basis, weights):
+def brute_force(events, basis):
     """The paper's A for every event: the baseline functions, `[N, F]`, and the sums over pairs, `[N, source, K]`."""
     times, sequences = events.times.numpy(), events.sequences.numpy()
     lags = times[:, None] - times
     earlier = (lags > 0) & (sequences[:, None] == sequences)
     decays = np.exp(-np.abs(lags)[..., None] * basis.rates.numpy()) * earlier[..., None]
-    kernels = np.einsum("ijk,jv,j->ivk", decays, np.eye(events.num_types)[events.types.numpy()], weights)
+    kernels = np.einsum("ijk,jv->ivk", decays, np.eye(events.num_types)[events.types.numpy()])
     elapsed = times - (events.start.numpy()[sequences] if basis.origin is None else basis.origin)
     angles = np.outer(times, basis.frequencies.numpy())
     baselines = np.hstack([np.exp(-np.outer(elapsed, basis.baseline_rates.numpy())), np.cos(angles), np.sin(angles)])
@@ -80,15 +81,13 @@ def check_operations(statistics, A, targets, active):
         assert_close(kernel_blocks[place], gram[sources[:, :, None], sources[:, None, :]])
 
 
-def check(layout, events, basis=None, size=10**6, skip_first=False, weights=None, active=None):
+def check(layout, events, basis=None, size=10**6, skip_first=False, active=None):
     """Check each chunk of about `size` events, and that together they cover the events and the windows once."""
     basis = basis or basis_of()
     coordinates = Coordinates.of(basis, events.num_types, 10.0)
-    A = coordinates.statistics(
-        *brute_force(events, basis, np.ones(len(events)) if weights is None else weights.numpy())
-    )
+    A = coordinates.statistics(*brute_force(events, basis))
     scored, covered = events.scored(skip_first), []
-    chunks = [plan() for plan in plan_chunks(events, basis, size, skip_first, weights, scored_only=True)]
+    chunks = [plan() for plan in plan_chunks(events, basis, size, skip_first, scored_only=True)]
     for chunk in chunks:
         rows = torch.arange(len(events))[chunk.rows][scored[chunk.rows]]
         rows = rows[events.types[rows].argsort(stable=True)]
@@ -96,9 +95,8 @@ def check(layout, events, basis=None, size=10**6, skip_first=False, weights=None
         check_operations(statistics, A[rows], events.types[rows], active or list(range(events.num_types)))
         covered += rows.tolist()
     assert sorted(covered) == scored.nonzero()[:, 0].tolist()
-    if weights is None:
-        baselines, kernels = (sum(parts) for parts in zip(*(c.relaxed_integrals(basis) for c in chunks), strict=True))
-        assert_close((baselines[: len(basis.baseline_rates)], kernels), brute_force_integrals(events, basis))
+    baselines, kernels = (sum(parts) for parts in zip(*(c.relaxed_integrals(basis) for c in chunks), strict=True))
+    assert_close((baselines[: len(basis.baseline_rates)], kernels), brute_force_integrals(events, basis))
     return chunks
 
 
@@ -113,6 +111,7 @@ CASES = {
     "all tied": Events.from_arrays([2.0] * 9, [0, 1, 2] * 3, end=3.0),
     "the same time in neighbouring sequences": Events.from_arrays([0, 1, 1, 1, 2], [0, 1, 0, 1, 1], [0, 0, 1, 2, 2]),
     "gaps that underflow": Events.from_arrays([0, 1, 1e3, 1e3 + 1, 1e9, 1e9 + 1], [0, 1, 0, 0, 1, 0]),
+    "events whose kernels end within the window": Events.from_arrays(np.arange(90.0), np.arange(90) % 3, end=100.0),
     "one event": Events.from_arrays([1.0], end=2.0),
     "no events": Events.from_arrays([], end=2.0, num_types=2, num_sequences=3),
 }
@@ -131,12 +130,11 @@ def test_statistics_match_the_sum_over_pairs(case, size, layout):
     [
         {"skip_first": True},
         {"active": [2, 3]},
-        {"weights": torch.linspace(-1, 2, 60, dtype=torch.float64)},
         {"basis": basis_of([1.0], [0.0])},
         {"basis": basis_of([0.01, 0.1, 1.0, 10.0, 100.0])},
         {"basis": basis_of(frequencies=[0.9, 1.8], origin=-1.0)},
     ],
-    ids=["skip_first", "some targets", "weights", "order 1", "geometric rates", "a cycle on a shared clock"],
+    ids=["skip_first", "some targets", "order 1", "geometric rates", "a cycle on a shared clock"],
 )
 def test_options_hold_across_chunks(options, layout):
     chunks = check(layout, random_events(7, 60, sequences=2), size=16, **options)
@@ -160,6 +158,13 @@ def test_any_events_on_a_coarse_clock_match(layout, rows, size, shift, history, 
     check(layout, events, size=size, skip_first=skip_first)
 
 
+@pytest.mark.parametrize("numbers", [1, 1000])
+def test_dense_statistics_built_a_few_sources_at_a_time_match(numbers, monkeypatch):
+    monkeypatch.setattr(dense, "_SLAB", numbers)
+    monkeypatch.setattr(dense, "_PIECE", numbers // 2)
+    check("dense", random_events(8, 300, types=7, sequences=2), size=100)
+
+
 def test_chunks_of_nothing_but_history_are_left_out():
     held = random_events(0, 200, sequences=1).select([0]).split(0.2)[1]
     assert len(check("dense", held, size=20)) <= 4 < len(plan_chunks(held, basis_of(), 20))
@@ -170,7 +175,7 @@ def test_short_sequences_of_many_types_get_the_smaller_sparse_layout():
     assert (choose_layout(short), choose_layout(long)) == ("sparse", "dense")
     basis = basis_of()
     (plan,), coordinates = plan_chunks(short, basis, 10**6), Coordinates.of(basis, short.num_types, 10.0)
-    sparse, dense = (build_statistics(plan(), coordinates, layout) for layout in ("sparse", "dense"))
-    assert sparse.nbytes < dense.nbytes / 5
-    pairs = int((brute_force(short, basis, np.ones(600))[1][..., 0] > 0).sum())
-    assert len(sparse.values) == pairs <= sources_per_event(short) * len(short)
+    small, large = (build_statistics(plan(), coordinates, layout) for layout in ("sparse", "dense"))
+    assert small.nbytes < large.nbytes / 5
+    pairs = int((brute_force(short, basis)[1][..., 0] > 0).sum())
+    assert len(small.values) == pairs <= sources_per_event(short) * len(short)

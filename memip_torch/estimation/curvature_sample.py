@@ -1,0 +1,54 @@
+"""A weighted sample of the events' statistics, whose curvature stands in for that of them all."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from memip_torch.estimation.design import Design
+from memip_torch.model.dense import DenseStatistics
+from memip_torch.model.statistics import Statistics
+
+_EVENTS_PER_PARAMETER = 150
+
+
+@dataclass(frozen=True, eq=False)
+class CurvatureSample:
+    statistics: DenseStatistics
+    weights: Tensor  # [n]: how many events each stands for
+
+
+def sample_curvature(design: Design) -> CurvatureSample | None:
+    """None if it would not be much smaller than the whole. Each target gets about as many events as any other."""
+    size = design.coordinates.size
+    wanted = min(_EVENTS_PER_PARAMETER * size, design.budget / (64 * size * len(design.counts)))
+    kept = design.counts.clamp_max(wanted)
+    if design.layout == "sparse" or 5 * wanted < _EVENTS_PER_PARAMETER * size or 3 * kept.sum() > design.counts.sum():
+        return None
+    shares = wanted / design.counts
+    parts = list(design.over_statistics(lambda statistics: _sampled(statistics, shares))) or [_none(design)]
+    targets, order = torch.cat([part[0] for part in parts]).sort(stable=True)
+    columns, weights = (torch.cat([part[k] for part in parts], -1) for k in (1, 2))
+    statistics = DenseStatistics(design.coordinates, targets, columns.gather(1, order.expand(size, -1)))
+    return CurvatureSample(statistics, weights[order])
+
+
+def _sampled(statistics: Statistics, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The targets, the columns and the weights of evenly spaced events."""
+    assert isinstance(statistics, DenseStatistics)
+    chances, size = shares.index_select(0, statistics.targets), statistics.coordinates.baseline_size
+    if size > 1:
+        # A fast baseline shows only in the few events just after a window opens, so those are all wanted.
+        leverage = statistics.matrix[:size].square().sum(0)
+        chances *= 0.8 + 0.5 * leverage / leverage.mean().clamp_min(size)
+    chances.clamp_max_(1)
+    rows = (chances.cumsum(0) + 0.5).floor_().diff(prepend=chances.new_zeros(1)).nonzero()[:, 0]
+    columns = statistics.matrix.gather(1, rows.expand(len(statistics.matrix), -1))
+    return statistics.targets[rows], columns, 1 / chances[rows]
+
+
+def _none(design: Design) -> tuple[Tensor, Tensor, Tensor]:
+    """For a process that got no chunk."""
+    return design.events.types[:0], design.counts.new_zeros(design.coordinates.size, 0), design.counts[:0]

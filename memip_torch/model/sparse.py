@@ -1,0 +1,136 @@
+"""The sparse layout of the statistics."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from memip_torch.model.basis import decayed
+from memip_torch.model.chunks import Chunk
+from memip_torch.model.coordinates import Coordinates, join
+from memip_torch.model.scan import scan_in_place
+from memip_torch.model.statistics import NEGLIGIBLE, Statistics, baseline_values, sorted_by_type
+
+_BAND = 1 << 17  # pairs that are worked on at once, so that they stay in the cache
+
+
+class SparseStatistics(Statistics):
+    """Only the `m` pairs of an event and a source seen before it, sorted by edge. For short sequences of many types."""
+
+    def __init__(self, chunk: Chunk, coordinates: Coordinates) -> None:
+        rates, types, order = coordinates.basis.rates, chunk.num_types, coordinates.order
+        by_type, sums = _running_sums(chunk, rates)
+        rows = by_type[chunk.scored[by_type]]
+        super().__init__(coordinates, chunk.types[rows])
+        self.baselines = baseline_values(chunk, coordinates, rows) @ coordinates.to_baseline  # [n, F]
+
+        # A row is its type's latest from when its time has passed until that of the next such row has.
+        scored = chunk.scored.nonzero()[:, 0]
+        begin = torch.searchsorted(chunk.first_tied_row[scored], by_type, right=True)
+        window_end = torch.searchsorted(chunk.windows[scored], chunk.windows[by_type], right=True)
+        last_of_type = chunk.types[by_type].diff(append=by_type.new_full((1,), types)) != 0
+        lengths = torch.where(last_of_type, window_end, begin.roll(-1).minimum(window_end)) - begin
+        sources = torch.repeat_interleave(lengths)
+        events = scored[torch.arange(len(sources), device=rows.device) + (begin + lengths - lengths.cumsum(0))[sources]]
+        targets, by_edge = chunk.types[events].int().sort(stable=True)
+        sources, events = sources[by_edge], events[by_edge]
+        self.edges = targets.long() * types + chunk.types[by_type][sources]  # [m]
+        places = torch.empty_like(by_type).index_copy_(0, rows, torch.arange(len(rows), device=rows.device))
+        self.events = places[events]  # [m]
+        self.values = sums.new_empty(len(sources), order)
+        sums, times = sums.T.contiguous(), chunk.times[by_type]
+        for part, source, event in zip(*(x.split(1 << 15) for x in (self.values, sources, events)), strict=True):
+            lags = (chunk.times[event] - times[source])[:, None].minimum(-math.log(NEGLIGIBLE) / rates)
+            torch.mm(sums.index_select(0, source) * decayed(rates, lags), coordinates.to_kernel, out=part)
+
+        # Indices for the sparse kernels of torch, which are several times faster than gathers and scatters.
+        index = torch.int32 if max(self.values.numel(), types * types * order) < 2**31 else torch.int64
+        self._edge_starts = torch.searchsorted(self.edges, torch.arange(types**2 + 1, device=rows.device)).to(index)
+        self._starts = self._edge_starts[::types].tolist()  # of each target's pairs
+        self._columns = self.edges.to(index)[:, None] * order + torch.arange(order, dtype=index, device=rows.device)
+        widest = max(_BAND, *(high - low for low, high in pairwise(self._starts)))
+        self._numbers = torch.arange(min(widest, len(sources)) + 1, dtype=index, device=rows.device)
+        self._row_starts = self._numbers * order
+
+    @property
+    def nbytes(self) -> int:
+        parts = self.baselines, self.targets, self.edges, self.events, self.values, self._columns, self._edge_starts
+        return sum(part.nbytes for part in parts)
+
+    def apply(self, x: Tensor, active: list[int]) -> Tensor:
+        baselines, kernels = self.coordinates.split(x)
+        z, weights = x.new_ones(len(self.targets)), kernels.flatten()
+        for _, _, rows, pairs in self._bands(active):
+            z[rows] = torch.linalg.vecdot(baselines.index_select(0, self.targets[rows]), self.baselines[rows])
+            starts = self._row_starts[: pairs.stop - pairs.start + 1]
+            by_pair = _csr(starts, self._columns[pairs].flatten(), self.values[pairs].flatten(), len(weights))
+            z.scatter_add_(0, self.events[pairs], by_pair @ weights)
+        return z
+
+    def apply_transposed(self, slopes: Tensor, active: list[int]) -> Tensor:
+        total = slopes.new_zeros(len(self.spans), self.coordinates.size)
+        baselines, kernels = self.coordinates.split(total)
+        for _, targets, rows, pairs in self._bands(active):
+            baselines[targets] = self._sum_by_target(targets, slopes[rows], self.baselines[rows])
+            kernels[targets] = self._sum_by_edge(
+                targets, slopes.index_select(0, self.events[pairs]), self.values[pairs]
+            )
+        return total
+
+    def add_blocks(self, baselines: Tensor, kernels: Tensor, curvatures: Tensor, active: list[int]) -> None:
+        for places, targets, rows, pairs in self._bands(active):
+            for k, function in enumerate(self.baselines[rows].T):
+                baselines[places, k] += self._sum_by_target(targets, curvatures[rows] * function, self.baselines[rows])
+            of_pairs = curvatures.index_select(0, self.events[pairs])
+            for k, function in enumerate(self.values[pairs].T):
+                kernels[places, :, k] += self._sum_by_edge(targets, of_pairs * function, self.values[pairs])
+
+    def columns(self, target: int) -> Tensor:
+        span, pairs = self.spans[target], slice(*self._starts[target : target + 2])
+        kernels = self.values.new_zeros(span.stop - span.start, len(self.spans), self.coordinates.order)
+        kernels[self.events[pairs] - span.start, self.edges[pairs] % len(self.spans)] = self.values[pairs]
+        return join(self.baselines[span], kernels).T
+
+    def _bands(self, active: list[int]) -> Iterator[tuple[slice, slice, slice, slice]]:
+        """Runs of active targets that fit the cache: their places in `active`, the targets, their rows and pairs."""
+        first = 0
+        for after in range(1, len(active) + 1):
+            low, high = active[first], active[after - 1] + 1
+            if after == len(active) or active[after] != high or self._starts[high + 1] - self._starts[low] > _BAND:
+                rows = slice(self.spans[low].start, self.spans[high - 1].stop)
+                yield slice(first, after), slice(low, high), rows, slice(self._starts[low], self._starts[high])
+                first = after
+
+    def _sum_by_target(self, targets: slice, weights: Tensor, values: Tensor) -> Tensor:
+        starts = pad(self.counts[targets].cumsum(0), (1, 0))
+        return _csr(starts, torch.arange(len(weights), device=starts.device), weights, len(weights)) @ values
+
+    def _sum_by_edge(self, targets: slice, weights: Tensor, values: Tensor) -> Tensor:
+        types = len(self.spans)
+        starts = self._edge_starts[targets.start * types : targets.stop * types + 1] - self._starts[targets.start]
+        return (_csr(starts, self._numbers[: len(weights)], weights, len(weights)) @ values).unflatten(0, (-1, types))
+
+
+def _running_sums(chunk: Chunk, rates: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows sorted by type, and in that order `R_j = 1 + exp(-r * gap) R_{j-1}` within (window, type), `[K, n]`."""
+    types, by_type = sorted_by_type(chunk, chunk.types)
+    times, windows = chunk.times.index_select(0, by_type), chunk.windows.index_select(0, by_type)
+    follows = (types == types.roll(1)) & (windows == windows.roll(1))
+    decay = decayed(rates[:, None], (times - times.roll(1)).abs_()).mul_(follows)
+    sums = torch.ones_like(decay)
+    if chunk.state is not None:
+        sums[:, by_type < chunk.carried] = chunk.state.T  # the carried rows are in the order of their types
+    return by_type, scan_in_place(decay.T, sums.T).T
+
+
+def _csr(starts: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        shape = len(starts) - 1, width
+        return torch.sparse_csr_tensor(starts, columns, values, shape, device=values.device, check_invariants=False)
