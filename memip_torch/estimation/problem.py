@@ -19,6 +19,7 @@ from memip_torch.model.coordinates import Coordinates, join
 from memip_torch.model.inputs import shaped
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.model.layouts import choose_layout, sources_per_event
+from memip_torch.model.links import Link
 
 
 @dataclass(eq=False)
@@ -135,8 +136,7 @@ class Problem:
         coordinates = self.coordinates(candidate)
         z = _mean_rates(self.counts, self.train)
         if candidate.kind == "softplus":
-            scale = self.link_scale(candidate)
-            z = z + scale * (-(-z / scale).expm1()).log()
+            z = Link("softplus", self.link_scale(candidate), 0 * z).inverse(z)
         slowest = coordinates.from_baseline[:, coordinates.basis.baseline_rates.argmin()]
         return join(z[:, None] * slowest, z.new_zeros(len(z), len(z), coordinates.order))
 

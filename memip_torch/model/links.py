@@ -28,6 +28,14 @@ class Link:
             return z.maximum(self.floor)
         return torch.addcmul(self.floor, self.scale, softplus(z / self.scale, threshold=SATURATED))
 
+    def inverse(self, intensity: Tensor) -> Tensor:
+        """The `z` above which the link exceeds this intensity: minus infinity if that is below the floor."""
+        z = intensity
+        if self.name == "softplus":
+            excess = (intensity - self.floor).clamp_min(0)
+            z = excess + self.scale * (-(-excess / self.scale).expm1()).log()
+        return z.masked_fill(intensity < self.floor, -torch.inf)
+
     def log(self, z: Tensor) -> Tensor:
         """The log of the intensity. Where that is zero, it is minus infinity with a zero gradient, never NaN."""
         if self.name == "relu":

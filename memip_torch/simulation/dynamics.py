@@ -70,7 +70,7 @@ class FunctionDynamics:
     def spectral_radius(self) -> float:
         edges = self.steps.edges
         nodes = edges[:-1, None].lerp(edges[1:, None], edges.new_tensor([0.125, 0.375, 0.625, 0.875]))
-        return _radius(torch.stack([self.process.kernel(lags).abs() @ edges.diff() for lags in nodes.T]).mean(0))
+        return radius(torch.stack([self.process.kernel(lags).abs() @ edges.diff() for lags in nodes.T]).mean(0))
 
     def offspring(self, parents: Points, span: float, generator: Generator, limit: int) -> tuple[Tensor, Points]:
         """The proposals that `parents` make, and the index of each one's parent."""
@@ -146,7 +146,7 @@ class LayerDynamics:
         lags = torch.logspace(low, high, 400, dtype=torch.float64, device=self.device)
         lags[0] = 0
         decays = (-self.rates[:, None] * lags).exp() / self.rates[:, None]
-        return _radius(torch.stack([(row @ decays.diff()).abs().sum(1) for row in self.signed]))
+        return radius(torch.stack([(row @ decays.diff()).abs().sum(1) for row in self.signed]))
 
     def offspring(self, parents: Points, span: float, generator: Generator, limit: int) -> tuple[Tensor, Points]:
         """The proposals that `parents` make within `span`, and the index of each one's parent."""
@@ -264,5 +264,5 @@ def _cumulative(masses: Tensor) -> Tensor:
     return torch.cat([masses.new_zeros(1), masses.flatten().cumsum(0)])
 
 
-def _radius(integrals: Tensor) -> float:
+def radius(integrals: Tensor) -> float:
     return float(torch.linalg.eigvals(integrals).abs().max())

@@ -3,7 +3,8 @@
 The bound on the intensity is a sum over the baseline and the accepted events, so each of them makes its own Poisson
 proposals. A proposal is accepted if its parent is, and its uniform mark lies below intensity / bound. That rule looks
 only at earlier times, so it has one solution: the one that sequential thinning finds. Sweeps reach it exactly, since
-each settles everything up to its first changed verdict, and in practice far more.
+each settles everything up to its first changed verdict, and in practice far more. Where `lanes` suit the model, they
+are quicker.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import torch
 from torch import Generator, Tensor
 
 from memip_torch._arrays import sorting_order
+from memip_torch.simulation import lanes
 from memip_torch.simulation.dynamics import (
     Dynamics,
     LayerDynamics,
@@ -35,6 +37,7 @@ def sample(dynamics: Dynamics, count: int, generator: Generator, limit: int, pas
     """The events of `count` realizations, sorted, each continuing from the one-sequence state `past` if given."""
     expected = float(dynamics.baseline_steps.masses.sum())
     batch = min(int(_BATCH_PROPOSALS / min(max(expected, 1), 32)), _BATCH_SEQUENCES)
+    whole = isinstance(dynamics, LayerDynamics) and lanes.suit(dynamics, expected, min(batch, count), limit)
     parts, room = [], limit
     for offset in range(0, count, batch):
         size = min(batch, count - offset)
@@ -42,15 +45,22 @@ def sample(dynamics: Dynamics, count: int, generator: Generator, limit: int, pas
         if isinstance(dynamics, LayerDynamics):
             memory = _copies(past, size) if past else dynamics.remember(seeds.take(slice(0)), seeds.times[:0, None], 0)
             width = min(dynamics.span / max(expected / 16, 1), dynamics.safe_width())
-            points = _in_windows(dynamics, seeds, memory, width, generator, room)
+            if dynamics.linear or whole:
+                allowance = room if dynamics.linear else _PROPOSALS_PER_EVENT * limit + 1000
+                recalled = dynamics.recall(memory, dynamics.span, generator, _PROPOSALS_PER_EVENT * room + 1000)
+                points = _clusters(dynamics, Points.join([seeds, recalled]), generator, allowance)
+            else:
+                points = _in_windows(dynamics, seeds, memory, width, generator, room)
         elif dynamics.linear:
-            points = _clusters(dynamics, seeds, dynamics.span, dynamics.span, generator, room)
+            points = _clusters(dynamics, seeds, generator, room)
         else:
             points = _sweeps(dynamics, seeds, None, size, dynamics.span, dynamics.span, generator, room)[0]
+        points = points.take(_order(points.sequences, points.times))
+        if whole and isinstance(dynamics, LayerDynamics):
+            points = points.take(lanes.thinned(dynamics, points, past, generator).nonzero()[:, 0])
         room -= len(points.times)
         if room < 0:
             raise LimitReached
-        points = points.take(_order(points.sequences, points.times))
         parts.append(points._replace(sequences=points.sequences + offset))
     return Points.join(parts)
 
@@ -60,9 +70,6 @@ def _in_windows(
 ) -> Points:
     """Advance through windows that are short enough to settle in few sweeps, carrying the Markov state."""
     allowance = _PROPOSALS_PER_EVENT * room + 1000
-    if dynamics.linear:
-        seeds = Points.join([seeds, dynamics.recall(memory, dynamics.span, generator, allowance)])
-        return _clusters(dynamics, seeds, dynamics.span, dynamics.span, generator, room)
     seeds = seeds.take(_order(seeds.times))
     now, used, parts = 0.0, 0, []
     while now < dynamics.span:
@@ -83,14 +90,14 @@ def _in_windows(
     return Points.join(parts)
 
 
-def _clusters(dynamics: Dynamics, seeds: Points, span: float, end: float, generator: Generator, room: int) -> Points:
-    """When nothing inhibits or clips, the bound is the intensity: every proposal stands, generation by generation."""
+def _clusters(dynamics: Dynamics, seeds: Points, generator: Generator, room: int) -> Points:
+    """The bounding process, generation by generation. When nothing inhibits or clips, it is the process itself."""
     generations = [seeds]
     while len(generations[-1].times):
         room -= len(generations[-1].times)
         if room < 0:
             raise LimitReached
-        generations.append(_children(dynamics, generations[-1], span, end, generator, room)[1])
+        generations.append(_children(dynamics, generations[-1], dynamics.span, dynamics.span, generator, room)[1])
     return Points.join(generations)
 
 

@@ -80,9 +80,9 @@ def test_types_that_have_occurred_do_not_come_again():
 
 def test_an_empty_history_is_a_fresh_start():
     layer = layer_with(SIGNED)
-    result = forecast(layer, Events.from_arrays([], end=0, num_types=2), 5, num_samples=4000)
+    result = forecast(layer, Events.from_arrays([], end=0, num_types=2), 5, num_samples=20_000)
     assert result.expected.tolist() == pytest.approx(
-        (simulate(layer, 5, 4000, seed=1).counts() / 4000).tolist(), rel=0.06
+        (simulate(layer, 5, 20_000, seed=1).counts() / 20_000).tolist(), rel=0.06
     )
 
 

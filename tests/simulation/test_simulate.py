@@ -8,6 +8,7 @@ from scipy import stats
 from memip_torch.analysis.residuals import goodness_of_fit
 from memip_torch.errors import InputError
 from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.simulation import lanes
 from memip_torch.simulation.envelopes import exponential_envelope
 from memip_torch.simulation.paper import paper_process, toy_process
 from memip_torch.simulation.process import Process
@@ -64,6 +65,32 @@ def assert_rescales_to_poisson(model, events):
 def test_layers_pass_time_rescaling(X, settings, end, sequences):
     layer = layer_with(X, **settings)
     assert_rescales_to_poisson(layer, simulate(layer, 2 + end, sequences, seed=1, start=2))
+
+
+@pytest.mark.parametrize(("end", "sequences"), [(10, 1000), (5000, 1)])
+def test_sweeps_pass_time_rescaling_where_lanes_would_serve(end, sequences, monkeypatch):
+    monkeypatch.setattr(lanes, "_MOST_FERTILE", 0)
+    layer = layer_with(SIGNED)
+    assert_rescales_to_poisson(layer, simulate(layer, end, sequences, seed=1))
+
+
+@pytest.mark.parametrize("slowest", [1.0, 0.01])
+@pytest.mark.parametrize("seed", range(3))
+def test_lanes_give_the_verdicts_of_one_pass_in_order(seed, slowest, monkeypatch):
+    monkeypatch.setattr(lanes, "_DEPTH", 8)
+    monkeypatch.setattr(lanes, "_STATE", 200)
+    generator = np.random.default_rng(seed)
+    rates, kernels = np.array([slowest, 3.0]), generator.normal(-0.3, 1, (3, 3, 2))
+    times, types = generator.exponential(0.2, 600).cumsum(), generator.integers(3, size=600)
+    sequences, hurdles = (np.arange(600) > 450).astype(int), generator.normal(-1, 1, 600)
+    expected = np.zeros(600)
+    for i in range(600):
+        j = np.flatnonzero((expected[:i] > hurdles[:i]) & (sequences[:i] == sequences[i]))
+        expected[i] = (kernels[types[i], types[j]] * np.exp(-np.outer(times[i] - times[j], rates))).sum()
+    gaps = np.where(np.diff(sequences), np.inf, np.diff(times))
+    sums = lanes._sums(*map(torch.from_numpy, (kernels, rates, types, gaps, hurdles)))
+    assert 0.05 < (expected > hurdles).mean() < 0.95
+    np.testing.assert_allclose(sums, expected, atol=1e-9)
 
 
 def test_cancelling_weights_get_a_valid_and_tight_bound():

@@ -1,0 +1,119 @@
+"""Thin a finished draw of the bounding process, in many lanes at once.
+
+If the linear process whose kernels are the envelopes is stable, it can be drawn whole. Its intensity is above the
+model's, so each of its points stands with probability intensity / bound. The sorted points are dealt into lanes, which
+are judged side by side, each in order and from a guess at its opening state. Lanes whose guess was wrong are judged
+again. When none is left, the verdicts are those of sequential thinning.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import pad
+
+from memip_torch.model.basis import decay_integral, decayed
+from memip_torch.model.scan import scan_in_place
+from memip_torch.simulation.dynamics import LayerDynamics, Memory, Points, radius, uniform
+
+_MOST_FERTILE = 0.95  # the spectral radius of the bounding process
+_DEPTH = 512  # points in a lane, at first
+_STATE = 1 << 16  # numbers in the states of all lanes together
+_ROUNDS = 6  # after so many, the lanes are made longer: they are too short for the kernels' memory
+_SAME = 1e-12  # states that differ by less are equal but for rounding
+
+
+def suit(dynamics: LayerDynamics, immigrants: float, sequences: int, limit: int) -> bool:
+    """Whether lanes are the quicker way to draw `sequences`, in each of which the baseline proposes `immigrants`."""
+    # Short sequences of many types don't repay a dense state.
+    if dynamics.linear or not dynamics.repeats or len(dynamics.bound) > 30 + 10 * immigrants:
+        return False
+    areas = decay_integral(dynamics.rates, dynamics.rates.new_tensor(dynamics.span))
+    if (fertility := radius(dynamics.bound @ areas)) >= _MOST_FERTILE:
+        return False
+    points = immigrants / (1 - fertility)
+    # Strong kernels that reach across many lanes would make each guess overturn the last.
+    far = points * areas / dynamics.span > _DEPTH
+    return sequences * points < limit and radius(dynamics.signed.abs() @ (areas * far)) < 0.5
+
+
+def thinned(dynamics: LayerDynamics, points: Points, past: Memory | None, generator: Generator) -> Tensor:
+    """`[n]` bool: which of the sorted `points` stand. Each sequence continues from `past`, if that is given."""
+    gaps = points.times.diff().masked_fill_(points.sequences.diff() != 0, torch.inf)
+    base = dynamics.baseline(points)
+    bound = dynamics.activate(base, points.types)
+    bound += _sums(dynamics.bound, dynamics.rates, points.types, gaps, torch.full_like(bound, -torch.inf))
+    if past is not None:
+        left = decayed(dynamics.rates, points.times[:, None])
+        for total, kernels in (base, dynamics.signed), (bound, dynamics.bound):
+            total += ((kernels[:, past.points.types] * past.weights).sum(1)[points.types] * left).sum(1)
+    hurdles = dynamics.link[points.types].inverse(uniform(len(bound), generator) * bound) - base
+    return _sums(dynamics.signed, dynamics.rates, points.types, gaps, hurdles) > hurdles
+
+
+def _sums(kernels: Tensor, rates: Tensor, types: Tensor, gaps: Tensor, hurdles: Tensor) -> Tensor:
+    """`[n]`: the sum of the `kernels` over the earlier points that stand: those whose own sum is above their hurdle."""
+    used = (kernels != 0).flatten(0, 1).any(0)
+    kernels, rates, sums = kernels[..., used], rates[used], kernels.new_zeros(len(types))
+    size, state = _DEPTH * max(_STATE // max(kernels[0].numel(), 1), 16), torch.zeros_like(kernels[0])
+    for low in range(0, len(types) if len(rates) else 0, size):
+        rows = slice(low, low + size)
+        depth, settled = min(_DEPTH, math.isqrt(len(types[rows]) // 4) + 1), False
+        while not settled:
+            lanes = _Lanes(kernels, rates, types[rows], gaps[rows], depth)
+            sums[rows], after, settled = lanes.settle(state, sums[rows] > hurdles[rows], hurdles[rows])
+            depth *= 4
+        state = after
+    return sums
+
+
+class _Lanes:
+    """`n` points as `[depth, lane]`. `gaps` lead from each point to the next; the last may be missing."""
+
+    def __init__(self, kernels: Tensor, rates: Tensor, types: Tensor, gaps: Tensor, depth: int) -> None:
+        self.kernels, self.count, self.depth = kernels, len(types), depth
+        self.types = self._dealt(types)
+        self.onward = decayed(rates, self._dealt(gaps)[..., None])  # [depth, lane, M]
+        self.remaining = self.onward.flip(0).cumprod_(0).flip(0)  # what reaches the next lane
+
+    def settle(self, state: Tensor, guess: Tensor, hurdles: Tensor) -> tuple[Tensor, Tensor, bool]:
+        """From the `[d, M]` state before the points: their sums, the state after them, and whether both are final."""
+        stands, sums = self._dealt(guess), self.onward.new_zeros(self.types.shape)
+        hurdles = self._dealt(hurdles, torch.inf)
+        assumed = state.new_full((self.types.shape[1], *state.shape), torch.inf)
+        for done in range(_ROUNDS + 1):
+            states = self._openings(state, stands)
+            wrong = ((states[:-1] - assumed).abs() > _SAME).flatten(1).any(1).nonzero()[:, 0]
+            if not len(wrong) or done == _ROUNDS:
+                break
+            assumed[wrong] = states[wrong]
+            sums[:, wrong] = self._judge(states[wrong], wrong, hurdles[:, wrong])
+            stands = sums > hurdles
+        return sums.T.flatten()[: self.count], states[-1], not len(wrong)
+
+    def _openings(self, first: Tensor, stands: Tensor) -> Tensor:
+        """`[lane + 1, d, M]`: the state at each lane's first point, and after the last lane."""
+        lanes, types = self.types.shape[1], len(first)
+        states = first.new_zeros(lanes + 1, *first.shape)
+        states[0] = first
+        places = (self.types + types * torch.arange(1, lanes + 1, device=first.device)).view(-1, 1)
+        arrivals = (self.remaining * stands[..., None]).flatten(0, 1)
+        states.flatten(0, 1).scatter_add_(0, places.expand_as(arrivals), arrivals)
+        return scan_in_place(pad(self.remaining[0], (0, 0, 1, 0))[:, None], states)
+
+    def _judge(self, state: Tensor, lanes: Tensor, hurdles: Tensor) -> Tensor:
+        """`[depth, len(lanes)]`: the sums, a step at a time in all these lanes."""
+        sums, types, onward = torch.empty_like(hurdles), self.types[:, lanes], self.onward.index_select(1, lanes)
+        places = types[..., None, None].expand(-1, -1, 1, state.shape[2])
+        flat, kernels = state.flatten(1), self.kernels.flatten(1)
+        for total, hurdle, kind, place, decay in zip(sums, hurdles, types, places, onward[:, :, None], strict=True):
+            torch.sum(kernels.index_select(0, kind).mul_(flat), 1, out=total)
+            state.scatter_add_(1, place, (total > hurdle).to(state.dtype)[:, None, None].expand(place.shape))
+            state.mul_(decay)
+        return sums
+
+    def _dealt(self, values: Tensor, filler: float = 0) -> Tensor:
+        lanes = -(-self.count // self.depth)
+        return pad(values, (0, lanes * self.depth - len(values)), value=filler).view(lanes, self.depth).T.contiguous()
