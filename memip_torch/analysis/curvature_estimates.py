@@ -15,6 +15,7 @@ from memip_torch.analysis.unpenalised import affordable, mean_rates
 from memip_torch.estimation.design import Design
 from memip_torch.estimation.objective import Objective
 from memip_torch.estimation.timeline import Timeline
+from memip_torch.model.batches import product
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.links import log_softplus_slope
 from memip_torch.optim.cholesky import factorize
@@ -114,8 +115,8 @@ def _clipped_mass(design: Design, x: Tensor) -> Tensor:
     def of_chunk(timeline: Timeline) -> Tensor:
         mass = torch.zeros_like(x[:, 0])
         for block, coefficients in timeline.coefficients(*design.coordinates.weights(x)):
-            below = (block.values @ coefficients).clamp_max_(0)
-            mass -= block.live((block.weights[:, None] @ below)[:, 0], types).sum(0)
+            below = product(block.values, coefficients).clamp_max_(0)
+            mass -= block.live(product(block.weights[:, None], below)[:, 0], types).sum(0)
         return mass
 
     return factor * sum(design.over_timelines(of_chunk, True, stride), torch.zeros_like(x[:, 0]))

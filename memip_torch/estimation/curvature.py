@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -21,19 +23,25 @@ class Hessians:
     def add_points(self, statistics: Statistics, curvatures: Tensor) -> None:
         statistics.add_gram(self.matrices, curvatures, self.active)
 
-    def add_stretches(self, state: Tensor, moments: Tensor) -> None:
-        """Add `n` stretches, from the Markov `state` `[n, K, d]` and the functions' second `moments` `[n, M, M, a]`."""
-        (_, order, types), count, size = state.shape, len(self.active), len(self.coordinates.to_baseline)
-        # Only the upper triangle of pairs of functions is summed, its diagonal halved; the transpose adds the rest.
+    def add_stretches(self, state: Tensor, moments: Sequence[Tensor]) -> None:
+        """Add `n` stretches, from the Markov `state`, `[K, d, n]`, and the second `moments` of the `M` functions.
+
+        `moments[m]`, `[M - m, a, n]`, pairs function `m` with itself and the later ones.
+        """
+        (order, types, length), count, size = state.shape, len(self.active), len(self.coordinates.to_baseline)
+        # Only that upper triangle is summed, its diagonal halved; the transpose adds the rest.
         first = state.new_zeros(count, size, size + types * order)
+        for f, row in enumerate(moments[:size]):
+            first[:, f, f:size] = row[: size - f].sum(2).T
+            first[:, f, f] /= 2
+            first[:, f, size:] = (row[size - f :] @ state.mT).permute(1, 2, 0).flatten(1)
         rest = state.new_zeros(order, types, order, count, types)
         step = max(_ROWS // (count * types * order), 64)
-        for states, part in zip(state.split(step), moments.split(step), strict=True):
-            first[..., :size] += part[:, :size, :size].sum(0).permute(2, 0, 1) / 2
-            first[..., size:] += torch.einsum("nfku,nkv->ufvk", part[:, :size, size:], states).flatten(2)
-            for k in range(order):
-                later = part[:, size + k, size + k :, :, None] * states[:, k:, None]
-                rest[k, :, k:] += (states[:, k].T @ later.flatten(1)).view(types, order - k, count, types)
+        for low in range(0, length, step):
+            states = state[..., low : low + step]
+            for k, row in enumerate(moments[size:]):
+                later = row[:, :, None, low : low + step] * states[k:, None]
+                rest[k, :, k:] += (states[k] @ later.flatten(0, 2).T).view(types, order - k, count, types)
         rest.diagonal(dim1=0, dim2=2).div_(2)
         kernels = torch.nn.functional.pad(rest.permute(3, 1, 0, 4, 2).reshape(count, types * order, -1), (size, 0))
         half = torch.cat([first, kernels], 1)
@@ -54,13 +62,15 @@ class Blocks:
     def add_points(self, statistics: Statistics, curvatures: Tensor) -> None:
         statistics.add_blocks(self.baselines, self.kernels, curvatures, self.active)
 
-    def add_stretches(self, state: Tensor, moments: Tensor) -> None:
+    def add_stretches(self, state: Tensor, moments: Sequence[Tensor]) -> None:
         """As `Hessians.add_stretches`."""
         to_baseline, to_kernel = self.coordinates.to_baseline, self.coordinates.to_kernel
-        size = len(to_baseline)
-        self.baselines += to_baseline.T @ moments[:, :size, :size].sum(0).permute(2, 0, 1) @ to_baseline
-        rows = [
-            torch.einsum("nlv,nlu->uvl", state * state[:, k, None], moments[:, size + k, size:])
-            for k in range(state.shape[1])
-        ]
-        self.kernels += to_kernel.T @ torch.stack(rows, 2) @ to_kernel
+        size, (order, types, _) = len(to_baseline), state.shape
+        baselines = state.new_zeros(len(self.active), size, size)
+        kernels = state.new_zeros(len(self.active), types, order, order)
+        for f, row in enumerate(moments[:size]):
+            baselines[:, f, f:] = baselines[:, f:, f] = row[: size - f].sum(2).T
+        for k, row in enumerate(moments[size:]):
+            kernels[..., k, k:] = kernels[..., k:, k] = (row @ (state[k:] * state[k]).mT).permute(1, 2, 0)
+        self.baselines += to_baseline.T @ baselines @ to_baseline
+        self.kernels += to_kernel.T @ kernels @ to_kernel

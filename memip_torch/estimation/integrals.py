@@ -12,8 +12,10 @@ from torch import Tensor
 from memip_torch.estimation.curvature import Blocks, Hessians
 from memip_torch.estimation.design import Design
 from memip_torch.estimation.timeline import Block, Timeline
+from memip_torch.model.batches import product, reversed_axes
 from memip_torch.model.clipping import Crossings, Threshold, find_crossings, integral_above
 from memip_torch.model.dense import DenseStatistics
+from memip_torch.model.links import SATURATED
 
 _CURVATURE_CURVES = 2e5  # beyond this many (stretch, type) pairs the curvature, never the gradient, uses a sample
 
@@ -70,28 +72,33 @@ class SoftplusIntegral(_CurvedIntegral):
     uses_nodes = True
 
     def _integrate(self, block: Block, coefficients: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        scaled = block.values @ (coefficients / self.level[targets])
-        slopes = block.values.mT @ scaled.sigmoid().mul_(block.weights[..., None])
-        # softplus(x) = max(x, 0) + log(1 + exp(-|x|)), which in this form takes half the time of torch's own.
-        intensities = scaled.abs().clamp_max_(40).neg_().exp_().add_(1).log_().add_(scaled.clamp_min_(0))
-        return (block.weights[:, None] @ intensities)[:, 0] * self.level[targets], slopes
+        # With y = -z / level, the softplus is -log(sigmoid(y)) and its slope 1 - sigmoid(y): one exponential for both.
+        y = product(block.values, coefficients / -self.level[targets])
+        bounded = y.clamp(-SATURATED, SATURATED)
+        shares = bounded.sigmoid()
+        intensities = bounded.sub_(y).clamp_min_(0).sub_(shares.log())
+        slopes = product(block.values.mT, shares.neg_().add_(1).mul_(block.weights[..., None]))
+        return product(block.weights[:, None], intensities)[:, 0] * self.level[targets], slopes
 
     def add_curvature(self, total: Hessians | Blocks, x: Tensor, targets: Tensor) -> None:
         coordinates, level = self.design.coordinates, self.level[targets]
         stride, factor = self.design.thinning(max(_CURVATURE_CURVES, 120 * x.numel()))
 
+        size = coordinates.basis.baseline_size + coordinates.basis.order
+        first, second = torch.triu_indices(size, size, device=x.device)
+
         def of_chunk(timeline: Timeline) -> tuple[Tensor, Tensor] | None:
             moments = []
             for block, coefficients in timeline.coefficients(*coordinates.weights(x[targets])):
-                share = (block.values @ (coefficients / level)).clamp_(-40, 40).sigmoid_()
-                bends = block.live(share.mul_(1 - share) * (factor * block.weights[..., None] / level), targets)
-                products = (block.values[..., None] * block.values[..., None, :]).flatten(2)
-                moments.append((products.mT @ bends).unflatten(1, (block.values.shape[2], -1)))
-            histories = [block.stretches.history for block in timeline.blocks]
-            return (timeline.sources()[torch.cat(histories)], torch.cat(moments)) if moments else None
+                share = product(block.values, coefficients / level).clamp_(-40, 40).sigmoid_()
+                bends = block.live(share.mul_(1 - share).mul_(block.weights[..., None]).mul_(factor / level), targets)
+                values = reversed_axes(block.values)
+                products = (values.index_select(0, first) * values.index_select(0, second)).permute(2, 0, 1)
+                moments.append(product(products, bends).permute(1, 2, 0))
+            return (torch.cat(list(timeline.states()), 2), torch.cat(moments, 2)) if moments else None
 
         for states, moments in filter(None, self.design.over_timelines(of_chunk, True, stride)):
-            total.add_stretches(states, moments)
+            total.add_stretches(states, moments.split(list(range(size, 0, -1))))
 
 
 class ClippedIntegral(_CurvedIntegral):
@@ -103,30 +110,33 @@ class ClippedIntegral(_CurvedIntegral):
 
     def _integrate(self, block: Block, coefficients: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         basis, (clip, crossings) = self.design.coordinates.basis, self._crossings(block, coefficients, targets)
-        slopes = crossings.ends_above[..., None] * block.values
+        slopes = crossings.ends_above[:, None] * block.values.mT
         parts = block.stretches[crossings.stretch].integrals(basis, crossings.offset) * -crossings.direction[:, None]
-        slopes.flatten(0, 1).index_add_(0, crossings.stretch * len(targets) + crossings.target, parts)
-        return integral_above(basis, block.stretches, coefficients, clip, crossings), slopes.mT
+        slopes.mT.index_put_((crossings.stretch, crossings.target), parts, accumulate=True)
+        return integral_above(basis, block.stretches, coefficients, clip, crossings), slopes
 
     def add_curvature(self, total: Hessians | Blocks, x: Tensor, targets: Tensor) -> None:
         coordinates = self.design.coordinates
         basis = coordinates.basis
 
         def of_chunk(timeline: Timeline) -> list[Tensor]:
-            found = []
+            found, passed = [], 0
             for block, coefficients in timeline.coefficients(*coordinates.weights(x[targets])):
                 crossings = self._crossings(block, coefficients, targets)[1]
                 crossed, types = block.stretches[crossings.stretch], targets[crossings.target]
                 bends = 1 / crossings.steepness.maximum(1e-3 * self.level[types] / crossed.length)
                 if block.alive is not None:
                     bends *= block.alive[crossings.stretch, types]
-                found.append((types, bends, crossed.history, crossed.values(basis, crossings.offset[:, None])[:, 0]))
-            return [timeline.sources(), *map(torch.cat, zip(*found, strict=True))] if found else []
+                values = crossed.values(basis, crossings.offset[:, None])[:, 0]
+                found.append((types, bends, passed + crossings.stretch, values))
+                passed += len(block.stretches)
+            states = [states.permute(2, 0, 1) for states in timeline.states()]
+            return [torch.cat(states), *map(torch.cat, zip(*found, strict=True))] if found else []
 
-        for states, types, bends, history, values in filter(None, self.design.over_timelines(of_chunk, False)):
+        for states, types, bends, stretches, values in filter(None, self.design.over_timelines(of_chunk, False)):
             for rows in types.argsort().split(max((1 << 21) // coordinates.size, 1)):
                 baselines, decays = values[rows].split([basis.baseline_size, basis.order], 1)
-                kernels = (states[history[rows]] * decays[..., None]).permute(2, 1, 0)
+                kernels = (states[stretches[rows]] * decays[..., None]).permute(2, 1, 0)
                 points = DenseStatistics.of_functions(coordinates, types[rows], baselines, [kernels])
                 total.add_points(points, bends[rows])
 
@@ -139,7 +149,7 @@ def clipping_costs(design: Design, x: Tensor, floors: Tensor, curves: float) -> 
     def of_chunk(timeline: Timeline) -> Tensor:
         costs = floors.new_zeros(len(floors))
         for block, coefficients in timeline.coefficients(*design.coordinates.weights(x)):
-            z = block.values @ coefficients
+            z = product(block.values, coefficients)
             stretch, node, target = block.live(z < floors.amax(0), types).nonzero().unbind(1)
             low = z[stretch, node, target]
             costs += (floors[:, target] - low).clamp_min(0) @ block.weights[stretch, node]

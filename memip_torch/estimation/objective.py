@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from memip_torch.estimation.curvature import Blocks, Hessians
 from memip_torch.estimation.curvature_sample import CurvatureSample
@@ -15,7 +16,7 @@ from memip_torch.estimation.design import Design
 from memip_torch.estimation.integrals import ClippedIntegral, RelaxedIntegral, SoftplusIntegral
 from memip_torch.estimation.prior import Prior
 from memip_torch.model.coordinates import join
-from memip_torch.model.links import log_softplus, log_softplus_slope
+from memip_torch.model.links import SATURATED, log_softplus, log_softplus_slope
 from memip_torch.model.statistics import Statistics
 from memip_torch.optim.base import Evaluation
 from memip_torch.optim.cholesky import rough_inverse
@@ -152,12 +153,20 @@ class Objective:
             z = [statistics.apply(x, total.active) for statistics in group]
             targets = torch.cat([statistics.targets for statistics in group])
             at = torch.cat(z) if self.knee is None else torch.cat(z).maximum(self.knee[targets])
-            with _FORWARD_MODE:
-                second = torch.func.vmap(torch.func.hessian(self._term))(at, self.level[targets]).clamp_min_(0)
+            second = self._second_derivatives(at, targets)
             second = second if sample is None else second * sample.weights
             for statistics, curvatures in zip(group, second.split([len(part) for part in z]), strict=True):
                 total.add_points(statistics, curvatures)
         self.integral.add_curvature(total, x, active.nonzero()[:, 0])
+
+    def _second_derivatives(self, z: Tensor, targets: Tensor) -> Tensor:
+        """Of `_term`. torch.func takes twice as long if the softplus's scale, or a branch, is inside the function."""
+        with _FORWARD_MODE:
+            if self.kind != "softplus":
+                return torch.func.vmap(torch.func.hessian(lambda z: -z.log()))(z)
+            level = self.level[targets]
+            bend = torch.func.vmap(torch.func.hessian(lambda x: -softplus(x, threshold=SATURATED).log()))
+            return bend((z / level).clamp_min(-SATURATED)).clamp_min_(0) / level**2
 
     def _hessian_of_sum(self, group: list[Statistics], x: Tensor, target: int) -> Tensor:
         columns = torch.cat([statistics.columns(target) for statistics in group], 1)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from memip_torch._arrays import as_floats, first_true
 from memip_torch.errors import InputError
+from memip_torch.model.batches import against, joined, reversed_axes
 
 LOG2_E = 1 / math.log(2)
 
@@ -41,29 +42,27 @@ class Basis:
 
     def baselines(self, elapsed: Tensor, times: Tensor) -> Tensor:
         """`[..., F]`: the baseline functions, `elapsed` after the origin. Harmonics follow the absolute `times`."""
-        values = decayed(self.baseline_rates, elapsed[..., None])
+        values = reversed_axes(decayed(*against(self.baseline_rates, elapsed)))
         if not len(self.frequencies):
             return values
-        angles = times[..., None] * self.frequencies
-        return torch.cat([values, angles.cos(), angles.sin()], -1)
+        angles = reversed_axes(torch.mul(*against(self.frequencies, times)))
+        return joined([values, angles.cos(), angles.sin()], -1)
 
     def baseline_slopes(self, values: Tensor) -> Tensor:
         """`[..., F]`: the derivatives of the baseline functions, from their `values`."""
         harmonics = len(self.frequencies)
         exponentials, cosines, sines = values.split([len(self.baseline_rates), harmonics, harmonics], -1)
-        return torch.cat(
-            [-self.baseline_rates * exponentials, -self.frequencies * sines, self.frequencies * cosines], -1
-        )
+        return joined([exponentials * -self.baseline_rates, sines * -self.frequencies, cosines * self.frequencies], -1)
 
     def baseline_integrals(self, elapsed: Tensor, times: Tensor, lengths: Tensor) -> Tensor:
         """`[..., F]`: the integrals of the baseline functions over the `lengths` that follow these moments."""
-        lengths = lengths[..., None]
-        values = decayed(self.baseline_rates, elapsed[..., None]) * decay_integral(self.baseline_rates, lengths)
+        values = integrals_after(self.baseline_rates, elapsed, lengths)
         if not len(self.frequencies):
             return values
+        lengths = lengths[..., None]
         middle = (times[..., None] + lengths / 2) * self.frequencies
         chord = 2 * (self.frequencies * lengths / 2).sin() / self.frequencies
-        return torch.cat([values, chord * middle.cos(), chord * middle.sin()], -1)
+        return joined([values, chord * middle.cos(), chord * middle.sin()], -1)
 
 
 def decayed(rates: Tensor, lags: Tensor) -> Tensor:
@@ -75,6 +74,11 @@ def decay_integral(rates: Tensor, lengths: Tensor) -> Tensor:
     """The integral of `exp(-rates * s)` from 0 to `lengths`. A rate may be zero."""
     nonzero = rates.clamp_min(1e-150)
     return (lengths * -nonzero).expm1() / -nonzero
+
+
+def integrals_after(rates: Tensor, lags: Tensor, lengths: Tensor) -> Tensor:
+    """`[..., K]`: the integrals of the exponentials over the `lengths` that follow `lags`, of the same shape."""
+    return reversed_axes(decayed(*against(rates, lags)) * decay_integral(*against(rates, lengths)))
 
 
 def harmonic_frequencies(period: float | None, harmonics: int, like: Tensor) -> Tensor:

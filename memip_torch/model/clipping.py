@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from memip_torch.model.basis import Basis
+from memip_torch.model.batches import columns_of, product, rows_of
 from memip_torch.model.stretches import Stretches, slopes
 
 _ROUNDS = 12  # of two Newton steps each; nearly every crossing settles in the first or second
@@ -48,11 +49,11 @@ def integral_above(
 
     The integrand is zero at a crossing, so holding the crossings fixed leaves the first derivatives exact.
     """
-    whole = (stretches.integrals(basis, stretches.length)[:, None] @ coefficients)[:, 0]
+    whole = product(stretches.integrals(basis, stretches.length)[:, None], coefficients)[:, 0]
     whole = (whole - threshold.level * stretches.length[:, None]) * crossings.ends_above
     crossed, offset = stretches[crossings.stretch], crossings.offset
     height, slope = threshold.line(crossed.length.detach(), crossings.target)
-    part = (crossed.integrals(basis, offset) * coefficients[crossings.stretch, :, crossings.target]).sum(1)
+    part = (crossed.integrals(basis, offset) * columns_of(coefficients, crossings.stretch, crossings.target)).sum(1)
     part = part - offset * (height + slope * offset / 2)
     return whole.index_put((crossings.stretch, crossings.target), -crossings.direction * part, accumulate=True)
 
@@ -65,7 +66,7 @@ def find_crossings(
     fractions = torch.linspace(0, 1, cells + 1, dtype=coefficients.dtype, device=coefficients.device)
     grid = stretches.spread(basis, fractions)[0]
     values = stretches.values(basis, grid)
-    z = values @ coefficients
+    z = product(values, coefficients)
     height, slope = threshold.line(stretches.length[:, None])
     ends_above = (z[:, -1] > threshold.level - threshold.tilt / 2).to(z.dtype)
 
@@ -74,11 +75,11 @@ def find_crossings(
     near = ((lowest + highest) / 2 - threshold.level).abs() <= highest - lowest + threshold.tilt
     stretch, target = near.nonzero().unbind(1)
     curves = _Curves(
-        basis, stretches[stretch], coefficients[stretch, :, target], height[target], slope[stretch, target]
+        basis, stretches[stretch], columns_of(coefficients, stretch, target), height[target], slope[stretch, target]
     )
-    grid = grid[stretch]
-    gap = z[stretch, :, target] - torch.addcmul(curves.height[:, None], curves.slope[:, None], grid)
-    rise = (slopes(basis, values) @ coefficients)[stretch, :, target] - curves.slope[:, None]
+    grid = rows_of(grid, stretch)
+    gap = columns_of(z, stretch, target) - torch.addcmul(curves.height[:, None], curves.slope[:, None], grid)
+    rise = columns_of(product(slopes(basis, values), coefficients), stretch, target) - curves.slope[:, None]
     above, rising = gap > 0, rise > 0
     crosses = above[:, :-1] != above[:, 1:]
     curve, cell = crosses.nonzero().unbind(1)
@@ -114,7 +115,7 @@ class _Curves:
 
     def __getitem__(self, index: Tensor) -> _Curves:
         return _Curves(
-            self.basis, self.stretches[index], self.coefficients[index], self.height[index], self.slope[index]
+            self.basis, self.stretches[index], rows_of(self.coefficients, index), self.height[index], self.slope[index]
         )
 
     def derivatives(self, degree: int, offsets: Tensor) -> tuple[Tensor, Tensor]:

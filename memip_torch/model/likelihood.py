@@ -11,6 +11,7 @@ from torch import Tensor
 
 from memip_torch.errors import FitWarning
 from memip_torch.model.basis import Basis
+from memip_torch.model.batches import product
 from memip_torch.model.chunks import Chunk
 from memip_torch.model.clipping import Threshold, find_crossings, integral_above
 from memip_torch.model.links import Link
@@ -44,7 +45,7 @@ class Intensities:
     def at(self, moments: Stretches) -> Tensor:
         """`[n, d]`: the intensities at these moments."""
         values = moments.values(self.basis, moments.length[:, None])
-        return self._unless_spent(moments, self.link((values @ self._coefficients(moments))[:, 0]))
+        return self._unless_spent(moments, self.link(product(values, self._coefficients(moments))[:, 0]))
 
     def log_terms(self) -> Tensor:
         """The sum of the log intensities of the scored events."""
@@ -58,7 +59,7 @@ class Intensities:
 
     def relaxed_integrals(self, stretches: Stretches) -> Tensor:
         """`[n, d]`: the integrals of `z` itself, in closed form."""
-        integrals = stretches.integrals(self.basis, stretches.length)[:, None] @ self._coefficients(stretches)
+        integrals = product(stretches.integrals(self.basis, stretches.length)[:, None], self._coefficients(stretches))
         return self._unless_spent(stretches, integrals[:, 0])
 
     def exact_integrals(self, stretches: Stretches, tolerance: float) -> Tensor:
@@ -112,7 +113,7 @@ class Intensities:
         coefficients = self._coefficients(stretches)
         if self.link.name == "softplus":
             values, weights = quadrature(self.basis, stretches, points)
-            return (weights[:, None] @ self.link(values @ coefficients))[:, 0]
+            return product(weights[:, None], self.link(product(values, coefficients)))[:, 0]
         floor = Threshold(self.link.floor, torch.zeros_like(self.link.floor))
         crossings = find_crossings(self.basis, stretches, coefficients, floor, points)
         above = integral_above(self.basis, stretches, coefficients, floor, crossings)

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from memip_torch.model.basis import Basis, decay_integral, decayed
+from memip_torch.model.basis import Basis, decayed, integrals_after
+from memip_torch.model.batches import FEW_TYPES, against, joined, reversed_axes
 from memip_torch.model.chunks import Chunk
 
 _BLOCK_ELEMENTS = 1 << 19  # of the largest temporary, so that it stays in the cache
@@ -63,22 +64,27 @@ class Stretches:
         return len(self.begin)
 
     def __getitem__(self, index: Tensor | slice) -> Stretches:
-        return Stretches(*(field[index] for field in vars(self).values()))
+        if isinstance(index, slice) or index.dtype == torch.bool:
+            return Stretches(*(field[index] for field in vars(self).values()))
+        return Stretches(*(field.gather(0, index) for field in vars(self).values()))
 
     def values(self, basis: Basis, offsets: Tensor) -> Tensor:
         """`[n, J, M]`: the baseline functions, then the kernels' exponentials, at `offsets` (`[n, J]`) from `begin`."""
-        baselines = basis.baselines(self.elapsed[:, None] + offsets, self.begin[:, None] + offsets)
-        return torch.cat([baselines, decayed(basis.rates, (self.lag[:, None] + offsets)[..., None])], -1)
+        baselines = basis.baselines(offsets + self.elapsed[:, None], offsets + self.begin[:, None])
+        return joined([baselines, reversed_axes(decayed(*against(basis.rates, offsets + self.lag[:, None])))], -1)
 
     def integrals(self, basis: Basis, offsets: Tensor) -> Tensor:
         """`[n, M]`: the integrals of the same functions from `begin` to `offsets` (`[n]`) after it."""
-        kernels = decayed(basis.rates, self.lag[:, None]) * decay_integral(basis.rates, offsets[:, None])
-        return torch.cat([basis.baseline_integrals(self.elapsed, self.begin, offsets), kernels], -1)
+        baselines = basis.baseline_integrals(self.elapsed, self.begin, offsets)
+        return joined([baselines, integrals_after(basis.rates, self.lag, offsets)], -1)
 
     def coefficients(self, baselines: Tensor, excitation: Tensor) -> Tensor:
         """`[n, M, d]`, from `baselines` (`[F, d]`, or `[s, F, d]` by window) and the result of `Chunk.accumulate`."""
         baselines = baselines[self.windows] if baselines.ndim == 3 else baselines.expand(len(self), -1, -1)
-        return torch.cat([baselines, excitation.index_select(0, self.history)], 1)
+        coefficients = torch.cat([baselines, excitation.index_select(0, self.history)], 1)
+        if coefficients.shape[2] > FEW_TYPES:
+            return coefficients
+        return coefficients.flatten(1).T.contiguous().T.view_as(coefficients)
 
     def spread(self, basis: Basis, fractions: Tensor) -> tuple[Tensor, Tensor]:
         """Offsets `[n, J]` at `fractions` (`[J]`) of each stretch in log time, and their derivatives in the fraction.
@@ -86,9 +92,9 @@ class Stretches:
         In log time every exponential has the same width, so a few points resolve fast and slow rates alike.
         """
         rate = basis.fastest_rate
-        span = (self.length * rate).log1p()[:, None]
-        offsets = (span * fractions).expm1() / rate
-        return offsets, (offsets + 1 / rate) * span
+        span = (self.length * rate).log1p()
+        offsets = (fractions[:, None] * span).expm1() / rate
+        return offsets.T, ((offsets + 1 / rate) * span).T
 
     def blocks(self, basis: Basis, density: float, width: int) -> Iterator[tuple[Tensor, int]]:
         """Group the stretches by how many points they need, at `density` points per e-fold of time.
@@ -109,4 +115,4 @@ def slopes(basis: Basis, values: Tensor) -> Tensor:
     if not len(basis.frequencies):
         return values * -torch.cat([basis.baseline_rates, basis.rates])
     baselines, kernels = values.split([basis.baseline_size, basis.order], -1)
-    return torch.cat([basis.baseline_slopes(baselines), -basis.rates * kernels], -1)
+    return joined([basis.baseline_slopes(baselines), kernels * -basis.rates], -1)

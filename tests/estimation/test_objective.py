@@ -6,13 +6,23 @@ import pytest
 import reference
 import torch
 
+from memip_torch.estimation import timeline
 from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.checks import checked_problem
 from memip_torch.estimation.gamma_learning import Pooling, learn_gamma
 from memip_torch.estimation.settings import Settings
 from memip_torch.events import Events
+from memip_torch.model import stretches
 
 KINDS = ["relaxed", "exact", "softplus"]
+
+
+@pytest.fixture(autouse=True, params=["few types", "many types"])
+def both_ways(request, monkeypatch):
+    """The integrals take another way when the types are many."""
+    if request.param == "many types":
+        monkeypatch.setattr(timeline, "FEW_TYPES", 0)
+        monkeypatch.setattr(stretches, "FEW_TYPES", 0)
 
 
 def case(kind, penalty=0.0, **settings):

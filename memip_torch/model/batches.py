@@ -1,0 +1,50 @@
+"""Many small matrices, `[n, p, q]`, laid out with `n` innermost.
+
+Torch's own batched product takes such matrices one number at a time, and so do its other operations along a short last
+axis. With `n` innermost every operation runs along long rows, which is several times quicker.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+FEW_TYPES = 24  # with more, rows of types are long enough as they are
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, laid out as `right` is."""
+    if right.stride(0) != 1 or right.device.type != "cpu":
+        return left.contiguous() @ right
+    columns, rows = left.permute(2, 1, 0)[:, :, None].unbind(), right.permute(1, 2, 0).unbind()
+    total = columns[0] * rows[0]
+    for column, row in zip(columns[1:], rows[1:], strict=True):
+        total.addcmul_(column, row)
+    return total.permute(2, 0, 1)
+
+
+def columns_of(matrices: Tensor, which: Tensor, column: Tensor) -> Tensor:
+    """`matrices[which, :, column]`, `[m, p]`."""
+    if matrices.stride(0) != 1:
+        return matrices[which, :, column]
+    rows = matrices.permute(1, 2, 0).flatten(1)
+    return rows.gather(1, (column * len(matrices) + which).expand(len(rows), -1)).T
+
+
+def rows_of(matrix: Tensor, which: Tensor) -> Tensor:
+    """`matrix[which]`, `[m, p]`."""
+    return matrix.T.gather(1, which.expand(matrix.shape[1], -1)).T
+
+
+def joined(parts: list[Tensor], dim: int) -> Tensor:
+    """`torch.cat`, with the axes laid out in reverse."""
+    return reversed_axes(torch.cat([reversed_axes(part) for part in parts], parts[0].ndim - 1 - dim % parts[0].ndim))
+
+
+def reversed_axes(values: Tensor) -> Tensor:
+    return values.permute(*reversed(range(values.ndim)))
+
+
+def against(vector: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Views that broadcast to the reversed axes of `values[..., None] * vector`."""
+    return vector.view(-1, *[1] * values.ndim), reversed_axes(values)
