@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from memip_torch.analysis.unpenalised import affordable, mean_rates
+from memip_torch.analysis.refits import likelihood_ratios
+from memip_torch.analysis.unpenalised import affordable, feasible_near, mean_rates
 from memip_torch.estimation.design import Design
 from memip_torch.estimation.objective import Objective
 from memip_torch.estimation.timeline import Timeline
@@ -30,6 +31,7 @@ CLIPPED = 'the intensity is often clipped at zero, which biases the relaxed obje
 
 _BATCH = 1 << 22  # numbers in the Hessians held at once
 _STEPS = 12
+_CLOSE, _CERTAIN = 0.5, 200.0  # a statistic is not checked by a refit if it is this close to Wald's, or this large
 # The curvature at a maximum overstates what is known, by about this many times the parameters per event. The figure is
 # from benchmarks/calibration.py.
 _SMALL_SAMPLE = 3.0
@@ -48,6 +50,7 @@ class Estimates:
     kernels: Tensor  # [d, source, K, K]
     depths: Tensor  # [d, source]: how many of a kernel's coordinates were estimated
     statistics: Tensor  # [d, source]: chi-squared, with `depths` degrees of freedom, if the edge is absent
+    corrections: Tensor  # [d, source]: how far the statistics are from Wald's
     skews: Tensor  # [d, source]: the skewness of the estimate of the integral
     refused: dict[str, Tensor]  # for each reason, the targets that got no estimates, as [d] bool
 
@@ -78,14 +81,17 @@ def estimate(objective: Objective, x: Tensor, max_work: float) -> Estimates:
     depths, x = edges.sum(-1) * active[:, None], x.clone()
     coordinates.split(x)[1].mul_(edges | (depths == 0)[..., None])
     kernels = x.new_zeros((types, types, order, order) if active.any() else 1).expand(types, types, order, order)
-    statistics, skews = x.new_zeros(2, types, types)
-    found = Estimates(x, x.new_zeros(types, size, size), kernels, depths, statistics, skews, refused)
+    statistics, corrections, skews = x.new_zeros(3, types, types)
+    found = Estimates(x, x.new_zeros(types, size, size), kernels, depths, statistics, corrections, skews, refused)
     refused[NO_MAXIMUM] = active.clone()
     if active.any():
         objective = replace(objective, free=free)
         for targets in active.nonzero()[:, 0].split(max(_BATCH // coordinates.size**2, 1)):
             _maximise(objective, torch.zeros_like(active).index_fill_(0, targets, True), found)
         depths *= ~refused[NO_MAXIMUM][:, None]
+        borderline = (statistics > 1.5 * depths) & (statistics < _CERTAIN) & (depths > 0)
+        ratios = likelihood_ratios(objective, x, (corrections - _CLOSE) * borderline, max_work)
+        statistics.copy_(torch.where(ratios.isnan(), statistics, ratios).clamp_min(0) / _inflation(objective)[:, None])
     return found
 
 
@@ -124,13 +130,7 @@ def _clipped_mass(design: Design, x: Tensor) -> Tensor:
 
 def _maximise(objective: Objective, running: Tensor, found: Estimates) -> None:
     """Step until the curvature no longer changes, which with many events is at once, and record each target then."""
-    design, x = objective.design, found.x.clone()
-    poisson = torch.zeros_like(x)
-    constant = design.coordinates.from_baseline[:, design.coordinates.basis.baseline_rates.argmin()]
-    design.coordinates.split(poisson)[0].copy_(mean_rates(design)[:, None] * constant)
-    for share in 0.1, 0.5, 1:
-        if (outside := running & ~objective.is_feasible(x, running)).any():
-            x[outside] = x.lerp(poisson, share)[outside]
+    design, x = objective.design, feasible_near(objective, found.x, running)
     for _ in range(_STEPS):
         current = objective(x, running)
         running = running & current.value.isfinite()
@@ -179,12 +179,18 @@ def _record(
             found.skews[target] += changes[1 + shape[0] :].pow(3).sum(1)
             corrections = _beyond_parabola(changes[: 1 + shape[0]])
             statistics[place] += 2 * (corrections[0] - corrections[1:])
-    inflation = (1 + _SMALL_SAMPLE * free.sum(1) / objective.design.counts[targets])[:, None]
+    inflation = _inflation(objective)[targets, None]
     covariances, blocks = covariances * inflation[..., None], blocks * inflation[..., None, None]
-    found.x[targets], found.statistics[targets] = best, statistics.clamp_min(0) / inflation
+    found.x[targets], found.statistics[targets] = best, statistics
+    found.corrections[targets] = (statistics - (pulls * kernels).sum(-1)).abs()
     found.baselines[targets] = covariances[:, :size, :size] * baselines[..., None] * baselines[..., None, :]
     found.kernels[targets] = blocks * edges[..., None] * edges[..., None, :]
     found.refused[NO_MAXIMUM][targets] = False
+
+
+def _inflation(objective: Objective) -> Tensor:
+    """`[d]`: the factor on each target's variances."""
+    return 1 + _SMALL_SAMPLE * objective.free.sum(1) / objective.design.counts.clamp_min(1)
 
 
 def _log_slopes(objective: Objective, z: Tensor, targets: Tensor) -> Tensor:

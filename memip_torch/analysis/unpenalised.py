@@ -15,8 +15,8 @@ from memip_torch.events import Events
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.memory import free_memory
 
-_WIDENED_ORDER = 4  # beyond it a basis bends enough as it is
-_WIDENING = 3.0
+_WIDENED_ORDER = 4  # beyond it a basis bends enough at short lags as it is
+_WIDENING = 2.0
 _MEMORIES_PER_TYPE = 10  # how many times the slowest exponential has to die out in the time observed
 _LARGEST_SIZE = 2000  # coordinates of one target
 _MEMORY = 2e9  # bytes of statistics that are kept; the rest is streamed
@@ -27,7 +27,7 @@ def unpenalised(result: FitResult, max_work: float) -> tuple[Objective, Tensor]:
     """The objective, with rising rates, and the fitted model's point in it, `[d, P]`.
 
     Rates that the fit chose are uncertain too, and a low order leaves out what validation could not prove. So such a
-    basis gets a slower and a faster exponential, at weight zero, if that is within `max_work`.
+    basis gets a slower exponential, and a small one a faster too, at weight zero, if `max_work` allows.
     """
     model, events = result.model, result.events
     basis, link, baselines, kernels = model._parts()
@@ -40,10 +40,10 @@ def unpenalised(result: FitResult, max_work: float) -> tuple[Objective, Tensor]:
     baselines, kernels = baselines[:, in_baseline], kernels[..., in_kernel][..., order]
     searched = len({tuple(trial.settings["rates"]) for trial in result.trials} - {()}) > 1
     size = baselines.shape[1] + model.num_types * (len(rates) + 2)
-    if searched and len(rates) <= _WIDENED_ORDER and affordable(len(events), model.num_types, size, max_work):
-        slower = int(not is_too_slow(rates[0] / _WIDENING, events))
-        rates = torch.cat([rates[:slower] / _WIDENING, rates, rates[-1:] * _WIDENING])
-        kernels = torch.nn.functional.pad(kernels, (slower, 1))
+    if searched and affordable(len(events), model.num_types, size, max_work):
+        slower, faster = int(not is_too_slow(rates[0] / _WIDENING, events)), int(len(rates) <= _WIDENED_ORDER)
+        rates = torch.cat([rates[:slower] / _WIDENING, rates, rates[-1:][:faster] * _WIDENING])
+        kernels = torch.nn.functional.pad(kernels, (slower, faster))
 
     basis = replace(basis, rates=rates, baseline_rates=basis.baseline_rates[in_baseline[: model.order]])
     horizon = float((events.end - (events.start if model.origin is None else model.origin)).max())
@@ -64,6 +64,18 @@ def unpenalised(result: FitResult, max_work: float) -> tuple[Objective, Tensor]:
         kind = "relaxed"  # with positive weights the two are the same
     objective = Objective(design, kind, level, replace(wide, baselines=levels, own=own, cross=cross), free)
     return objective, coordinates.point(baselines, kernels)
+
+
+def feasible_near(objective: Objective, x: Tensor, targets: Tensor) -> Tensor:
+    """A copy of `x`, in which the `targets`, `[d]` bool, have moved towards a Poisson process as far as they must."""
+    coordinates, x, poisson = objective.design.coordinates, x.clone(), torch.zeros_like(x)
+    constant = coordinates.from_baseline[:, coordinates.basis.baseline_rates.argmin()]
+    coordinates.split(poisson)[0].copy_(mean_rates(objective.design)[:, None] * constant)
+    for share in 0.1, 0.5, 1:
+        if not (outside := targets & ~objective.is_feasible(x, targets)).any():
+            break
+        x[outside] = x.lerp(poisson, share)[outside]
+    return x
 
 
 def affordable(events: int, types: int, size: int, max_work: float) -> bool:

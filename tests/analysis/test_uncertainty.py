@@ -11,6 +11,8 @@ from benchmarks.calibration import CASES, GIVEN, RATES, Case, measure, network
 from memip_torch import Events, FitWarning, HawkesExpBasis, InputError, fit, simulate
 from memip_torch.analysis import excess, influence, uncertainty
 from memip_torch.analysis.inference import _q_values
+from memip_torch.analysis.refits import likelihood_ratios
+from memip_torch.analysis.unpenalised import unpenalised
 
 PLAIN = GIVEN | {"penalty": 0.0, "progress": False}
 
@@ -33,6 +35,25 @@ def test_intervals_cover_and_absent_edges_are_flagged_at_the_stated_rate():
     assert 0.03 <= shares["p < 0.05"] <= 0.07
     assert shares["false share"] <= 0.06
     assert shares["found"] > 0.9
+
+
+def test_a_maximum_near_the_barrier_does_not_overstate_an_absent_edge():
+    """The curvature alone gives this edge a p-value of 0.0001."""
+    truth = network(Case(), seed=34)
+    settings = GIVEN | {"rates": [0.2, 0.6, 2.2, 8.0, 31.0, 120.0], "penalty": 100.0}
+    assert influence(truth).net[3, 0] == 0
+    assert uncertainty(fit(simulate(truth, 1000.0, seed=34), **settings)).p_values[3, 0] > 0.002
+
+
+def test_refitted_ratios_are_those_of_fits_with_a_mask(events, plain):
+    doubts = torch.tensor([[0, 1, 2], [0, 0, 0], [1, 0, 0]], dtype=torch.float64)
+    ratios = likelihood_ratios(*unpenalised(plain, 5e10), doubts, 5e10)
+    assert torch.equal(ratios.isfinite(), doubts > 0)
+    for u, v in doubts.nonzero().tolist():
+        mask = torch.ones(3, 3)
+        mask[u, v] = 0
+        lost = plain.log_likelihood - fit(events, **PLAIN, mask=mask).log_likelihood
+        assert ratios[u, v].item() == pytest.approx(2 * lost, abs=0.15)
 
 
 def test_a_gamma_prior_does_not_flag_absent_edges_in_thin_data():

@@ -79,7 +79,7 @@ def test_high_orders_do_no_worse_than_the_low_ones_they_contain(events, order):
 @pytest.mark.parametrize("layout", ["dense", "sparse"])
 @pytest.mark.parametrize("solver", ["newton", "lbfgs"])
 def test_the_exact_optimum_is_reached_under_heavy_clipping(solver, layout):
-    events = simulate(inhibited(), 30.0, 40)
+    events = simulate(inhibited(), 30.0, 120)
     result = fit(events, order=1, alpha=1.0, objective="exact", link="relu", penalty=0.0, solver=solver, layout=layout)
     assert result.converged
     assert exact(result.model, events, relaxed=True) - exact(result.model, events) > 0.1 * len(events)
