@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from numbers import Integral
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from memip_torch.analysis._text import moment
 from memip_torch.analysis.metrics import as_seen_by
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.model.basis import check_count, check_positive
+from memip_torch.model.basis import check_count, check_positive, check_share
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.simulation.simulate import continuations
 
@@ -69,7 +70,7 @@ def forecast(
     history: Events,
     horizon: float,
     *,
-    sequence: int = -1,
+    sequence: int | str = -1,
     num_samples: int = 1000,
     level: float = 0.95,
     seed: int = 0,
@@ -77,18 +78,18 @@ def forecast(
 ) -> Forecast:
     """Continue one `sequence` of `history` (by default the last) for `horizon` past the end of its window.
 
-    `horizon` is in the model's time unit. The counts are simulated; the next event's distribution is integrated. The
-    intervals cover the randomness of the process, not the error in the model's parameters.
+    `sequence` is a number or a name, and `horizon` is in the model's time unit. The counts are simulated; the next
+    event's distribution is integrated. The intervals cover the randomness of the process, not the error in the model's
+    parameters.
     """
     if not isinstance(model, HawkesExpBasis):
         raise InputError(f"Can't forecast with a {type(model).__name__}. Pass a layer, such as result.model.")
     check_positive(horizon, "horizon")
     check_count(num_samples, "num_samples")
-    if not 0 < level < 1:
-        raise InputError(f"level must be between 0 and 1, such as 0.95; got {level}.")
-    if not -history.num_sequences <= sequence < history.num_sequences:
-        raise InputError(f"sequence must be from 0 to {history.num_sequences - 1}, got {sequence}.")
-    history, d = as_seen_by(model, history.select([sequence])), model.num_types
+    check_share(level, "level")
+    if not isinstance(history, Events):
+        raise InputError(f"Expected Events, got {type(history).__name__}. Use Events.from_arrays or read_events.")
+    history, d = as_seen_by(model, history.select([sequence_index(history, sequence)])), model.num_types
     now, horizon, tail = float(history.end[0]), float(horizon), (1 - level) / 2
 
     futures = continuations(model, history, horizon, num_samples, seed, max_events)
@@ -111,6 +112,18 @@ def forecast(
         time_unit=history.time_unit or model.time_unit,
         dated=history.dated,
     )
+
+
+def sequence_index(events: Events, sequence: int | str) -> int:
+    """Sequences without names go by their numbers."""
+    count = events.num_sequences
+    if isinstance(sequence, Integral) and -count <= int(sequence) < count:
+        return int(sequence)
+    names = events.sequence_names or [str(s) for s in range(count)]
+    if isinstance(sequence, str) and sequence in names:
+        return names.index(sequence)
+    shown = ", ".join(names[:5]) + (", ..." if count > 5 else "")
+    raise InputError(f"There is no sequence {sequence!r} to forecast. Choose among {shown}")
 
 
 def _next_event(

@@ -17,7 +17,7 @@ from memip_torch.analysis.excess import excess_statistics
 from memip_torch.analysis.unpenalised import is_too_slow, unpenalised
 from memip_torch.errors import InputError
 from memip_torch.estimation.result import FitResult
-from memip_torch.model.basis import check_positive, decayed
+from memip_torch.model.basis import check_positive, check_share, decayed
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.inputs import time_grid
 
@@ -39,6 +39,7 @@ class Uncertainty:
     q_values: Tensor  # Benjamini and Hochberg's: the lowest false-discovery rate at which the edge is significant
     notes: list[str]
     _curves: tuple[Coordinates, Estimates] | None = None
+    _tick: float = 0.0
 
     @property
     def significant(self) -> Tensor:
@@ -54,10 +55,10 @@ class Uncertainty:
         lags, rates = time_grid(t, found.x), coordinates.basis.rates
         functions = decayed(rates, lags.clamp_min(0)[:, None]) @ coordinates.to_kernel * (lags >= 0)[:, None]
         band = _bounds(functions, coordinates.split(found.x)[1][u, v], found.kernels[u, v], self.level)
+        resolved = (lags >= self._tick) | (lags < 0)
         if (depth := int(found.depths[u, v])) < coordinates.order:
-            resolved = lags * rates[coordinates.to_kernel.any(1)][depth:].min() >= 2
-            return band[0].where(resolved.cpu(), math.nan), band[1].where(resolved.cpu(), math.nan)
-        return band
+            resolved &= lags * rates[coordinates.to_kernel.any(1)][depth:].min() >= 2
+        return band[0].where(resolved.cpu(), math.nan), band[1].where(resolved.cpu(), math.nan)
 
     def baseline_band(self, target: int | str, t: Any) -> tuple[Tensor, Tensor]:
         """The lower and upper baseline at times `t`, counted as in `layer.baseline`. NaN for a type without a band."""
@@ -91,8 +92,7 @@ def uncertainty(
     if not hasattr(result, "trials"):
         raise InputError(f"Can't take the uncertainty of a {type(result).__name__}. Pass the result of fit(events).")
     for name, value in ("level", level), ("false_discovery_rate", false_discovery_rate):
-        if not 0 < value < 1:
-            raise InputError(f"{name} must be between 0 and 1, got {value}.")
+        check_share(value, name)
     check_positive(max_work, "max_work")
     names = list(result.model.type_names)
     if not result.converged:
@@ -127,8 +127,8 @@ def uncertainty(
     if not fitted.any():
         notes.append("No edge was fitted, so there is none to test.")
     p_values = p_values.cpu()
-    curves = coordinates, found
-    return Uncertainty(names, level, false_discovery_rate, lower, upper, p_values, _q_values(p_values), notes, curves)
+    q_values, curves, tick = _q_values(p_values), (objective.design.at_events, found), result.chosen.get("tick", 0.0)
+    return Uncertainty(names, level, false_discovery_rate, lower, upper, p_values, q_values, notes, curves, tick)
 
 
 def _missing_intervals(names: list[str], found: Estimates, fitted: Tensor) -> list[str]:

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from memip_torch.analysis._text import label, number, probability, unit_name
 from memip_torch.analysis.metrics import Model
+from memip_torch.analysis.spreadsheets import text_cell, write_csv
 from memip_torch.baselines.mmel_model import MMEL
 from memip_torch.errors import InputError
 from memip_torch.model.basis import decay_integral, decayed
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.model.storage import write_atomically
 
 if TYPE_CHECKING:
     from memip_torch.analysis.inference import Uncertainty
@@ -57,6 +57,7 @@ class Influence:
         """
         ranks = self.absolute
         if uncertainty is not None:
+            self._check(uncertainty)
             ranks = ranks + uncertainty.significant * ranks.max()
         sizes, edges = ranks.flatten().topk(min(count, ranks.numel()))
         return [divmod(edge, len(ranks)) for edge in edges[sizes > 0].tolist()]
@@ -71,22 +72,23 @@ class Influence:
         def cells(matrix: Tensor) -> list[str]:
             return [f"{value + 0.0:.6g}" if value == value else "" for value in matrix.flatten()[order].tolist()]
 
-        names = [_spreadsheet_text(name) for name in self.type_names]
+        names = [text_cell(name) for name in self.type_names]
         columns = {
             "source": [names[v] for v in (order % size).tolist()],
             "target": [names[u] for u in (order // size).tolist()],
             **{name: cells(getattr(self, name)) for name in ("net", "exciting", "inhibiting")},
             "time_scale": cells(self.time_scale.where(self.absolute > 0, math.nan)),
-            "time_unit": [_spreadsheet_text(self.time_unit or "")] * len(order),
+            "time_unit": [text_cell(self.time_unit or "")] * len(order),
         }
         if uncertainty is not None:
-            if uncertainty.type_names != self.type_names:
-                raise InputError("The uncertainty is of a model with other types. Pass that of the same fit.")
+            self._check(uncertainty)
             columns |= {"net_lower": cells(uncertainty.lower), "net_upper": cells(uncertainty.upper)}
             columns |= {"p_value": cells(uncertainty.p_values), "q_value": cells(uncertainty.q_values)}
-        text = "\n".join([",".join(columns), *map(",".join, zip(*columns.values(), strict=True)), ""])
-        # Without a byte-order mark Excel garbles names beyond ASCII.
-        write_atomically(path, text.encode("utf-8" if text.isascii() else "utf-8-sig", "replace"))
+        write_csv(path, columns)
+
+    def _check(self, uncertainty: Uncertainty) -> None:
+        if getattr(uncertainty, "type_names", None) != self.type_names:
+            raise InputError("The uncertainty is of a model with other types. Pass that of the same fit.")
 
     def __repr__(self) -> str:
         return self.describe()
@@ -153,10 +155,3 @@ def _binned(model: Model) -> tuple[Tensor, Tensor, Tensor]:
     bins = int(min(max(2e7 / model.num_types**2, 20 * span), 4096))
     lags = torch.linspace(0, span, bins + 1, dtype=rates.dtype, device=rates.device).expm1() / fastest
     return model.X[:, 1:].double(), lags, decayed(rates, lags[:-1]) * decay_integral(rates, lags.diff())
-
-
-def _spreadsheet_text(text: str) -> str:
-    if text.lstrip().startswith(tuple("=+-@＝＋－＠")) or text.startswith(("\t", "\r", "\n")):
-        text = "'" + text
-    # Semicolons and tabs are quoted too: some spreadsheets split on them.
-    return '"' + text.replace('"', '""') + '"' if any(c in text for c in '",;\t\r\n') else text

@@ -43,14 +43,16 @@ def score(
     truth_auc = best[0].auc if best else truth_auc
     count, positive = len(ranking.own), ranking.own[ranking.own > 0]
     scores = {"log_likelihood": -math.inf}
-    if len(positive) == count:
+    # A softplus may underflow to zero, while its logarithm is finite.
+    if len(positive) == count or getattr(model, "link", None) == "softplus":
         scores["log_likelihood"] = float(model.log_likelihood(events, skip_first=skip_first)) / count
-    elif len(positive):
+    zeros = 0 if math.isfinite(scores["log_likelihood"]) else count - len(positive)
+    if 0 < zeros < count:
         integral = sum(model.compensator(part)[1].sum() for part in in_batches(events))
         scores["log_likelihood_positive"] = float(positive.log().sum() - integral) / len(positive)
     if ranking.auc is not None:
         scores["auc"] = ranking.auc
-    scores |= {"accuracy": ranking.accuracy, "events": count, "zero_intensity_events": count - len(positive)}
+    scores |= {"accuracy": ranking.accuracy, "events": count, "zero_intensity_events": zeros}
     if truth is not None:
         if ranking.auc is not None and truth_auc is not None:
             scores["pred"] = _pred(ranking.auc, truth_auc)

@@ -15,6 +15,7 @@ from memip_torch.analysis.inference import Uncertainty
 from memip_torch.analysis.inference import uncertainty as uncertainty_of
 from memip_torch.analysis.kernel_integrals import influence
 from memip_torch.analysis.metrics import Model, as_seen_by
+from memip_torch.errors import InputError
 from memip_torch.estimation.result import FitResult
 from memip_torch.events import Events
 from memip_torch.model.basis import check_positive
@@ -33,7 +34,7 @@ def write_report(
     result: FitResult | None = None,
     test: Events | None = None,
     scores: Mapping[str, Mapping[str, float]] | None = None,
-    skip_first: bool = False,
+    skip_first: bool | None = None,
     truth: Model = None,
     title: str | None = None,
     notes: Sequence[str] = (),
@@ -46,6 +47,7 @@ def write_report(
         result: the fit that gave the model. Without it there are no intervals, tests or account of the search.
         test: held-out events, for the test of fit. Without them it uses `events`.
         scores: a row of the table of scores for each label, as `score` returns it.
+        skip_first: take each sequence's first event as history. By default, as the fit did.
         truth: a layer or a `Process` to draw beside the kernels and baselines.
         notes: warnings to show at the top, beside the fit's own.
         uncertainty: `uncertainty(result)`, if you have it already or want other levels.
@@ -60,7 +62,12 @@ def write_report(
 
     if horizon is not None:
         check_positive(horizon, "horizon")
+    if scores is not None and not all(isinstance(row, Mapping) for row in scores.values()):
+        raise InputError('scores takes a row for each label, such as {"this model": score(model, test)}.')
+    if skip_first is None:
+        skip_first = result is not None and result.skip_first
     table, events = influence(model), as_seen_by(model, events)
+    table.strongest(1, uncertainty)  # refuses that of another model
     test = None if test is None else as_seen_by(model, test)
     if uncertainty is None and result is not None:
         uncertainty = uncertainty_of(result)

@@ -11,13 +11,13 @@ from memip_torch.estimation.design import Design, Protocols
 from memip_torch.estimation.objective import Objective
 from memip_torch.estimation.prior import ridge
 from memip_torch.estimation.result import FitResult
+from memip_torch.estimation.scales import MEMORIES_PER_TYPE
 from memip_torch.events import Events
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.memory import free_memory
 
 _WIDENED_ORDER = 4  # beyond it a basis bends enough at short lags as it is
 _WIDENING = 2.0
-_MEMORIES_PER_TYPE = 10  # how many times the slowest exponential has to die out in the time observed
 _LARGEST_SIZE = 2000  # coordinates of one target
 _MEMORY = 2e9  # bytes of statistics that are kept; the rest is streamed
 _TILT = 1e-3  # of the clip, as a share of the mean rate
@@ -35,6 +35,7 @@ def unpenalised(result: FitResult, max_work: float) -> tuple[Objective, Tensor]:
     # A layer pads its functions with zero weights, and masked edges are zero too.
     in_baseline, in_kernel = baselines.any(0), kernels.any(0).any(0)
     in_baseline[basis.baseline_rates.argmin()], in_baseline[model.order :] = True, True
+    in_kernel[max(result.chosen["order"], 1) :] = False  # any exponential that closes the kernels on a coarse clock
     in_kernel[0] |= ~in_kernel.any()
     rates, order = basis.rates.detach()[in_kernel].sort()
     baselines, kernels = baselines[:, in_baseline], kernels[..., in_kernel][..., order]
@@ -48,7 +49,7 @@ def unpenalised(result: FitResult, max_work: float) -> tuple[Objective, Tensor]:
     basis = replace(basis, rates=rates, baseline_rates=basis.baseline_rates[in_baseline[: model.order]])
     horizon = float((events.end - (events.start if model.origin is None else model.origin)).max())
     coordinates = Coordinates.of(basis, model.num_types, horizon)
-    protocols = Protocols(skip_first=result.skip_first, repeats=model.repeats)
+    protocols = Protocols(skip_first=result.skip_first, repeats=model.repeats, tick=result.chosen.get("tick"))
     design = Design(events, coordinates, protocols, min(free_memory(events.device) / 4, _MEMORY))
     free = (design.counts > 0)[:, None].repeat(1, coordinates.size)
     coordinates.split(free)[1].logical_and_(kernels.any(-1, keepdim=True))
@@ -85,7 +86,7 @@ def affordable(events: int, types: int, size: int, max_work: float) -> bool:
 
 def is_too_slow(rate: Tensor, events: Events) -> bool:
     """Whether sums with this decay are little more than trends, which correlate by chance as random walks do."""
-    return bool(rate * (events.end - events.start).sum() < _MEMORIES_PER_TYPE * events.num_types)
+    return bool(rate * (events.end - events.start).sum() < MEMORIES_PER_TYPE * events.num_types)
 
 
 def mean_rates(design: Design) -> Tensor:

@@ -9,11 +9,12 @@ import torch
 
 from memip_torch._arrays import first_true
 from memip_torch.errors import FitWarning, InputError
+from memip_torch.estimation.clock import clock_step
 from memip_torch.estimation.design import Protocols
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.settings import Settings
 from memip_torch.events import Events
-from memip_torch.model.inputs import matched, shaped
+from memip_torch.model.inputs import matched, numbered_names, shaped
 from memip_torch.model.memory import free_memory, require_memory
 
 _COPIES = 40  # of the parameters that a solver holds at once
@@ -25,14 +26,15 @@ def checked_problem(
     """The problem to solve, and notes on it."""
     if not isinstance(events, Events):
         raise InputError(f"Expected Events, got {type(events).__name__}. Use Events.from_arrays or read_events.")
+    events = _detached(events)
+    if validation is not None:
+        events = _with_new_types(events, validation)
+        validation = _detached(matched(validation, events.type_names, events.time_unit).to(events.device))
     order = len(settings.rates or ()) or settings.order or min(settings.max_order, 8)
     types, notes = events.num_types, []
     require_memory(
         8 * _COPIES * types * (types + 1) * order, events.device, f"A fit of {types:,} types at order {order}"
     )
-    events = _detached(events)
-    if validation is not None:
-        validation = _detached(_with_types_of(events, validation))
 
     skip_first = starts_with_events(events) if settings.skip_first is None else settings.skip_first
     if skip_first and settings.skip_first is None:
@@ -52,9 +54,17 @@ def checked_problem(
         shared = events.times.new_tensor([budget])
         torch.distributed.all_reduce(shared, torch.distributed.ReduceOp.MIN)
         budget = float(shared)
-    protocols = Protocols(skip_first, settings.repeats, settings.layout, distributed)
+    protocols = Protocols(skip_first, settings.repeats, settings.layout, distributed, _tick(events, settings))
     problem = Problem(events, validation, events, settings, protocols, budget)
     return problem, notes + _notes(problem)
+
+
+def _tick(events: Events, settings: Settings) -> float | None:
+    """With no penalty, or with it and the rates given, the likelihood is the layer's own, whatever the clock."""
+    if settings.baseline_is_fixed or settings.penalty == 0 or (tick := clock_step(events)) is None:
+        return None
+    given = max(settings.rates or [(settings.alpha or 0) * (settings.order or 1)])
+    return tick if given * tick < 5 else None
 
 
 def _notes(problem: Problem) -> list[str]:
@@ -65,10 +75,15 @@ def _notes(problem: Problem) -> list[str]:
         notes.append(
             f"No training event to learn from for {names}: such a type gets a constant rate, of half an event in all."
         )
-    if settings.rates is None and settings.alpha is None and (tick := problem.scales.tick) is not None:
+    if (tick := problem.protocols.tick) is not None:
         notes.append(
             f"Times come in steps of {tick:.3g} {events.time_unit or 'time units'}, and {events.num_ties:,} events are "
-            "tied, so no faster kernel was tried. Read no meaning into shorter lags."
+            "tied. The fit allows for that, but can't see what acts within one step: the kernels leave it out."
+        )
+    elif 100 * (ties := events.num_ties) > len(events) and (settings.fixes_rates or settings.penalty == 0):
+        notes.append(
+            f"{ties:,} events are tied. If times were rounded, a kernel as fast as the clock's step shows false "
+            "inhibition. The default fit allows for the rounding."
         )
     first, last = events.times.min(), events.times.max()
     if first - events.start.min() > 100 * (last - first) > 0:
@@ -84,8 +99,21 @@ def _detached(events: Events) -> Events:
     return replace(events, times=events.times.detach(), start=events.start.detach(), end=events.end.detach())
 
 
-def _with_types_of(events: Events, validation: Events) -> Events:
-    return matched(validation, events.type_names, events.time_unit).to(events.device)
+def _with_new_types(events: Events, validation: Events) -> Events:
+    """`events`, with room for the types that occur only in `validation`. Unnamed types match by position."""
+    if not isinstance(validation, Events):
+        return events
+    own, other = (part.type_names == numbered_names(part.num_types) for part in (events, validation))
+    known, counts = set(events.type_names), validation.counts().tolist()
+    new = [
+        name
+        for name, count in zip(validation.type_names, counts, strict=True)
+        if name not in known and (count or other)
+    ]
+    # Names that have nothing in common are more likely a mistake, which `matched` reports.
+    if own != other or not known & set(validation.type_names):
+        return events
+    return replace(events, type_names=[*events.type_names, *new])
 
 
 def starts_with_events(events: Events) -> bool:

@@ -24,7 +24,8 @@ def choose_method(problem: Problem, candidate: Candidate) -> Method:
     memory = 8 * types * size**2
     small = size <= (150 if problem.layout == "sparse" else 600) and memory < min(5e8, problem.budget)
     if solver == "lbfgs":
-        return Method(False, small and curved)
+        # A search has few steps for each trial, and would else choose what is easy to solve.
+        return Method(False, small and (curved or not problem.settings.baseline_is_fixed))
     if solver == "newton":
         fits = memory < 1.5e9
         return Method(fits, fits, None if fits else f"the Hessians would take {memory / 1e9:,.1f} GB")

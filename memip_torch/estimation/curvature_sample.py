@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -28,14 +29,14 @@ def sample_curvature(design: Design) -> CurvatureSample | None:
     if design.layout == "sparse" or 5 * wanted < _EVENTS_PER_PARAMETER * size or 3 * kept.sum() > design.counts.sum():
         return None
     shares = wanted / design.counts
-    parts = list(design.over_statistics(lambda statistics: _sampled(statistics, shares))) or [_none(design)]
+    parts = list(design.over_numbered_statistics(partial(_sampled, shares))) or [_none(design)]
     targets, order = torch.cat([part[0] for part in parts]).sort(stable=True)
     columns, weights = (torch.cat([part[k] for part in parts], -1) for k in (1, 2))
     statistics = DenseStatistics(design.coordinates, targets, columns.gather(1, order.expand(size, -1)))
     return CurvatureSample(statistics, weights[order])
 
 
-def _sampled(statistics: Statistics, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _sampled(shares: Tensor, number: int, statistics: Statistics) -> tuple[Tensor, Tensor, Tensor]:
     """The targets, the columns and the weights of evenly spaced events."""
     assert isinstance(statistics, DenseStatistics)
     chances, size = shares.index_select(0, statistics.targets), statistics.coordinates.baseline_size
@@ -44,7 +45,9 @@ def _sampled(statistics: Statistics, shares: Tensor) -> tuple[Tensor, Tensor, Te
         leverage = statistics.matrix[:size].square().sum(0)
         chances *= 0.8 + 0.5 * leverage / leverage.mean().clamp_min(size)
     chances.clamp_max_(1)
-    rows = (chances.cumsum(0) + 0.5).floor_().diff(prepend=chances.new_zeros(1)).nonzero()[:, 0]
+    # Each chunk starts at another phase, or all would round their few events of a target the same way.
+    passed = (chances.cumsum(0) + (0.5 + 0.618034 * number) % 1).floor_()
+    rows = passed.diff(prepend=chances.new_zeros(1)).nonzero()[:, 0]
     columns = statistics.matrix.gather(1, rows.expand(len(statistics.matrix), -1))
     return statistics.targets[rows], columns, 1 / chances[rows]
 

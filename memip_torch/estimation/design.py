@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
@@ -12,6 +12,7 @@ import torch
 import torch.distributed
 from torch import Tensor
 
+from memip_torch.estimation.clock import tick_means
 from memip_torch.estimation.timeline import Timeline
 from memip_torch.events import Events
 from memip_torch.model.chunks import Chunk, plan_chunks
@@ -42,6 +43,7 @@ class Protocols:
     repeats: bool = True
     layout: str = "auto"
     distributed: bool = False
+    tick: float | None = None  # the step that the times were rounded to, if the fit allows for that
 
 
 class Design:
@@ -94,15 +96,26 @@ class Design:
         spent = events.end[events.sequences] - events.times.maximum(since[events.sequences])
         return durations.index_add_(0, events.types, -spent)
 
+    @cached_property
+    def at_events(self) -> Coordinates:
+        """The coordinates as the events see them, which differs on a coarse clock."""
+        if self.protocols.tick is None:
+            return self.coordinates
+        means = tick_means(self.coordinates.basis.rates, self.protocols.tick)
+        return replace(self.coordinates, to_kernel=self.coordinates.to_kernel * means[:, None])
+
     def statistics(self) -> Iterator[Statistics]:
         return map(self._statistics, self._share(self._event_plans))
 
     def over_statistics(self, work: Callable[[Statistics], Result]) -> Iterator[Result]:
         """`work` on each of `statistics`, several at a time. Sparse chunks are too large for that to pay."""
-        if self.layout == "sparse":
-            return map(work, self.statistics())
+        return self.over_numbered_statistics(lambda _, statistics: work(statistics))
+
+    def over_numbered_statistics(self, work: Callable[[int, Statistics], Result]) -> Iterator[Result]:
         indices = self._share(self._event_plans)
-        return in_parallel(lambda index: work(self._statistics(index)), indices, self.events.device)
+        if self.layout == "sparse":
+            return (work(index, self._statistics(index)) for index in indices)
+        return in_parallel(lambda index: work(index, self._statistics(index)), indices, self.events.device)
 
     def over_timelines(self, work: Callable[[Timeline], Result], nodes: bool, stride: int = 1) -> Iterator[Result]:
         """`work` on every `stride`-th chunk, made ready for integrals; with quadrature `nodes` or without."""
@@ -156,7 +169,7 @@ class Design:
 
     def _statistics(self, index: int) -> Statistics:
         plan = self._event_plans[index]
-        return self._kept_or_built("statistics", index, lambda: build_statistics(plan(), self.coordinates, self.layout))
+        return self._kept_or_built("statistics", index, lambda: build_statistics(plan(), self.at_events, self.layout))
 
     def _kept_or_built(self, kind: str, index: int, build: Callable[[], Part]) -> Part:
         if (part := self._kept.get((kind, index))) is None:

@@ -25,6 +25,7 @@ from memip_torch.optim.lbfgs import LBFGS
 from memip_torch.optim.newton import Newton
 
 _STATE_VERSION = 1
+_LARGE_INTEGRAL = 100.0
 _STEPS_AFTER_UNBOUNDED = 30  # for the other targets, once the fit as a whole is known to have no maximum
 
 
@@ -113,7 +114,8 @@ class Estimator:
                 f"float64 can't tell {dropped} of the rates from a mix of the others; their weights stay at zero."
             )
         model = self.model()
-        if (spare := model.order - len(solution.candidate.rates)) > 0:
+        used = max(len(solution.candidate.rates), int(model.X[:, 1:].flatten(0, 1).any(0).sum()))
+        if (spare := model.order - used) > 0:
             notes.append(
                 f"The baselines need {model.order} terms, so the model lists {spare} kernel rates more than it uses."
             )
@@ -122,12 +124,18 @@ class Estimator:
                 f"{unseen:.0%} of the kernels' integrals is extrapolated, to lags longer than any window. "
                 "Read the kernels rather than their integrals, or give faster rates."
             )
+        if (largest := float((model.X.detach()[:, 1:] / model.rates).sum(2).abs().max())) > _LARGE_INTEGRAL:
+            notes.append(
+                f"Some kernels' integrals are as large as {largest:.3g}. Such a size mostly says that the events rule "
+                "something out altogether: read its sign, or give a stronger penalty."
+            )
         if not (converged := bool(solution.converged.all())):
             reason = _why_unconverged(solution, unbounded, problem.settings)
             notes.append(reason)
             warnings.warn(reason, FitWarning, stacklevel=3)
         floor = solution.floor if problem.settings.floor is None else None
         chosen = solution.candidate.described() | {"floor": floor, "skip_first": problem.protocols.skip_first}
+        chosen |= {} if problem.protocols.tick is None else {"tick": problem.protocols.tick}
         total = self.status.log_likelihood * int(problem.counts.sum())
         seconds = time.perf_counter() - self._began
         return FitResult(

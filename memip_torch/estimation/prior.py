@@ -102,7 +102,8 @@ def ridge(coordinates: Coordinates, rates: Tensor, repeated: float, sequences: i
     """`penalty / 2` times the squared norms of the functions, each in its natural unit. `rates` is `[d]` mean rates.
 
     - A baseline's variation is measured in its mean rate, and its penalty stops growing at 1. A short peak
-      hardly shows in that norm, so where few `sequences` see it, its height is penalised too.
+      hardly shows in that norm, so where few `sequences` see it, its height is penalised too. A cycle's harmonics
+      share that unit among them, and the higher ones get less.
     - A kernel's unit is `sqrt(rate of target / rate of source) / d`. That shrinks all edges alike however unequal the
       rates, since the information on an edge goes as the rate of its source over that of its target.
     - Above four types both units are `sqrt(d / 4)` times smaller still. Where functions are many, each seen at few
@@ -114,6 +115,9 @@ def ridge(coordinates: Coordinates, rates: Tensor, repeated: float, sequences: i
     kernel = torch.diag(rates.new_ones(coordinates.order))
     heights, peaks = torch.linalg.eigh(coordinates.baseline_heights()[1:, 1:] / (10 * sequences))
     baseline = torch.block_diag(rates.new_zeros(1, 1), (peaks * heights.clamp_min(1).sqrt()) @ peaks.T)
+    if harmonics := len(coordinates.basis.frequencies):
+        turns = torch.arange(1, harmonics + 1, dtype=rates.dtype, device=rates.device).repeat(2)
+        baseline[-2 * harmonics :] *= 2 * turns.sqrt()[:, None]
     crowding = max(types / 4, 1) ** 0.5
     unit = 1 / (types * crowding)
     cross = (root / unit * (rates / rates[:, None]).sqrt()).fill_diagonal_(0)

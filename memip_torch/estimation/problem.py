@@ -8,6 +8,7 @@ from functools import cached_property
 from torch import Tensor
 
 from memip_torch.estimation.candidate import Candidate, Solution
+from memip_torch.estimation.clock import CLOSING, closed
 from memip_torch.estimation.design import Design, Protocols, scored_counts
 from memip_torch.estimation.objective import Objective
 from memip_torch.estimation.prior import GaussianPrior, ridge
@@ -46,7 +47,7 @@ class Problem:
 
     @cached_property
     def scales(self) -> Scales:
-        return Scales.of(self.train)
+        return Scales.of(self.train, self.protocols.tick)
 
     @cached_property
     def validation_size(self) -> int:
@@ -147,6 +148,12 @@ class Problem:
         baseline_rates = candidate.baseline_rates
         if candidate.depth is not None and settings.baseline_rates is None:
             baseline_rates = baseline_rates[: len(rates)]
+        baselines, kernels = solution.coordinates.weights(x)
+        floor, tick = solution.floor, self.protocols.tick
+        if tick is not None and 0 < candidate.order < settings.max_order and settings.leaves_rates_free:
+            # The closed kernels dip below zero just after an event.
+            kernels, floor = closed(kernels, solution.coordinates.basis.rates, tick), max(floor, 0.01)
+            rates.append(CLOSING / tick)
         used, size = len(rates), len(baseline_rates)
         rates += [max(rates) * (1 + k / used) for k in range(1, size - used + 1)]
         soft = candidate.kind == "softplus"
@@ -156,7 +163,7 @@ class Problem:
             baseline_rates=x.new_tensor(baseline_rates),
             link="softplus" if soft else "relu",
             link_scale=self.link_scale(candidate) if soft else 1.0,
-            floor=self.floor(solution.floor),
+            floor=self.floor(floor),
             repeats=settings.repeats,
             origin=settings.origin,
             period=settings.period,
@@ -164,7 +171,6 @@ class Problem:
             type_names=events.type_names,
             time_unit=events.time_unit,
         )
-        baselines, kernels = solution.coordinates.weights(x)
         layer.X.data.zero_()
         layer.X.data[:, 0, :size], layer.X.data[:, 1:, :used] = baselines[:, :size], kernels[..., :used]
         layer.cycle.data.copy_(baselines[:, len(candidate.baseline_rates) :])

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
 
+from memip_torch.estimation.clock import positive_gaps
 from memip_torch.events import Events
 
 Rates = tuple[float, ...]
+
+MEMORIES_PER_TYPE = 10  # how many times the slowest exponential has to die out in the time observed
 
 
 @dataclass(frozen=True)
@@ -20,26 +22,24 @@ class Scales:
     tick: float | None = None  # the clock's step, if it is coarse enough to show in the gaps
 
     @classmethod
-    def of(cls, events: Events) -> Scales:
-        lengths = events.end - events.start
+    def of(cls, events: Events, tick: float | None = None) -> Scales:
+        lengths, gaps = events.end - events.start, positive_gaps(events)
         window = float(lengths[events.sequences].median()) or float(lengths.max())
-        gaps = events.times.diff()[events.sequences.diff() == 0]
-        gaps = gaps[gaps > 0]
         if not len(gaps):
             return cls(2 / window, 30 / window)
-        # Much of a slower kernel's integral would lie beyond the window, where nothing is known of it.
+        # Much of a slower kernel's integral would lie beyond the window, where nothing is known of it. And one that
+        # dies out only a few times in all is little more than a trend, which explains others by chance.
+        memories = min(MEMORIES_PER_TYPE * events.num_types, 200, len(events) / 10)
         slowest = 2 / min(window, 2000 * float(gaps.mean()) * events.num_types)
+        slowest = max(slowest, memories / float(lengths.sum()))
         short = float(gaps.kthvalue(math.ceil(0.02 * len(gaps))).values)
-        if short < 1.01 * float(gaps.min()) and int((gaps < 1.01 * short).sum()) > 4:
-            return cls(min(slowest, 0.05 / short), 0.5 / short, short)
-        return cls(slowest, min(max(1 / short, 10 * slowest), 1e9 * slowest))
+        fastest = min(max(1 / short, 10 * slowest), 1e9 * slowest, 0.8 / tick if tick else math.inf)
+        return cls(min(slowest, fastest / 10), fastest, tick)
 
     def admit(self, rates: Rates) -> bool:
-        """On a coarse clock no event follows another within a tick. Fast or close rates read that as inhibition."""
-        if self.tick is None:
-            return 0.6 * self.slowest < rates[0] <= rates[-1] < 100 * self.fastest
-        apart = all(fast > 2.2 * slow for slow, fast in pairwise(rates))
-        return apart and 0.6 * self.slowest < rates[0] <= rates[-1] < (1.1 if len(rates) > 1 else 3) * self.fastest
+        """No event shows what a kernel does within one tick."""
+        limit = min(100 * self.fastest, 1.01 / self.tick if self.tick else math.inf)
+        return 0.6 * self.slowest < rates[0] <= rates[-1] < limit
 
 
 def geometric(slowest: float, fastest: float, order: int) -> Rates:

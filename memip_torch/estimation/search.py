@@ -185,7 +185,8 @@ def _several_rates(tuner: Tuner, single: Solution) -> Steps[Solution]:
     order = settings.order or max(min(3, settings.max_order), len(settings.baseline_rates or ()))
     bases = [] if settings.spacing == "geometric" else [arithmetic(2 * rate / (order + 1), order)]
     if settings.spacing != "paper":
-        low = max(rate / 3, scales.slowest) if scales.tick is None else min(rate / 3, scales.fastest / 9)
+        low = max(rate / 3, scales.slowest)
+        low = low if scales.tick is None else min(low, scales.fastest / 9)
         bases = [_widest(settings, scales, 6), geometric(low, 9 * low, order), *bases]
     first, *others = (replace(single.candidate, rates=rates) for rates in [*filter(scales.admit, bases)] or bases[:1])
     # The widest shows best whether the intensity wants to be clipped.

@@ -132,6 +132,10 @@ class Settings:
         return self.rates is not None or (self.order is not None and self.alpha is not None)
 
     @property
+    def leaves_rates_free(self) -> bool:
+        return self.rates is None and self.order is None and self.alpha is None and self.spacing != "paper"
+
+    @property
     def learns_prior(self) -> bool:
         return self.penalty is None and self.prior == "learned"
 

@@ -67,7 +67,9 @@ class Tuner:
         """Among equal orders, the contenders come in order of complexity."""
         best, *others = sorted(contenders, key=lambda contender: contender.candidate.order)
         for contender in others:
-            best = contender if lead(self.problem, contender, best) > MARGIN / 2 else best
+            # The contender is the luckiest of dozens of trials, and the claim that anything acts at all is the largest.
+            margin = 2 * MARGIN if best.candidate.order == 0 else MARGIN / 2
+            best = contender if lead(self.problem, contender, best) > margin else best
         return best
 
     def everything(self, best: Solution) -> Steps[Solution]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import torch
@@ -122,6 +123,11 @@ def check_positive(value: Any, name: str, zero_allowed: bool = False) -> None:
         fine = False
     if not fine:
         raise InputError(f"{name} must be a finite number {'from' if zero_allowed else 'above'} 0, got {value!r}.")
+
+
+def check_share(value: Any, name: str) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} must be a number between 0 and 1, not a percentage; got {value!r}.")
 
 
 def check_count(value: Any, name: str) -> None:

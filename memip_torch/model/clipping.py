@@ -47,15 +47,21 @@ def integral_above(
 ) -> Tensor:
     """`[n, d]`: the integral of `max(z - threshold, 0)`, given `coefficients` `[n, M, d]`.
 
-    The integrand is zero at a crossing, so holding the crossings fixed leaves the first derivatives exact.
+    The integrand is zero at a crossing, so holding the crossings fixed leaves the first derivatives exact. A term of
+    value zero gives autograd the curvature that comes from their moving.
     """
     whole = product(stretches.integrals(basis, stretches.length)[:, None], coefficients)[:, 0]
     whole = (whole - threshold.level * stretches.length[:, None]) * crossings.ends_above
     crossed, offset = stretches[crossings.stretch], crossings.offset
     height, slope = threshold.line(crossed.length.detach(), crossings.target)
-    part = (crossed.integrals(basis, offset) * columns_of(coefficients, crossings.stretch, crossings.target)).sum(1)
+    weights = columns_of(coefficients, crossings.stretch, crossings.target)
+    part = (crossed.integrals(basis, offset) * weights).sum(1)
     part = part - offset * (height + slope * offset / 2)
-    return whole.index_put((crossings.stretch, crossings.target), -crossings.direction * part, accumulate=True)
+    part = -crossings.direction * part
+    if torch.is_grad_enabled():
+        z = (crossed.values(basis, offset[:, None])[:, 0] * weights).sum(1)
+        part = part + (z - z.detach()).square() / (2 * crossings.steepness.clamp_min(1e-150))
+    return whole.index_put((crossings.stretch, crossings.target), part, accumulate=True)
 
 
 @torch.no_grad()

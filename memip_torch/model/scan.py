@@ -34,16 +34,32 @@ class _Scan(torch.autograd.Function):
     """Autograd through the levels would keep them all. The gradient is only the same scan, run backwards."""
 
     @staticmethod
-    def forward(ctx: Any, decay: Tensor, inputs: Tensor) -> Tensor:
-        values = scan_in_place(decay, inputs.clone())
-        ctx.save_for_backward(decay, values)
-        return values
+    def forward(decay: Tensor, inputs: Tensor) -> Tensor:
+        return scan_in_place(decay, inputs.clone())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0], output)
+        ctx.save_for_forward(inputs[0], output)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, Tensor]:
         decay, values = ctx.saved_tensors
         total = scan_backwards(decay, gradients[0])
-        if not ctx.needs_input_grad[0]:
-            return None, total
-        previous = torch.cat([torch.zeros_like(values[:1]), values[:-1]])
-        return (total * previous).sum_to_size(decay.shape), total
+        return (total * _previous(values)).sum_to_size(decay.shape) if ctx.needs_input_grad[0] else None, total
+
+    @staticmethod
+    def jvp(ctx: Any, *changes: Tensor) -> Tensor:
+        decay, values = ctx.saved_tensors
+        return linear_scan(decay, changes[0] * _previous(values) + changes[1])
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[int | None, ...], *operands: Tensor) -> tuple[Tensor, int]:
+        decay, inputs = (
+            x[:, None] if dim is None else x.movedim(dim, 1) for x, dim in zip(operands, dims, strict=True)
+        )
+        return linear_scan(decay, inputs.expand(-1, info.batch_size, *inputs.shape[2:])), 1
+
+
+def _previous(values: Tensor) -> Tensor:
+    return torch.cat([torch.zeros_like(values[:1]), values[:-1]])

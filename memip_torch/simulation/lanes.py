@@ -18,29 +18,34 @@ from memip_torch.model.basis import decay_integral, decayed
 from memip_torch.model.scan import scan_in_place
 from memip_torch.simulation.dynamics import LayerDynamics, Memory, Points, radius, uniform
 
-_MOST_FERTILE = 0.95  # the spectral radius of the bounding process
+_LARGEST_CLUSTER = 20.0  # points of the bounding process that one of them may be expected to lead to
 _DEPTH = 512  # points in a lane, at first
 _STATE = 1 << 16  # numbers in the states of all lanes together
 _ROUNDS = 6  # after so many, the lanes are made longer: they are too short for the kernels' memory
 _SAME = 1e-12  # states that differ by less are equal but for rounding
 
 
-def suit(dynamics: LayerDynamics, immigrants: float, sequences: int, limit: int) -> bool:
-    """Whether lanes are the quicker way to draw `sequences`, in each of which the baseline proposes `immigrants`."""
+def suit(dynamics: LayerDynamics, sequences: int, limit: int) -> bool:
+    """Whether lanes are the quicker way to draw so many `sequences`."""
+    immigrants = float(dynamics.baseline_steps.masses.sum())
     # Short sequences of many types don't repay a dense state.
     if dynamics.linear or not dynamics.repeats or len(dynamics.bound) > 30 + 10 * immigrants:
         return False
     areas = decay_integral(dynamics.rates, dynamics.rates.new_tensor(dynamics.span))
-    if (fertility := radius(dynamics.bound @ areas)) >= _MOST_FERTILE:
+    children = dynamics.bound @ areas
+    if radius(children) >= 1 - 1 / _LARGEST_CLUSTER:
         return False
-    points = immigrants / (1 - fertility)
+    # A chain of types can multiply an event many times, however small the radius.
+    descendants = torch.linalg.inv(torch.diag(children.new_ones(len(children))) - children).sum(0)
+    points = float(descendants @ dynamics.baseline_steps.masses.sum(1))
     # Strong kernels that reach across many lanes would make each guess overturn the last.
     far = points * areas / dynamics.span > _DEPTH
-    return sequences * points < limit and radius(dynamics.signed.abs() @ (areas * far)) < 0.5
+    small = float(descendants.max()) < _LARGEST_CLUSTER and sequences * points < limit
+    return small and radius(dynamics.signed.abs() @ (areas * far)) < 0.5
 
 
-def thinned(dynamics: LayerDynamics, points: Points, past: Memory | None, generator: Generator) -> Tensor:
-    """`[n]` bool: which of the sorted `points` stand. Each sequence continues from `past`, if that is given."""
+def thinned(dynamics: LayerDynamics, points: Points, past: Memory | None, generator: Generator) -> Points:
+    """Those of the sorted `points` that stand. Each sequence continues from `past`, if that is given."""
     gaps = points.times.diff().masked_fill_(points.sequences.diff() != 0, torch.inf)
     base = dynamics.baseline(points)
     bound = dynamics.activate(base, points.types)
@@ -50,7 +55,7 @@ def thinned(dynamics: LayerDynamics, points: Points, past: Memory | None, genera
         for total, kernels in (base, dynamics.signed), (bound, dynamics.bound):
             total += ((kernels[:, past.points.types] * past.weights).sum(1)[points.types] * left).sum(1)
     hurdles = dynamics.link[points.types].inverse(uniform(len(bound), generator) * bound) - base
-    return _sums(dynamics.signed, dynamics.rates, points.types, gaps, hurdles) > hurdles
+    return points.take((_sums(dynamics.signed, dynamics.rates, points.types, gaps, hurdles) > hurdles).nonzero()[:, 0])
 
 
 def _sums(kernels: Tensor, rates: Tensor, types: Tensor, gaps: Tensor, hurdles: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from numbers import Integral
+from numbers import Integral, Real
 
 import torch
 
@@ -34,7 +34,10 @@ def simulate(
     Beyond `max_events` in all it stops with an `InputError`. The default is 50 million; for a model that may explode
     (spectral radius 1 or more) it is 1 million plus 10 for each event expected from the baseline.
     """
-    start, end = float(start), float(end)
+    try:
+        start, end = float(start), float(end)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"start and end must be single numbers, got start={start!r} and end={end!r}.") from None
     if not (math.isfinite(start) and math.isfinite(end) and start < end):
         raise InputError(f"start and end must be finite with start < end, got start={start} and end={end}.")
     if isinstance(model, Process):
@@ -68,8 +71,10 @@ def _run(
 ) -> Events:
     if not isinstance(count, Integral) or count < 1:
         raise InputError(f"num_sequences must be a whole number of at least 1, got {count!r}.")
-    if limit is not None and not limit >= 1:
-        raise InputError(f"max_events must be at least 1, got {limit}.")
+    if not isinstance(seed, Integral) or not -(2**63) <= int(seed) < 2**63:
+        raise InputError(f"seed must be a whole number, got {seed!r}.")
+    if limit is not None and not (isinstance(limit, Real) and float(limit) >= 1):
+        raise InputError(f"max_events must be a number of at least 1, got {limit!r}.")
     if limit is None:
         limit = _LIMIT
         if dynamics.repeats and dynamics.spectral_radius() >= 1:

@@ -37,27 +37,26 @@ def sample(dynamics: Dynamics, count: int, generator: Generator, limit: int, pas
     """The events of `count` realizations, sorted, each continuing from the one-sequence state `past` if given."""
     expected = float(dynamics.baseline_steps.masses.sum())
     batch = min(int(_BATCH_PROPOSALS / min(max(expected, 1), 32)), _BATCH_SEQUENCES)
-    whole = isinstance(dynamics, LayerDynamics) and lanes.suit(dynamics, expected, min(batch, count), limit)
+    whole = isinstance(dynamics, LayerDynamics) and lanes.suit(dynamics, min(batch, count), limit)
     parts, room = [], limit
     for offset in range(0, count, batch):
         size = min(batch, count - offset)
         seeds = immigrants(dynamics, size, generator, _PROPOSALS_PER_EVENT * room + 1000)
         if isinstance(dynamics, LayerDynamics):
             memory = _copies(past, size) if past else dynamics.remember(seeds.take(slice(0)), seeds.times[:0, None], 0)
-            width = min(dynamics.span / max(expected / 16, 1), dynamics.safe_width())
             if dynamics.linear or whole:
                 allowance = room if dynamics.linear else _PROPOSALS_PER_EVENT * limit + 1000
                 recalled = dynamics.recall(memory, dynamics.span, generator, _PROPOSALS_PER_EVENT * room + 1000)
                 points = _clusters(dynamics, Points.join([seeds, recalled]), generator, allowance)
+                points = lanes.thinned(dynamics, _sorted(points), past, generator) if whole else points
             else:
+                width = min(dynamics.span / max(expected / 16, 1), dynamics.safe_width())
                 points = _in_windows(dynamics, seeds, memory, width, generator, room)
         elif dynamics.linear:
             points = _clusters(dynamics, seeds, generator, room)
         else:
             points = _sweeps(dynamics, seeds, None, size, dynamics.span, dynamics.span, generator, room)[0]
-        points = points.take(_order(points.sequences, points.times))
-        if whole and isinstance(dynamics, LayerDynamics):
-            points = points.take(lanes.thinned(dynamics, points, past, generator).nonzero()[:, 0])
+        points = _sorted(points)
         room -= len(points.times)
         if room < 0:
             raise LimitReached
@@ -180,6 +179,10 @@ def _copies(past: Memory, count: int) -> Memory:
     times, types, sequences = past.points
     sequences = torch.arange(count, device=times.device).repeat_interleave(len(times))
     return Memory(Points(times.repeat(count), types.repeat(count), sequences), past.weights.repeat(count, 1))
+
+
+def _sorted(points: Points) -> Points:
+    return points.take(_order(points.sequences, points.times))
 
 
 def _order(*keys: Tensor) -> Tensor | slice:

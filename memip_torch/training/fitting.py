@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 from memip_torch.baselines.exp import fit_poisson
 from memip_torch.baselines.mmel import fit_mmel
 from memip_torch.errors import InputError
-from memip_torch.estimation.checks import starts_with_events
+from memip_torch.estimation.checks import checked_problem, starts_with_events
 from memip_torch.estimation.result import FitResult
 from memip_torch.estimation.settings import Settings
 from memip_torch.model.layer import HawkesExpBasis, load
@@ -55,6 +56,9 @@ def prepare_fit(config: dict[str, Any], data: Data, folder: Path) -> Callable[[]
     if options.get("period") is not None:
         options["period"] = duration(options["period"], data.train.time_unit, "period")
     options = _given(options)
+    if name in ("mmel", "poisson"):
+        protocols = {key: options[key] for key in options.keys() & {"skip_first", "repeats"}}
+        _check_events(data, checked(Settings, protocols, "model") | {"order": 1})
     if name == "mmel":
         options["skip_first"] = skips_first(data, options.get("skip_first"))
         keywords = checked(fit_mmel, options, "model") | {"seed": config["seed"]}
@@ -67,7 +71,14 @@ def prepare_fit(config: dict[str, Any], data: Data, folder: Path) -> Callable[[]
 
     solver = {("solver" if key == "name" else key): value for key, value in _given(config["solver"]).items()}
     settings = checked(Settings, options, "model") | checked(Settings, solver, "solver") | {"seed": config["seed"]}
+    _check_events(data, settings)
     return _prepare_lightning(settings, config, data, folder)
+
+
+def _check_events(data: Data, settings: dict[str, Any]) -> None:
+    """What the fit would refuse is refused now, while an earlier run's results are still in the folder."""
+    with warnings.catch_warnings(action="ignore"):  # the fit gives them
+        checked_problem(data.train, data.validation, Settings.of(**settings), False)
 
 
 def _prepare_lightning(

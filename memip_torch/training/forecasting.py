@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from memip_torch.analysis.forecasting import forecast
-from memip_torch.analysis.kernel_integrals import _spreadsheet_text
+from memip_torch.analysis.forecasting import forecast, sequence_index
+from memip_torch.analysis.spreadsheets import text_cell, write_csv
 from memip_torch.errors import InputError
-from memip_torch.model.basis import check_count
+from memip_torch.model.basis import check_count, check_share
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.model.storage import write_atomically
 from memip_torch.training.data import Data
 from memip_torch.training.options import checked, duration
 
@@ -37,13 +36,9 @@ def prepare_forecast(
     history = next(events for events in (data.whole, data.test, data.train) if events is not None)
     horizon = duration(options.horizon, (saved and saved.time_unit) or history.time_unit, "forecast.horizon")
     check_count(options.samples, "forecast.samples")
-    if not 0 < options.level < 1:
-        raise InputError(f"forecast.level must be between 0 and 1, such as 0.95; got {options.level:g}.")
-    names = history.sequence_names or [str(s) for s in range(history.num_sequences)]
-    if options.sequence is not None and options.sequence not in names:
-        shown = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
-        raise InputError(f"There is no sequence {options.sequence!r} to forecast. Choose among {shown}")
-    index = int(history.end.argmax()) if options.sequence is None else names.index(options.sequence)
+    check_share(options.level, "forecast.level")
+    index = int(history.end.argmax()) if options.sequence is None else sequence_index(history, options.sequence)
+    name = history.sequence_names[index] if history.sequence_names else index
 
     def write(model: HawkesExpBasis, path: Path) -> str:
         ahead = forecast(
@@ -55,12 +50,11 @@ def prepare_forecast(
             level=options.level,
             seed=config["seed"],
         )
-        columns = (ahead.expected, ahead.lower, ahead.upper, ahead.next_type)
-        text = "type,expected,lower,upper,probability_next\n"
-        for name, *numbers in zip(ahead.type_names, *(column.tolist() for column in columns), strict=True):
-            text += ",".join([_spreadsheet_text(name), *(f"{number:.10g}" for number in numbers)]) + "\n"
-        write_atomically(path, text.encode("utf-8" if text.isascii() else "utf-8-sig", "replace"))
-        which = f"\nThis continues sequence {names[index]}; forecast.sequence picks another." if len(names) > 1 else ""
+        figures = {"expected": ahead.expected, "lower": ahead.lower, "upper": ahead.upper}
+        figures["probability_next"] = ahead.next_type
+        columns = {title: [f"{x:.10g}" for x in column.tolist()] for title, column in figures.items()}
+        write_csv(path, {"type": [text_cell(kind) for kind in ahead.type_names], **columns})
+        which = f"\nThis continues sequence {name}; forecast.sequence picks another." * (history.num_sequences > 1)
         return f"{ahead}{which}"
 
     return write

@@ -63,9 +63,10 @@ def _model(config: dict[str, Any], fitted: Fitted, unit: str | None) -> str:
         return "MMEL: " + ", ".join(f"{key} {value:.3g}" for key, value in model.settings.items())
     if name == "poisson":
         return "Poisson: a constant rate for each type"
-    rates = ", ".join(f"{rate:.3g}" for rate in model.rates.tolist())
-    parts = [f"order {model.order}", f"rates [{rates}]{f' per {unit}' if unit else ''}", f"{model.link} link"]
-    for key in ("objective", "prior", "penalty") if fitted.result else ():
+    used = (fitted.result and fitted.result.chosen["rates"]) or model.rates.tolist()  # a layer may list spare ones
+    rates = ", ".join(f"{rate:.3g}" for rate in used)
+    parts = [f"order {len(used)}", f"rates [{rates}]{f' per {unit}' if unit else ''}", f"{model.link} link"]
+    for key in "objective", "prior", "penalty":
         value = fitted.result.chosen.get(key) if fitted.result else None
         parts += [] if value is None else [f"{key} {value:.3g}" if isinstance(value, float) else f"{key} {value}"]
     return f"{config['model']['path'] if name == 'saved' else name}: {', '.join(parts)}"

@@ -86,7 +86,25 @@ def test_an_empty_history_is_a_fresh_start():
     )
 
 
-@pytest.mark.parametrize("options", [{"horizon": 0}, {"level": 95}, {"num_samples": 0}, {"sequence": 1}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"horizon": 0},
+        {"level": 95},
+        {"num_samples": 0},
+        {"sequence": 1},
+        {"sequence": "b"},
+        {"level": "95%"},
+        {"seed": None},
+    ],
+)
 def test_bad_arguments_are_named(options):
     with pytest.raises(InputError, match=next(iter(options))):
         forecast(layer_with(SIGNED), HISTORY, **{"horizon": 1} | options)
+
+
+def test_a_sequence_can_be_named():
+    history = Events.from_arrays([1.0, 2.0], [0, 1], ["a", "b"])
+    assert forecast(layer_with(SIGNED), history, 1, sequence="a", num_samples=5).start == 1
+    with pytest.raises(InputError, match="Expected Events"):
+        forecast(layer_with(SIGNED), [1.0, 2.0], 1)

@@ -123,3 +123,13 @@ def test_what_cannot_be_scored_is_refused():
         score(layer, one, skip_first=True)
     with pytest.raises(InputError, match="two or more types"):
         auc(layer, one)
+
+
+def test_a_softplus_that_underflows_still_has_a_finite_score():
+    layer = HawkesExpBasis(2, 1, link="softplus", link_scale=0.002)
+    layer.X.data[0, 1] = -3
+    events = Events.from_arrays([1, 1.1, 3, 4], [0, 0, 1, 0], end=5)
+    assert layer(events)[1, 0] == 0
+    scores = score(layer, events)
+    assert scores["log_likelihood"] == pytest.approx(layer.log_likelihood(events).item() / 4)
+    assert scores["zero_intensity_events"] == 0

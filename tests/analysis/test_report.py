@@ -6,7 +6,7 @@ import torch
 from matplotlib.figure import Figure
 
 from memip_torch import Events, FitWarning, HawkesExpBasis, InputError, fit, simulate
-from memip_torch.analysis import _answers, influence, score, write_report
+from memip_torch.analysis import _answers, influence, score, uncertainty, write_report
 from memip_torch.baselines.mmel import fit_mmel
 
 GIVEN = {"order": 1, "alpha": 2.0, "objective": "relaxed", "penalty": 1.0, "progress": False}
@@ -144,3 +144,25 @@ def test_a_failure_leaves_the_old_report(tmp_path):
     with pytest.raises(InputError, match="not among"):
         write_report(path, HawkesExpBasis(1, type_names=["a"]), Events.from_arrays([1.0], ["b"]))
     assert path.read_text() == "old"
+
+
+def test_the_report_takes_first_events_as_the_fit_did(tmp_path):
+    drawn = simulate(HawkesExpBasis(1, 1), 3.0, 600)
+    sequences = drawn.sequences.unique(return_inverse=True)[1]
+    events = Events.from_arrays(drawn.times, drawn.types, sequences, start=None, end=3.0)
+    result = fit(events, order=1, alpha=1.0, objective="relaxed", penalty=1.0)
+    assert result.skip_first
+    write_report(tmp_path / "report.html", result.model, events, result=result)
+    assert "No misfit was found" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_arguments_of_the_wrong_kind_are_named(tmp_path):
+    layer = HawkesExpBasis(2, 1)
+    events = simulate(layer, 50.0)
+    other = uncertainty(fit(events.top_types(1), order=1, alpha=1.0, objective="relaxed", penalty=1.0))
+    with pytest.raises(InputError, match="a row for each label"):
+        write_report(tmp_path / "report.html", layer, events, scores=score(layer, events))
+    with pytest.raises(InputError, match="other types"):
+        write_report(tmp_path / "report.html", layer, events, uncertainty=other)
+    with pytest.raises(InputError, match="other types"):
+        influence(layer).describe(other)

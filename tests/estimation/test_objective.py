@@ -35,7 +35,7 @@ def case(kind, penalty=0.0, **settings):
         }
         sequences, types = zip(*cells, strict=True)
         events = Events.from_arrays(list(cells.values()), types, sequences, events.start, events.end)
-    problem, _ = checked_problem(events, events, Settings(floor=0.0, **settings), False)
+    problem, _ = checked_problem(events, events, Settings(floor=0.0, penalty=0.0, **settings), False)
     candidate = Candidate((0.7, 2.0), (0.0, 0.5), kind, penalty=penalty)
     objective, everyone = problem.objective(candidate), torch.ones(3, dtype=torch.bool)
     noise = torch.randn(objective.free.shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)

@@ -7,8 +7,10 @@ import torch
 from processes import exact, exciting, inhibited, integrals, process
 
 from memip_torch import Events, InputError, fit, simulate
+from memip_torch.analysis import uncertainty
 from memip_torch.analysis.metrics import diff, score
 from memip_torch.baselines.exp import fit_exp, fit_poisson
+from memip_torch.estimation.clock import clock_step
 from memip_torch.estimation.estimator import Estimator
 from memip_torch.estimation.settings import Settings
 from memip_torch.simulation.paper import paper_process, toy_process
@@ -170,6 +172,71 @@ def test_ties_need_no_jitter_and_their_order_changes_nothing(events):
     result = fit(first)
     assert result.model.X.equal(fit(second).model.X)
     assert any("steps of 1" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("settings", [{}, {"order": 1, "alpha": 0.5}], ids=str)
+def test_rounded_times_do_not_pass_for_inhibition(settings):
+    truth = process([0.4, 0.4], [[0.5, 0.0], [0.0, 0.0]], [0.3])
+    drawn = simulate(truth, 6000.0)
+    result = fit(Events.from_arrays(drawn.times.floor(), drawn.types, end=6000.0), **settings)
+    assert result.chosen["tick"] == 1
+    found = integrals(result.model)
+    assert 0.25 < found[0, 0] < 0.55
+    assert found.flatten()[1:].abs().max() < 0.08
+    assert uncertainty(result).significant.flatten().tolist() == [True, False, False, False]
+
+
+def test_a_fit_to_heavily_tied_events_beats_poisson_by_the_layers_own_score():
+    truth = process([0.3, 0.2], [[0.5, 0.1], [0.25, 0.3]], [1.0])
+    train, test = simulate(truth, 2000.0), simulate(truth, 5000.0, seed=1)
+    train, rounded = (Events.from_arrays(e.times.floor(), e.types, end=e.end) for e in (train, test))
+    model, poisson = fit(train).model, fit_poisson(train).model
+    assert exact(model, rounded) > exact(poisson, rounded) + 0.02 * len(test)
+    assert math.isfinite(exact(model, test))
+    heights = model.kernel(torch.arange(1, 5000)).sum(2).detach()
+    torch.testing.assert_close(heights, integrals(model), atol=1e-6, rtol=0)
+
+
+def test_on_a_coarse_clock_the_relaxed_likelihood_is_that_of_the_counts_in_each_tick():
+    drawn = simulate(process([0.5], [[0.5]], [0.5]), 300.0)
+    events = Events.from_arrays(drawn.times.floor(), end=400.0)
+    result = fit(events, rates=[0.5], baseline_rates=[0.0], objective="relaxed", penalty=1.0, link="relu")
+    assert "tick" not in result.chosen
+    assert any("false inhibition" in note for note in result.notes)
+
+    result = fit(events, events, rates=[0.5], baseline_rates=[0.0], objective="relaxed", prior="ridge")
+    (level, height), counts = result.model.X.detach().flatten(), torch.bincount(events.times.long(), minlength=400)
+    lags = (torch.arange(400)[:, None] - torch.arange(400)).double()
+    in_tick = height / 0.5 * ((-0.5 * (lags - 1)).exp() - (-0.5 * lags).exp()) * (lags > 0)
+    means = level + in_tick @ counts.double()
+    assert height > 0
+    assert result.log_likelihood == pytest.approx(float(counts.double() @ means.log() - means.sum()), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("times", "step"),
+    [
+        (lambda waits: (waits.cumsum(0) * 3).floor() * 1e-3 + 1.7e9, 1e-3),
+        (lambda waits: (waits.cumsum(0).floor() * 30.44).round(), 30),
+        (lambda waits: waits.cumsum(0).floor().unique() * 7, 7),
+        (lambda waits: waits.cumsum(0), None),
+        (lambda waits: (1 + 0.1 * waits).cumsum(0), None),
+    ],
+    ids=["Unix milliseconds", "months", "no ties", "continuous", "a dead time"],
+)
+def test_the_clocks_step_is_found(times, step):
+    waits = torch.empty(2000, dtype=torch.float64).exponential_(generator=torch.Generator().manual_seed(0))
+    assert clock_step(Events.from_arrays(times(waits))) == (step and pytest.approx(step, rel=0.04))
+
+
+@pytest.mark.parametrize("names", [["a", "b", "c"], [0, 1, 2]], ids=str)
+def test_a_type_only_in_the_validation_events_gets_a_note(events, names):
+    part = events.until(200.0)
+    kinds = [names[u] for u in part.types.tolist()]
+    known = [kind if kind != names[2] else names[0] for kind in kinds]
+    result = fit(*(Events.from_arrays(part.times, k, end=200.0) for k in (known, kinds)), order=1, alpha=1.0)
+    assert result.model.type_names == [str(name) for name in names]
+    assert any(f"'{names[2]}'" in note for note in result.notes)
 
 
 def test_an_absent_type_gets_a_note_and_finite_scores(events):

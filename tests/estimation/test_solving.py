@@ -160,6 +160,13 @@ def test_a_sample_of_the_curvature_sees_rare_types_and_short_lived_baselines(mon
     assert 0.5 < ratios.min() < ratios.max() < 2
 
 
+def test_chunks_too_small_for_one_sampled_event_still_add_up_to_a_sample():
+    events = Events.from_arrays(torch.arange(1, 100_001), end=100_001)
+    problem = checked_problem(events, None, Settings(memory_budget=16_000), False)[0]
+    sample = curvature_sample.sample_curvature(problem.objective(Candidate((1.0,))).design)
+    assert sample.weights.sum().item() == pytest.approx(100_000, rel=0.05)
+
+
 def test_a_ridge_holds_a_baseline_that_only_one_opening_shows():
     events = simulate(exciting(), 5000.0)
     free, constant = (fit(events, **PAPER | {"penalty": 1.0}, baseline_rates=rates) for rates in (None, [0.0]))

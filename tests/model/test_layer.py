@@ -204,3 +204,37 @@ def test_bad_rates_are_refused_by_name(name, value):
 def test_a_huge_layer_is_refused_with_a_way_out():
     with pytest.raises(TooLargeError, match="GB.*top_types"):
         HawkesExpBasis(400_000, 5)
+
+
+def clipped_case(**options):
+    layer = HawkesExpBasis(2, 2, **options)
+    layer.X.data[:, 1:] = torch.tensor([[[0.5, 0.2], [-2.0, 0.3]], [[0.2, 0.1], [0.3, -0.1]]])
+    layer.X.data[0, 0, 0] = 1.2
+    return layer, Events.from_arrays([0.5, 1, 1.7, 3, 3, 4], [0, 1, 0, 1, 0, 1], end=5.0)
+
+
+@pytest.mark.parametrize("link", ["relu", "softplus"])
+def test_second_derivatives_of_the_exact_likelihood_match_differences(link):
+    layer, events = clipped_case(link=link, learn_rates=True)
+    parameters, generator = list(layer.parameters()), torch.Generator().manual_seed(0)
+    moves = [torch.randn(p.shape, generator=generator, dtype=p.dtype) for p in parameters]
+
+    def gradients(step):
+        for parameter, move in zip(parameters, moves, strict=True):
+            parameter.data += step * move
+        return torch.autograd.grad(layer.log_likelihood(events), parameters, create_graph=True)
+
+    bent = torch.autograd.grad(gradients(0), parameters, moves)
+    for found, up, down in zip(bent, gradients(1e-6), gradients(-2e-6), strict=True):
+        assert_close(found, (up - down) / 2e-6, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("transform", [torch.func.jacrev, torch.func.jacfwd, torch.func.hessian])
+def test_torch_func_transforms_agree_with_autograd(transform):
+    layer, events = clipped_case(link="softplus")
+
+    def total(X):
+        return functional_call(layer, {"X": X}, (events,)).log().sum()
+
+    plain = torch.autograd.functional.hessian if transform is torch.func.hessian else torch.autograd.functional.jacobian
+    assert_close(transform(total)(layer.X.detach()), plain(total, layer.X.detach()))

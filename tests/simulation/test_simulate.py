@@ -69,7 +69,7 @@ def test_layers_pass_time_rescaling(X, settings, end, sequences):
 
 @pytest.mark.parametrize(("end", "sequences"), [(10, 1000), (5000, 1)])
 def test_sweeps_pass_time_rescaling_where_lanes_would_serve(end, sequences, monkeypatch):
-    monkeypatch.setattr(lanes, "_MOST_FERTILE", 0)
+    monkeypatch.setattr(lanes, "suit", lambda *_: False)
     layer = layer_with(SIGNED)
     assert_rescales_to_poisson(layer, simulate(layer, end, sequences, seed=1))
 
@@ -91,6 +91,14 @@ def test_lanes_give_the_verdicts_of_one_pass_in_order(seed, slowest, monkeypatch
     sums = lanes._sums(*map(torch.from_numpy, (kernels, rates, types, gaps, hurdles)))
     assert 0.05 < (expected > hurdles).mean() < 0.95
     np.testing.assert_allclose(sums, expected, atol=1e-9)
+
+
+def test_a_chain_that_only_inhibition_keeps_small_is_drawn():
+    X = torch.zeros(8, 9, 1)
+    X[0, 0] = 1
+    for u in range(1, 8):
+        X[u, u], X[u, u + 1] = 5, -5
+    assert 400 < len(simulate(layer_with(X), 100.0)) < 1000
 
 
 def test_cancelling_weights_get_a_valid_and_tight_bound():
@@ -205,6 +213,9 @@ def test_the_default_limit_stops_an_explosion_and_a_given_one_stops_anything():
         ({"end": 0}, "start < end"),
         ({"end": math.inf}, "finite"),
         ({"end": 1, "num_sequences": 0}, "num_sequences"),
+        ({"end": None}, "numbers"),
+        ({"end": 1, "seed": None}, "seed"),
+        ({"end": 1, "max_events": "many"}, "max_events"),
         ({"end": 1, "max_events": 0}, "max_events"),
         ({"end": 1, "start": -1}, "origin"),
     ],

@@ -172,6 +172,8 @@ def test_a_failure_after_the_fit_and_a_later_mistake_lose_nothing(command, monke
     with pytest.raises(ZeroDivisionError):
         command(*FILE, *FIX)
     assert command(*FILE, "model.order=0").status == command(*FILE, "dataset.time=when").status == 1
+    for model in "memip", "poisson", "mmel":
+        assert "occurs twice" in command(*FILE, f"model={model}", "dataset.repeats=false").err
     assert load("run/model.safetensors").order == 2
 
 
