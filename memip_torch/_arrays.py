@@ -119,13 +119,27 @@ def sorting_order(*keys: Tensor) -> Tensor | None:
 
     if is_sorted(keys):
         return None
-    order = torch.arange(len(keys[0]), device=keys[0].device)
+    if len(keys) < 3:
+        return _stable_order(keys)
+    # The last key only breaks ties, which are usually few.
+    order = _stable_order(keys[:-1])
+    same = torch.stack([key.detach().index_select(0, order).diff() == 0 for key in keys[:-1]]).all(0)
+    follows = torch.cat([same.new_zeros(1), same])
+    tied = (follows | follows.roll(-1)).nonzero()[:, 0]
+    order[tied] = order[tied][_stable_order([(~follows[tied]).cumsum(0), keys[-1][order[tied]]])]
+    return order
+
+
+def _stable_order(keys: Sequence[Tensor]) -> Tensor:
+    order = None
     for key in reversed(keys):
-        key = key.detach()[order]
+        key = key.detach() if order is None else key.detach().index_select(0, order)
+        if (key[1:] >= key[:-1]).all():
+            continue
         if key.is_floating_point():
             # Integers sort by radix, several times faster. These bit patterns are ordered as the floats are.
             bits = (key + 0.0).view(torch.int64)
             key = torch.where(bits < 0, bits ^ (2**63 - 1), bits)
-        if not is_sorted([key]):
-            order = order[key.argsort(stable=True)]
-    return order
+        moves = key.argsort(stable=True)
+        order = moves if order is None else order.index_select(0, moves)
+    return torch.arange(len(keys[0]), device=keys[0].device) if order is None else order

@@ -7,3 +7,4 @@ name: exp_tuned
 order: 1
 link: relu
 prior: ridge
+effort: 2

@@ -22,5 +22,7 @@ def fit_exp(events: Events, validation: Events | None = None, *, tuned: bool = T
     `tuned` chooses the rate, a ridge, the objective and a floor on validation data. Otherwise it is the paper's
     baseline: the relaxed objective with no penalty, at `alpha` 1 unless that is given.
     """
-    defaults = {"prior": "ridge", "link": "relu"} if tuned else {"alpha": 1.0, "objective": "relaxed", "penalty": 0.0}
+    # Under inhibition its trials need the exact integral, which costs more than the default's softplus.
+    tuning = {"prior": "ridge", "link": "relu", "effort": 2.0}
+    defaults = tuning if tuned else {"alpha": 1.0, "objective": "relaxed", "penalty": 0.0}
     return fit(events, validation, **{"order": 1, **defaults, **settings})

@@ -40,7 +40,7 @@ def evaluation_cost(problem: Problem, candidate: Candidate) -> float:
     entries = len(events) * (size / 2 if problem.layout == "dense" else 2 * problem.sources_per_event * order)
     cost = 2e-3 + 2e-9 * (entries + 20 * types * size)
     curves = (len(events) + events.num_sequences) * (types + 5) * _is_curved(candidate)
-    cost += 2.5e-8 * curves * (order + len(candidate.baseline_rates) + 2)
+    cost += (6e-8 if candidate.kind == "exact" else 2.5e-8) * curves * (order + len(candidate.baseline_rates) + 2)
     if method.whole_hessians:
         points = len(events) + min(curves, max(3e5, 170 * types * size)) + types * size
         cost += (4e-11 * points * size**2 + 3e-4 * types) / (1 if method.newton else 4)

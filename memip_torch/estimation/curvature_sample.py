@@ -13,6 +13,7 @@ from memip_torch.model.dense import DenseStatistics
 from memip_torch.model.statistics import Statistics
 
 _EVENTS_PER_PARAMETER = 150
+_LEAST_EVENTS = 30_000  # below which the whole curvature takes no longer
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,8 @@ def sample_curvature(design: Design) -> CurvatureSample | None:
     size = design.coordinates.size
     wanted = min(_EVENTS_PER_PARAMETER * size, design.budget / (64 * size * len(design.counts)))
     kept = design.counts.clamp_max(wanted)
-    if design.layout == "sparse" or 5 * wanted < _EVENTS_PER_PARAMETER * size or 3 * kept.sum() > design.counts.sum():
+    worthwhile = design.counts.sum() > max(3 * float(kept.sum()), _LEAST_EVENTS)
+    if design.layout == "sparse" or 5 * wanted < _EVENTS_PER_PARAMETER * size or not worthwhile:
         return None
     shares = wanted / design.counts
     parts = list(design.over_numbered_statistics(partial(_sampled, shares))) or [_none(design)]

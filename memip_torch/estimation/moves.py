@@ -94,7 +94,9 @@ def basis_moves(settings: Settings, start: Candidate, scales: Scales) -> list[Mo
 
         return move
 
-    return [order, shift(1.7, scales)] if is_arithmetic(start.rates) else [end(True), end(False), order]
+    if is_arithmetic(start.rates):
+        return [order, shift(1.7, scales)]
+    return [backwards(end(True)), backwards(end(False)), order]  # fewer rates are quicker to try
 
 
 def slow_baseline(problem: Problem) -> Move:

@@ -16,6 +16,7 @@ from memip_torch.model.statistics import Statistics
 from memip_torch.optim.cholesky import rough_inverse
 
 FLOORS = (0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4)  # the floors tried, as shares of each type's mean rate
+_USUAL_FLOOR = 0.01
 _SCORED_CURVES = 1.5e6  # (stretch, type) pairs on which a score measures what clipping costs
 _CLEAR_LEAD = 15.0  # nats
 _FEW_TYPES = 12  # with more, needless parameters are so many that they can't win on validation data by luck
@@ -93,7 +94,9 @@ def _log_likelihood(problem: Problem, solution: Solution, design: Design) -> tup
     else:
         scores -= (design.exposure * x).sum()
         scores -= 0 if positive else clipping_costs(design, x, floors, _SCORED_CURVES)
-    # Of floors that score alike take the highest: it is the better insurance against the next surprise.
+    # Of floors that score alike, a high one is the better insurance against the next surprise, but one that is too high
+    # would show in the next quiet spell.
     scores = scores.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-    choice = int((scores >= scores.max() - 0.1).int().argmax())
+    alike = (scores >= scores.max() - 0.1).nonzero()[:, 0].tolist()
+    choice = next((index for index in alike if shares[index] <= _USUAL_FLOOR), alike[-1])
     return float(scores[choice]), shares[choice]

@@ -42,7 +42,12 @@ def search(tuner: Tuner) -> Steps[Found]:
             return Found(rival, None)
 
     first = yield from tuner.link((yield from tuner.baseline(first, [moves.slow_baseline(tuner.problem)])))
-    one_basis = settings.fixes_rates or settings.alpha is not None or (settings.order or settings.max_order) == 1
+    given_scale = settings.fixes_rates or settings.alpha is not None
+    if first.candidate.kind != tuner.kinds[0] and not given_scale:
+        # The relaxed objective chose the scale at which it went least wrong.
+        for factor in 4.0, 2.0:
+            first = yield from tuner.walk(first, moves.shift(factor, tuner.scales), "time scale", 0.6)
+    one_basis = given_scale or (settings.order or settings.max_order) == 1
     untuned = first if one_basis else (yield from _several_rates(tuner, first))
     rich = yield from tuner.everything(untuned)
     signed = [(yield from tuner.prior(rich))]
@@ -189,8 +194,12 @@ def _several_rates(tuner: Tuner, single: Solution) -> Steps[Solution]:
         low = low if scales.tick is None else min(low, scales.fastest / 9)
         bases = [_widest(settings, scales, 6), geometric(low, 9 * low, order), *bases]
     first, *others = (replace(single.candidate, rates=rates) for rates in [*filter(scales.admit, bases)] or bases[:1])
+    best = yield from tuner.start(first, "spacing", single)
+    if best.score < single.score - 10 * MARGIN and settings.penalty is None:  # so many rates have run away
+        stronger = replace(best.candidate, penalty=100 * best.candidate.penalty)
+        best = yield from tuner.challenge(best, stronger, "penalty", 0.4, 0.3, warm=False)
     # The widest shows best whether the intensity wants to be clipped.
-    best = yield from tuner.link((yield from tuner.start(first, "spacing", single)))
+    best = yield from tuner.link(best)
     for candidate in others:
         best = yield from tuner.challenge(best, replace(best.candidate, rates=candidate.rates), "spacing", 0.4, -0.3)
     return best

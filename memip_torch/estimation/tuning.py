@@ -80,11 +80,15 @@ class Tuner:
         best = yield from self.baseline(best, [moves.slow_baseline(self.problem), *moves.baseline_moves(self.problem)])
         for move in moves.basis_moves(settings, best.candidate, self.scales):
             best = yield from self.walk(best, move, "rates", 0.8, MARGIN / 2 if best.candidate.order > 1 else 0.1)
-        if best.candidate.kind == "softplus" and settings.link_scale is None:
-            best = yield from self.walk(best, moves.backwards(moves.softness), "softplus's scale", 0.7)
+        best = yield from self.softness(best, 1.2)
         if settings.penalty is None:
             best = yield from self.walk(best, moves.penalty(3.2), "penalty", 0.7)
         return best
+
+    def softness(self, best: Solution, share: float) -> Steps[Solution]:
+        if best.candidate.kind != "softplus" or self.settings.link_scale is not None:
+            return best
+        return (yield from self.walk(best, moves.backwards(moves.softness), "softplus's scale", share))
 
     def penalty(self, best: Solution, share: float) -> Steps[Solution]:
         if self.settings.penalty is not None:
@@ -106,14 +110,15 @@ class Tuner:
         clipped = clipping(self.problem, best) if best.candidate.kind == "relaxed" and len(self.kinds) > 1 else 0.0
         if clipped > _HEAVY_CLIPPING:
             # Such a fit is a worse start than none.
-            candidate = replace(best.candidate, kind=self.kinds[-1], softness=1.0)
+            candidate = replace(best.candidate, kind=self.kinds[-1], softness=0.3)
             return (yield from self.challenge(best, candidate, "link", 3.0, -math.inf, warm=False))
         margin = max(MARGIN, _WORTH_A_CURVE * self.problem.validation_size)
-        if clipped * self.problem.validation_size > 10 * margin:
-            best = yield from self.challenge(best, replace(best.candidate, kind="exact"), "objective", 0.8, margin)
+        mistaken = clipped * self.problem.validation_size > 10 * margin
         if "softplus" in self.kinds:
             candidate = replace(best.candidate, kind="softplus", softness=0.3)
-            best = yield from self.challenge(best, candidate, "link", 0.5, margin)
+            best = yield from self.challenge(best, candidate, "link", 0.8 if mistaken else 0.5, margin)
+        if mistaken and best.candidate.kind == "relaxed":  # else the dearer exact integral waits for `clip`
+            best = yield from self.challenge(best, replace(best.candidate, kind="exact"), "objective", 0.8, margin)
         return best
 
     def prior(self, best: Solution) -> Steps[Solution]:

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from memip_torch.errors import InputError
+from memip_torch.io._table import on_all_cores
 from memip_torch.io._text import shown
 
 # Hours east of UTC. CST, IST, BST and the like each name several zones, and are refused.
@@ -145,9 +146,11 @@ def _parse(cells: pl.Series, day_first: bool) -> tuple[np.ndarray, np.ndarray, i
             if needs_order is None and "{first}" in spelling.format:
                 needs_order = int(pending[0])
             form = spelling.format.format(first=first, second=second)
-            parsed = cells.str.to_datetime(form, time_unit="us", strict=False, cache=False)
+            parsed = on_all_cores(cells, pl.first().str.to_datetime(form, time_unit="us", strict=False, cache=False))
             values = parsed.dt.epoch("us").cast(pl.Float64).to_numpy() - spelling.hours_east * 3600e6
             read = (values >= _YEAR_1000) & (values < _YEAR_10000)  # %Y would take "24" for the year 24
+            if read.all() and len(read) == len(micros):
+                return values, np.full(len(read), spelling.zoned), needs_order
             micros[pending[read]], zoned[pending[read]] = values[read], spelling.zoned
         if read.all():
             break

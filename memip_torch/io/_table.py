@@ -32,6 +32,11 @@ class Table:
         return Table(self.frame[rows], lambda row: self.where(rows[row]), self.named, self.separator)
 
 
+def on_all_cores(column: pl.Series, expression: pl.Expr) -> pl.Series:
+    """An `expression` of `pl.first()`. A Series's own methods use one core."""
+    return column.to_frame().lazy().select(expression).collect(engine="streaming").to_series()
+
+
 def is_flat(column: pl.Series) -> bool:
     """Whether each cell is one number, text or time."""
     return not (column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary))

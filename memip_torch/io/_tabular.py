@@ -13,7 +13,7 @@ from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.io._columns import Choice, choose_columns
 from memip_torch.io._labels import encode
-from memip_torch.io._table import Table, is_flat
+from memip_torch.io._table import Table, is_flat, on_all_cores
 from memip_torch.io._text import shown
 from memip_torch.io._times import parse_times
 
@@ -55,8 +55,8 @@ def _codes(column: pl.Series, role: str, where: Callable[[int], str]) -> tuple[n
         if (column.abs() < 2**53).all() and (column % 1 == 0).all():
             column = column.cast(pl.Int64)
     column = column.cast(pl.String).fill_null("")
-    spellings = column.unique()
-    rows = column.cast(pl.Enum(spellings)).to_physical().to_numpy()
+    spellings = on_all_cores(column, pl.first().unique())
+    rows = on_all_cores(column, pl.first().cast(pl.Enum(spellings))).to_physical().to_numpy()
     tidy = [x.strip() if x.isascii() else _tidy(x) for x in spellings.to_list()]
     codes, names = encode(tidy)
     codes = codes[rows]

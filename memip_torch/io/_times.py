@@ -11,7 +11,7 @@ import polars as pl
 
 from memip_torch.errors import InputError
 from memip_torch.io._dates import is_date, parse_dates
-from memip_torch.io._table import is_flat
+from memip_torch.io._table import is_flat, on_all_cores
 from memip_torch.io._text import shown
 
 _NUMBER = re.compile(r"'?[-+−]?(?:\d+(?:[.,'’\s]\d{3})*(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?")
@@ -54,7 +54,7 @@ def parse_times(
             f"The column {shown(column.name)} holds {kind}, not times. Give one number or date-time a row."
         )
     if not (kind.is_numeric() or kind.is_temporal()):
-        column = column.cast(pl.String).str.strip_chars()
+        column = on_all_cores(column.cast(pl.String), pl.first().str.strip_chars())
         column = column.set(column == "", None) if (column == "").any() else column
     if column.has_nulls():
         row = column.is_null().arg_true()[0]

@@ -85,6 +85,20 @@ def test_independent_events_get_no_kernels_to_speak_of():
     assert exact(fit(train).model, test) > exact(fit_poisson(train).model, test) - 0.002 * len(test)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_slow_kernels_and_a_trend_do_not_beat_poisson_by_chance(seed):
+    events = simulate(process([0.4, 0.4], torch.zeros(2, 2), [1.0]), 3000.0, seed=seed)
+    assert fit(events, objective="relaxed").chosen["order"] == 0
+
+
+def test_a_busy_validation_set_does_not_raise_the_floor_above_the_baseline():
+    events = simulate(process([0.02], [[0.97]], [2.0]), 3000.0)
+    middle = float(events.times[len(events) // 2])
+    busy = Events.from_arrays(middle + torch.linspace(0, 5, 200, dtype=torch.float64), start=middle)
+    model = fit(events, busy, order=1, alpha=2.0, objective="relaxed").model
+    assert model.floor.item() < 0.02
+
+
 @pytest.mark.parametrize("p", [1.0, 0.9])
 def test_the_learned_prior_beats_a_tuned_ridge_on_many_thin_edges(p):
     truth = paper_process(30, p)

@@ -136,6 +136,7 @@ def test_chunks_on_two_threads_give_what_one_gives(events, kind):
 @pytest.mark.parametrize("rare_source", [False, True])
 def test_a_sampled_hessian_leads_to_the_optimum_even_if_it_misses_a_source(rare_source, monkeypatch):
     monkeypatch.setattr(curvature_sample, "_EVENTS_PER_PARAMETER", 5)
+    monkeypatch.setattr(curvature_sample, "_LEAST_EVENTS", 0)
     events = simulate(exciting(), 4000.0)
     if rare_source:  # it acts only on a few events in the middle, which a sample may leave out
         kept = (events.types != 2) | ((events.times - 2000).abs() < 200)
@@ -147,6 +148,7 @@ def test_a_sampled_hessian_leads_to_the_optimum_even_if_it_misses_a_source(rare_
 
 def test_a_sample_of_the_curvature_sees_rare_types_and_short_lived_baselines(monkeypatch):
     monkeypatch.setattr(curvature_sample, "_EVENTS_PER_PARAMETER", 60)
+    monkeypatch.setattr(curvature_sample, "_LEAST_EVENTS", 0)
     drawn = simulate(exciting(), 1000.0, 20)
     kept = (drawn.types != 2) | (torch.arange(len(drawn)) % 20 == 0)
     events = Events.from_arrays(drawn.times[kept], drawn.types[kept], drawn.sequences[kept], end=1000.0)
