@@ -24,6 +24,7 @@ from memip_torch.model.threads import Result, in_parallel
 _DENSE_CHUNK = 1 << 21  # numbers
 _SPARSE_CHUNK = 1 << 25  # larger, since each sparse chunk costs a pass over all edges
 _TIMELINE_CHUNK = 1 << 20
+_WORKING_BYTES = 3e8  # of the budget that are left for the chunks being built
 _ROOM = threading.Lock()
 
 
@@ -47,7 +48,7 @@ class Protocols:
 
 
 class Design:
-    """What is built first is kept until `budget` bytes are used; the rest is built again at every pass.
+    """What is built first is kept until the `budget` of bytes is nearly used; the rest is built again at every pass.
 
     Under `torch.distributed` each process builds only its share of the chunks, and `total` adds up the results.
     """
@@ -55,7 +56,7 @@ class Design:
     def __init__(self, events: Events, coordinates: Coordinates, protocols: Protocols, budget: float) -> None:
         self.events, self.coordinates, self.protocols = events, coordinates, protocols
         self.layout = choose_layout(events, protocols.layout)
-        self.budget, self._room = budget, budget
+        self.budget, self._room = budget, budget - min(_WORKING_BYTES, 0.3 * budget)
         self._kept: dict[tuple[str, int], Any] = {}
         self._rank, self._ranks = 0, 1
         if protocols.distributed:

@@ -95,7 +95,7 @@ def test_a_busy_validation_set_does_not_raise_the_floor_above_the_baseline():
     events = simulate(process([0.02], [[0.97]], [2.0]), 3000.0)
     middle = float(events.times[len(events) // 2])
     busy = Events.from_arrays(middle + torch.linspace(0, 5, 200, dtype=torch.float64), start=middle)
-    model = fit(events, busy, order=1, alpha=2.0, objective="relaxed").model
+    model = fit(events, busy, order=1, alpha=2.0, objective="relaxed", skip_first=True).model
     assert model.floor.item() < 0.02
 
 
