@@ -23,6 +23,7 @@ from memip_torch.optim.cholesky import rough_inverse
 
 OBJECTIVES = ("relaxed", "exact", "softplus")
 _EVENTS_PER_CALL = 1 << 17  # of torch.func.hessian, which takes milliseconds however little it is given
+_FEW_TARGETS = 40
 _FORWARD_MODE = threading.Lock()  # torch.func.hessian keeps state for the whole process, so threads take turns
 
 
@@ -80,8 +81,17 @@ class Objective:
         """Minus the sum of log intensities, `[d]`, and its gradient, `[d, P]`."""
 
         def of_chunk(statistics: Statistics) -> tuple[Tensor, Tensor]:
-            terms, slopes = self._terms_and_slopes(statistics.apply(x, active), statistics.targets)
-            return statistics.total(terms), statistics.apply_transposed(slopes, active)
+            z, targets = statistics.apply(x, active), statistics.targets
+            if 5 * len(active) > len(x) or len(active) > _FEW_TARGETS:
+                terms, slopes = self._terms_and_slopes(z, targets)
+                return statistics.total(terms), statistics.apply_transposed(slopes, active)
+            # The last few targets may take hundreds of steps, which should not cost a pass over all the events each.
+            totals = torch.zeros_like(x[:, 0])
+            for target in active:
+                span = statistics.spans[target]
+                terms, z[span] = self._terms_and_slopes(z[span], targets[span])
+                totals[target] = terms.sum()
+            return totals, statistics.apply_transposed(z, active)
 
         value, gradient = torch.zeros_like(x[:, 0]), torch.zeros_like(x)
         for terms, slopes in self.design.over_statistics(of_chunk):
