@@ -149,7 +149,8 @@ def _score(fitted: Fitted, data: Data, found: _Findings) -> None:
         found.metrics |= {"converged": bool(result.converged), "unbounded_types": len(result.unbounded)}
         found.metrics |= {"order": result.model.order, "trials": len(result.trials), "steps": len(result.history)}
         found.metrics |= {"train/log_likelihood": float(result.log_likelihood) / max(count, 1), "train/events": count}
-        if scores := [trial.score for trial in result.trials if trial.kept and trial.score is not None]:
+        chosen = [trial for trial in result.trials if trial.kept and trial.settings == result.trials[-1].settings]
+        if scores := [trial.score for trial in chosen if trial.score is not None]:
             found.metrics["val/log_likelihood"] = scores[-1]
     if data.test is None:
         return

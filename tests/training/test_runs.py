@@ -167,6 +167,15 @@ def test_an_unconverged_fit_says_so(command):
     assert "Warning: The fit did not converge" in finished.err
 
 
+def test_the_validation_score_is_that_of_the_model_chosen(command, write_csv):
+    """Poisson is tried first here, and chosen, while later trials win their own comparisons."""
+    train, validation = (simulate(HawkesExpBasis(1, 1), 400.0, seed=seed) for seed in (0, 1))
+    files = f"dataset.path={write_csv('a.csv', train)}", f"dataset.validation={write_csv('b.csv', validation)}"
+    finished = command("dataset=file", *files, "dataset.test=b.csv", "model.objective=relaxed")
+    assert not load("run/model.safetensors").X[:, 1:].any()
+    assert finished.metrics["val/log_likelihood"] == pytest.approx(finished.metrics["test/log_likelihood"], abs=1e-6)
+
+
 def test_a_failure_after_the_fit_and_a_later_mistake_lose_nothing(command, monkeypatch):
     monkeypatch.setattr("memip_torch.training.job.score", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError):
