@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 FEW_TYPES = 24  # with more, rows of types are long enough as they are
+_SMALL_PRODUCT = 3000  # multiplications
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`, laid out as `right` is."""
-    if right.stride(0) != 1 or right.device.type != "cpu":
-        return left.contiguous() @ right
+    """`left @ right`. It is laid out with `n` innermost if `right` is, unless the matrices are large."""
+    large = left.shape[1] * right.shape[1] * right.shape[2] > _SMALL_PRODUCT
+    if large or right.stride(0) != 1 or right.device.type != "cpu":
+        return left.contiguous() @ right.contiguous()
     columns, rows = left.permute(2, 1, 0)[:, :, None].unbind(), right.permute(1, 2, 0).unbind()
     total = columns[0] * rows[0]
     for column, row in zip(columns[1:], rows[1:], strict=True):
