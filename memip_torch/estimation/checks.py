@@ -78,7 +78,8 @@ def _notes(problem: Problem) -> list[str]:
     if (tick := problem.protocols.tick) is not None:
         notes.append(
             f"Times come in steps of {tick:.3g} {events.time_unit or 'time units'}, and {events.num_ties:,} events are "
-            "tied. The fit allows for that, but can't see what acts within one step: the kernels leave it out."
+            "tied. The fit allows for that, but can't see what acts within one step: the integrals leave it out, and "
+            "a kernel's shape at shorter lags, often a dip, means nothing."
         )
     elif 100 * (ties := events.num_ties) > len(events) and (settings.fixes_rates or settings.penalty == 0):
         notes.append(
