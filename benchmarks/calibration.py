@@ -40,7 +40,7 @@ CASES = {
     "strong ridge": Case(runs=100, settings=GIVEN | {"penalty": 100.0}),
     "few events": Case(types=3, end=300.0, runs=200, settings=GIVEN | {"penalty": 1.0}),
     "rare coincidences": Case(baseline=0.02, end=12000.0, runs=100, settings=GIVEN | {"penalty": 1.0}),
-    "default": Case(),
+    "default": Case(runs=90),
     "default, dense": Case(types=7, density=0.8, strength=0.1, runs=20),
     "default, inhibition": Case(inhibiting=0.4, runs=12),
     "thin, short sequences": Case(60, 0.25, 0.04, baseline=0.002, end=20.0, sequences=1000, runs=5, settings=THIN),
