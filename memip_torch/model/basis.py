@@ -47,13 +47,13 @@ class Basis:
         if not len(self.frequencies):
             return values
         angles = reversed_axes(torch.mul(*against(self.frequencies, times)))
-        return joined([values, angles.cos(), angles.sin()], -1)
+        return joined([values, angles.cos(), angles.sin()])
 
     def baseline_slopes(self, values: Tensor) -> Tensor:
         """`[..., F]`: the derivatives of the baseline functions, from their `values`."""
         harmonics = len(self.frequencies)
         exponentials, cosines, sines = values.split([len(self.baseline_rates), harmonics, harmonics], -1)
-        return joined([exponentials * -self.baseline_rates, sines * -self.frequencies, cosines * self.frequencies], -1)
+        return joined([exponentials * -self.baseline_rates, sines * -self.frequencies, cosines * self.frequencies])
 
     def baseline_integrals(self, elapsed: Tensor, times: Tensor, lengths: Tensor) -> Tensor:
         """`[..., F]`: the integrals of the baseline functions over the `lengths` that follow these moments."""
@@ -63,7 +63,7 @@ class Basis:
         lengths = lengths[..., None]
         middle = (times[..., None] + lengths / 2) * self.frequencies
         chord = 2 * (self.frequencies * lengths / 2).sin() / self.frequencies
-        return joined([values, chord * middle.cos(), chord * middle.sin()], -1)
+        return joined([values, chord * middle.cos(), chord * middle.sin()])
 
 
 def decayed(rates: Tensor, lags: Tensor) -> Tensor:

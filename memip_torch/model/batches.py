@@ -38,9 +38,9 @@ def rows_of(matrix: Tensor, which: Tensor) -> Tensor:
     return matrix.T.gather(1, which.expand(matrix.shape[1], -1)).T
 
 
-def joined(parts: list[Tensor], dim: int) -> Tensor:
-    """`torch.cat`, with the axes laid out in reverse."""
-    return reversed_axes(torch.cat([reversed_axes(part) for part in parts], parts[0].ndim - 1 - dim % parts[0].ndim))
+def joined(parts: list[Tensor]) -> Tensor:
+    """`torch.cat(parts, -1)`, with the axes laid out in reverse."""
+    return reversed_axes(torch.cat([reversed_axes(part) for part in parts]))
 
 
 def reversed_axes(values: Tensor) -> Tensor:

@@ -6,12 +6,11 @@ from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from memip_torch.model.basis import decayed
 from memip_torch.model.chunks import Chunk
 from memip_torch.model.coordinates import Coordinates
-from memip_torch.model.scan import scan_in_place
+from memip_torch.model.scan import in_lanes, scan_in_place
 from memip_torch.model.statistics import NEGLIGIBLE, Statistics, baseline_values, sorted_by_type
 
 _DEPTH_BITS = 4
@@ -86,19 +85,16 @@ def _states_before(chunk: Chunk, rates: Tensor, rows: Tensor) -> Iterator[Tensor
     """
     types, order, lanes = chunk.num_types, len(rates), -(-len(chunk.times) // _DEPTH)
 
-    def in_lanes(values: Tensor) -> Tensor:
-        return pad(values, (0, lanes * _DEPTH - len(values))).view(lanes, _DEPTH).T.contiguous()
-
     def place_of(rows: Tensor) -> Tensor:
         return (rows & (_DEPTH - 1)).mul_(lanes).add_(rows >> _DEPTH_BITS)
 
     # All [K, depth, lane]: the share of a row's state that reaches the next row, and the next lane; the row's weight.
     gaps = chunk.times.diff().masked_fill_(chunk.opens_window[1:], torch.inf)
-    onward = decayed(rates[:, None, None], in_lanes(gaps))
+    onward = decayed(rates[:, None, None], in_lanes(gaps, _DEPTH, len(chunk.times)))
     remaining, weights = onward.flip(1).cumprod_(1).flip(1), torch.ones_like(onward)
     if chunk.state is not None:
         weights.flatten(1)[:, place_of(torch.arange(chunk.carried, device=rows.device))] = chunk.state.T
-    kinds = in_lanes(chunk.types).expand_as(onward)
+    kinds = in_lanes(chunk.types, _DEPTH, len(chunk.times)).expand_as(onward)
     ends = onward.new_zeros(order, types, lanes).scatter_add_(1, kinds, weights * remaining)
     ends = scan_in_place(remaining[:, :1].permute(2, 0, 1), ends.permute(2, 0, 1).contiguous())
 

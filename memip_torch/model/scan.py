@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 def linear_scan(decay: Tensor, inputs: Tensor) -> Tensor:
@@ -28,6 +29,12 @@ def scan_in_place(decay: Tensor, values: Tensor) -> Tensor:
 def scan_backwards(decay: Tensor, inputs: Tensor) -> Tensor:
     """The transpose of `linear_scan`: `y[i] = decay[i + 1] * y[i + 1] + x[i]`."""
     return linear_scan(decay.roll(-1, 0).flip(0), inputs.flip(0)).flip(0)
+
+
+def in_lanes(values: Tensor, depth: int, count: int, filler: float = 0) -> Tensor:
+    """`[depth, lane]`: the values of `count` rows, each lane holding consecutive ones. Any missing are `filler`."""
+    lanes = -(-count // depth)
+    return pad(values, (0, lanes * depth - len(values)), value=filler).view(lanes, depth).T.contiguous()
 
 
 class _Scan(torch.autograd.Function):

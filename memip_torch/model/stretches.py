@@ -71,12 +71,12 @@ class Stretches:
     def values(self, basis: Basis, offsets: Tensor) -> Tensor:
         """`[n, J, M]`: the baseline functions, then the kernels' exponentials, at `offsets` (`[n, J]`) from `begin`."""
         baselines = basis.baselines(offsets + self.elapsed[:, None], offsets + self.begin[:, None])
-        return joined([baselines, reversed_axes(decayed(*against(basis.rates, offsets + self.lag[:, None])))], -1)
+        return joined([baselines, reversed_axes(decayed(*against(basis.rates, offsets + self.lag[:, None])))])
 
     def integrals(self, basis: Basis, offsets: Tensor) -> Tensor:
         """`[n, M]`: the integrals of the same functions from `begin` to `offsets` (`[n]`) after it."""
         baselines = basis.baseline_integrals(self.elapsed, self.begin, offsets)
-        return joined([baselines, integrals_after(basis.rates, self.lag, offsets)], -1)
+        return joined([baselines, integrals_after(basis.rates, self.lag, offsets)])
 
     def coefficients(self, baselines: Tensor, excitation: Tensor) -> Tensor:
         """`[n, M, d]`, from `baselines` (`[F, d]`, or `[s, F, d]` by window) and the result of `Chunk.accumulate`."""
@@ -115,4 +115,4 @@ def slopes(basis: Basis, values: Tensor) -> Tensor:
     if not len(basis.frequencies):
         return values * -torch.cat([basis.baseline_rates, basis.rates])
     baselines, kernels = values.split([basis.baseline_size, basis.order], -1)
-    return joined([basis.baseline_slopes(baselines), kernels * -basis.rates], -1)
+    return joined([basis.baseline_slopes(baselines), kernels * -basis.rates])
