@@ -20,10 +20,13 @@ LAYERS = [
     {"estimation"},
     {"io", "baselines"},
     {"analysis"},
+    {"report"},
     {"__init__"},
     {"training"},
 ]
 HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer}
+# The one exception: the report's public names are in `analysis`, which loads them only when they are asked for.
+RE_EXPORTS = {"memip_torch/analysis/__init__.py", "memip_torch/analysis/plots.py"}
 HEAVY = {"pytorch_lightning", "lightning", "hydra", "omegaconf", "polars", "pandas", "pyarrow", "matplotlib"}
 
 
@@ -68,6 +71,8 @@ def test_every_part_has_its_layer():
 @pytest.mark.parametrize("part", sorted(HEIGHT))
 def test_imports_point_downwards(part):
     found = {path: wrong_way(source, part, ".".join(path.parent.parts)) for path, source in sources(part).items()}
+    for path in map(Path, RE_EXPORTS):
+        found[path] = [name for name in found.get(path, []) if not name.startswith("memip_torch.report.")]
     assert {path: names for path, names in found.items() if names} == {}
 
 

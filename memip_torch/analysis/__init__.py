@@ -1,11 +1,15 @@
 """Answers from a fitted model: what drives what, how sure that is, whether it fits, and what comes next."""
 
+from typing import TYPE_CHECKING, Any
+
 from memip_torch.analysis.forecasting import Forecast, forecast
-from memip_torch.analysis.inference import Uncertainty, uncertainty
+from memip_torch.analysis.inference.uncertainty import Uncertainty, uncertainty
 from memip_torch.analysis.kernel_integrals import Influence, influence
 from memip_torch.analysis.metrics import score
-from memip_torch.analysis.report import write_report
 from memip_torch.analysis.residuals import GoodnessOfFit, goodness_of_fit
+
+if TYPE_CHECKING:
+    from memip_torch.report.page import write_report
 
 __all__ = [
     "Forecast",
@@ -19,3 +23,12 @@ __all__ = [
     "uncertainty",
     "write_report",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The report is built on this package, so it is imported only when it is asked for."""
+    if name != "write_report":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from memip_torch.report.page import write_report
+
+    return write_report

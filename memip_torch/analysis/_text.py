@@ -58,6 +58,11 @@ def probability(p: float) -> str:
     return "< 0.0001" if p < 1e-4 else f"{p:.2g}"
 
 
+def p_equals(p: float) -> str:
+    """What follows the letter p: "= 0.03" or "< 0.0001"."""
+    return "= " * (p >= 1e-4) + probability(p)
+
+
 def moment(time: float, time_unit: str | None, dated: bool) -> str:
     if dated and time_unit in SECONDS_PER_UNIT:
         since_epoch = timedelta(seconds=round(time * SECONDS_PER_UNIT[time_unit], 3))

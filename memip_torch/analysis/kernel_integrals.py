@@ -20,7 +20,7 @@ from memip_torch.model.basis import decay_integral, decayed
 from memip_torch.model.layer import HawkesExpBasis
 
 if TYPE_CHECKING:
-    from memip_torch.analysis.inference import Uncertainty
+    from memip_torch.analysis.inference.uncertainty import Uncertainty
 
 _ROWS_SHOWN = 15
 _BLOCK = 1 << 17  # numbers; about what the cache holds

@@ -14,7 +14,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from memip_torch.analysis.inference import uncertainty
+from memip_torch.analysis.inference.uncertainty import uncertainty
 from memip_torch.analysis.kernel_integrals import influence
 from memip_torch.analysis.metrics import diff, score
 from memip_torch.errors import InputError
@@ -193,7 +193,7 @@ def _explain(fitted: Fitted, data: Data, html: bool, horizon: Any, folder: Path,
     found.sections.insert(0, table.describe(errors))
     if not html:
         return
-    from memip_torch.analysis.report import write_report  # loads matplotlib
+    from memip_torch.report.page import write_report  # loads matplotlib
 
     log.info("Writing the report")
     with found.optional("report"):

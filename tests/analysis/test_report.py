@@ -6,8 +6,10 @@ import torch
 from matplotlib.figure import Figure
 
 from memip_torch import Events, FitWarning, HawkesExpBasis, InputError, fit, simulate
-from memip_torch.analysis import _answers, influence, score, uncertainty, write_report
+from memip_torch.analysis import influence, score, uncertainty, write_report
 from memip_torch.baselines.mmel import fit_mmel
+from memip_torch.report.sections import fit as fit_section
+from memip_torch.report.sections.forecast import what_comes_next
 
 GIVEN = {"order": 1, "alpha": 2.0, "objective": "relaxed", "penalty": 1.0, "progress": False}
 
@@ -90,7 +92,7 @@ def test_an_unconverged_fit_of_tied_events_is_said_to_be_so(tmp_path):
 
 
 def test_many_types_get_a_few_panels_and_a_sampled_test(tmp_path, monkeypatch):
-    monkeypatch.setattr(_answers, "_RESIDUAL_CURVES", 4e4)
+    monkeypatch.setattr(fit_section, "_RESIDUAL_CURVES", 4e4)
     model = HawkesExpBasis(250)
     model.X.data[:, 0], model.X.data[:, 1:], model.X.data[7, 1 + 200] = 0.001, 0.001, 0.4
     figures = write_report(tmp_path / "report.html", model, simulate(model, 10.0, 100))
@@ -107,19 +109,19 @@ def test_many_types_get_a_few_panels_and_a_sampled_test(tmp_path, monkeypatch):
 def test_an_explosive_model_gets_no_forecast_but_an_inhibited_one_does():
     events = simulate(layer_of([[1.0, 0.0]]), 200.0)
     explosive, inhibited = layer_of([[1.0, 4.0]]), layer_of([[1.0, -4.0]])
-    answer = _answers.what_comes_next(explosive, events, influence(explosive), None).answer
+    answer = what_comes_next(explosive, events, influence(explosive), None).answer
     assert "the model is explosive" in answer
     assert "excitation is 2." in answer
-    answer = _answers.what_comes_next(inhibited, events, influence(inhibited), None).answer
+    answer = what_comes_next(inhibited, events, influence(inhibited), None).answer
     assert answer.startswith("In the next")
     assert "explosive" not in answer
 
 
 def test_a_long_sequence_is_tested_on_the_start_of_its_held_out_end(monkeypatch):
-    monkeypatch.setattr(_answers, "_RESIDUAL_CURVES", 1100)
+    monkeypatch.setattr(fit_section, "_RESIDUAL_CURVES", 1100)
     model = layer_of([[1.0, 0.0]])
     test = simulate(model, 2000.0).split(0.5)[1]
-    section = _answers.does_it_fit(model, test, True, False, {})
+    section = fit_section.does_it_fit(model, test, True, False, {})
     assert "the first part" in section.parts[0]
     assert 70 < int(section.parts[-1].rows[0][1]) < 130
 

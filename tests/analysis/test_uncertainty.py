@@ -9,10 +9,11 @@ from scipy import optimize, stats
 
 from benchmarks.calibration import CASES, GIVEN, RATES, Case, measure, network
 from memip_torch import Events, FitWarning, HawkesExpBasis, InputError, fit, simulate
-from memip_torch.analysis import excess, influence, uncertainty
-from memip_torch.analysis.inference import _q_values
-from memip_torch.analysis.refits import likelihood_ratios
-from memip_torch.analysis.unpenalised import unpenalised
+from memip_torch.analysis import influence, uncertainty
+from memip_torch.analysis.inference import excess
+from memip_torch.analysis.inference.refits import likelihood_ratios
+from memip_torch.analysis.inference.uncertainty import _q_values
+from memip_torch.analysis.inference.unpenalised import unpenalised
 
 PLAIN = GIVEN | {"penalty": 0.0, "progress": False}
 

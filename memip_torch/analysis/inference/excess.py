@@ -10,7 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from memip_torch.analysis.unpenalised import mean_rates
+from memip_torch.analysis.inference.unpenalised import mean_rates
 from memip_torch.estimation.objective import Objective
 from memip_torch.model.layouts import sources_per_event
 from memip_torch.model.links import Link

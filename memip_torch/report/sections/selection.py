@@ -1,45 +1,15 @@
-"""The report's last two sections: the data, and what the fit selected."""
+"""What the fit selected, and how it converged."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from memip_torch.analysis import plots
-from memip_torch.analysis._parts import Part, Picture, Section, Table
-from memip_torch.analysis._text import counted, duration, label, moment, number, per_unit
+from memip_torch.analysis._text import counted, label, number, per_unit
 from memip_torch.analysis.metrics import Model
 from memip_torch.estimation.result import FitResult
-from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis
-
-_TYPES_LISTED = 1000
-
-
-def the_data(events: Events, test: Events | None) -> Section:
-    sets = {"data": events} | ({} if test is None else {"held out": test})
-    facts = [_facts(part) for part in sets.values()]
-    summary = Table(["", *sets], [[name, *(column[name] for column in facts)] for name in facts[0]])
-    counts = [part.types[part.scored()].bincount(minlength=part.num_types) for part in sets.values()]
-    order = counts[0].argsort(descending=True, stable=True)[:_TYPES_LISTED].tolist()
-    rows = [[label(events.type_names[u], 80), str(u), *(f"{column[u]:,}" for column in counts)] for u in order]
-    title = "Events of each type" + f" (the busiest {_TYPES_LISTED:,})" * (events.num_types > _TYPES_LISTED)
-    notes = " ".join(dict.fromkeys(note for part in sets.values() for note in part.notes))
-    return Section("The data", "", [summary, Table(["type", "number", *sets], rows, folded=title), notes])
-
-
-def _facts(events: Events) -> dict[str, str]:
-    """Of the scored part: the held-out end of a sequence carries all earlier events as history."""
-    scored, since = events.scored(), events.since
-    ties = (events.times.diff() == 0) & (events.sequences.diff() == 0) & scored[1:]
-    return {
-        "events": f"{int(scored.sum()):,}",
-        "tied events (that repeat a time)": f"{int(ties.sum()):,}",
-        "sequences": f"{events.num_sequences:,}",
-        "types that occur": f"{int(events.types[scored].bincount().count_nonzero()):,} of {events.num_types:,}",
-        "time observed": duration(float((events.end - since).sum()), events.time_unit),
-        "from": moment(float(since.min()), events.time_unit, events.dated),
-        "to": moment(float(events.end.max()), events.time_unit, events.dated),
-    }
+from memip_torch.report import plots
+from memip_torch.report.parts import Part, Picture, Section, Table
 
 
 def the_model(model: Model, result: FitResult | None) -> Section:

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import torch
 
 from memip_torch.analysis._text import counted, label, listed, unit_name
-from memip_torch.analysis.inference import Uncertainty
-from memip_torch.analysis.inference import uncertainty as uncertainty_of
+from memip_torch.analysis.inference.uncertainty import Uncertainty
+from memip_torch.analysis.inference.uncertainty import uncertainty as uncertainty_of
 from memip_torch.analysis.kernel_integrals import influence
 from memip_torch.analysis.metrics import Model, as_seen_by
 from memip_torch.errors import InputError
@@ -56,9 +56,10 @@ def write_report(
     # These load matplotlib, which takes a while and which the package's other calls don't need.
     from jinja2 import Environment, StrictUndefined
 
-    from memip_torch.analysis import _answers, _background
-    from memip_torch.analysis._canvas import as_svg
-    from memip_torch.analysis._parts import Picture
+    from memip_torch.report.canvas import as_svg
+    from memip_torch.report.parts import Picture
+    from memip_torch.report.sections import certainty, data, fit, forecast, selection
+    from memip_torch.report.sections.influence import what_drives_what
 
     if horizon is not None:
         check_positive(horizon, "horizon")
@@ -74,17 +75,17 @@ def write_report(
     # Held-out events are the later history if they end later, as the end of a split sequence does.
     latest = test if test is not None and test.end.max() > events.end.max() else events
     sections = [
-        _answers.what_drives_what(model, table, uncertainty),
-        _answers.how_sure(model, events, table, uncertainty, truth),
-        _answers.does_it_fit(model, events if test is None else test, test is not None, skip_first, scores or {}),
-        _answers.what_comes_next(model, latest, table, horizon),
-        _background.the_data(events, test),
-        _background.the_model(model, result),
+        what_drives_what(model, table, uncertainty),
+        certainty.how_sure(model, events, table, uncertainty, truth),
+        fit.does_it_fit(model, events if test is None else test, test is not None, skip_first, scores or {}),
+        forecast.what_comes_next(model, latest, table, horizon),
+        data.the_data(events, test),
+        selection.the_model(model, result),
     ]
     figures = {p.name: p.figure for section in sections for p in section.parts if isinstance(p, Picture)}
     counts = (len(events), "event"), (events.num_types, "type"), (events.num_sequences, "sequence")
     unit = f"time in {unit_name(model.time_unit)}" if model.time_unit else "time in the data's own units"
-    template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     page = environment.from_string(template).render(
         title=label(title or "Hawkes process report", 200),

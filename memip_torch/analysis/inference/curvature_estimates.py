@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from memip_torch.analysis.refits import likelihood_ratios
-from memip_torch.analysis.unpenalised import affordable, feasible_near, mean_rates
+from memip_torch.analysis.inference.refits import likelihood_ratios
+from memip_torch.analysis.inference.unpenalised import affordable, feasible_near, mean_rates
 from memip_torch.estimation.design import Design
 from memip_torch.estimation.objective import Objective
 from memip_torch.estimation.timeline import Timeline

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from memip_torch.analysis import curvature_estimates
 from memip_torch.analysis._text import counted, duration, listed, type_index
-from memip_torch.analysis.curvature_estimates import Estimates
-from memip_torch.analysis.excess import excess_statistics
-from memip_torch.analysis.unpenalised import is_too_slow, unpenalised
+from memip_torch.analysis.inference import curvature_estimates
+from memip_torch.analysis.inference.curvature_estimates import Estimates
+from memip_torch.analysis.inference.excess import excess_statistics
+from memip_torch.analysis.inference.unpenalised import is_too_slow, unpenalised
 from memip_torch.errors import InputError
 from memip_torch.estimation.result import FitResult
 from memip_torch.model.basis import check_positive, check_share, decayed

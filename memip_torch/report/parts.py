@@ -1,10 +1,12 @@
-"""What a section of the report is made of. `report.html` lays these out."""
+"""What a section of the report is made of. `page.html` lays these out."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 from matplotlib.figure import Figure
+
+ROWS = 12  # of a table that lists the strongest edges or the busiest types
 
 
 @dataclass(frozen=True)

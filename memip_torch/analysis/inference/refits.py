@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from memip_torch.analysis.unpenalised import feasible_near
+from memip_torch.analysis.inference.unpenalised import feasible_near
 from memip_torch.estimation.objective import Objective
 from memip_torch.optim.newton import Newton
 

@@ -1,0 +1,232 @@
+"""The report's plots. Each returns a matplotlib figure, and touches neither pyplot nor any global setting."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from scipy.special import betaincinv
+from torch import Tensor
+
+from memip_torch.analysis._text import duration, label, per_unit, type_index, unit_name
+from memip_torch.analysis.forecasting import Forecast
+from memip_torch.analysis.inference.uncertainty import Uncertainty
+from memip_torch.analysis.kernel_integrals import Influence, influence
+from memip_torch.analysis.metrics import Model, type_names
+from memip_torch.analysis.residuals import GoodnessOfFit
+from memip_torch.baselines.mmel_model import MMEL
+from memip_torch.estimation.result import FitResult
+from memip_torch.model.basis import check_positive, decayed
+from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.report.canvas import BLUE, GREY, RED, QuietFigure, add_legend, panels, plain, ticks, tidy
+
+LABELLED_TYPES = 30  # with more, a heat map has no room for names
+Types = Sequence[int | str] | None
+
+
+def plot_influence(table: Influence, uncertainty: Uncertainty | None = None, *, types: Types = None) -> Figure:
+    """A heat map of the net integrals among `types` (by default all). Significant edges are marked if there is room."""
+    shown = list(range(len(table.net))) if types is None else [type_index(table.type_names, kind) for kind in types]
+    net, count = table.net[shown][:, shown].numpy(), len(shown)
+    names = [label(table.type_names[u], 22) for u in shown] if count <= LABELLED_TYPES else []
+    # In a large map a few strong edges would leave the others white.
+    largest = float(np.abs(net).max()) or 1.0
+    limit = largest if count <= 10 else float(np.quantile(np.abs(net), 0.99)) or largest
+    side = min(2.2 + 0.55 * count, 6.4) + 0.05 * max(map(len, names), default=0)
+    figure = QuietFigure((side + 1.4, side), layout="constrained")
+    axes = figure.add_subplot()
+    image = axes.imshow(net, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="none")
+    bar = figure.colorbar(image, shrink=0.8, format=ticks(), extend="both" if limit < largest else "neither")
+    bar.set_label("net integral of the kernel\n(red excites, blue inhibits)", **plain())
+    bar.ax.tick_params(labelsize=8)
+    axes.set_xlabel("source (the earlier event)", **plain(10))
+    axes.set_ylabel("target (the later event)", **plain(10))
+    if not names:
+        axes.set_title(f"{count:,} types, by number", **plain())
+        return figure
+    slant: dict[str, Any] = (
+        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if len("".join(names)) > 24 else {}
+    )
+    axes.set_xticks(range(count), names, **plain(8), **slant)
+    axes.set_yticks(range(count), names, **plain(8))
+    marked = np.zeros_like(net, bool) if uncertainty is None else uncertainty.significant[shown][:, shown].numpy()
+    dark = np.abs(net) > 0.6 * limit
+    if count <= 10:
+        for (u, v), value in np.ndenumerate(net):
+            text = (f"{value:.2g}" if 1e-3 <= abs(value) < 100 else f"{value:z.0f}") + "*" * int(marked[u, v])
+            axes.text(v, u, text, ha="center", va="center", color="w" if dark[u, v] else "k", **plain(10 - count / 3))
+    elif marked.any():
+        rows, columns = marked.nonzero()
+        axes.scatter(columns, rows, s=40, c=np.where(dark[marked], "w", "k"), marker="*", linewidths=0)
+    if marked.any():
+        axes.set_title("* significant", loc="right", **plain())
+    return figure
+
+
+@torch.no_grad()
+def plot_kernels(
+    model: Model,
+    uncertainty: Uncertainty | None = None,
+    *,
+    truth: Model = None,
+    edges: Sequence[tuple[int | str, int | str]] | None = None,
+    table: Influence | None = None,
+) -> Figure:
+    """The kernels of these `(target, source)` edges, by default the nine strongest, significant ones first.
+
+    `table` is `influence(model)`, if you have it already.
+    """
+    table, names, unit = table or influence(model), type_names(model), unit_name(model.time_unit)
+    pairs = [
+        (type_index(names, u), type_index(names, v)) for u, v in edges or table.strongest(9, uncertainty) or [(0, 0)]
+    ]
+    figure, grid = panels(
+        len(pairs), f"lag since the source event ({unit})", f"height (events {per_unit(model.time_unit)})"
+    )
+    for axes, (u, v) in zip(grid, pairs, strict=True):
+        scale = float(table.time_scale[u, v]) or 1.0
+        lags = 5 * scale * torch.linspace(0, 1, 200, dtype=torch.float64) ** 2
+        typical = float(table.absolute[u, v]) / scale
+        if isinstance(model, HawkesExpBasis) and _kernel(model, u, v, lags).abs().max() > 30 * typical:
+            # A spike and a long tail can only be seen together on logarithmic axes.
+            lags = torch.logspace(math.log10(0.1 / float(model.rates.max())), math.log10(10 * scale), 200).double()
+            _logarithmic(axes, 10.0 ** math.ceil(math.log10(typical)))
+        true = None if truth is None else _kernel(truth, _in(truth, names[u]), _in(truth, names[v]), lags)
+        band = uncertainty.kernel_band(u, v, lags) if uncertainty else None
+        _curves(axes, lags, _kernel(model, u, v, lags), true, uncertainty, band)
+        width = 17 if len(pairs) > 2 else 24
+        axes.set_title(f"{label(names[v], width)} → {label(names[u], width)}", **plain())
+    figure.text(0.01, 0.99, "source → target", va="top", color=GREY, **plain())
+    add_legend(figure)
+    return figure
+
+
+@torch.no_grad()
+def plot_baselines(
+    model: Model, span: float, uncertainty: Uncertainty | None = None, *, truth: Model = None, types: Types = None
+) -> Figure:
+    """The baselines of `types`, by default the six highest, over the `span` of time after their origin.
+
+    They are drawn after the link, as the rates that there would be without any history.
+    """
+    check_positive(span, "span")
+    names, unit = type_names(model), unit_name(model.time_unit)
+    times = span * torch.linspace(0, 1, 400, dtype=torch.float64)
+    heights = _linked(model, model.baseline(times))
+    true = None if truth is None else _linked(truth, truth.baseline(times))
+    highest = heights.mean(1).argsort(descending=True, stable=True)[:6].sort().values.tolist()
+    shown = [type_index(names, kind) for kind in types or highest]
+    figure, grid = panels(len(shown), f"time ({unit})", f"baseline height (events {per_unit(model.time_unit)})")
+    for axes, u in zip(grid, shown, strict=True):
+        band = uncertainty.baseline_band(u, times) if uncertainty else None
+        if band:
+            band = _linked(model, band[0].expand_as(heights))[u], _linked(model, band[1].expand_as(heights))[u]
+        _curves(axes, times, heights[u], None if true is None else true[_in(truth, names[u])], uncertainty, band)
+        axes.set_title(label(names[u], 32), **plain())
+    add_legend(figure)
+    return figure
+
+
+def plot_qq(check: GoodnessOfFit, *, types: Types = None) -> Figure:
+    """Rescaled gaps against the unit exponential. By default: the three busiest types, and the worst of the others."""
+    if types is None:
+        tested = [u for u, p in enumerate(check.p_values) if p is not None]
+        busiest = sorted(tested, key=lambda u: -len(check.residuals[u]))[:3]
+        types = [*busiest, *sorted(set(tested) - set(busiest), key=lambda u: (check.p_values[u], u))[:3]]
+    figure, grid = panels(len(types), "quantile of the unit exponential", "rescaled gap")
+    for axes, u in zip(grid, (type_index(check.type_names, kind) for kind in types), strict=True):
+        theory, observed = (x.cpu().numpy() for x in check.quantiles(u))
+        count, p_value = len(check.residuals[u]), check.p_values[u]
+        ranks = -np.expm1(-theory) * count + 0.5
+        lower, upper = (-np.log1p(-betaincinv(ranks, count + 1 - ranks, q)) for q in (0.025, 0.975))
+        axes.fill_between(theory, lower, upper, color=GREY, alpha=0.18, linewidth=0, label="95% of a right model's")
+        axes.plot(theory, theory, color=GREY, linewidth=0.8)
+        axes.plot(theory, observed, ".", color=BLUE, markersize=3, label="observed")
+        verdict = "no events" if p_value is None else "p < 0.001" if p_value < 1e-3 else f"p = {p_value:.2g}"
+        axes.set_title(f"{label(check.type_names[u], 22)} ({verdict})", **plain())
+    add_legend(figure)
+    return figure
+
+
+def plot_forecast(ahead: Forecast, count: int = 12) -> Figure:
+    """Expected counts and their intervals, for the `count` busiest types."""
+    shown = ahead.expected.argsort(descending=True, stable=True)[:count].tolist()
+    figure = QuietFigure((6.4, 1.1 + 0.26 * len(shown)), layout="constrained")
+    axes, rows = tidy(figure.add_subplot()), range(len(shown))
+    axes.hlines(rows, ahead.lower[shown].cpu(), ahead.upper[shown].cpu(), BLUE, linewidth=6, alpha=0.25)
+    axes.plot(ahead.expected[shown].cpu(), rows, "o", color=BLUE, markersize=5, clip_on=False)
+    axes.set_yticks(rows, [label(ahead.type_names[u], 28) for u in shown], **plain())
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.set(ylim=(len(shown) - 0.4, -0.6), xlim=(0, None))
+    horizon = duration(ahead.horizon, ahead.time_unit)
+    axes.set_xlabel(f"events in the next {horizon}: mean and {100 * ahead.level:g}% interval", **plain())
+    return figure
+
+
+def plot_convergence(result: FitResult) -> Figure:
+    """The training log-likelihood and the Newton decrement at each step, over all the settings tried."""
+    figure, (left, right) = panels(2, "step (each setting tried starts a new line)", "")
+    steps = np.arange(1.0, len(result.history) + 1)
+    breaks = np.flatnonzero(np.diff([status.trial for status in result.history])) + 1
+    for axes, name in (left, "log_likelihood"), (right, "decrement"):
+        values = np.array([getattr(status, name) for status in result.history], dtype=float)
+        values[~np.isfinite(values) | ((values <= 0) & (axes is right))] = np.nan
+        axes.plot(*(np.insert(x, breaks, np.nan) for x in (steps, values)), ".-", color=BLUE, markersize=3, linewidth=1)
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        if axes is right and np.isfinite(values).any():
+            axes.set_yscale("log")
+            axes.yaxis.set(major_locator=LogLocator(numticks=6), minor_locator=NullLocator(), major_formatter=ticks())
+    left.set_title("training log-likelihood per event", **plain())
+    right.set_title("Newton decrement (0 at the optimum)", **plain())
+    return figure
+
+
+def _kernel(model: Model, target: int, source: int, lags: Tensor) -> Tensor:
+    """One kernel, without the `d * d` that `model.kernel` would work out."""
+    if isinstance(model, HawkesExpBasis):
+        return model.X[target, source + 1].double().cpu() @ decayed(model.rates.double().cpu()[:, None], lags)
+    if isinstance(model, MMEL):
+        return replace(model, amplitudes=model.amplitudes[target, source]).kernel(lags).cpu()
+    return model.kernel_at(torch.tensor([target]), torch.tensor([source]), lags) * (lags <= model.support)
+
+
+def _linked(model: Model, z: Tensor) -> Tensor:
+    """`[d, T]` intensities."""
+    return (model.activate(z.T.to(model.X.device)).T if isinstance(model, HawkesExpBasis) else z.clamp_min(0)).cpu()
+
+
+def _in(truth: Model, name: str) -> int:
+    return type_index(type_names(truth), name)
+
+
+def _curves(
+    axes: Axes,
+    times: Tensor,
+    fitted: Tensor,
+    true: Tensor | None,
+    uncertainty: Uncertainty | None,
+    band: tuple[Tensor, Tensor] | None,
+) -> None:
+    axes.axhline(0, color=GREY, linewidth=0.6)
+    axes.plot(times, fitted, color=BLUE, label="fit")
+    if true is not None:
+        axes.plot(times, true, "--", color=RED, linewidth=1.2, label="truth")
+    if uncertainty and band and band[0].isfinite().any():
+        axes.fill_between(times, *band, color=BLUE, alpha=0.2, linewidth=0, label=f"{100 * uncertainty.level:g}% band")
+    axes.set_xlim(float(times[0]), float(times[-1]))
+
+
+def _logarithmic(axes: Axes, linear_below: float) -> None:
+    axes.set_xscale("log")
+    axes.set_yscale("symlog", linthresh=linear_below)
+    axes.xaxis.set_major_locator(LogLocator(numticks=4))
+    axes.locator_params("y", numticks=6)
+    for axis in axes.xaxis, axes.yaxis:
+        axis.set(major_formatter=ticks(), minor_locator=NullLocator())

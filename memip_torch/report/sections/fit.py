@@ -1,0 +1,104 @@
+"""Whether the model fits: its scores, and the test of its residuals."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from scipy.special import bdtrc
+
+from memip_torch.analysis._text import (
+    label,
+    listed,
+    number,
+    p_equals,
+    per_unit,
+    probability,
+)
+from memip_torch.analysis.metrics import Model
+from memip_torch.analysis.residuals import GoodnessOfFit, goodness_of_fit
+from memip_torch.estimation.sampling import sample
+from memip_torch.events import Events
+from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.report import plots
+from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
+
+_RESIDUAL_CURVES = 3e6  # (event, type) pairs that the test of fit integrates
+_SCORES = {
+    "log_likelihood": "log-likelihood per event",
+    "zero_intensity_events": "impossible events",
+    "log_likelihood_positive": "log-likelihood without them",
+    "auc": "AUC of the type",
+    "accuracy": "accuracy of the type",
+    "pred": "Pred",
+    "diff": "Diff",
+    "events": "events",
+}
+
+
+def does_it_fit(
+    model: Model, events: Events, held_out: bool, skip_first: bool, scores: Mapping[str, Mapping[str, float]]
+) -> Section:
+    title, parts, tested = "Does the model fit?", _scores(scores, per_unit(model.time_unit)), _sample(events)
+    if not isinstance(model, HawkesExpBasis):
+        return Section(title, "There is no test of fit for an MMEL model.", parts)
+    if not tested.scored(skip_first).any():
+        return Section(title, "Not tested: there are no events to score.", parts)
+    check = goodness_of_fit(model, tested, skip_first)
+    tests = sorted((p, u) for u, p in enumerate(check.p_values) if p is not None)
+    text = (
+        "If the model is right, the gaps between a type's events, measured in expected events, are unit exponentials. "
+        "The Kolmogorov-Smirnov (KS) distance from that is 0 for a perfect fit. With enough events any approximate "
+        "model is rejected, so read the distance and the plots too."
+    )
+    if not held_out:
+        text += " On the events that a model was fitted to, the test is too lenient."
+    if tested is not events:
+        how = "a random sample of the sequences" if tested.num_sequences < events.num_sequences else "the first part"
+        used, scored = sum(map(len, check.residuals)), int(events.scored(skip_first).sum())
+        text += f" To save time the test took {how}: {used:,} of {scored:,} events."
+    if check.ties > 0.01 * len(tested):
+        text += " Many events repeat a time, and rounded times lower p even when the model is good."
+    rows = []
+    for p, u in tests[:ROWS]:
+        figures = f"{len(check.residuals[u]):,}", number(check.expected[u]), f"{check.statistics[u]:.3f}"
+        rows.append([label(check.type_names[u]), *figures, probability(p)])
+    caption = "Points on the line mean a good fit." + " The three busiest types, then the worst." * (len(tests) > 6)
+    header = ["type" if len(tests) <= ROWS else f"type (the {ROWS} worst)", "events", "expected", "KS distance", "p"]
+    parts += [text, Picture("qq", plots.plot_qq(check), caption), Table(header, rows)]
+    return Section(title, _verdict(check, tests, "held-out events" if held_out else "events"), parts)
+
+
+def _verdict(check: GoodnessOfFit, tests: list[tuple[float, int]], which: str) -> str:
+    failed, doubtful = [u for p, u in tests if p * len(tests) < 0.05], sum(p < 0.05 for p, _ in tests)
+    if failed:
+        names = listed([check.type_names[u] for u in failed], 3)
+        where = f" for {len(failed):,} of {len(tests):,} types: {names}" if len(tests) > 1 else ""
+        distance = max(check.statistics[u] or 0 for u in failed)
+        size = f"The misfit is {'small' if distance < 0.05 else 'clear'}: the KS distance reaches {distance:.2g}."
+        if check.ties > 0.1 * sum(map(len, check.residuals)):
+            size = f"The KS distance reaches {distance:.2g}, but so many times are tied that any model would fail."
+        return f"Not exactly. The test on the {which} rejects it (p {p_equals(check.p_value)}){where}. {size}"
+    # Under a right model the types' tests are independent, so many mild misfits count too.
+    if bdtrc(doubtful - 1, len(tests), 0.05) < 0.005:
+        return f"Not exactly. On the {which}, {doubtful:,} of {len(tests):,} types have p < 0.05: too many for chance."
+    few = " They are too few to show much." * (sum(map(len, check.residuals)) < 100)
+    return f"No misfit was found on the {which} (p {p_equals(check.p_value)}).{few}"
+
+
+def _scores(scores: Mapping[str, Mapping[str, float]], per: str) -> list[Part]:
+    keys = [key for key in _SCORES if any(row.get(key) for row in scores.values())]
+    if not keys:
+        return []
+
+    def cell(value: float | None) -> str:
+        return "" if value is None else f"{value:,}" if isinstance(value, int) else f"{value:.4f}"
+
+    rows = [[label(name), *(cell(row.get(key)) for key in keys)] for name, row in scores.items()]
+    text = f"Higher scores are better{', except for Diff' * ('diff' in keys)}. Log-likelihoods are for rates {per}."
+    return [Table(["model", *(_SCORES[key] for key in keys)], rows), text]
+
+
+def _sample(events: Events) -> Events:
+    """Few enough events to integrate in about a second."""
+    share = _RESIDUAL_CURVES / (events.num_types + 10) / (int(events.scored().sum()) + events.num_sequences)
+    return sample(events, max(int(share * int(events.scored().sum())), 1))
