@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,70 @@ def as_floats(values: Any, name: str) -> Tensor:
         raise InputError(
             f"{name} must be plain numbers ({error}). For date-times, text or nested lists use read_events."
         ) from None
+
+
+def as_columns(
+    values: Any,
+    noun: str,
+    rows: int,
+    row_noun: str,
+    device: torch.device,
+    names: Sequence[str] | None = None,
+    taken: Sequence[str] = (),
+) -> tuple[Tensor, list[str]]:
+    """Finite `[rows, c]` floats and their names, none among `taken`, from `[rows]`, `[rows, c]` or columns by name."""
+    if hasattr(values, "columns"):  # a data frame
+        values = {name: values[name] for name in values.columns}
+    named = isinstance(values, Mapping)
+    parts = {f"The {noun} {name!r}": x for name, x in values.items()} if named else {f"The {noun}s": values}
+    columns = [as_floats(x, label).to(device) for label, x in parts.items()]
+    for label, column in zip(parts, columns, strict=True):
+        if column.ndim not in ((1,) if named else (1, 2)) or len(column) != rows:
+            raise InputError(
+                f"{label} must have one row for each {row_noun} ({rows:,}), got shape {tuple(column.shape)}."
+            )
+    if not columns or not (table := torch.column_stack(columns)).shape[1]:
+        raise InputError(f"The {noun}s have no columns. Give at least one, or leave them out.")
+    count = table.shape[1]
+    if names is None and named:
+        names = list(values)
+    elif names is None:
+        names = [noun] if count == 1 and not taken else [f"{noun}_{len(taken) + k}" for k in range(count)]
+    names = [names] if isinstance(names, str) else [str(name) for name in names]
+    if len(names) != count or len({*names, *taken}) != count + len(taken):
+        raise InputError(f"Give each of the {count} {noun}s a name of its own, not yet in use; got {names}.")
+    if (place := first_true(~table.isfinite().flatten())) is not None:
+        row, column_index = divmod(place, count)
+        raise InputError(
+            f"The {noun} {names[column_index]!r} is {table[row, column_index].item()} in row {row}: missing or not "
+            "finite. Fill it in, or remove that row."
+        )
+    return table, names
+
+
+def unpadded(values: Any, name: str, mask: Tensor) -> Any:
+    """The entries of `[B, L, ...]` values, or of each in a dict, at which the `[B, L]` mask is true."""
+    if isinstance(values, Mapping):
+        return {key: unpadded(column, name, mask) for key, column in values.items()}
+    values = as_floats(values, name).to(mask.device)
+    if values.shape[:2] != mask.shape:
+        raise InputError(f"{name} must start with the shape of times, {tuple(mask.shape)}, got {tuple(values.shape)}.")
+    return values[mask]
+
+
+def as_known_codes(sequences: Any, times: Tensor, count: int, names: Sequence[str] | None) -> Tensor:
+    """`[M]`: for each of `times`, the index of one of `count` sequences, which is given by index or by name."""
+    codes, labels, found = as_codes(sequences, "sequences", times, None, None)
+    if labels is None:
+        if found > count:
+            raise InputError(
+                f"sequences holds {found - 1}, but the events' sequences are 0 .. {count - 1}. Give names as text."
+            )
+        return codes
+    index = {name: code for code, name in enumerate(names or map(str, range(count)))}
+    if unknown := [label for label in labels if label not in index]:
+        raise InputError(f"The events have no sequence {unknown[0]!r}. Correct the name, or remove its rows.")
+    return codes.new_tensor([index[label] for label in labels])[codes]
 
 
 def as_codes(

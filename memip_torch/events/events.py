@@ -9,10 +9,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from memip_torch._arrays import as_codes, as_floats, first_true, require_count, sorting_order
+from memip_torch._arrays import (
+    as_codes,
+    as_columns,
+    as_floats,
+    as_known_codes,
+    first_true,
+    require_count,
+    sorting_order,
+    unpadded,
+)
 from memip_torch.errors import InputError
-
-SECONDS_PER_UNIT = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "w": 604800.0}
+from memip_torch.events import intervals
+from memip_torch.events.clocks import SECONDS_PER_UNIT, as_times
+from memip_torch.events.covariates import StepSignal, checked_signal
+from memip_torch.events.gaps import read_gaps
+from memip_torch.events.opening_hours import OpeningHours
+from memip_torch.events.ties import first_of_equals, snapped_times
+from memip_torch.events.windows import checked_windows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +48,12 @@ class Events:
     scored_from: Tensor | None = None  # [S]: events up to this time are history only, and the integral starts here
     input_rows: Tensor | None = None  # [N]: each event's place in the input, when that was not already sorted
     notes: list[str] = field(default_factory=list)  # what a reader guessed or assumed
+    marks: Tensor | None = None  # [N, m] float64: numbers that each event carries, such as its size
+    mark_names: list[str] = field(default_factory=list)
+    gaps: Tensor | None = None  # [G, 2] sorted and disjoint: time not observed, in all sequences
+    opening_hours: OpeningHours | None = None  # their closed time is among the gaps, as far as the windows reach
+    time_zone: str | None = None  # of dated events' local clock
+    covariates: tuple[StepSignal, ...] = ()
 
     @classmethod
     def from_arrays(
@@ -48,12 +68,15 @@ class Events:
         *,
         type_names: Sequence[str] | None = None,
         time_unit: str | None = None,
+        marks: Any = None,
+        gaps: Any = None,
     ) -> Events:
         """Check and sort lists, NumPy arrays or tensors of one entry per event, given in any order.
 
         `types` and `sequences` are integers from 0, or text. `start` and `end` are scalars or one per sequence;
         `None` stands for each sequence's first or last event. Give `end` when you know it: the quiet time after the
         last event is evidence too, and without it the rates come out a little high. Text is numbered in sorted order.
+        `marks` are `[N]`, `[N, m]` or a dict by name. For `gaps` see `with_gaps`.
         """
         times = as_floats(times, "times")
         if times.ndim != 1:
@@ -65,18 +88,32 @@ class Events:
             windows = [as_floats(x, name) for name, x in (("start", start), ("end", end)) if x is not None]
             num_sequences = next((len(x) for x in windows if x.ndim == 1 and len(x) > 1), None)
         sequences, sequence_names, num_sequences = as_codes(sequences, "sequences", times, num_sequences, None)
-        start, end = _windows(times, sequences, num_sequences, start, end)
-        order = sorting_order(sequences, times, types)
-        if order is not None:
-            times, types, sequences = times[order], types[order], sequences[order]
+        start, end = checked_windows(times, sequences, num_sequences, start, end)
         names = names or [str(u) for u in range(num_types)]
-        return cls(times, types, sequences, start, end, names, time_unit, False, sequence_names, None, order)
+        events = cls(times, types, sequences, start, end, names, time_unit, False, sequence_names)
+        if marks is not None:
+            marks, mark_names = as_columns(marks, "mark", len(times), "event", times.device)
+            events = replace(events, marks=marks, mark_names=mark_names)
+        if (order := sorting_order(sequences, times, types)) is not None:
+            events = replace(events._rows(order), input_rows=order)
+        return events.with_gaps(gaps)
 
     @classmethod
     def from_padded(
-        cls, times: Any, types: Any, mask: Any = None, start: Any = 0.0, end: Any = None, num_types: int | None = None
+        cls,
+        times: Any,
+        types: Any,
+        mask: Any = None,
+        start: Any = 0.0,
+        end: Any = None,
+        num_types: int | None = None,
+        *,
+        marks: Any = None,
     ) -> Events:
-        """Read a batch as a `DataLoader` yields it: `[B, L]` times and types, and a mask that is true at events."""
+        """Read a batch as a `DataLoader` yields it: `[B, L]` times and types, and a mask that is true at events.
+
+        `marks` are `[B, L]`, `[B, L, m]` or a dict of `[B, L]` by name.
+        """
         times = as_floats(times, "times")
         types = (types if isinstance(types, Tensor) else as_floats(types, "types")).to(times.device)
         mask = torch.ones_like(times) if mask is None else as_floats(mask, "mask").to(times.device)
@@ -84,7 +121,9 @@ class Events:
             shapes = ", ".join(str(tuple(x.shape)) for x in (times, types, mask))
             raise InputError(f"times, types and mask must share one shape [batch, length], got {shapes}.")
         mask = mask.bool()
-        return cls.from_arrays(times[mask], types[mask], mask.nonzero()[:, 0], start, end, num_types, len(times))
+        marks = None if marks is None else unpadded(marks, "marks", mask)
+        sequences = mask.nonzero()[:, 0]
+        return cls.from_arrays(times[mask], types[mask], sequences, start, end, num_types, len(times), marks=marks)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -124,6 +163,10 @@ class Events:
             return False
         return not len(self) or int(sequence_sizes(self).max()) <= max(len(self) / 3, 20)
 
+    @property
+    def covariate_names(self) -> list[str]:
+        return [name for signal in self.covariates for name in signal.names]
+
     def counts(self) -> Tensor:
         """Events per type, `[d]`."""
         return torch.bincount(self.types, minlength=self.num_types)
@@ -136,12 +179,93 @@ class Events:
         if self.scored_from is not None:
             since = self.scored_from[self.sequences]
             scored &= (self.times > since) | (since == self.start[self.sequences])
+        if self.gaps is not None:
+            scored &= ~intervals.inside(self.gaps, self.times)
         return scored
+
+    def observed_time(self) -> Tensor:
+        """`[S]`: the length of each scored window, less its gaps."""
+        length = self.end - self.since
+        return (
+            length if self.gaps is None else (length - intervals.covered(self.gaps, self.since, self.end)).clamp_min(0)
+        )
+
+    def with_gaps(self, gaps: Any) -> Events:
+        """Add time that was not observed: a list of (start, end), opening hours, or a list of both.
+
+        Opening hours read "Mon-Fri 09:30-16:00 America/New_York". They and dates need dated events, or Unix times with
+        a `time_unit`. An event strictly inside a gap is history only.
+        """
+        if gaps is None:
+            return self
+        stated, hours = read_gaps(gaps, self.time_unit, self.time_zone)
+        events, closed = self, None
+        if hours is not None:
+            span = (float(self.start.detach().min()), float(self.end.detach().max()))
+            closed = hours.gaps(*span, self.time_unit, self.device)
+            zone = hours.time_zone or self.time_zone
+            events = replace(self, opening_hours=hours.within(self.opening_hours), time_zone=zone)
+        if (joined := intervals.union(self.gaps, stated.to(self.device), closed)) is not None:
+            events = replace(events, gaps=intervals.sparing(joined, self.times))
+        if hidden := int((self.scored() & ~events.scored()).sum()):
+            note = f"The gaps hold {hidden:,} of the {len(self):,} events. These are history only: not scored."
+            events = replace(events, notes=[*self.notes, note])
+        return events
+
+    def gaps_until(self, end: Any) -> Tensor | None:
+        """`[G, 2]`: the gaps, with those that the opening hours leave from the windows' end to the later `end`."""
+        known, end = float(self.end.detach().max()), float(as_floats(end, "end").detach().max())
+        if self.opening_hours is None or end <= known:
+            return self.gaps
+        return intervals.union(self.gaps, self.opening_hours.gaps(known, end, self.time_unit, self.device))
+
+    def with_covariates(
+        self, times: Any, values: Any, sequences: Any = None, names: Sequence[str] | None = None
+    ) -> Events:
+        """Add step signals: `values` (`[M]`, `[M, c]` or a dict by name) hold from each of `times` to the next.
+
+        `sequences` gives each row's sequence, by index or name. Without it, all sequences share the signals.
+        """
+        times = as_times(times, "times", self.time_unit, self.time_zone).to(self.device)
+        if times.ndim != 1 or not times.isfinite().all():
+            raise InputError("The times of covariates must be a flat list of finite numbers, one for each step.")
+        values, names = as_columns(values, "covariate", len(times), "time", self.device, names, self.covariate_names)
+        if sequences is not None:
+            sequences = as_known_codes(sequences, times, self.num_sequences, self.sequence_names)
+        signal = checked_signal(StepSignal(names, times, values, sequences), self.start.detach(), self.sequence_names)
+        return replace(self, covariates=(*self.covariates, signal))
+
+    def with_constants(self, values: Any, names: Sequence[str] | None = None) -> Events:
+        """Add covariates fixed in each sequence, such as a patient's age: `[S]`, `[S, c]` or a dict by name."""
+        count = self.num_sequences
+        values, names = as_columns(values, "covariate", count, "sequence", self.device, names, self.covariate_names)
+        return self.with_covariates(self.start.detach(), values, torch.arange(count, device=self.device), names)
+
+    def snapped(self, within: float) -> Events:
+        """Make ties of each run of rows that follow one another by at most `within`: all get the first one's time."""
+        times = snapped_times(self.times, self.sequences, within)
+        if torch.equal(times, self.times):
+            return self
+        return replace(self, times=times)._sorted()
+
+    def merge_ties(self, within: float = 0.0) -> Events:
+        """Make one event of the rows of one type that are tied after `snapped(within)`. It gets their largest marks."""
+        events = self.snapped(within)
+        first = first_of_equals(events.sequences, events.times, events.types)
+        if first.all():
+            return events
+        merged = events._rows(first)
+        if merged.marks is not None and events.marks is not None:
+            groups = (first.cumsum(0) - 1)[:, None].expand_as(events.marks)
+            marks = torch.full_like(merged.marks, -torch.inf).scatter_reduce(0, groups, events.marks, "amax")
+            merged = replace(merged, marks=marks)
+        note = f"Merged tied rows of one type: {len(self):,} rows became {len(merged):,} events."
+        return replace(merged, notes=[*self.notes, note])
 
     def to(self, device: torch.device | str) -> Events:
         """The same events on another device. Times stay float64."""
         moved: dict[str, Any] = {name: x.to(device) for name, x in vars(self).items() if isinstance(x, Tensor)}
-        return replace(self, **moved)
+        return replace(self, covariates=tuple(signal.to(device) for signal in self.covariates), **moved)
 
     def select(self, sequences: Any) -> Events:
         """Keep the sequences with these indices, in their present order, and number them from 0."""
@@ -158,6 +282,7 @@ class Events:
             end=self.end[keep],
             scored_from=None if self.scored_from is None else self.scored_from[keep],
             sequence_names=names and [name for name, wanted in zip(names, keep.tolist(), strict=True) if wanted],
+            covariates=tuple(signal.select(keep) for signal in self.covariates),
         )
 
     def until(self, end: Any) -> Events:
@@ -184,12 +309,12 @@ class Events:
         since = self.since
         cut = self.end - held_out * (self.end - since)
         # Cut halfway between two events, so that each part gets its share of a bursty sequence, whatever the unit.
-        sizes = torch.bincount(self.sequences[self.scored()], minlength=self.num_sequences)
-        if len(self) > 1:
-            after = sequence_sizes(self).cumsum(0)
+        scored = self.scored()
+        times, sizes = self.times[scored], torch.bincount(self.sequences[scored], minlength=self.num_sequences)
+        if len(times) > 1:
             tail = (held_out * sizes.double()).round().long()
-            first = (after - tail).clamp(1, len(self) - 1)
-            between = (self.times[first - 1] + self.times[first]) / 2
+            first = (sizes.cumsum(0) - tail).clamp(1, len(times) - 1)
+            between = (times[first - 1] + times[first]) / 2
             # Ties may put that point on the edge of the window, which would leave one part no time at all.
             cut = torch.where((tail > 0) & (tail < sizes) & (since < between) & (between < self.end), between, cut)
         return self.until(cut), replace(self, scored_from=cut)
@@ -219,8 +344,7 @@ class Events:
                 )
             note = f"Left out {int((~known).sum()):,} events whose type is not among the {len(names):,} kept."
             events = replace(events._rows(known), notes=[*self.notes, note])
-        order = sorting_order(events.sequences, events.times, events.types)
-        return events if order is None else events._rows(order)
+        return events._sorted()
 
     def in_unit(self, time_unit: str) -> Events:
         """The same events with time counted in another unit: ns, us, ms, s, min, h, d or w."""
@@ -232,42 +356,22 @@ class Events:
                 f"Give both a time_unit among {', '.join(SECONDS_PER_UNIT)}."
             )
         factor = SECONDS_PER_UNIT[self.time_unit] / SECONDS_PER_UNIT[time_unit]
-        clocks: dict[str, Any] = {name: getattr(self, name) for name in ("times", "start", "end", "scored_from")}
-        return replace(self, time_unit=time_unit, **{name: x * factor for name, x in clocks.items() if x is not None})
+        clocks = {name: getattr(self, name) for name in ("times", "start", "end", "scored_from", "gaps")}
+        scaled: dict[str, Any] = {name: x * factor for name, x in clocks.items() if x is not None}
+        covariates = tuple(replace(signal, times=signal.times * factor) for signal in self.covariates)
+        return replace(self, time_unit=time_unit, covariates=covariates, **scaled)
+
+    def _sorted(self) -> Events:
+        order = sorting_order(self.sequences, self.times, self.types)
+        return self if order is None else self._rows(order)
 
     def _rows(self, rows: Tensor) -> Events:
         rows = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows
         times, types, sequences = self.times[rows], self.types[rows], self.sequences[rows]
-        return replace(self, times=times, types=types, sequences=sequences, input_rows=None)
+        marks = None if self.marks is None else self.marks[rows]
+        return replace(self, times=times, types=types, sequences=sequences, marks=marks, input_rows=None)
 
 
 def sequence_sizes(events: Events) -> Tensor:
     """`[S]`: the events in each sequence."""
     return torch.searchsorted(events.sequences, torch.arange(events.num_sequences + 1, device=events.device)).diff()
-
-
-def _windows(times: Tensor, sequences: Tensor, count: int, start: Any, end: Any) -> tuple[Tensor, Tensor]:
-    """The checked `[S]` starts and ends. An empty sequence with a missing bound gets a window of length zero."""
-
-    def given(value: Any, name: str) -> Tensor:
-        bound = as_floats(value, name).to(times.device)
-        if bound.ndim > 1 or bound.numel() not in (1, count):
-            raise InputError(f"{name} must be a scalar or one per sequence ({count}), got shape {tuple(bound.shape)}.")
-        if not bound.isfinite().all():
-            raise InputError(f"{name} must be finite. Pass {name}=None to take it from the events.")
-        return bound.expand(count).contiguous()
-
-    if start is None:
-        empty = times.new_zeros(count) if end is None else given(end, "end")
-        start = empty.scatter_reduce(0, sequences, times, "amin", include_self=False)
-    start = given(start, "start")
-    end = start.scatter_reduce(0, sequences, times, "amax") if end is None else given(end, "end")
-    if (bad := first_true(end < start)) is not None:
-        raise InputError(f"Sequence {bad} has end={end[bad].item()} before start={start[bad].item()}. Swap them?")
-    inside_all = not len(times) or bool((times.min() >= start.max()) & (times.max() <= end.min()))
-    if not inside_all and (row := first_true((times < start[sequences]) | (times > end[sequences]))) is not None:
-        raise InputError(
-            f"times[{row}] = {times[row].item()} lies outside its window [{start[sequences[row]].item()}, "
-            f"{end[sequences[row]].item()}]. Widen start and end, or remove that row."
-        )
-    return start, end
