@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
 import psutil
 import torch
@@ -12,22 +14,34 @@ from memip_torch.errors import TooLargeError
 FEWER_TYPES = (
     "Keep the most frequent types, with events.top_types(1000) or top_types=1000 when reading, or lower the order."
 )
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def free_memory(device: torch.device) -> int:
-    """Bytes that can still be allocated on `device`, within the limits of a container and of `ulimit -v`."""
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
+    """Bytes that can still be allocated on `device`, within the limits of a container, a job and `ulimit -v`."""
+    if device.type == "cuda":  # the driver counts as taken what torch has freed and keeps for its next tensors
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
     process = psutil.Process()
     used, room = process.memory_info(), [psutil.virtual_memory().available]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            room.append(int(Path("/sys/fs/cgroup", name).read_text()) - used.rss)
-        except (OSError, ValueError):
-            continue
+    room += [limit - used.rss for limit in _cgroup_limits()]
     if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         room.append(limit - used.vms)
     return max(min(room), 0)
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """The memory limits of this process's control group and of all above it: SLURM and systemd set a nested one."""
+    groups = {"": "/", "memory": "/"}  # by controller; version 2 of cgroups names none
+    with suppress(OSError, ValueError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), group)
+    for controller, file in ("", "memory.max"), ("memory", "memory.limit_in_bytes"):
+        own = PurePosixPath(groups[controller].lstrip("/"))
+        for folder in own, *own.parents:
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                yield int((_CGROUPS / controller / folder / file).read_text())
 
 
 def require_memory(needed: float, device: torch.device, what: str, remedy: str = FEWER_TYPES) -> None:

@@ -11,14 +11,21 @@ def factorize(matrices: Tensor, jitters: tuple[float, ...] = (1e-12, 1e-9)) -> t
 
     Those that fail at first are tried again with each diagonal entry raised by a share `jitter` of itself.
     """
-    factors, errors = torch.linalg.cholesky_ex(matrices)
+    factors, failed = _attempt(matrices)
     for jitter in jitters:
-        if not (failed := errors != 0).any():
+        if not failed.any():
             break
         retried = matrices[failed]
         retried.diagonal(dim1=-2, dim2=-1).mul_(1 + jitter)
-        factors[failed], errors[failed] = torch.linalg.cholesky_ex(retried)
-    return factors, errors != 0
+        again = failed.clone()
+        factors[again], failed[again] = _attempt(retried)
+    return factors, failed
+
+
+def _attempt(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """CUDA reports no error for a matrix that holds NaN. A bad entry always reaches its row of the diagonal."""
+    factors, errors = torch.linalg.cholesky_ex(matrices)
+    return factors, (errors != 0) | ~factors.diagonal(dim1=-2, dim2=-1).isfinite().all(-1)
 
 
 def rough_inverse(matrices: Tensor) -> Tensor:

@@ -13,10 +13,11 @@ import torch
 from memip_torch.errors import InputError
 from memip_torch.model.layer import HawkesExpBasis, restore
 from memip_torch.model.storage import write_atomically
+from memip_torch.training.weights import take_layer
 
 CHECKPOINT_FILE = "checkpoint.ckpt"
-ENTRY = "memip_torch"  # our entry among Lightning's: version, settings, estimator and layer
-VERSION = 1
+ENTRY = "memip_torch"  # our entry among Lightning's: the version, and the estimator's state
+VERSION = 2  # in format 1 the layer was in our entry; now it is in Lightning's state_dict
 
 
 def write_checkpoint(checkpoint: dict[str, Any], path: str | os.PathLike[str]) -> None:
@@ -46,10 +47,18 @@ def our_entry(checkpoint: Any, name: str = "The checkpoint") -> dict[str, Any]:
     return entry
 
 
+def checkpoint_layer(checkpoint: dict[str, Any], name: str = "This") -> HawkesExpBasis:
+    entry = our_entry(checkpoint)
+    try:
+        if entry["version"] == 1:
+            return restore(entry["layer"]["settings"], entry["layer"]["tensors"])
+        if (layer := take_layer(dict(checkpoint["state_dict"]))) is None:
+            raise InputError("it holds no model")
+        return layer
+    except (InputError, KeyError, TypeError, ValueError, RuntimeError, OverflowError, AttributeError) as error:
+        raise InputError(f"{name} is a damaged checkpoint ({error}). Start the run again.") from None
+
+
 def load_checkpoint_model(path: str | os.PathLike[str]) -> HawkesExpBasis:
     """The best layer that a run had found when it wrote this checkpoint."""
-    entry = read_checkpoint(path)[ENTRY]
-    try:
-        return restore(entry["layer"]["settings"], entry["layer"]["tensors"])
-    except (KeyError, TypeError, ValueError, RuntimeError, OverflowError, AttributeError) as error:
-        raise InputError(f"{path} is a damaged checkpoint ({error}). Start the run again.") from None
+    return checkpoint_layer(read_checkpoint(path), str(path))

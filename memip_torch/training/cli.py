@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import gc
+import io
 import logging
 import math
 import os
@@ -25,13 +27,14 @@ from omegaconf.errors import OmegaConfBaseException
 from memip_torch.errors import FitWarning, InputError
 from memip_torch.training.arguments import explanation, for_hydra
 from memip_torch.training.config import CONFIG_FILE, config_folder, plain, resumed, shown
-from memip_torch.training.interrupts import Interrupted, handling_signals, interrupt
-from memip_torch.training.processes import is_first, under_torchrun
+from memip_torch.training.interrupts import Interrupted, deadline_after_signal, handling_signals, interrupt
+from memip_torch.training.processes import exit_at_once, is_first, under_torchrun
 
 log = logging.getLogger("memip_torch")
 
 # The readers turn their own OSErrors into InputErrors, so one that gets here is from writing the results.
 _MISTAKES = (InputError, HydraException, OmegaConfBaseException, yaml.YAMLError, OSError)
+_DEADLINE_SECONDS = 8.0  # to obey a signal: longer than a step's grace, and less than the 10 s that schedulers allow
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -58,6 +61,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     try:
         with (
+            _any_text(),
+            _few_collections(exiting=arguments is None),
             handling_signals(interrupt),
             # Hydra reads sys.argv only, and prints every exception's trace itself unless told to raise it.
             patch.object(sys, "argv", [program, *for_hydra(given)]),
@@ -65,8 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         ):
             hydra.main(str(config_folder()), "config", version_base="1.3")(job)()
     except Interrupted as interruption:
-        if is_first():
-            print("\nInterrupted.", *getattr(interruption, "__notes__", []), file=sys.stderr)
+        _say_interrupted(getattr(interruption, "__notes__", []))
         sys.exit(128 + interruption.number)
     except mistakes as error:
         report(error)
@@ -84,16 +88,58 @@ def _run(cfg: DictConfig, command: str) -> dict[str, Any]:
             raise InputError("--multirun does not work under torchrun. Give each job its own command.")
         print(f"\nJob {settings.job.num}: {' '.join(overrides)}", flush=True)
     earlier = _last_saved(folder) if config["resume"] is None else None
+
+    def how_to_carry_on() -> list[str]:
+        if _last_saved(folder) in (None, earlier):  # the run had not begun, and there is nothing to resume
+            return []
+        start = "torchrun [the same flags] train.py" if under_torchrun() else command
+        return [f"To carry on:\n  {start} {shlex.quote(f'resume={shown(folder)}')}"]
+
+    def give_up(number: int) -> None:
+        _say_interrupted(how_to_carry_on())
+        exit_at_once(128 + number)
+
     try:
-        with _messages(folder / "train.log", bool(settings.verbose)):
+        with _messages(folder / "train.log", bool(settings.verbose)), deadline_after_signal(_DEADLINE_SECONDS, give_up):
             from memip_torch.training.job import run
 
             return run(config, folder)
     except Interrupted as interruption:
-        if _last_saved(folder) not in (None, earlier):  # else the run had not begun, and there is nothing to resume
-            command = "torchrun [the same flags] train.py" if under_torchrun() else command
-            interruption.add_note(f"To carry on:\n  {command} {shlex.quote(f'resume={shown(folder)}')}")
+        for note in how_to_carry_on():
+            interruption.add_note(note)
         raise
+
+
+def _say_interrupted(notes: list[str]) -> None:
+    if is_first():
+        print("\nInterrupted.", *notes, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _any_text() -> Iterator[None]:
+    """Print as an escape what the output's encoding lacks, such as `Ł` in cp1252. Standard error does so already."""
+    with ExitStack() as undo:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            undo.callback(sys.stdout.reconfigure, errors=sys.stdout.errors)
+            sys.stdout.reconfigure(errors="backslashreplace")
+        yield
+
+
+@contextmanager
+def _few_collections(exiting: bool) -> Iterator[None]:
+    """Keep the garbage collector from walking again and again through the million objects of the libraries.
+
+    It would do so while they load, and when the process is `exiting`, for a quarter of the time of a short run.
+    """
+    young, middle, old = gc.get_threshold()
+    # Young cycles, which may hold large tensors, are collected as often as ever. Only full collections become rare.
+    gc.set_threshold(young, middle, 1000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(young, middle, old)
+        if exiting:
+            gc.freeze()
 
 
 def _last_saved(folder: Path) -> int | None:

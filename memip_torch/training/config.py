@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from memip_torch.errors import InputError
@@ -32,12 +33,18 @@ def plain(cfg: DictConfig) -> dict[str, Any]:
     return config
 
 
+def as_typed(path: object) -> Path:
+    """The file that a user means: relative to where the command was typed, though `hydra.job.chdir` has left there."""
+    file, home = Path(os.path.expanduser(str(path))), _typed_in()
+    return file if home == Path.cwd() else home / file
+
+
 def save_config(config: dict[str, Any], folder: Path) -> None:
     """Keep the options with absolute paths, so that the run resumes from any working folder."""
     config = copy.deepcopy(config) | {"resume": None}
     for group, key in ("dataset", "path"), ("dataset", "validation"), ("dataset", "test"), ("model", "path"):
         if type(config[group].get(key)) in (str, int):
-            config[group][key] = os.path.abspath(os.path.expanduser(str(config[group][key])))
+            config[group][key] = os.path.abspath(as_typed(config[group][key]))
     write_atomically(folder / CONFIG_FILE, yaml.safe_dump(config, sort_keys=False).encode())
 
 
@@ -59,4 +66,8 @@ def resumed(folder: Path, cfg: DictConfig, overrides: list[str]) -> dict[str, An
 
 def shown(folder: Path) -> Path:
     """`folder` as a user would type it."""
-    return folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+    return folder.relative_to(_typed_in()) if folder.is_relative_to(_typed_in()) else folder
+
+
+def _typed_in() -> Path:
+    return Path(HydraConfig.get().runtime.cwd) if HydraConfig.initialized() else Path.cwd()

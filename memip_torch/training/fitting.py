@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,9 +17,12 @@ from memip_torch.estimation.settings import Settings
 from memip_torch.model.layer import HawkesExpBasis, load
 from memip_torch.model.storage import MODEL_FILE
 from memip_torch.training.checkpoint import CHECKPOINT_FILE, load_checkpoint_model
+from memip_torch.training.config import as_typed
 from memip_torch.training.data import Data
 from memip_torch.training.options import checked, duration, of_kind
 from memip_torch.training.processes import is_first, process_group, under_torchrun
+
+WITHOUT_LIGHTNING = ("mmel", "poisson")
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ def saved_model(path: Any, folder: Path) -> HawkesExpBasis:
     """The model in a file, a checkpoint, or the folder of a run, finished or not. `folder` is the present run's."""
     if of_kind(path, str | None, "model.path") is None:
         raise InputError("model=saved needs a model. Add model.path=RUN_FOLDER.")
-    file = Path(os.path.expanduser(str(path)))
+    file = as_typed(path)
     if file.is_dir():
         unfinished = (file / CHECKPOINT_FILE).is_file() and not (file / MODEL_FILE).is_file()
         file /= CHECKPOINT_FILE if unfinished else MODEL_FILE
@@ -56,7 +58,7 @@ def prepare_fit(config: dict[str, Any], data: Data, folder: Path) -> Callable[[]
     if options.get("period") is not None:
         options["period"] = duration(options["period"], data.train.time_unit, "period")
     options = _given(options)
-    if name in ("mmel", "poisson"):
+    if name in WITHOUT_LIGHTNING:
         protocols = {key: options[key] for key in options.keys() & {"skip_first", "repeats"}}
         _check_events(data, checked(Settings, protocols, "model") | {"order": 1})
     if name == "mmel":

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import signal
+import socket
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class Interrupted(BaseException):
@@ -23,10 +26,62 @@ def interrupt(number: int) -> None:
 @contextmanager
 def handling_signals(handler: Callable[[int], None]) -> Iterator[None]:
     """Pass SIGINT and SIGTERM to `handler`. Python allows this in the main thread only; elsewhere it does nothing."""
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    numbers = _SIGNALS if _in_main_thread() else ()
     before = {number: signal.signal(number, lambda received, _: handler(received)) for number in numbers}
     try:
         yield
     finally:
         for number, previous in before.items():
             signal.signal(number, signal.SIG_DFL if previous is None else previous)
+
+
+@contextmanager
+def repeating_signal(number: int, seconds: float) -> Iterator[None]:
+    """Send the main thread this signal after `seconds`, unless the block has ended by then."""
+    if hasattr(signal, "pthread_kill"):  # which also wakes it from a wait
+        timer = threading.Timer(seconds, signal.pthread_kill, (threading.main_thread().ident, number))
+    else:
+        timer = threading.Timer(seconds, signal.raise_signal, (number,))
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
+
+
+@contextmanager
+def deadline_after_signal(seconds: float, give_up: Callable[[int], None]) -> Iterator[None]:
+    """Call `give_up` from another thread, if the block is still running `seconds` after SIGINT or SIGTERM.
+
+    Python runs a handler only between two calls into a library, and one factorisation or one read can take minutes.
+    But it writes the signal's number to the wakeup socket at once.
+    """
+    if not _in_main_thread():
+        yield
+        return
+    ended = threading.Event()
+    reader, writer = socket.socketpair()
+
+    def watch() -> None:
+        while (received := reader.recv(1)) and received[0] not in _SIGNALS:
+            pass
+        if received and not ended.wait(seconds):
+            give_up(received[0])
+
+    with reader, writer:
+        writer.setblocking(False)
+        before = signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
+        thread = threading.Thread(target=watch, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            ended.set()
+            signal.set_wakeup_fd(before)
+            writer.shutdown(socket.SHUT_WR)
+            thread.join()
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()

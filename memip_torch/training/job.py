@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import logging
 import math
 import time
 from collections.abc import Iterator
@@ -24,13 +23,12 @@ from memip_torch.training.checkpoint import CHECKPOINT_FILE
 from memip_torch.training.comparison import Scores, compare
 from memip_torch.training.config import save_config
 from memip_torch.training.data import Data, load_data
-from memip_torch.training.fitting import Fitted, prepare_fit, saved_model, skips_first
+from memip_torch.training.fitting import WITHOUT_LIGHTNING, Fitted, prepare_fit, saved_model, skips_first
 from memip_torch.training.forecasting import prepare_forecast
 from memip_torch.training.options import checked, duration, of_kind
 from memip_torch.training.processes import is_first
+from memip_torch.training.progress import Stage
 from memip_torch.training.summary import describe, summary
-
-log = logging.getLogger(__name__)
 
 _RESULTS = ("report.html", "metrics.json", MODEL_FILE, "mmel.safetensors", "influence.csv", "forecast.csv")
 
@@ -53,6 +51,7 @@ class _Findings:
     scores: dict[str, Scores] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     sections: list[str] = field(default_factory=list)
+    stage: Stage = field(default_factory=lambda: Stage("Reading the data"))
 
     @contextmanager
     def timing(self, name: str) -> Iterator[None]:
@@ -85,15 +84,18 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     report, found = _Report(**checked(_Report, config["report"], "report")), _Findings()
     if report.sample < 100 or not report.seconds > 0:
         raise InputError("report.sample must be at least 100 events, and report.seconds above 0.")
-    with found.timing("total"):
+    with found.timing("total"), found.stage.shown(config["trainer"].get("progress") is not False):
         saved = saved_model(config["model"]["path"], folder) if config["model"]["name"] == "saved" else None
         with found.timing("data"):
             data = load_data(config["dataset"], seed, saved)
         make_forecast = prepare_forecast(config, data, saved)
         if saved is None:
+            found.stage.name = "Fitting: getting ready"
             fit = prepare_fit(config, data, folder)
             _begin(config, folder)
-            log.info("Fitting %s", describe(data.train))
+            found.stage.begin("Fitting", describe(data.train))
+            if config["model"]["name"] not in WITHOUT_LIGHTNING:
+                found.stage.name = None  # the trainer shows its steps
             with found.timing("fit"):
                 fitted = fit()
         else:
@@ -107,7 +109,7 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
         _write_metrics(found.metrics, folder)
         with found.timing("report"):
             if make_forecast is not None:
-                log.info("Forecasting")
+                found.stage.begin("Forecasting")
                 with found.optional("forecast"):
                     found.sections.append(make_forecast(fitted.model, folder / "forecast.csv"))
             if report.compare and saved is None and found.scores:
@@ -154,7 +156,7 @@ def _score(fitted: Fitted, data: Data, found: _Findings) -> None:
             found.metrics["val/log_likelihood"] = scores[-1]
     if data.test is None:
         return
-    log.info("Scoring %s", describe(data.test, fitted.skip_first))
+    found.stage.begin("Scoring", describe(data.test, fitted.skip_first))
     with found.timing("score"), found.optional("test scores"):
         try:
             tested = score(fitted.model, data.test, skip_first=fitted.skip_first, truth=data.truth)
@@ -170,7 +172,7 @@ def _score(fitted: Fitted, data: Data, found: _Findings) -> None:
 
 
 def _compare(fitted: Fitted, data: Data, report: _Report, seed: int, found: _Findings) -> None:
-    log.info("Comparing with Poisson and order 1 (report.compare=false skips this)")
+    found.stage.begin("Comparing", "with Poisson and order 1 (report.compare=false skips this)")
     with found.optional("comparison"):
         scores = found.scores["this model"]
         found.scores, notes = compare(
@@ -185,6 +187,7 @@ def _compare(fitted: Fitted, data: Data, report: _Report, seed: int, found: _Fin
 
 def _explain(fitted: Fitted, data: Data, html: bool, horizon: Any, folder: Path, found: _Findings) -> None:
     """The influence table and the report."""
+    found.stage.name = "Scoring the edges"
     table, errors = influence(fitted.model), None
     if fitted.result is not None:
         with found.optional("uncertainty"):
@@ -195,7 +198,7 @@ def _explain(fitted: Fitted, data: Data, html: bool, horizon: Any, folder: Path,
         return
     from memip_torch.report.page import write_report  # loads matplotlib
 
-    log.info("Writing the report")
+    found.stage.begin("Writing the report")
     with found.optional("report"):
         figures = write_report(
             folder / "report.html",

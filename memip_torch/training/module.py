@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
+import multiprocessing
+import pickle
+import secrets
+import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule, LightningModule
 from torch import nn
 
-from memip_torch.errors import InputError
+from memip_torch.errors import FitWarning, InputError
 from memip_torch.estimation.estimator import Estimator
 from memip_torch.estimation.result import FitResult
 from memip_torch.estimation.settings import Settings
 from memip_torch.events import Events
-from memip_torch.model.layer import HawkesExpBasis, restore
-from memip_torch.training.checkpoint import ENTRY, VERSION, our_entry
+from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.training.checkpoint import ENTRY, VERSION, checkpoint_layer, our_entry
+from memip_torch.training.step_log import BEST_VALIDATION, VALIDATION, StepLog
+from memip_torch.training.weights import as_bytes, as_tensor, layer_entries, take_layer
 
 
 class EventsDataModule(LightningDataModule):
@@ -32,10 +39,21 @@ class EventsDataModule(LightningDataModule):
         return itertools.count()
 
 
+@dataclass
+class _Kept:
+    """What was loaded or copied into a module. Held apart, so that torch doesn't take the layer for a submodule."""
+
+    layer: HawkesExpBasis | None = None
+    result: FitResult | None = None
+    estimator_state: dict[str, Any] | None = None  # from which the next fit resumes
+
+
 class HawkesModule(LightningModule):
     """`fit` as a Lightning module, with the same keywords. A training step is one step of Newton or L-BFGS.
 
-    It stops the trainer when the fit is done; `result()` then gives what `fit` returns.
+    An epoch ends with each new validation score, which is when `EarlyStopping` and `ModelCheckpoint` look at it. The
+    last epoch that `max_epochs` allows runs to the end of the fit. The module stops the trainer when the fit is done;
+    `result()` then gives what `fit` returns.
     """
 
     def __init__(self, **settings: Any) -> None:
@@ -48,8 +66,12 @@ class HawkesModule(LightningModule):
         # stay out of sight of DistributedDataParallel, which in turn refuses a module that has none.
         self.placeholder = nn.Parameter(torch.zeros(()))
         self._estimator: Estimator | None = None
-        self._restored: dict[str, Any] | None = None
-        self._trials_logged = 0
+        self._step_log: StepLog | None = None
+        self._kept = _Kept()
+        self._epoch_is_over = False
+        # Lightning brings only the state dict back from spawned processes, so there it also holds the pickled result.
+        # Its key is a secret between this module and its workers: no other state dict gets anything unpickled.
+        self._result_key, self._is_worker = f"result_{secrets.token_hex(16)}", False
 
     @property
     def estimator(self) -> Estimator:
@@ -58,12 +80,14 @@ class HawkesModule(LightningModule):
         return self._estimator
 
     def model(self) -> HawkesExpBasis:
-        """The best layer so far."""
-        if self._estimator is None and self._restored is not None:
-            return restore(self._restored["layer"]["settings"], self._restored["layer"]["tensors"])
-        return self.estimator.model()
+        """The best layer so far, or the one that was loaded."""
+        return self.estimator.model() if self._kept.layer is None else copy.deepcopy(self._kept.layer)
 
     def result(self) -> FitResult:
+        if self._kept.result is not None:
+            return self._kept.result
+        if self._estimator is None and self._kept.layer is not None:
+            raise InputError("This module holds a model, but not a finished fit. Take module.model(), or fit it.")
         if not self.estimator.done:
             raise InputError("The trainer stopped before the fit was done. Lift its limits, or take module.model().")
         return self.estimator.result()
@@ -73,6 +97,7 @@ class HawkesModule(LightningModule):
             raise InputError('The fit needs float64, which this device lacks. Pass accelerator="cpu" or "cuda".')
         if self.trainer.min_epochs or self.trainer.min_steps:
             raise InputError("The fit ends when it has converged. Leave out the trainer's min_epochs and min_steps.")
+        self._estimator, self._is_worker = None, False
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """Lightning calls this once the device, the process group and any checkpoint are in place."""
@@ -80,54 +105,94 @@ class HawkesModule(LightningModule):
         if not isinstance(data, EventsDataModule):
             raise InputError("Pass the events as trainer.fit(module, EventsDataModule(events)).")
         validation = None if data.validation is None else data.validation.to(self.device)
-        state, self._restored = self._restored and self._restored["estimator"], None
+        state, self._kept = self._kept.estimator_state, _Kept()
         distributed = self.trainer.world_size > 1
         self._estimator = Estimator(
             data.train.to(self.device), validation, self.settings, distributed=distributed, state=state
         )
-        self._trials_logged = len(self._estimator.trials)
+        self._step_log = StepLog(self._estimator)
+        self._show_step_size()
         return self._estimator.optimizer
+
+    def on_train_start(self) -> None:
+        assert self._step_log is not None
+        self._epoch_is_over = False
+        self._tell_callbacks(self._step_log.scores)  # those of a resumed fit
+
+    def on_train_batch_start(self, batch: int, batch_idx: int) -> int | None:
+        """-1 ends the epoch."""
+        over, self._epoch_is_over = self._epoch_is_over, False
+        return -1 if over else None
 
     def training_step(self, batch: int) -> None:
         if not self.estimator.done:  # it is, on resuming from a run's last checkpoint
             optimizer: Any = self.optimizers()
             self.estimator.step(optimizer)
+            self._kept = _Kept()
             self._log_step()
         if self.estimator.done:
             self.trainer.should_stop = True
 
+    def on_fit_end(self) -> None:
+        self._is_worker = self.trainer.strategy.launcher is not None and multiprocessing.parent_process() is not None
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        layer = self.model()
         checkpoint["optimizer_states"] = []  # the estimator's state covers its optimiser
-        checkpoint[ENTRY] = {
-            "version": VERSION,
-            "estimator": self.estimator.state_dict(),
-            "layer": {"settings": layer.settings(), "tensors": dict(layer.state_dict())},
-        }
+        state = self._kept.estimator_state if self._estimator is None else self._estimator.state_dict()
+        checkpoint[ENTRY] = {"version": VERSION, "estimator": state}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._restored = our_entry(checkpoint)
+        self._kept = _Kept(None, None, our_entry(checkpoint)["estimator"])
+        self._kept.layer = checkpoint_layer(checkpoint)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy gets the model and the result. The estimator, with its statistics, stays behind."""
+        kept = _Kept(self._model_if_any(), self._result_if_any(), self._kept.estimator_state)
+        return super().__getstate__() | {"_estimator": None, "_step_log": None, "_kept": kept}
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if (layer := self._model_if_any()) is not None:
+            destination.update(layer_entries(layer, prefix))
+        if self._is_worker:
+            destination[prefix + self._result_key] = as_tensor(pickle.dumps(self._result_if_any()))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *more: Any) -> None:
+        if (layer := take_layer(state_dict, prefix)) is not None:
+            self._kept.layer = layer
+        if (result := state_dict.pop(prefix + self._result_key, None)) is not None:
+            self._estimator, self._kept = None, _Kept(layer, pickle.loads(as_bytes(result)))
+        super()._load_from_state_dict(state_dict, prefix, *more)
+
+    def _model_if_any(self) -> HawkesExpBasis | None:
+        return None if self._estimator is None and self._kept.layer is None else self.model()
+
+    def _result_if_any(self) -> FitResult | None:
+        with warnings.catch_warnings(action="ignore", category=FitWarning):  # the result's notes say the same
+            return self.result() if self._estimator is not None and self._estimator.done else self._kept.result
 
     def _log_step(self) -> None:
-        """Straight to the loggers: `self.log` would cost more than a small problem's step."""
-        status, trials = self.estimator.status, self.estimator.trials
-        finished, self._trials_logged = trials[self._trials_logged :], len(trials)
-        if not finished and self.global_step % max(getattr(self.trainer, "log_every_n_steps", 1), 1):
-            return
-        values: dict[str, float | None] = {
-            "train/log_likelihood": status.log_likelihood,
-            "train/decrement": status.decrement,
-            "train/step_size": status.step_size,
-            "train/order": status.order,
-            "train/trial": status.trial,
-        }
-        if finished:
-            values |= {"val/log_likelihood": finished[-1].score, "val/best_log_likelihood": status.validation}
-        metrics = {name: value for name, value in values.items() if value is not None and np.isfinite(value)}
-        for logger in self.loggers:
-            logger.log_metrics(metrics, self.global_step)
-        if (best := metrics.get("val/best_log_likelihood")) is not None:  # for callbacks that monitor it
-            self.log("val/best_log_likelihood", best, prog_bar=True, logger=False, batch_size=1)
+        """Straight to the loggers and callbacks: `self.log` would round to float32, and cost more than a small step."""
+        assert self._step_log is not None
+        metrics, trainer = self._step_log.after_step(), self.trainer
+        scored = VALIDATION in metrics
+        self._epoch_is_over = scored and trainer.current_epoch + 1 != trainer.max_epochs
+        self._tell_callbacks(metrics)
+        self._show_step_size()
+        if scored or self.estimator.done or not self.global_step % max(getattr(trainer, "log_every_n_steps", 1), 1):
+            for logger in self.loggers:
+                logger.log_metrics(metrics, self.global_step)
+
+    def _tell_callbacks(self, metrics: dict[str, float]) -> None:
+        for name, value in metrics.items():
+            self.trainer.callback_metrics[name] = torch.tensor(value, dtype=torch.float64, device=self.device)
+        if BEST_VALIDATION in metrics:
+            self.trainer.progress_bar_metrics[BEST_VALIDATION] = metrics[BEST_VALIDATION]
+
+    def _show_step_size(self) -> None:
+        """For `LearningRateMonitor`. The line search sets the size of a step, and never reads this."""
+        history = self.estimator.history
+        self.estimator.optimizer.param_groups[0]["lr"] = history[-1].step_size if history else 1.0
 
 
 def _plain(value: Any) -> Any:

@@ -16,6 +16,7 @@ import torch
 from memip_torch.errors import InputError
 
 _GRACE_SECONDS = 20
+_other_ranks: list[subprocess.Popen[bytes]] = []  # those that this process has started
 
 
 def under_torchrun() -> bool:
@@ -54,8 +55,7 @@ def process_group(count: int, arguments: list[str]) -> Iterator[None]:
     Lightning's launcher would repeat our whole command in each, and so run every job of a sweep in each job.
     """
     environment, threads = dict(os.environ), torch.get_num_threads()
-    others: list[subprocess.Popen[bytes]] = []
-    finished = threading.Event()
+    others, finished = _other_ranks, threading.Event()
     try:
         if count > 1 and is_first() and not under_torchrun():
             _prepare_environment(count)
@@ -77,6 +77,14 @@ def process_group(count: int, arguments: list[str]) -> Iterator[None]:
             os.environ.clear()
             os.environ.update(environment)
             torch.set_num_threads(threads)
+        others.clear()
+
+
+def exit_at_once(status: int) -> None:
+    """End the run from any thread, whatever the main one is doing. Files are replaced atomically, so none is torn."""
+    for process in _other_ranks:
+        process.kill()
+    os._exit(status)
 
 
 def _prepare_environment(count: int) -> None:
@@ -99,6 +107,4 @@ def _watch(others: list[subprocess.Popen[bytes]], finished: threading.Event) -> 
     while not finished.wait(1):
         if any(process.poll() for process in others) and not finished.wait(_GRACE_SECONDS):
             print("Error: another process of this run has died. Try fewer trainer.devices.", file=sys.stderr)
-            for process in others:
-                process.kill()
-            os._exit(1)
+            exit_at_once(1)

@@ -1,8 +1,11 @@
 """The module, the trainer and the checkpoints, used from Python."""
 
 import csv
+import logging
 import os
 import signal
+import threading
+import time
 
 import numpy as np
 import pytest
@@ -14,6 +17,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from memip_torch import InputError, fit
 from memip_torch.training import EventsDataModule, HawkesModule, Interrupted, load_checkpoint_model, make_trainer
 from memip_torch.training.checkpoint import read_checkpoint
+from memip_torch.training.interrupts import deadline_after_signal, handling_signals
 
 FIXED = {"order": 3, "alpha": 1.0, "objective": "relaxed", "penalty": 1.0}
 SEARCHED = {"objective": "relaxed", "max_order": 3, "prior": "ridge"}
@@ -53,7 +57,9 @@ def test_lightning_takes_the_steps_of_fit_and_logs_them(tmp_path, events, search
         assert [float(row[f"train/{name}"]) for row in rows] == expected
         assert [event.value for event in board.Scalars(f"train/{name}")] == pytest.approx(expected, rel=1e-6)
     scores = [trial.score for trial in searched.trials if trial.score is not None and np.isfinite(trial.score)]
-    assert [float(row["val/log_likelihood"]) for row in rows if row["val/log_likelihood"]] == scores
+    logged = [float(row["val/log_likelihood"]) for row in rows if row["val/log_likelihood"]]
+    assert set(scores) <= set(logged) <= {*scores, *(status.validation for status in searched.history)}
+    assert trainer.callback_metrics["val/best_log_likelihood"] == max(logged)
     assert torch.equal(load_checkpoint_model(tmp_path / "checkpoint.ckpt").X, searched.model.X)
 
 
@@ -162,3 +168,31 @@ def test_the_bar_shows_only_on_a_terminal(tmp_path, events, capsys, monkeypatch,
     monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
     train(tmp_path, events, FIXED)
     assert ("Fitting [" in capsys.readouterr().err) == terminal
+
+
+def test_a_slow_step_shows_progress_and_is_abandoned_after_a_signal(tmp_path, events, monkeypatch, caplog):
+    def slow_step():
+        signal.raise_signal(signal.SIGTERM)
+        time.sleep(60)
+        pytest.fail("The step was waited for.")
+
+    monkeypatch.setattr("memip_torch.training.callbacks._GRACE_SECONDS", 1.1)
+    monkeypatch.setattr("memip_torch.training.progress.SECONDS_BETWEEN_LINES", 0.1)
+    with caplog.at_level(logging.INFO, "memip_torch"), pytest.raises(Interrupted, match="SIGTERM"):
+        train(tmp_path, events, FIXED, checkpoint_seconds=0, callbacks=[At(3, slow_step)])
+    assert sum("step 2," in line for line in caplog.messages) > 1
+    assert read_checkpoint(tmp_path / "checkpoint.ckpt")["global_step"] == 2
+    result, _ = train(tmp_path, events, FIXED, tmp_path / "checkpoint.ckpt")
+    assert result.log_likelihood == pytest.approx(fit(events, **FIXED).log_likelihood, rel=1e-7)
+
+
+def test_the_deadline_passes_only_if_a_signal_is_not_obeyed():
+    given_up = []
+    called = threading.Event()
+    with handling_signals(lambda _: None), deadline_after_signal(60, given_up.append):
+        signal.raise_signal(signal.SIGINT)
+    with handling_signals(lambda _: None), deadline_after_signal(0.01, lambda n: (given_up.append(n), called.set())):
+        assert not called.wait(0.1)
+        signal.raise_signal(signal.SIGTERM)
+        assert called.wait(60)
+    assert given_up == [signal.SIGTERM]

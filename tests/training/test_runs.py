@@ -1,6 +1,7 @@
 """Whole runs of the command line, in this process."""
 
 import csv
+import io
 import json
 import math
 import shlex
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from memip_torch import Events, HawkesExpBasis, fit, load
@@ -223,3 +225,19 @@ def test_an_experiment_gets_its_options_and_the_folder(command, monkeypatch):
     finished = command("experiment=figure1", "seed=4")
     command("resume=run")
     assert [(node.name, node.seed, folder) for node, folder in calls] == [("figure1", 4, finished.folder)] * 2
+
+
+def test_names_that_the_output_cannot_encode_are_escaped(command, events, write_csv, monkeypatch):
+    write_csv("log.csv", replace(events, type_names=["Łódź", "view"]))
+    output = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    monkeypatch.setattr("sys.stdout", output)
+    assert command(*FILE, *FIX).status == 0
+    assert "\\u0141ód\\u017a" in output.buffer.getvalue().decode("cp1252")
+    assert output.errors == "strict"
+
+
+def test_a_models_path_is_from_where_the_command_was_typed(command, poisson, tmp_path):
+    options = ["dataset=file", f"dataset.path={tmp_path / 'log.csv'}", "dataset.drop_unknown=true"]
+    finished = command("model=saved", "model.path=old", *options, "hydra.job.chdir=true")
+    assert "In run: " in finished.out
+    assert yaml.safe_load((finished.folder / "config.yaml").read_text())["model"]["path"] == str(tmp_path / "old")

@@ -1,0 +1,51 @@
+"""Signs of life. They come from a thread, so that they go on while one step, or one file, takes minutes."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+log = logging.getLogger(__name__)
+
+SECONDS_BETWEEN_LINES = 5.0  # a user who sees nothing for twice as long suspects a hang
+
+
+@contextmanager
+def every(seconds: float, show: Callable[[float], None]) -> Iterator[None]:
+    """Call `show` with the time elapsed, at this interval, until the block ends."""
+    began, ended = time.monotonic(), threading.Event()
+
+    def repeat() -> None:
+        while not ended.wait(seconds):
+            show(time.monotonic() - began)
+
+    thread = threading.Thread(target=repeat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
+
+
+class Stage:
+    """What a run is doing, for a line every few seconds. It has no `name` while something else shows progress."""
+
+    def __init__(self, name: str | None = None) -> None:
+        self.name = name
+
+    def begin(self, name: str, details: str = "") -> None:
+        self.name = name
+        log.info("%s", f"{name} {details}".rstrip())
+
+    @contextmanager
+    def shown(self, enabled: bool = True) -> Iterator[None]:
+        def show(elapsed: float) -> None:
+            if enabled and (name := self.name):
+                log.info("%s ... %.0f s", name, elapsed)
+
+        with every(SECONDS_BETWEEN_LINES, show):
+            yield
