@@ -1,0 +1,1 @@
+"""Rival explanations: what makes events occur together without one causing another."""

@@ -1,0 +1,221 @@
+"""Fold events onto one period, and test whether the folded pattern repeats from period to period.
+
+Bursts make counts far noisier than Poisson counts. So the noise is measured here, as the disagreement between rows:
+each row is one period, or several in a row where events are few.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from memip_torch.events import Events, intervals
+from memip_torch.events.clocks import FIRST_WEEKDAY, ROUNDING, zone_offsets
+
+FEWEST_EVENTS = 50  # for a rhythm to show, in all or in one type
+_MOST_TYPES = 8  # the busiest types are also looked at one by one
+_MOST_ROWS = 48  # more would hardly measure the noise better
+_TEST_CELLS = 144  # of a period: ten minutes of a day
+_HARMONICS_PER_ROW = 4  # with more, two bursts that fall on the same phase by chance would pass for a rhythm
+_LOUDEST = 1.5  # times the median row: a row that varies more is scaled down to this
+_FEW_WEEKS = 20  # with more, whole weeks confirm one another well enough
+_TICK_SAMPLE = 2000  # events, enough to show a clock's ticks
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The scored events, and the pieces of time in which they could occur, on the local clock."""
+
+    times: Tensor  # [n]
+    groups: Tensor  # [n]: 0 .. num_busy - 1 for the busiest types, and num_busy for all others
+    num_busy: int
+    pieces: Tensor  # [m, 2]
+    at_risk: Tensor  # [m]: how many sequences are observed during each piece
+
+    @classmethod
+    def of(cls, events: Events, time_zone: str | None = None) -> Observed | None:
+        """None if there are too few events."""
+        times, since, end = events.times, events.since, events.end
+        # A window may have been drawn around its events. Those on its edges then say nothing of the rate.
+        kept = events.scored() & (times > since[events.sequences]) & (times < end[events.sequences])
+        times, types = times[kept], events.types[kept]
+        if len(times) < FEWEST_EVENTS:
+            return None
+        sizes, busiest = types.bincount(minlength=events.num_types).sort(descending=True, stable=True)
+        num_busy = min(int((sizes >= FEWEST_EVENTS).sum()), _MOST_TYPES) if sizes[0] < len(times) else 0
+        changes, offsets = times[:0], times.new_zeros(1)
+        if time_zone is not None and events.time_unit is not None:
+            span = float(since.min()), float(end.max())
+            changes, offsets = zone_offsets(time_zone, events.time_unit, *span, events.device)
+        cuts = torch.cat([since, end, changes, times[:0] if events.gaps is None else events.gaps.flatten()]).unique()
+        middles = (cuts[:-1] + cuts[1:]) / 2
+        at_risk = torch.bucketize(middles, since.sort().values) - torch.bucketize(middles, end.sort().values)
+        if events.gaps is not None:
+            at_risk = at_risk * ~intervals.inside(events.gaps, middles)
+        if not (used := at_risk > 0).any():
+            return None
+        pieces = torch.stack([cuts[:-1], cuts[1:]], 1) + offsets[torch.bucketize(middles, changes)][:, None]
+        if time_zone is not None:
+            times = times + offsets[torch.bucketize(times, changes, right=True)]
+        return cls(times, busiest.argsort().clamp_max(num_busy)[types], num_busy, pieces[used], at_risk[used].double())
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return float(self.pieces.min()), float(self.pieces.max())
+
+    def shifted(self, by: float) -> Observed:
+        return replace(self, times=self.times + by, pieces=self.pieces + by)
+
+    def exposure(self, period: float, cells: Tensor, firsts: Tensor) -> Tensor:
+        """`[rows, C]`: the time observed between the phases `cells`, `[C + 1]` from 0 to 1, in periods.
+
+        Row `r` begins with period number `firsts[r]`. The time in a piece is that before its end, less that before
+        its start.
+        """
+        position, signs = (self.pieces / period).T.flatten(), torch.cat([-self.at_risk, self.at_risk])
+        turn = position.floor()
+        phase, count = position - turn, len(cells) - 1
+        row = torch.bucketize(turn, firsts[1:], right=True)
+        cell = torch.bucketize(phase, cells[1:-1], right=True)
+
+        def table(values: Tensor) -> Tensor:
+            return values.new_zeros(len(firsts) * count).index_add_(0, row * count + cell, values).view(-1, count)
+
+        ends = table(signs)
+        in_row = ends.sum(1)
+        whole = table(signs * (turn - firsts[row])).sum(1) - in_row.cumsum(0) * firsts.diff(append=firsts[-1:])
+        covering = (whole + in_row)[:, None] - ends.cumsum(1)
+        exposure = covering * cells.diff() + table(signs * (phase - cells[cell]))
+        # What the subtraction leaves of time that was never observed is rounding error.
+        return exposure * (exposure > 4 * ROUNDING * float((position.abs() * signs.abs()).sum()))
+
+
+@dataclass(frozen=True)
+class Fold:
+    counts: Tensor  # [1 + busy types, rows, cells]: first all types together
+    exposure: Tensor  # [rows, cells], in periods
+    levels: Tensor  # [1 + busy types, rows, 1]: the mean rate, per period
+    growth: Tensor  # [1 + busy types, 1, cells]: the factor by which the trend alone changes the rate within a period
+
+
+def fold(observed: Observed, period: float, resolution: int, count: int, origin: int = 0) -> Fold:
+    """Cut the period into `resolution` steps, and count in `count` cells of whole steps, from step `origin` on."""
+    width = period / resolution
+    low, high = (x / period - origin / resolution for x in observed.span)
+    times = observed.times
+    steps = ((times + 2 * ROUNDING * (times.abs() + period)) / width).floor() - origin
+    turns = (steps / resolution).floor()
+    # Rows hold about equally many events. A last period that is far from whole joins the row before it.
+    sample = turns[:: 1 + len(turns) // (100 * _MOST_ROWS)].sort().values
+    firsts = sample[:: math.ceil(len(sample) / _MOST_ROWS)].unique()
+    firsts = torch.cat([firsts.new_tensor([math.floor(low)]), firsts[1:][firsts[1:] + 0.75 < high]])
+    rows, groups = len(firsts), observed.num_busy + 1
+    cell = ((steps - turns * resolution) * count / resolution).long()
+    index = (observed.groups * rows + torch.bucketize(turns, firsts[1:], right=True)) * count + cell
+    counts = index.bincount(minlength=groups * rows * count).view(groups, rows, count).double()
+    counts = torch.cat([counts.sum(0, keepdim=True), counts[:-1]])
+    cells = (torch.arange(count + 1, dtype=times.dtype, device=times.device) * resolution / count).ceil() / resolution
+    exposure = observed.shifted(-origin * width).exposure(period, cells, firsts)
+    # A row that covers some cells more often than others must not lean towards them.
+    evenly = 1 / exposure.maximum(exposure.amax(1, keepdim=True) / 2).clamp_min(1e-12)
+    seen = (exposure * evenly).sum(1).clamp_min(1e-12)
+    levels = ((counts * evenly).sum(2) + 0.5 * evenly.amin(1)) / seen
+    # Folded, a trend is a sawtooth. Its slope is taken from the first and last rows that are as good as whole.
+    whole = ((exposure > 0).sum(1) >= 0.75 * (exposure > 0).sum(1).max()).nonzero()[[0, -1], 0]
+    middles = (firsts + torch.cat([firsts[1:], firsts.new_tensor([high])]))[whole] / 2
+    slope = (levels[:, whole].log().diff() / middles.diff().clamp_min(1)).clamp(-1, 1)
+    growth = (slope[..., None] * ((cells[1:] + cells[:-1]) / 2 - 0.5)).exp()
+    return Fold(counts, exposure, levels[..., None], growth / growth.mean(2, keepdim=True))
+
+
+def ticks_per_period(times: Tensor, period: float) -> int | None:
+    """Into how many ticks the clock cuts a period, if the times were rounded to ticks. A rhythm is never finer."""
+    times = times[:: 1 + len(times) // _TICK_SAMPLE]
+    phases = ((times - times[0]) / period).remainder(1).sort().values
+    error = 8 * ROUNDING * (float(times.abs().max()) / period + 1)
+    steps = phases.diff(append=phases[:1] + 1)
+    steps = steps[steps > error]
+    if not len(steps):
+        return 1
+    # The commonest step, not the least, so that a few stray times don't hide the clock.
+    ticks = round(1 / float(steps.quantile(0.25, interpolation="lower")))
+    for count in (ticks, round(1 / float(steps.min()))):
+        if count * error < 0.01 and ((phases * count - (phases * count).round()).abs() < 0.02).double().mean() > 0.99:
+            return count
+    return None
+
+
+def chance_of_rhythm(observed: Observed, period: float, resolution: int, beyond: int | None = None) -> float:
+    """A p-value: the chance that rows agree so well on a pattern, in any busy type or in all, if there is no rhythm.
+
+    With `beyond`, whatever repeats that many times in a period is ignored, as the days of a week do.
+    """
+    low, high = observed.span
+    count = min(resolution, _TEST_CELLS if beyond is None else _TEST_CELLS // beyond * beyond)
+    if count < 2 or high - low < 1.75 * period:
+        return 1.0
+    folded = fold(observed, period, resolution, count, math.floor(low / period * resolution))
+    if (rows := len(folded.exposure)) < 2:
+        return 1.0
+    expected = folded.exposure * folded.levels * folded.growth
+    totals = folded.counts.sum(2, keepdim=True)
+    # Relative to the expected count, but cells and rows that expect little are mostly noise, and weigh less.
+    floor = totals.maximum(totals.median(1, keepdim=True).values).clamp_min(1) / (3 * count)
+    residuals = (folded.counts - expected) / expected.maximum(floor)
+    sizes = residuals.norm(dim=2, keepdim=True).clamp_min(1e-9)
+    residuals = residuals * (_LOUDEST * sizes.quantile(0.5, 1, keepdim=True) / sizes).clamp_max(1)
+
+    waves = torch.view_as_real(torch.fft.rfft(residuals)[..., 1:])  # [groups, rows, harmonics, 2]
+    # For Gaussian noise this is an exact F test of each harmonic. The constant keeps rounding errors from agreeing.
+    agreement = waves.sum(1).square().sum(2) / (rows * waves.square().sum(1).sum(2) + 1e-9)
+    surprise = -(rows - 1) * (-agreement).log1p()  # -log p
+    if count % 2 == 0:
+        surprise[:, -1] /= 2  # the last harmonic has no sine
+    if beyond is not None:
+        surprise = surprise[:, torch.arange(1, surprise.shape[1] + 1, device=surprise.device) % beyond != 0]
+
+    # A sharp peak shows a little in many harmonics, so also add up the first 2, 4, 8 ... of them. They are
+    # independent only as far as the noise is spread evenly over the period.
+    harmonics = torch.arange(1, surprise.shape[1] + 1, device=surprise.device)
+    chances = [(-surprise).exp() * harmonics * (1 + math.log(len(harmonics)))]
+    noise = (residuals - residuals.mean(1, keepdim=True)).square().sum(1) + 1e-30
+    evenness = noise.mean(1, keepdim=True).square() / noise.square().mean(1, keepdim=True)
+    sums = harmonics[(harmonics & (harmonics - 1) == 0) & (harmonics <= _HARMONICS_PER_ROW * rows)]
+    independent = (sums * evenness).clamp_min(1)
+    chances.append(
+        len(sums) * torch.special.gammaincc(independent, surprise.cumsum(1)[:, sums - 1] * independent / sums)
+    )
+    return min(2 * len(surprise) * float(torch.cat(chances, 1).min()), 1.0)
+
+
+def chance_of_weekends(observed: Observed, day: float) -> float:
+    """A p-value: the chance that Saturdays and Sundays stand out so far from the other days, if days are alike.
+
+    Two or three weeks are too few to confirm one another, but their days are enough to measure the noise.
+    """
+    first, last = (math.floor(x / day) for x in observed.span)
+    if not 7 <= last - first <= 7 * _FEW_WEEKS:
+        return 1.0
+    days = torch.arange(first, last + 1, dtype=torch.float64, device=observed.times.device)
+    exposure = observed.exposure(day, days.new_tensor([0, 1]), days)[:, 0]
+    groups = observed.num_busy + 1
+    rows = torch.bucketize(observed.times * (1 + 2 * ROUNDING) / day, days[1:], right=True)
+    counts = (rows * groups + observed.groups).bincount(minlength=len(days) * groups).view(-1, groups)
+    counts = torch.cat([counts.sum(1, keepdim=True), counts[:, :-1]], 1)
+    whole = exposure > 0.9 * exposure[exposure > 0].median()
+    days, roots = days[whole], (counts[whole] / exposure[whole, None]).sqrt()
+    weekend = ((days + FIRST_WEEKDAY) % 7 >= 5).double()
+    if weekend.sum() < 2 or (1 - weekend).sum() < 5:
+        return 1.0
+    # A t test, after a straight trend is taken out of both.
+    trend = torch.linalg.qr(torch.stack([torch.ones_like(days), days - first], 1)).Q
+    contrast, rest = (x - trend @ (trend.T @ x) for x in (weekend, roots))
+    correlation = contrast @ rest / (contrast.norm() * rest.norm(dim=0) + 1e-6)
+    if weekend.sum() < 4:
+        correlation = correlation.clamp_max(0)  # a single busy weekend may be a burst
+    # With n degrees of freedom, -(n - 1/2) log(1 - r^2) is very nearly the square of a standard normal.
+    square = -(len(days) - 3.5) * (-correlation.square().max()).log1p()
+    return min(groups * math.erfc(math.sqrt(float(square) / 2)), 1.0)
