@@ -12,6 +12,7 @@ defaults:
 
 seed: 0 # of simulations, splits and forecasts
 resume: null # the folder of a run to carry on
+look: false # only show how the data was read, and plot its rate over time
 
 report:
   html: true

@@ -88,6 +88,20 @@ def test_the_checks_see_what_they_are_meant_to():
     assert leaves_the_device("from scipy import linalg\nx.cpu()") == ["scipy.linalg", "cpu"]
 
 
+def test_a_look_at_the_data_does_not_wait_for_lightning():
+    seen, waiting = set(), ["memip_torch.training.cli", "memip_torch.training.look"]
+    while waiting:
+        module = waiting.pop()
+        path = ROOT.joinpath(*module.split(".")).with_suffix(".py")
+        if module not in seen and module.startswith("memip_torch.training.") and path.is_file():
+            top = [ast.unparse(node) for node in ast.parse(path.read_bytes()).body if hasattr(node, "names")]
+            names = list(imports("\n".join(top), "memip_torch.training"))
+            waiting += [*names, *(name.rpartition(".")[0] for name in names)]
+        seen.add(module)
+    assert "hydra" in seen
+    assert "pytorch_lightning" not in seen
+
+
 def test_importing_the_package_loads_no_toolkit_table_library_or_plotting():
     command = [sys.executable, "-c", "import sys, memip_torch; print(*sys.modules)"]
     loaded = set(subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout.split())

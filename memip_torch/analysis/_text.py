@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta
 
 from memip_torch.errors import InputError
 from memip_torch.events import SECONDS_PER_UNIT
+from memip_torch.events.clocks import find_zone
 
 
 def label(name: str, width: int = 40) -> str:
@@ -48,6 +49,14 @@ def larger_unit(length: float, time_unit: str | None) -> tuple[float, str]:
     return 1.0, unit_name(time_unit)
 
 
+def round_length(most: float, time_unit: str | None) -> float:
+    """The longest time up to `most` that is 1, 2 or 5 times a power of ten, in its `larger_unit`."""
+    most *= 1 + 1e-9  # so that a length that is round but for rounding stays
+    size = larger_unit(most, time_unit)[0]
+    power = size * 10.0 ** math.floor(math.log10(most / size))
+    return max(step * power for step in (0.5, 1, 2, 5) if step * power <= most)
+
+
 def duration(length: float, time_unit: str | None) -> str:
     """Such as "0.5 s" or "86,400 s (24 h)"."""
     size, name = larger_unit(length, time_unit)
@@ -63,10 +72,10 @@ def p_equals(p: float) -> str:
     return "= " * (p >= 1e-4) + probability(p)
 
 
-def moment(time: float, time_unit: str | None, dated: bool) -> str:
+def moment(time: float, time_unit: str | None, dated: bool, time_zone: str | None = None) -> str:
     if dated and time_unit in SECONDS_PER_UNIT:
-        since_epoch = timedelta(seconds=round(time * SECONDS_PER_UNIT[time_unit], 3))
-        return f"{datetime(1970, 1, 1, tzinfo=UTC) + since_epoch:%Y-%m-%d %H:%M:%S} UTC"
+        instant = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=round(time * SECONDS_PER_UNIT[time_unit], 3))
+        return f"{instant.astimezone(find_zone(time_zone or 'UTC')):%Y-%m-%d %H:%M:%S %Z}"
     return f"time {time:.10g}"
 
 

@@ -1,5 +1,6 @@
 """The public name of the plots, which live with the report."""
 
+from memip_torch.report.network import plot_network
 from memip_torch.report.plots import (
     LABELLED_TYPES,
     plot_baselines,
@@ -9,6 +10,7 @@ from memip_torch.report.plots import (
     plot_kernels,
     plot_qq,
 )
+from memip_torch.report.rate import plot_rate
 
 __all__ = [
     "LABELLED_TYPES",
@@ -17,5 +19,7 @@ __all__ = [
     "plot_forecast",
     "plot_influence",
     "plot_kernels",
+    "plot_network",
     "plot_qq",
+    "plot_rate",
 ]

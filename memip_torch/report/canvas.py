@@ -17,7 +17,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from memip_torch.analysis._text import number
 
-BLUE, RED, GREY = "#2166ac", "#b2182b", "#666666"
+BLUE, RED, PURPLE, GREY = "#2166ac", "#b2182b", "#762a83", "#666666"
 WIDTH = 9.6  # inches
 _FALLBACKS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Hiragino Sans", "Microsoft YaHei", "Malgun Gothic")
 
@@ -48,7 +48,16 @@ def panels(count: int, x_label: str, y_label: str, columns: int = 3) -> tuple[Fi
     figure.subplots_adjust(0.95 / width, 0.6 / height, 1 - 0.2 / width, 1 - 0.6 / height, 0.28, 0.42)
     figure.supxlabel(x_label, y=0.08 / height, **plain(10))
     figure.supylabel(y_label, x=0.08 / width, **plain(10))
-    return figure, [tidy(figure.add_subplot(rows, columns, place + 1)) for place in range(count)]
+    grid = [tidy(figure.add_subplot(rows, columns, place + 1)) for place in range(count)]
+    for axes in grid:
+        for axis in axes.xaxis, axes.yaxis:
+            axis.set_label_coords(0, 0)  # or matplotlib measures every tick, to place a label that is empty
+    return figure, grid
+
+
+def set_title(axes: Axes, text: str) -> None:
+    """At a fixed height, which spares matplotlib measuring the axes."""
+    axes.set_title(text, y=1, **plain())
 
 
 def tidy(axes: Axes) -> Axes:

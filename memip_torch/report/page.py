@@ -57,7 +57,6 @@ def write_report(
     from jinja2 import Environment, StrictUndefined
 
     from memip_torch.report.canvas import as_svg
-    from memip_torch.report.parts import Picture
     from memip_torch.report.sections import certainty, data, fit, forecast, selection
     from memip_torch.report.sections.influence import what_drives_what
 
@@ -82,7 +81,8 @@ def write_report(
         data.the_data(events, test),
         selection.the_model(model, result),
     ]
-    figures = {p.name: p.figure for section in sections for p in section.parts if isinstance(p, Picture)}
+    pictures = [picture for section in sections for picture in section.pictures]
+    figures = {picture.name: picture.figure for picture in pictures}
     counts = (len(events), "event"), (events.num_types, "type"), (events.num_sequences, "sequence")
     unit = f"time in {unit_name(model.time_unit)}" if model.time_unit else "time in the data's own units"
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
@@ -91,6 +91,7 @@ def write_report(
         title=label(title or "Hawkes process report", 200),
         subtitle=" · ".join([*(counted(*count) for count in counts), unit]),
         warnings=_warnings(events, result, [notes] if isinstance(notes, str) else notes),
+        lead=pictures[0],
         sections=sections,
         images={name: base64.b64encode(as_svg(figure)).decode() for name, figure in figures.items()},
     )

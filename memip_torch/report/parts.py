@@ -32,3 +32,8 @@ class Section:
     title: str
     answer: str  # one line, repeated at the top of the page; may be empty
     parts: list[Part]
+
+    @property
+    def pictures(self) -> list[Picture]:
+        """The page shows these before the section's other parts."""
+        return [part for part in self.parts if isinstance(part, Picture)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,9 +25,10 @@ from memip_torch.baselines.mmel_model import MMEL
 from memip_torch.estimation.result import FitResult
 from memip_torch.model.basis import check_positive, decayed
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.report.canvas import BLUE, GREY, RED, QuietFigure, add_legend, panels, plain, ticks, tidy
+from memip_torch.report.canvas import BLUE, GREY, RED, QuietFigure, add_legend, panels, plain, set_title, ticks, tidy
 
 LABELLED_TYPES = 30  # with more, a heat map has no room for names
+_DECADES = 100.0  # a ratio of lags too large for a linear axis. One exponential has 22 from `early` to `late`.
 Types = Sequence[int | str] | None
 
 
@@ -90,19 +91,21 @@ def plot_kernels(
     figure, grid = panels(
         len(pairs), f"lag since the source event ({unit})", f"height (events {per_unit(model.time_unit)})"
     )
-    for axes, (u, v) in zip(grid, pairs, strict=True):
-        scale = float(table.time_scale[u, v]) or 1.0
-        lags = 5 * scale * torch.linspace(0, 1, 200, dtype=torch.float64) ** 2
-        typical = float(table.absolute[u, v]) / scale
-        if isinstance(model, HawkesExpBasis) and _kernel(model, u, v, lags).abs().max() > 30 * typical:
-            # A spike and a long tail can only be seen together on logarithmic axes.
-            lags = torch.logspace(math.log10(0.1 / float(model.rates.max())), math.log10(10 * scale), 200).double()
-            _logarithmic(axes, 10.0 ** math.ceil(math.log10(typical)))
+    extents = [_extent(model, table, u, v) for u, v in pairs]
+    scales = [float(table.time_scale[edge]) for edge in pairs if table.time_scale[edge] > 0] or [1.0]
+    # If the time scales span decades, within a kernel or between kernels, all panels share a logarithmic axis.
+    spread = max(scales) > _DECADES * min(scales) or any(extent.is_wide for extent in extents)
+    shortest, longest = min(extent.early for extent in extents) / 3, 3 * max(extent.late for extent in extents)
+    for axes, (u, v), extent in zip(grid, pairs, extents, strict=True):
+        lags = 5 * (float(table.time_scale[u, v]) or 1.0) * torch.linspace(0, 1, 200, dtype=torch.float64) ** 2
+        if spread:
+            lags = torch.logspace(math.log10(shortest), math.log10(longest), 200, dtype=torch.float64)
+            _logarithmic(axes, extent.tail_height if extent.is_wide else None)
         true = None if truth is None else _kernel(truth, _in(truth, names[u]), _in(truth, names[v]), lags)
         band = uncertainty.kernel_band(u, v, lags) if uncertainty else None
         _curves(axes, lags, _kernel(model, u, v, lags), true, uncertainty, band)
         width = 17 if len(pairs) > 2 else 24
-        axes.set_title(f"{label(names[v], width)} → {label(names[u], width)}", **plain())
+        set_title(axes, f"{label(names[v], width)} → {label(names[u], width)}")
     figure.text(0.01, 0.99, "source → target", va="top", color=GREY, **plain())
     add_legend(figure)
     return figure
@@ -129,7 +132,7 @@ def plot_baselines(
         if band:
             band = _linked(model, band[0].expand_as(heights))[u], _linked(model, band[1].expand_as(heights))[u]
         _curves(axes, times, heights[u], None if true is None else true[_in(truth, names[u])], uncertainty, band)
-        axes.set_title(label(names[u], 32), **plain())
+        set_title(axes, label(names[u], 32))
     add_legend(figure)
     return figure
 
@@ -150,7 +153,7 @@ def plot_qq(check: GoodnessOfFit, *, types: Types = None) -> Figure:
         axes.plot(theory, theory, color=GREY, linewidth=0.8)
         axes.plot(theory, observed, ".", color=BLUE, markersize=3, label="observed")
         verdict = "no events" if p_value is None else "p < 0.001" if p_value < 1e-3 else f"p = {p_value:.2g}"
-        axes.set_title(f"{label(check.type_names[u], 22)} ({verdict})", **plain())
+        set_title(axes, f"{label(check.type_names[u], 22)} ({verdict})")
     add_legend(figure)
     return figure
 
@@ -183,9 +186,34 @@ def plot_convergence(result: FitResult) -> Figure:
         if axes is right and np.isfinite(values).any():
             axes.set_yscale("log")
             axes.yaxis.set(major_locator=LogLocator(numticks=6), minor_locator=NullLocator(), major_formatter=ticks())
-    left.set_title("training log-likelihood per event", **plain())
-    right.set_title("Newton decrement (0 at the optimum)", **plain())
+    set_title(left, "training log-likelihood per event")
+    set_title(right, "Newton decrement (0 at the optimum)")
     return figure
+
+
+@dataclass(frozen=True)
+class _Extent:
+    """The lags over which a kernel acts."""
+
+    early: float  # by which a tenth of its absolute integral has come, or a spike has fallen to half its height
+    late: float  # by which nine tenths have come
+    tail_height: float  # its typical height there
+
+    @property
+    def is_wide(self) -> bool:
+        return self.late > _DECADES * self.early
+
+
+def _extent(model: Model, table: Influence, target: int, source: int) -> _Extent:
+    size, scale = float(table.absolute[target, source]), float(table.time_scale[target, source])
+    if not scale:
+        return _Extent(float(table.time_scale.max()) or 1.0, float(table.time_scale.max()) or 1.0, 1.0)
+    lags = scale * torch.logspace(-9, 9, 900, dtype=torch.float64)
+    heights = _kernel(model, target, source, lags).abs()
+    mass = (heights * lags).cumsum(0)  # the lags are evenly spaced in their logarithm
+    early, late = lags[torch.searchsorted(mass, mass[-1] * mass.new_tensor([0.1, 0.9]))].tolist()
+    halved = float(lags[heights >= heights.max() / 2][-1])
+    return _Extent(min(early, halved), late, 0.1 * size / late)
 
 
 def _kernel(model: Model, target: int, source: int, lags: Tensor) -> Tensor:
@@ -223,10 +251,12 @@ def _curves(
     axes.set_xlim(float(times[0]), float(times[-1]))
 
 
-def _logarithmic(axes: Axes, linear_below: float) -> None:
+def _logarithmic(axes: Axes, tail_height: float | None) -> None:
+    """The axis of lags; and that of heights, if a spike would otherwise hide a tail of this height."""
     axes.set_xscale("log")
-    axes.set_yscale("symlog", linthresh=linear_below)
-    axes.xaxis.set_major_locator(LogLocator(numticks=4))
-    axes.locator_params("y", numticks=6)
+    axes.xaxis.set_major_locator(LogLocator(numticks=5))
+    if tail_height is not None:
+        axes.set_yscale("symlog", linthresh=10.0 ** math.ceil(math.log10(tail_height)))
+        axes.locator_params("y", numticks=6)
     for axis in axes.xaxis, axes.yaxis:
         axis.set(major_formatter=ticks(), minor_locator=NullLocator())

@@ -27,6 +27,8 @@ def for_hydra(arguments: list[str]) -> list[str]:
     sweep = [argument for argument in arguments if argument in ("-m", "--multirun")]
     arguments = [_parseable(argument) for argument in arguments if argument not in sweep]
     extra = [] if is_first() else ["hydra.run.dir=.", "hydra.output_subdir=null"]
+    if any(argument.lstrip("+").lower() == "look=true" for argument in arguments):
+        extra.append("hydra.output_subdir=null")  # the folder may hold the .hydra of an earlier run
     for argument in arguments:
         if argument.startswith("resume=") and argument != "resume=null":
             if sweep:

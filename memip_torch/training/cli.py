@@ -28,7 +28,9 @@ from memip_torch.errors import FitWarning, InputError
 from memip_torch.training.arguments import explanation, for_hydra
 from memip_torch.training.config import CONFIG_FILE, config_folder, plain, resumed, shown
 from memip_torch.training.interrupts import Interrupted, deadline_after_signal, handling_signals, interrupt
+from memip_torch.training.options import of_kind
 from memip_torch.training.processes import exit_at_once, is_first, under_torchrun
+from memip_torch.training.progress import Stage
 
 log = logging.getLogger("memip_torch")
 
@@ -88,6 +90,11 @@ def _run(cfg: DictConfig, command: str) -> dict[str, Any]:
             raise InputError("--multirun does not work under torchrun. Give each job its own command.")
         print(f"\nJob {settings.job.num}: {' '.join(overrides)}", flush=True)
     earlier = _last_saved(folder) if config["resume"] is None else None
+    seed = config["seed"] = of_kind(config["seed"], int, "seed")
+    if not 0 <= seed < 2**31:
+        raise InputError(f"seed must be from 0 to {2**31 - 1}, got {seed}.")
+    looking = of_kind(config["look"], bool, "look")
+    log_file = Path(os.devnull) if looking else folder / "train.log"
 
     def how_to_carry_on() -> list[str]:
         if _last_saved(folder) in (None, earlier):  # the run had not begun, and there is nothing to resume
@@ -100,7 +107,9 @@ def _run(cfg: DictConfig, command: str) -> dict[str, Any]:
         exit_at_once(128 + number)
 
     try:
-        with _messages(folder / "train.log", bool(settings.verbose)), deadline_after_signal(_DEADLINE_SECONDS, give_up):
+        with _messages(log_file, bool(settings.verbose)), deadline_after_signal(_DEADLINE_SECONDS, give_up):
+            if looking:
+                return _look(config, folder)
             from memip_torch.training.job import run
 
             return run(config, folder)
@@ -108,6 +117,17 @@ def _run(cfg: DictConfig, command: str) -> dict[str, Any]:
         for note in how_to_carry_on():
             interruption.add_note(note)
         raise
+
+
+def _look(config: dict[str, Any], folder: Path) -> dict[str, Any]:
+    from memip_torch.training.look import look
+
+    if config.get("experiment") is not None:
+        raise InputError("An experiment makes its own data. Leave out look=true, or choose a dataset instead.")
+    if is_first():
+        with Stage("Reading the data").shown():
+            look(config["dataset"], config["seed"], folder)
+    return {}
 
 
 def _say_interrupted(notes: list[str]) -> None:

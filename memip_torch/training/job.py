@@ -25,7 +25,7 @@ from memip_torch.training.config import save_config
 from memip_torch.training.data import Data, load_data
 from memip_torch.training.fitting import WITHOUT_LIGHTNING, Fitted, prepare_fit, saved_model, skips_first
 from memip_torch.training.forecasting import prepare_forecast
-from memip_torch.training.options import checked, duration, of_kind
+from memip_torch.training.options import checked, duration
 from memip_torch.training.processes import is_first
 from memip_torch.training.progress import Stage
 from memip_torch.training.summary import describe, summary
@@ -70,9 +70,7 @@ class _Findings:
 
 def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Do what `config` says, print a summary, and return what `metrics.json` holds."""
-    seed = config["seed"] = of_kind(config["seed"], int, "seed")
-    if not 0 <= seed < 2**31:
-        raise InputError(f"seed must be from 0 to {2**31 - 1}, got {seed}.")
+    seed = config["seed"]
     if config.get("experiment") is not None:
         from memip_torch.training.experiments import run_experiment
 
@@ -215,7 +213,9 @@ def _explain(fitted: Fitted, data: Data, html: bool, horizon: Any, folder: Path,
             horizon=horizon and duration(horizon, fitted.model.time_unit or data.train.time_unit, "forecast.horizon"),
         )
         for logger in fitted.loggers:
+            # TensorBoard shows no SVG, so each figure is drawn again, in the layout that it already has.
             for name, figure in figures.items() if hasattr(logger.experiment, "add_figure") else ():
+                figure.set_layout_engine("none")
                 logger.experiment.add_figure(name, figure, found.metrics["steps"], close=False)
 
 

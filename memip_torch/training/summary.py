@@ -37,21 +37,21 @@ def summary(
 ) -> str:
     unit = fitted.model.time_unit or data.train.time_unit
     events = data.train if data.whole is None or config["dataset"]["test"] else data.whole
-    head = [_field("Data", f"{data.name}: {describe(events)}. Time is in {unit or 'the units of the data'}.")]
-    head += [_field("", data.split)] if data.split else []
-    head += [_field("Model", _model(config, fitted, unit))]
+    head = [field("Data", f"{data.name}: {describe(events)}. Time is in {unit or 'the units of the data'}.")]
+    head += [field("", data.split)] if data.split else []
+    head += [field("Model", _model(config, fitted, unit))]
     if fitted.result is not None:
         outcome = "Converged" if fitted.result.converged else "NOT CONVERGED"
         effort = (
             f"{counted(metrics['steps'], 'step')}, {counted(metrics['trials'], 'trial')}, {metrics['time/fit']:.1f} s"
         )
-        head += [_field("Fit", f"{outcome} ({effort}). {fitted.result.stop_reason}")]
+        head += [field("Fit", f"{outcome} ({effort}). {fitted.result.stop_reason}")]
     notes = list(dict.fromkeys([*data.notes, *(fitted.result.notes if fitted.result else []), *notes]))
     blocks = [
         "\n".join(head),
         _scores(metrics, scores),
         *sections,
-        "\n".join(_field("" if i else "Notes", f"- {note}", 2) for i, note in enumerate(notes)),
+        "\n".join(field("" if i else "Notes", f"- {note}", 2) for i, note in enumerate(notes)),
         f"Done in {metrics['time/total']:.1f} s. In {shown(folder)}: {', '.join(written)}",
     ]
     return "\n" + "\n\n".join(filter(None, blocks))
@@ -97,6 +97,6 @@ def _scores(metrics: dict[str, Any], scores: dict[str, Scores]) -> str:
     return "\n".join(lines)
 
 
-def _field(label: str, text: str, hanging: int = 0) -> str:
+def field(label: str, text: str, hanging: int = 0) -> str:
     indents = {"initial_indent": f"{label:<7}", "subsequent_indent": " " * (7 + hanging)}
     return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False, **indents)  # type: ignore[arg-type]

@@ -2,14 +2,18 @@ import io
 import subprocess
 import sys
 import warnings
+from dataclasses import replace
+from datetime import UTC, datetime
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
 import pytest
 import torch
+from matplotlib.dates import num2date
 
-from memip_torch import HawkesExpBasis, InputError, fit, simulate
+from memip_torch import Events, HawkesExpBasis, InputError, fit, simulate
 from memip_torch.analysis import forecast, goodness_of_fit, influence, plots, uncertainty
 from memip_torch.report.canvas import as_svg
 from memip_torch.simulation.paper import toy_process
@@ -73,6 +77,68 @@ def test_a_spike_with_a_long_tail_gets_logarithmic_axes():
     assert "10" in texts(figure)
 
 
+@pytest.mark.parametrize(("fast", "scale"), [(10.0, "linear"), (1000.0, "log")])
+def test_kernels_decades_apart_share_a_logarithmic_axis_of_lags(fast, scale):
+    model = HawkesExpBasis(2, rates=[1.0, fast])
+    model.X.data[:, 1] = 0.3 * model.rates.diag()
+    grid = plots.plot_kernels(model).axes
+    assert [(axes.get_xscale(), axes.get_yscale()) for axes in grid] == [(scale, "linear")] * 2
+    assert (grid[0].get_xlim() == grid[1].get_xlim()) == (scale == "log")
+    assert min(axes.get_xlim()[0] for axes in grid) < 0.1 / fast
+    assert max(axes.get_xlim()[1] for axes in grid) > 4
+
+
+def drawn_edges(figure):
+    """The red and blue of each edge, by the names nearest to its two ends."""
+    axes = figure.axes[0]
+    dots, shafts = axes.collections[0].get_offsets(), axes.collections[1]
+
+    def name(point):
+        return axes.texts[np.linalg.norm(dots - point, axis=1).argmin()].get_text()
+
+    ends = [(name(path.vertices[0]), name(path.vertices[-1])) for path in shafts.get_paths()]
+    return dict(zip(ends, ("red" if r > b else "blue" for r, _, b, _ in shafts.get_colors()), strict=True))
+
+
+def test_the_network_shows_significant_edges_from_source_to_target():
+    model = HawkesExpBasis(4, 1, type_names=list("abcd"))
+    model.X.data[:, 1:, 0] = torch.tensor([[0.2, 0, 0, 0], [0.5, 0, 0, 0.9], [0, -0.3, 0, 0], [0, 0, 0, 0]])
+    table = influence(model)
+    significant = (table.absolute > 0) & (table.absolute < 0.8)
+    sure = SimpleNamespace(type_names=list("abcd"), significant=significant, p_values=torch.zeros(4, 4))
+    figure = plots.plot_network(table, sure)
+    assert drawn_edges(figure) == {("a", "a"): "red", ("a", "b"): "red", ("b", "c"): "blue"}
+    assert {"3 significant edges", "d", "excites", "inhibits"} <= set(texts(figure))
+    assert "4 untested edges" in texts(plots.plot_network(table))
+
+
+def test_a_large_network_shows_its_strongest_part_and_says_so():
+    model = HawkesExpBasis(300, 1)
+    model.X.data[:, 1:, 0] = 0.001 * torch.rand(300, 300, generator=torch.Generator().manual_seed(0)) + torch.eye(300)
+    model.X.data[7, 1 + 200] = -0.4
+    figure = plots.plot_network(influence(model))
+    edges = drawn_edges(figure)
+    assert edges["200", "7"] == "blue"
+    assert len(figure.axes[0].texts) <= 48
+    assert f"{len(edges)} of the 90,000 untested edges" in " ".join(texts(figure))
+
+
+def test_the_rate_is_per_observed_time_on_an_axis_of_dates():
+    start = datetime(2024, 3, 1, tzinfo=UTC).timestamp()
+    minutes = [m + 0.5 for m in range(1200) if not 310 <= m < 470]
+    events = Events.from_arrays([start + 60 * m for m in minutes], start=start, end=start + 72_000, time_unit="s")
+    figure = plots.plot_rate(replace(events, dated=True).with_gaps([(start + 60 * 310, start + 60 * 470)]))
+    axes = figure.axes[0]
+    rates, edges, _ = axes.patches[0].get_data()
+    assert axes.get_ylabel() == "events per min"
+    assert rates[np.isfinite(rates)] == pytest.approx(1.0)
+    assert np.isnan(rates).sum() == 7  # the bins of 20 minutes from 320 to 460
+    assert num2date(edges[0]).timestamp() == pytest.approx(start, abs=1e-3)
+    shaded = axes.collections[0].get_paths()[0].vertices[:, 0]
+    assert [f"{num2date(x + 1e-6):%H:%M}" for x in (shaded.min(), shaded.max())] == ["05:10", "07:50"]
+    assert "not observed" in texts(figure)
+
+
 def test_names_stay_text_and_nothing_warns_or_changes_a_setting():
     model = HawkesExpBasis(5, type_names=NAMES, time_unit="$t^$")
     model.X.data[:, 1:, 0] = 0.2 * torch.eye(5)
@@ -82,6 +148,8 @@ def test_names_stay_text_and_nothing_warns_or_changes_a_setting():
         warnings.simplefilter("error", UserWarning)
         for figure in (
             plots.plot_influence(influence(model)),
+            plots.plot_network(influence(model)),
+            plots.plot_rate(events),
             plots.plot_kernels(model),
             plots.plot_baselines(model, 30.0),
             plots.plot_qq(goodness_of_fit(model, events)),

@@ -52,7 +52,8 @@ def test_the_report_of_a_fit_answers_the_four_questions(tmp_path):
         notes=["{{ 7 * 7 }}"],
     )
     page = Page(tmp_path / "new" / "report.html")
-    assert list(figures) == ["influence", "kernels", "baselines", "qq", "forecast", "convergence"]
+    assert list(figures) == ["network", "influence", "kernels", "baselines", "qq", "forecast", "rate", "convergence"]
+    assert page.text.index("Thicker is stronger") < page.text.index("What drives what?")
     assert all(isinstance(figure, Figure) for figure in figures.values())
     assert sum(link.startswith("data:image/svg+xml") for link in page.links) == len(figures)
     assert all(link.startswith(("data:", "#")) for link in page.links)
@@ -129,7 +130,7 @@ def test_a_long_sequence_is_tested_on_the_start_of_its_held_out_end(monkeypatch)
 def test_mmel_gets_what_can_be_shown(tmp_path):
     events = simulate(layer_of([[0.5, 1.0]]), 300.0)
     model = fit_mmel(events, shapes=1, bins=5, spacing=1.0, smoothing=1.0, support=3.0, iterations=20)
-    assert list(write_report(tmp_path / "report.html", model, events)) == ["kernels", "baselines"]
+    assert list(write_report(tmp_path / "report.html", model, events)) == ["network", "kernels", "baselines", "rate"]
     assert "“0” excites itself" in Page(tmp_path / "report.html").text
 
 

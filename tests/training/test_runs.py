@@ -241,3 +241,27 @@ def test_a_models_path_is_from_where_the_command_was_typed(command, poisson, tmp
     finished = command("model=saved", "model.path=old", *options, "hydra.job.chdir=true")
     assert "In run: " in finished.out
     assert yaml.safe_load((finished.folder / "config.yaml").read_text())["model"]["path"] == str(tmp_path / "old")
+
+
+def test_a_look_shows_how_a_file_was_read_and_leaves_an_earlier_run_alone(command, tmp_path, monkeypatch):
+    def files():
+        return {path: path.read_bytes() for path in (tmp_path / "run").rglob("*") if path.is_file()}
+
+    command(*FILE, "model=poisson")
+    before = files()
+    rows = ["01 08:00,a", "01 08:00,b", "01 09:00,a", "04 09:00,a", "04 09:30,b"]
+    Path("new.csv").write_text("when,kind\n" + "".join(f"2024-03-{row}\n" for row in rows))
+    monkeypatch.setattr("memip_torch.training.job.run", pytest.fail)
+    finished = command("look=true", "dataset=file", "dataset.path=new.csv", "dataset.type=kind")
+    for part in (
+        "5 events of 2 types",
+        "type=kind",
+        "'when'",
+        "(that repeat a time) 1",
+        "a 3 b 2",
+        "mean 2024-03-01 09:00:00 UTC 2024-03-04 09:00:00 UTC 259,200 s (3 d)",
+    ):
+        assert part in finished.words
+    after = files()
+    assert after.pop(finished.folder / "look.png").startswith(b"\x89PNG")
+    assert after == before

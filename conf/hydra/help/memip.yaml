@@ -4,6 +4,8 @@ template: |
 
   Try it on a simulated process (needs no network):
     ${hydra.help.app_name}
+  See how your file is read, with a plot of its rate over time, before any fit:
+    ${hydra.help.app_name} look=true dataset=file dataset.path=events.csv
   Fit your own file, and write report.html:
     ${hydra.help.app_name} dataset=file dataset.path=events.csv
     ${hydra.help.app_name} dataset=file dataset.path=events.csv dataset.time=when dataset.time_unit=h dataset.period=1d

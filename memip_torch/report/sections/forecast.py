@@ -10,10 +10,10 @@ import torch
 from memip_torch.analysis._text import (
     duration,
     label,
-    larger_unit,
     listed,
     moment,
     number,
+    round_length,
 )
 from memip_torch.analysis.forecasting import forecast
 from memip_torch.analysis.kernel_integrals import Influence
@@ -57,8 +57,9 @@ def what_comes_next(model: Model, history: Events, table: Influence, horizon: fl
     wait = f"With probability {ahead.no_event:.0%} there is no event at all."
     if math.isfinite(ahead.next_time):
         wait = f"The median wait for the next event is {duration(ahead.next_time - ahead.start, model.time_unit)}."
+    start = moment(ahead.start, model.time_unit, history.dated, history.time_zone)
     text = (
-        f"The forecast continues {which} from {moment(ahead.start, model.time_unit, history.dated)}. {wait} "
+        f"The forecast continues {which} from {start}. {wait} "
         "Intervals cover the randomness of the process, not the error of the fit."
     )
     rows = []
@@ -67,15 +68,13 @@ def what_comes_next(model: Model, history: Events, table: Influence, horizon: fl
         rows.append([label(ahead.type_names[u]), *counts, f"{ahead.next_type[u]:.1%}"])
     picture = Picture("forecast", plots.plot_forecast(ahead, ROWS), "The busiest types." * (model.num_types > ROWS))
     header = ["type", "expected events", "95% interval", "chance to be next"]
-    return Section(title, answer, [text, picture, Table(header, rows)])
+    return Section(title, answer, [picture, Table(header, rows), text])
 
 
 def _horizon(history: Events, given: float | None) -> tuple[float, float]:
     """Unless `given`, a round time for some tens of events, at most a window; and the events that it usually holds."""
     lengths = history.end - history.start
     per_event = float(lengths.sum()) / max(len(history), 1) or 1.0
-    most = min(per_event * min(max(20 * history.num_types, 50), 200), float(lengths.mean()) or math.inf) * (1 + 1e-9)
-    size = larger_unit(most, history.time_unit)[0]
-    power = size * 10.0 ** math.floor(math.log10(most / size))
-    horizon = given or max(step * power for step in (0.5, 1, 2, 5) if step * power <= most)
+    most = min(per_event * min(max(20 * history.num_types, 50), 200), float(lengths.mean()) or math.inf)
+    horizon = given or round_length(most, history.time_unit)
     return horizon, horizon / per_event

@@ -1,0 +1,132 @@
+"""The rate of events over time, which shows trends, cycles, bursts and outages before any model is fitted."""
+
+from __future__ import annotations
+
+import math
+from datetime import UTC, datetime
+
+import torch
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import AutoLocator, ScalarFormatter
+from torch import Tensor
+
+from memip_torch.analysis._text import counted, duration, label, larger_unit, per_unit, round_length, unit_name
+from memip_torch.events import SECONDS_PER_UNIT, Events, intervals
+from memip_torch.events.clocks import DAY, find_zone
+from memip_torch.report.canvas import GREY, WIDTH, QuietFigure, plain, tidy
+
+_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#999999")  # Okabe and Ito's, for the colour-blind
+_FEWEST_BINS, _MOST_BINS = 10, 150  # before their width is rounded down
+_MOST_DRAWN_GAPS = 500  # more are painted as one image, which keeps the page small
+
+
+def plot_rate(events: Events, held_out: Events | None = None) -> Figure:
+    """Events per unit of observed time, over all sequences, with the busiest types stacked and the gaps shaded.
+
+    `held_out` events are drawn as an outline.
+    """
+    events, held_out = events.to("cpu"), None if held_out is None else held_out.to("cpu")
+    parts = [events] if held_out is None else [events, held_out]
+    edges, width = _bins(parts)
+    # Dates are drawn as days since matplotlib's epoch.
+    dated = events.dated and events.time_unit in SECONDS_PER_UNIT
+    scale = SECONDS_PER_UNIT[events.time_unit or ""] / DAY if dated else 1.0
+    offset = float(dates.date2num(datetime(1970, 1, 1, tzinfo=UTC))) if dated else 0.0
+    x = (offset + scale * edges).numpy()
+    # Sparse events read better per hour or per day than in thousandths per second.
+    size, unit = larger_unit(2 * width, events.time_unit)
+
+    figure = QuietFigure((WIDTH, 3.2))
+    figure.subplots_adjust(0.09, 0.16, 0.93, 0.82)
+    axes = tidy(figure.add_subplot())
+    groups, names = _groups(events)
+    tops, keys = (size * _rates(events, edges, groups)).cumsum(0).numpy(), []
+    for row, name in enumerate(names):
+        layer = axes.stairs(tops[row], x, baseline=tops[row - 1] if row else 0, fill=True, color=_COLOURS[row], lw=0)
+        keys.append((layer, name))
+    if held_out is not None:
+        rates = size * _rates(held_out, edges, groups).sum(0)
+        keys.append((axes.stairs(rates.numpy(), x, baseline=None, color="k", linewidth=0.8), "held out"))
+    shading = _shade(axes, parts, scale, offset, edges)
+    axes.set(xlim=(x[0], x[-1]), ylim=(0, None))
+    axes.set_ylabel(f"events {per_unit(unit if size > 1 else events.time_unit)}", **plain(10))
+    _time_axis(axes, events, dated, f"in bins of {duration(width, events.time_unit)}")
+    _show_open_sequences(axes, events, edges, x)
+
+    handles, texts = zip(*keys, *([] if shading is None else [(shading, "not observed")]), strict=True)
+    legend = figure.legend(handles, ["name"] * len(texts), loc="upper center", ncols=4, frameon=False)
+    for entry, text in zip(legend.get_texts(), texts, strict=True):  # a legend would drop a name such as "_x"
+        entry.set(text=text, **plain())
+    return figure
+
+
+def _bins(parts: list[Events]) -> tuple[Tensor, float]:
+    """Edges at multiples of a round width, so that times rounded to a clock fall evenly, and that width."""
+    low, high = min(float(part.since.min()) for part in parts), max(float(part.end.max()) for part in parts)
+    high = high if high > low else low + 1
+    events = parts[0]
+    wanted = (high - low) / min(max(math.sqrt(len(events)), _FEWEST_BINS), _MOST_BINS)
+    steps = events.times.unique().diff()
+    tick = float(steps.min()) if len(steps) > _FEWEST_BINS else 0.0  # narrower bins would be empty in turns
+    width = round_length(max(wanted, tick), events.time_unit)
+    # A bin at either end is at least half as wide as the others: in a sliver one event would make a huge rate.
+    first, last = math.ceil(low / width + 0.5), math.floor(high / width - 0.5)
+    return torch.tensor([low, *(k * width for k in range(first, last + 1)), high], dtype=torch.float64), width
+
+
+def _groups(events: Events) -> tuple[Tensor, list[str]]:
+    """The layer of each type, `[d]`, and the layers' names. If colours run out, the last holds all the rarer types."""
+    order = events.counts().argsort(descending=True, stable=True)
+    names = [label(events.type_names[u], 24) for u in order[: len(_COLOURS)].tolist()]
+    if len(order) > len(_COLOURS):
+        names[-1] = counted(len(order) - len(_COLOURS) + 1, "other type")
+    return order.argsort().clamp_max(len(_COLOURS) - 1), names
+
+
+def _rates(events: Events, edges: Tensor, groups: Tensor) -> Tensor:
+    """`[group, bin]` scored events per unit of observed time; NaN in a bin that was not observed."""
+    scored, bins = events.scored(), len(edges) - 1
+    # The shift keeps an event on an edge in the later bin, however the two were rounded.
+    inner = edges[1:-1] - 1e-6 * edges.diff()[1:]
+    places = groups[events.types[scored]] * bins + torch.bucketize(events.times[scored], inner, right=True)
+    counts = places.bincount(minlength=(int(groups.max()) + 1) * bins).view(-1, bins)
+    within = edges.clamp(events.since.min(), events.end.max())
+    observed = within.diff()
+    if events.gaps is not None:
+        observed = observed - intervals.covered(events.gaps, within[:-1], within[1:])
+    return (counts / observed).where(observed > 1e-6 * edges.diff(), math.nan)
+
+
+def _shade(axes: Axes, parts: list[Events], scale: float, offset: float, edges: Tensor) -> object | None:
+    gaps = intervals.union(*(None if part.gaps is None else part.gaps.clamp(edges[0], edges[-1]) for part in parts))
+    if gaps is None:
+        return None
+    spans = [(offset + scale * start, scale * (end - start)) for start, end in gaps.tolist()]
+    look = {"color": GREY, "alpha": 0.2, "linewidth": 0, "rasterized": len(spans) > _MOST_DRAWN_GAPS}
+    return axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), **look)
+
+
+def _time_axis(axes: Axes, events: Events, dated: bool, bins: str) -> None:
+    if dated:
+        zone = find_zone(events.time_zone or "UTC")
+        locator = dates.AutoDateLocator(zone, minticks=3, maxticks=9)
+        axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator, zone, usetex=False))
+    else:
+        axes.xaxis.set(major_locator=AutoLocator(), major_formatter=ScalarFormatter())
+    axes.set_xlabel(
+        f"time ({events.time_zone or 'UTC' if dated else unit_name(events.time_unit)}), {bins}", **plain(10)
+    )
+
+
+def _show_open_sequences(axes: Axes, events: Events, edges: Tensor, x: object) -> None:
+    """Where sequences come and go, the total rate follows their number, so draw that beside it."""
+    opened = torch.searchsorted(events.since.sort().values, edges[1:])
+    closed = torch.searchsorted(events.end.sort().values, edges[:-1], right=True)
+    count = (opened - closed).clamp_min(0)
+    if events.num_sequences > 1 and len(count[count > 0].unique()) > 1:
+        right = tidy(axes.twinx())
+        right.stairs(count.numpy(), x, baseline=None, color=GREY, linewidth=1, linestyle=":")
+        right.set_ylim(0, None)
+        right.set_ylabel("sequences open (dotted)", color=GREY, **plain())
