@@ -131,6 +131,8 @@ def _path(source: complex, target: complex, radius: float) -> np.ndarray:
         # Near neighbours' edges bow inwards. All bear left, which parts an edge from its reverse.
         inward = -(start + end) / 2 * min(0.15 + 0.4 * abs(target - source), 0.5)
         bend = inward + 1j * (end - start) / abs(end - start) * 0.22
+        if abs(end - start) < 5 * _HEAD:  # too short for a shaft, unless it bows further
+            bend -= 0.25 * (source + target) / 2
         first, second = start + (end - start) / 3 + bend, end - (end - start) / 3 + bend
     points = (1 - t) ** 3 * start + 3 * t * (1 - t) * ((1 - t) * first + t * second) + t**3 * end
     return points[(abs(points - start) > _NODE) & (abs(points - end) > 1.3 * _NODE)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from datetime import UTC, datetime
+from typing import Any
 
 import torch
 from matplotlib import dates
@@ -104,7 +105,7 @@ def _shade(axes: Axes, parts: list[Events], scale: float, offset: float, edges: 
     if gaps is None:
         return None
     spans = [(offset + scale * start, scale * (end - start)) for start, end in gaps.tolist()]
-    look = {"color": GREY, "alpha": 0.2, "linewidth": 0, "rasterized": len(spans) > _MOST_DRAWN_GAPS}
+    look: dict[str, Any] = {"color": GREY, "alpha": 0.2, "linewidth": 0, "rasterized": len(spans) > _MOST_DRAWN_GAPS}
     return axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), **look)
 
 
@@ -120,7 +121,7 @@ def _time_axis(axes: Axes, events: Events, dated: bool, bins: str) -> None:
     )
 
 
-def _show_open_sequences(axes: Axes, events: Events, edges: Tensor, x: object) -> None:
+def _show_open_sequences(axes: Axes, events: Events, edges: Tensor, x: Any) -> None:
     """Where sequences come and go, the total rate follows their number, so draw that beside it."""
     opened = torch.searchsorted(events.since.sort().values, edges[1:])
     closed = torch.searchsorted(events.end.sort().values, edges[:-1], right=True)
