@@ -12,6 +12,7 @@ from memip_torch.events.calendar import time_of_day
 from memip_torch.events.clocks import DAY, DAY_NAMES, FIRST_WEEKDAY, WEEK
 
 _MOST_RANGES = 6  # of opening hours, in a note
+_NEAR_PEAK = 0.95  # of the highest rate
 _WORTH_SAYING = 1.1  # the ratio of the highest rate to the lowest
 
 
@@ -25,10 +26,9 @@ def cycle_notes(calendar: Calendar, heights: Tensor, closed: Tensor, types_diffe
         sentences.append(f"Events occur only {_opening_hours(calendar, closed, name)}; other times count as closed.")
     lowest, highest = (float(x) for x in heights[~closed].aminmax())
     if highest > _WORTH_SAYING * lowest or not (sentences or types_differ):
-        peak = int((heights * ~closed).argmax())
         sentences.append(
-            f"The rate follows {cycle}, from {lowest:.2g} to {highest:.2g} times its mean, and is highest at "
-            f"{calendar.describe(peak, peak + 1)}."
+            f"The rate follows {cycle}, from {lowest:.2g} to {highest:.2g} times its mean, and is highest from "
+            f"{calendar.describe(*_peak(heights * ~closed))}."
         )
     if types_differ:
         sentences.append(f"The mix of types follows {cycle}.")
@@ -39,6 +39,13 @@ def cycle_notes(calendar: Calendar, heights: Tensor, closed: Tensor, types_diffe
     ]
 
 
+def _peak(heights: Tensor) -> tuple[int, int]:
+    """The first and last edge of the run of bins around the highest one. It may pass the period's end."""
+    top, size = int(heights.argmax()), len(heights)
+    high = (heights >= _NEAR_PEAK * heights.max()).roll(-top).long()
+    return (top - int(high.flip(0).cumprod(0).sum())) % size, (top + int(high.cumprod(0).sum()) - 1) % size + 1
+
+
 def _opening_hours(calendar: Calendar, closed: Tensor, name: str | None) -> str:
     edges = calendar.edges
     opens, closes = edges[:-1][~closed & closed.roll(1)].tolist(), edges[1:][~closed & closed.roll(-1)].tolist()
@@ -46,13 +53,13 @@ def _opening_hours(calendar: Calendar, closed: Tensor, name: str | None) -> str:
         closes = closes[1:] + closes[:1]
     ranges = list(zip(opens, closes, strict=True))
     words = [calendar.describe(*pair) for pair in ranges]
-    zone = f" {calendar.time_zone or 'UTC'}" if name else ""
+    ending = f" {calendar.time_zone or 'UTC'}" if name else words[0][words[0].index(" of each") :]
     if name == "weekly":
         seconds = [[round(x / calendar.period * WEEK) for x in pair] for pair in ranges]
         if all((last - first) % WEEK < DAY for first, last in seconds):
             words = _by_weekday(seconds)
-    listed = ", ".join(word.removesuffix(zone) for word in words[:_MOST_RANGES])
-    return listed + (f" and {len(words) - _MOST_RANGES} more times" if len(words) > _MOST_RANGES else "") + zone
+    listed = ", ".join(word.removesuffix(ending) for word in words[:_MOST_RANGES])
+    return listed + (f" and {len(words) - _MOST_RANGES} more times" if len(words) > _MOST_RANGES else "") + ending
 
 
 def _by_weekday(ranges: list[list[int]]) -> list[str]:

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from itertools import combinations
 
 import torch
 from torch import Tensor
@@ -15,29 +14,31 @@ from torch import Tensor
 from memip_torch.errors import InputError
 from memip_torch.estimation.rivals.cycle_notes import cycle_notes
 from memip_torch.estimation.rivals.folding import (
-    Fold,
+    HOURS,
     Observed,
     chance_of_rhythm,
     chance_of_weekends,
     fold,
+    pool,
     ticks_per_period,
 )
 from memip_torch.estimation.rivals.periods import find_period
 from memip_torch.estimation.rivals.profiles import find_pieces, piece_sums, smooth_ratio, steps_of
+from memip_torch.estimation.rivals.summer_time import zone_by_summer_time
+from memip_torch.estimation.rivals.weekdays import CLOSED_RATE, kinds_of_day
 from memip_torch.events import SECONDS_PER_UNIT, Calendar, Events
-from memip_torch.events.clocks import DAY
+from memip_torch.events.clocks import DAY, WEEK
 
 __all__ = ["FoundCycle", "find_cycle", "find_period"]
 
 _FALSE_ALARMS = 1e-3  # the level of each test for a rhythm
+_USUAL_UNITS = ("ms", "s", "min", "h", "d")  # without dates, a period is taken for a week if it is one in any of these
 _MINUTES = 1440  # cells of a day, and of most other periods
-_HOURS = 24  # coarse cells of a day, in which noise is measured and days are compared
-_NOISIEST = 2.0  # times the median row: a noisier row, such as one with a swarm, gets less weight
-_DAYS_DIFFER = 3.5  # standard deviations of the chi-square between two days' patterns
-_LEVELS_DIFFER = 1.25  # days with one pattern share their labels unless their rates differ by this factor
-_CLOSED_RATE = 0.01  # of the rate while open
+_OWN_LABELS = 1.25  # days with one pattern share their labels unless their rates differ by this factor
+_MIXES_DIFFER = 0.1  # a smaller relative change in a type's share is not worth a word
 _MOST_STRAGGLERS = 0.02  # the share of all events that may fall in closed time
 _FEWEST_MISSING = 25  # events expected in a stretch, for it to count as closed
+_NIGHT = 0.25  # of a period: an empty stretch this long counts as closed even if the rate tapers into it
 _STEP = 0.04  # of the log rate from bin to bin, which leaves a sawtooth of 2% either way
 _LOW_RATE = 0.1  # of the mean: changes far below this rate involve too few events to need steps
 _FREE_BREAKPOINTS = 30_000  # beyond these and one for each event, bins get wider, since each costs the fit time
@@ -61,30 +62,52 @@ def find_cycle(events: Events, period: float | None = None) -> FoundCycle | None
     dated = (events.dated or events.time_zone is not None) and events.time_unit in SECONDS_PER_UNIT
     zone, unit = (events.time_zone, events.time_unit) if dated else (None, None)
     day = DAY / SECONDS_PER_UNIT[unit] if unit else math.nan
-    if period is None or math.isclose(period, 7 * day):
-        base, choices = day, ((7, 1) if period is None else (7,))
+    if period is None:
+        base, choices = day, [7, 1]
+    elif any(math.isclose(period * SECONDS_PER_UNIT[name], WEEK) for name in ([unit] if unit else _USUAL_UNITS)):
+        base, choices = period / 7, [7]  # a week, whose days may be alike
     else:
-        base, choices = period, (1,)
+        base, choices = period, [1]
+    if period is not None:
         events = _end_to_end(events, period)
     if math.isnan(base) or (observed := Observed.of(events, zone)) is None:
         return None
     cells = _cells(events.times, base)
-    for days in choices:
-        beyond = days if days > 1 and period is None else None
-        if chance_of_rhythm(observed, days * base, days * cells, beyond) < _FALSE_ALARMS:
-            break
-        if days > 1 and chance_of_weekends(observed, day) < _FALSE_ALARMS:
-            break
-    else:
+    days = next((days for days in choices if _repeats(observed, base, cells, days, period is None)), None)
+    if days is None:
         return None
+    notes = []
+    if math.isclose(base, day) and zone is None and (zone := zone_by_summer_time(events, day, cells)):
+        observed = Observed.of(events, zone) or observed
+        notes.append(
+            f"The daily rhythm moves with summer time, on the same dates as in {zone}, so that zone's clock is used. "
+            "Give the events' own time zone to see their local times."
+        )
+    clock = Calendar(days * base, events.times.new_tensor([0, days * base]), zone, unit)
+    cycle = _estimate(observed, clock, days, cells)
+    return None if cycle is None else replace(cycle, notes=cycle.notes + notes)
 
-    folded = fold(observed, days * base, days * cells, days * cells)
-    counts, expected, dispersion = _pool(folded, days)
-    kinds, levels = _kinds_of_day(counts / dispersion, expected)
+
+def _repeats(observed: Observed, base: float, cells: int, days: int, beyond_daily: bool) -> bool:
+    """Whether there is a rhythm over `days` times `base`. With `beyond_daily`, a daily one doesn't count as weekly."""
+    beyond = days if days > 1 and beyond_daily else None
+    if chance_of_rhythm(observed, days * base, days * cells, beyond) < _FALSE_ALARMS:
+        return True
+    return days > 1 and chance_of_weekends(observed, base) < _FALSE_ALARMS
+
+
+def _estimate(observed: Observed, clock: Calendar, days: int, cells: int) -> FoundCycle | None:
+    """Cut the one bin of `clock` into many. Its period has `days` parts of `cells` fine cells each."""
+    counts, expected, dispersion = pool(fold(observed, clock.period, days * cells, days * cells), days)
+    kinds, levels = kinds_of_day(counts / dispersion, expected)
     rates, shares, closed = _profiles(counts / dispersion, expected * levels[:, None], kinds, levels)
+    mixes = [shares[:, kind[0]] for kind in kinds if not closed[kind].all()]
+    types_differ = any(not torch.allclose(mix, mixes[0][:, :1], rtol=_MIXES_DIFFER) for mix in mixes)
+    if not (types_differ or closed.any() or rates.max() > (1 + 1e-9) * rates.min()):
+        return None
     labels = _labels(rates, shares, closed, kinds, levels)
     low, high = observed.span
-    most = max(int((len(observed.times) + _FREE_BREAKPOINTS) / (high - low) * days * base), days * _HOURS)
+    most = max(int((len(observed.times) + _FREE_BREAKPOINTS) / (high - low) * clock.period), days * HOURS)
     steps = steps_of(_change(rates[None]), _STEP, most)
 
     keys = torch.stack([steps * ~closed, labels, closed, (levels[:, None] * ~closed)]).flatten(1)
@@ -96,11 +119,9 @@ def find_cycle(events: Events, period: float | None = None) -> FoundCycle | None
     heights = (piece_sums(rates, bins)[firsts] / edges.diff() / mean).masked_fill(closed[firsts], 1.0)
     stragglers, missing = (piece_sums(x.flatten() * closed, _runs(closed)) for x in (counts[0], mean * expected))
     exposure = ((stragglers + 0.5) / missing).masked_fill(~closed, 1.0)[firsts]
-    calendar = Calendar(days * base, edges / len(bins) * (days * base), zone, unit)
-    if len(labels := labels.flatten()[firsts].unique(return_inverse=True)[1]) < 2:
-        return None
-    varied = bool((_change(shares) > 0).any())
-    return FoundCycle(calendar, heights, labels, exposure, cycle_notes(calendar, heights, exposure < 1, varied))
+    calendar = replace(clock, edges=edges / len(bins) * clock.period)
+    labels = labels.flatten()[firsts].unique(return_inverse=True)[1]
+    return FoundCycle(calendar, heights, labels, exposure, cycle_notes(calendar, heights, exposure < 1, types_differ))
 
 
 def _end_to_end(events: Events, period: float) -> Events:
@@ -115,81 +136,11 @@ def _end_to_end(events: Events, period: float) -> Events:
 
 def _cells(times: Tensor, period: float) -> int:
     """How many fine cells to cut a period into. Each holds equally many ticks of the clock."""
-    # A period such as 168 or 7 is likely a week, and its hours should be whole cells.
-    most = 7 * 288 if period % 7 == 0 else _MINUTES
     ticks = ticks_per_period(times, period)
-    if ticks is None or ticks > 50 * most:
-        return most
-    cells = next(count for count in range(min(most, ticks), 0, -1) if ticks % count == 0)
-    return cells if cells >= min(ticks, most / 10) else min(ticks, 5 * most)
-
-
-def _coarse(values: Tensor, count: int) -> Tensor:
-    """Sums of the last axis over at most `count` cells."""
-    size = values.shape[-1]
-    count = min(count, size)
-    cells = torch.arange(size, device=values.device) * count // size
-    return values.new_zeros(*values.shape[:-1], count).index_add_(-1, cells, values)
-
-
-def _pool(folded: Fold, days: int) -> tuple[Tensor, Tensor, float]:
-    """Add up the rows: counts `[G, days, F]`, those expected with no rhythm `[days, F]`, and their variance / mean."""
-    exposure = folded.exposure * folded.growth[0]
-    counts, seen = _coarse(folded.counts[0], days * _HOURS), _coarse(exposure, days * _HOURS)
-    weights, pattern = torch.ones_like(counts[:, :1]), torch.ones_like(counts[0])
-    for _ in range(4):  # each row's level and weight, and the pattern, depend on one another
-        levels = counts.sum(1, keepdim=True) / (seen * pattern).sum(1, keepdim=True).clamp_min(1e-300)
-        pattern = (weights * counts).sum(0) / (weights * levels * seen).sum(0).clamp_min(1e-300)
-        fitted = levels * seen * pattern
-        # By events rather than by cells, so that closed and quiet hours don't dilute it.
-        noise = (counts - fitted).square().sum(1, keepdim=True) / fitted.sum(1, keepdim=True).clamp_min(1)
-        weights = (_NOISIEST * noise.quantile(0.5).clamp_min(1) / noise).clamp_max(1)
-    dispersion = (weights * (counts - fitted)).square().sum() / (weights * fitted).sum() / (1 - 1 / max(len(counts), 2))
-    pooled = (weights * folded.counts).sum(1).unflatten(1, (days, -1))
-    expected = (weights * levels * exposure).sum(0).view(days, -1)
-    # An event on the very edge of a gap falls in a cell that was not observed.
-    return pooled * (expected > 0), expected * pooled[0].sum() / expected.sum(), max(float(dispersion), 1.0)
-
-
-def _kinds_of_day(counts: Tensor, expected: Tensor) -> tuple[list[list[int]], Tensor]:
-    """The days that share a pattern, and each day's level `[days]` relative to the others of its kind."""
-    table, seen = _coarse(counts[1:] if len(counts) > 1 else counts, _HOURS), _coarse(expected, _HOURS)
-    totals = counts[0].sum(1)
-    rates = totals / expected.sum(1).clamp_min(1e-300)
-    shut = ((rates <= _CLOSED_RATE * rates.max()) & (expected.sum(1) > 0)).tolist()
-    kinds = [[day] for day, is_shut in enumerate(shut) if not is_shut]
-
-    def distance(pair: tuple[list[int], list[int]]) -> float:
-        (a, seen_a), (b, seen_b) = ((table[:, kind].sum(1), seen[kind].sum(0)) for kind in pair)
-        both = (a + b) * ((seen_a > 0) & (seen_b > 0))
-        odds = (seen_a / seen_b.clamp_min(1e-300)).clamp(1e-9, 1e9).log().expand_as(a)[both > 0]
-        a, both = a[both > 0], both[both > 0]
-        if len(a) < 2:
-            return 0.0
-        for _ in range(4):  # match the two days' levels
-            odds = odds + ((a.sum() + 0.5) / ((both - a).sum() + 0.5)).log()
-            odds = odds - ((both * odds.sigmoid()).sum() + 0.5).log() + ((both * (-odds).sigmoid()).sum() + 0.5).log()
-        share = odds.sigmoid()
-        # The added event keeps nearly empty cells from dominating.
-        variance = both * share * (1 - share)
-        terms, usual = (a - both * share).square() / (variance + 1), variance / (variance + 1)
-        return float((terms - usual).sum() / (2 * usual.square().sum() + 1).sqrt())
-
-    while len(kinds) > 1:
-        least, (first, second) = min((distance(pair), pair) for pair in combinations(kinds, 2))
-        if least > _DAYS_DIFFER:
-            break
-        kinds = sorted([sorted(first + second), *(kind for kind in kinds if kind not in (first, second))])
-    levels = torch.ones_like(totals)
-    for kind in kinds:
-        pattern = _coarse(counts[0, kind].sum(0), _HOURS) / seen[kind].sum(0).clamp_min(1e-300)
-        raw = (totals[kind] + 1) / (seen[kind] @ pattern + 1)
-        # Days whose levels are within noise of the median day's take their common level.
-        usual = (raw / raw.median()).log().abs() * (totals[kind] + 1).sqrt() < _DAYS_DIFFER
-        levels[kind] = torch.where(
-            usual, (totals[kind][usual].sum() + 1) / ((seen[kind][usual] @ pattern).sum() + 1), raw
-        )
-    return kinds + ([[day for day, is_shut in enumerate(shut) if is_shut]] if any(shut) else []), levels
+    if ticks is None or ticks > 50 * _MINUTES:
+        return _MINUTES
+    cells = next(count for count in range(min(_MINUTES, ticks), 0, -1) if ticks % count == 0)
+    return cells if cells >= min(ticks, _MINUTES / 10) else min(ticks, 5 * _MINUTES)
 
 
 def _profiles(
@@ -207,18 +158,25 @@ def _profiles(
         if len(found) > 1 and found[0].sum() > 0:
             total = found[:1].expand_as(found[1:])
             shares[1:, kind] = smooth_ratio(found[1:], total, *find_pieces(found[1:], total))[:, None]
-    busy = raw > _LOW_RATE
-    open_rate = counts[0][busy].sum() / expected[busy].sum()
-    closed = (raw <= _CLOSED_RATE * open_rate).flatten()
-    closed &= piece_sums(open_rate * expected.flatten() * closed, _runs(closed)) >= _FEWEST_MISSING
-    closed = closed.view_as(raw)
-    if counts[0][closed].sum() > _MOST_STRAGGLERS * counts[0].sum():
-        closed = torch.zeros_like(closed)
+    closed = _closed(counts[0], expected, raw, rates)
     # Where nothing was ever observed, assume the mean.
     unseen = torch.zeros_like(closed)
     for kind in kinds:
         unseen[kind] = expected[kind].sum(0) == 0
     return rates.masked_fill(unseen | closed, rates[~unseen & ~closed].mean()), shares, closed
+
+
+def _closed(counts: Tensor, expected: Tensor, raw: Tensor, rates: Tensor) -> Tensor:
+    """`[days, F]`: the runs of cells with next to no events where many were expected. `raw` is each piece's rate."""
+    open_rate = counts[raw > _LOW_RATE].sum() / expected[raw > _LOW_RATE].sum()
+    closed, cells = (raw <= CLOSED_RATE * open_rate).flatten(), raw.shape[1]
+    runs = _runs(closed)
+    closed &= piece_sums(open_rate * expected.flatten(), runs) >= _FEWEST_MISSING
+    # The bottom of a smooth wave is not closed time: events there still have their effects.
+    busy = (rates > 2 * _LOW_RATE * open_rate).flatten() & ~closed
+    abrupt = piece_sums((busy.roll(1) | busy.roll(-1)).double(), runs) > 0
+    closed &= abrupt | (piece_sums(closed.double(), runs) >= _NIGHT * cells)
+    return closed.view_as(raw) & (counts.flatten()[closed].sum() <= _MOST_STRAGGLERS * counts.sum())
 
 
 def _runs(flags: Tensor) -> Tensor:
@@ -235,10 +193,10 @@ def _change(curves: Tensor) -> Tensor:
 
 def _labels(rates: Tensor, shares: Tensor, closed: Tensor, kinds: list[list[int]], levels: Tensor) -> Tensor:
     """`[days, F]`: labels that change about hourly, and faster where the mix of types or the rate does."""
-    grades = (levels / levels.median()).log().div(2 * math.log(_LEVELS_DIFFER)).round().sign().tolist()
+    grades = (levels / levels.median()).log().div(2 * math.log(_OWN_LABELS)).round().sign().tolist()
     groups = [days for kind in kinds for grade in (0, -1, 1) if (days := [day for day in kind if grades[day] == grade])]
     # The heights already follow the common rate, so its changes count for less.
-    change = _change(shares) + _change(rates[None]) / 4 + _STEP * _HOURS / 2 / rates.shape[1]
+    change = _change(shares) + _change(rates[None]) / 4 + _STEP * HOURS / 2 / rates.shape[1]
     change = change * ~(closed | closed.roll(1, 1))
     steps = steps_of(change[[days[0] for days in groups]], _STEP, _MOST_LABELS)
     labels, used = torch.zeros_like(closed, dtype=torch.long), 0

@@ -16,6 +16,8 @@ from memip_torch.events import Events, intervals
 from memip_torch.events.clocks import FIRST_WEEKDAY, ROUNDING, zone_offsets
 
 FEWEST_EVENTS = 50  # for a rhythm to show, in all or in one type
+HOURS = 24  # coarse cells of a day, in which noise is measured and days are compared
+_NOISIEST = 2.0  # times the median row: a noisier row, such as one with a swarm, gets less weight
 _MOST_TYPES = 8  # the busiest types are also looked at one by one
 _MOST_ROWS = 48  # more would hardly measure the noise better
 _TEST_CELLS = 144  # of a period: ten minutes of a day
@@ -129,6 +131,33 @@ def fold(observed: Observed, period: float, resolution: int, count: int, origin:
     slope = (levels[:, whole].log().diff() / middles.diff().clamp_min(1)).clamp(-1, 1)
     growth = (slope[..., None] * ((cells[1:] + cells[:-1]) / 2 - 0.5)).exp()
     return Fold(counts, exposure, levels[..., None], growth / growth.mean(2, keepdim=True))
+
+
+def coarse(values: Tensor, count: int) -> Tensor:
+    """Sums of the last axis over at most `count` cells."""
+    size = values.shape[-1]
+    count = min(count, size)
+    cells = torch.arange(size, device=values.device) * count // size
+    return values.new_zeros(*values.shape[:-1], count).index_add_(-1, cells, values)
+
+
+def pool(folded: Fold, days: int) -> tuple[Tensor, Tensor, float]:
+    """Add up the rows: counts `[G, days, F]`, those expected with no rhythm `[days, F]`, and their variance / mean."""
+    exposure = folded.exposure * folded.growth[0]
+    counts, seen = coarse(folded.counts[0], days * HOURS), coarse(exposure, days * HOURS)
+    weights, pattern = torch.ones_like(counts[:, :1]), torch.ones_like(counts[0])
+    for _ in range(4):  # each row's level and weight, and the pattern, depend on one another
+        levels = counts.sum(1, keepdim=True) / (seen * pattern).sum(1, keepdim=True).clamp_min(1e-300)
+        pattern = (weights * counts).sum(0) / (weights * levels * seen).sum(0).clamp_min(1e-300)
+        fitted = levels * seen * pattern
+        # By events rather than by cells, so that closed and quiet hours don't dilute it.
+        noise = (counts - fitted).square().sum(1, keepdim=True) / fitted.sum(1, keepdim=True).clamp_min(1)
+        weights = (_NOISIEST * noise.quantile(0.5).clamp_min(1) / noise).clamp_max(1)
+    dispersion = (weights * (counts - fitted)).square().sum() / (weights * fitted).sum() / (1 - 1 / max(len(counts), 2))
+    pooled = (weights * folded.counts).sum(1).unflatten(1, (days, -1))
+    expected = (weights * levels * exposure).sum(0).view(days, -1)
+    # An event on the very edge of a gap falls in a cell that was not observed.
+    return pooled * (expected > 0), expected * pooled[0].sum() / expected.sum(), max(float(dispersion), 1.0)
 
 
 def ticks_per_period(times: Tensor, period: float) -> int | None:

@@ -63,7 +63,10 @@ def find_period(events: Events) -> float | None:
     rounded = (float(f"{best:.{digits}g}") for digits in range(1, 17))
     period = next((float(x) for x in (*_CALENDAR_PERIODS, *rounded) if low <= x <= high), best)
     cells = min(ticks_per_period(observed.times, period) or _MOST_CELLS, _MOST_CELLS)
-    return period if chance_of_rhythm(observed, period, cells) < _FALSE_ALARMS else None
+    if chance_of_rhythm(observed, period, cells) >= _FALSE_ALARMS:
+        return None
+    # A few weeks are too few to make a line of their own, so look for them once the day is known.
+    return 7 * period if chance_of_rhythm(observed, 7 * period, 7 * cells, 7) < 10 * _FALSE_ALARMS else period
 
 
 def _residuals(events: Events, observed: Observed) -> tuple[Tensor, float]:

@@ -9,10 +9,12 @@ from torch import Tensor
 
 _FIRST_PASS = 288  # the most places for a jump that the first pass tries: every five minutes of a day
 _MOST_PLACES = 600  # in the second pass, whose cost grows with their square
+_ODD_TIME = 4.0  # extra deviance for a jump at none of the round times
 _ROUND_PARTS = (288, 96, 48, 24)  # schedules tend to change at these fractions of a period
 _PER_PARAMETER = (
     3.0  # deviance that a parameter must gain. A little above Akaike's 2: missing a bump is the worse error.
 )
+_ANY_SHAPE = 6.0  # deviance that any shape must gain over a constant, beyond the price of its parameters
 _HARMONICS = (1, 2, 3, 4, 6)
 _NEWTON_STEPS = 6
 
@@ -25,12 +27,12 @@ def find_pieces(counts: Tensor, expected: Tensor) -> tuple[Tensor, float]:
     size = counts.shape[1]
     places = torch.arange(size + 1, device=counts.device)
     # Naming one place among n costs 2 log n, so round times are cheaper.
-    prices = counts.new_full((size + 1,), 2 * math.log(size))
+    prices = counts.new_full((size + 1,), 2 * math.log(size) + _ODD_TIME * (size % _ROUND_PARTS[0] == 0))
     for parts in _ROUND_PARTS:
         if size % parts == 0:
             prices[:: size // parts] = 2 * math.log(parts)
     prices[0] = 0
-    stride = math.ceil(size / _FIRST_PASS)
+    stride = math.ceil(size / _FIRST_PASS * (2 if len(counts) > 1 else 1))  # several rows cost more
     cuts, cost = _best_cuts(counts, expected, torch.cat([places[:-1:stride], places[-1:]]), prices)
     near = (cuts[:, None] + torch.arange(-stride, stride + 1, device=cuts.device)).clamp(0, size).unique()
     if stride > 1 and len(near) <= _MOST_PLACES:
@@ -97,7 +99,8 @@ def smooth_ratio(counts: Tensor, expected: Tensor, pieces: Tensor, cost: float) 
             waves_cost = price + 2 * float((waves * expected - counts - counts * waves.log()).sum())
             if waves_cost < cost:
                 ratio, cost = waves, waves_cost
-    return ratio
+    flat_cost = _PER_PARAMETER * len(counts) - 2 * float((counts * mean.log()).sum())
+    return ratio if cost < flat_cost - _ANY_SHAPE * len(counts) ** 0.5 else mean.expand_as(ratio)
 
 
 def _fit_waves(counts: Tensor, expected: Tensor, harmonics: int) -> Tensor:
