@@ -41,7 +41,7 @@ class Progress(ProgressBar):
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         """Already here, since building the statistics for the first step can take as long as many steps."""
         super().setup(trainer, pl_module, stage)
-        self._text = "preparing the first step"
+        self._text = "Step 0: getting ready"
         if not self._enabled:
             return
         if sys.stderr.isatty():
@@ -55,7 +55,7 @@ class Progress(ProgressBar):
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
         if not pl_module.estimator.done:
             status = pl_module.estimator.status
-            text = f"step {trainer.global_step}, {status.stage}, order {status.order}"
+            text = f"Step {trainer.global_step}: {status.stage}, order {status.order}"
             text += f", log-likelihood {status.log_likelihood:.4f}"
             self._text = text + ("" if status.validation is None else f", validation {status.validation:.4f}")
 
@@ -65,7 +65,7 @@ class Progress(ProgressBar):
     on_train_end = on_exception = teardown
 
     def _log_line(self, elapsed: float) -> None:
-        log.info("Fitting [%s] %s", tqdm.format_interval(elapsed), self._text)
+        log.info("%s ... %.0f s", self._text, elapsed)
 
 
 class Checkpoints(Checkpoint):

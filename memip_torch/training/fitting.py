@@ -21,8 +21,9 @@ from memip_torch.training.config import as_typed
 from memip_torch.training.data import Data
 from memip_torch.training.options import checked, duration, of_kind
 from memip_torch.training.processes import is_first, process_group, under_torchrun
+from memip_torch.training.progress import Stage
 
-WITHOUT_LIGHTNING = ("mmel", "poisson")
+_GETTING_READY = "Step 0: getting ready"
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def saved_model(path: Any, folder: Path) -> HawkesExpBasis:
     return model
 
 
-def prepare_fit(config: dict[str, Any], data: Data, folder: Path) -> Callable[[], Fitted | None]:
+def prepare_fit(config: dict[str, Any], data: Data, folder: Path, stage: Stage) -> Callable[[], Fitted | None]:
     """Check the options, and return what does the fit. On the further ranks of a DDP run that gives None."""
     options = dict(config["model"])
     name = options.pop("name")
@@ -58,7 +59,7 @@ def prepare_fit(config: dict[str, Any], data: Data, folder: Path) -> Callable[[]
     if options.get("period") is not None:
         options["period"] = duration(options["period"], data.train.time_unit, "period")
     options = _given(options)
-    if name in WITHOUT_LIGHTNING:
+    if name in ("mmel", "poisson"):
         protocols = {key: options[key] for key in options.keys() & {"skip_first", "repeats"}}
         _check_events(data, checked(Settings, protocols, "model") | {"order": 1})
     if name == "mmel":
@@ -74,7 +75,7 @@ def prepare_fit(config: dict[str, Any], data: Data, folder: Path) -> Callable[[]
     solver = {("solver" if key == "name" else key): value for key, value in _given(config["solver"]).items()}
     settings = checked(Settings, options, "model") | checked(Settings, solver, "solver") | {"seed": config["seed"]}
     _check_events(data, settings)
-    return _prepare_lightning(settings, config, data, folder)
+    return _prepare_lightning(settings, config, data, folder, stage)
 
 
 def _check_events(data: Data, settings: dict[str, Any]) -> None:
@@ -84,17 +85,22 @@ def _check_events(data: Data, settings: dict[str, Any]) -> None:
 
 
 def _prepare_lightning(
-    settings: dict[str, Any], config: dict[str, Any], data: Data, folder: Path
+    settings: dict[str, Any], config: dict[str, Any], data: Data, folder: Path, stage: Stage
 ) -> Callable[[], Fitted | None]:
+    stage.name = _GETTING_READY
     # Imported late: a missing file or a saved model should not wait the seconds that Lightning takes to load.
+    from pytorch_lightning.callbacks import LambdaCallback
+
     from memip_torch.training.module import EventsDataModule, HawkesModule
     from memip_torch.training.trainer import make_trainer, quiet_lightning
 
     module = HawkesModule(**settings)
     setup = checked(make_trainer, config["trainer"], "trainer") | checked(make_trainer, config["logger"], "logger")
-    trainer = make_trainer(folder, **setup)
+    hand_over = LambdaCallback(setup=lambda *_, **__: stage.pause())  # from then on the trainer shows its steps
+    trainer = make_trainer(folder, **setup | {"callbacks": [hand_over]})
 
     def fit() -> Fitted | None:
+        stage.name = _GETTING_READY  # again, while any other processes start
         checkpoint = folder / CHECKPOINT_FILE
         resuming = checkpoint.is_file() and (config["resume"] is not None or not under_torchrun())
         # Any further ranks find the options, and any checkpoint, in the folder.

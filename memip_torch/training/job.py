@@ -23,7 +23,7 @@ from memip_torch.training.checkpoint import CHECKPOINT_FILE
 from memip_torch.training.comparison import Scores, compare
 from memip_torch.training.config import save_config
 from memip_torch.training.data import Data, load_data
-from memip_torch.training.fitting import WITHOUT_LIGHTNING, Fitted, prepare_fit, saved_model, skips_first
+from memip_torch.training.fitting import Fitted, prepare_fit, saved_model, skips_first
 from memip_torch.training.forecasting import prepare_forecast
 from memip_torch.training.options import checked, duration
 from memip_torch.training.processes import is_first
@@ -88,12 +88,9 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
             data = load_data(config["dataset"], seed, saved)
         make_forecast = prepare_forecast(config, data, saved)
         if saved is None:
-            found.stage.name = "Fitting: getting ready"
-            fit = prepare_fit(config, data, folder)
+            fit = prepare_fit(config, data, folder, found.stage)
             _begin(config, folder)
             found.stage.begin("Fitting", describe(data.train))
-            if config["model"]["name"] not in WITHOUT_LIGHTNING:
-                found.stage.name = None  # the trainer shows its steps
             with found.timing("fit"):
                 fitted = fit()
         else:

@@ -41,6 +41,9 @@ class Stage:
         self.name = name
         log.info("%s", f"{name} {details}".rstrip())
 
+    def pause(self) -> None:
+        self.name = None
+
     @contextmanager
     def shown(self, enabled: bool = True) -> Iterator[None]:
         def show(elapsed: float) -> None:

@@ -180,7 +180,7 @@ def test_a_slow_step_shows_progress_and_is_abandoned_after_a_signal(tmp_path, ev
     monkeypatch.setattr("memip_torch.training.progress.SECONDS_BETWEEN_LINES", 0.1)
     with caplog.at_level(logging.INFO, "memip_torch"), pytest.raises(Interrupted, match="SIGTERM"):
         train(tmp_path, events, FIXED, checkpoint_seconds=0, callbacks=[At(3, slow_step)])
-    assert sum("step 2," in line for line in caplog.messages) > 1
+    assert sum("Step 2:" in line for line in caplog.messages) > 1
     assert read_checkpoint(tmp_path / "checkpoint.ckpt")["global_step"] == 2
     result, _ = train(tmp_path, events, FIXED, tmp_path / "checkpoint.ckpt")
     assert result.log_likelihood == pytest.approx(fit(events, **FIXED).log_likelihood, rel=1e-7)
