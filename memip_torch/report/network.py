@@ -61,7 +61,7 @@ def plot_network(table: Influence, uncertainty: Uncertainty | None = None) -> Fi
     axes.set(xlim=(-half_width, half_width), ylim=(-half_height, half_height))
     axes.set_axis_off()
     for u, name in zip(types, names, strict=True):
-        _write_name(axes, name, outward[u], radius + 0.05 + (_LOOP if (u, u) in edges else _NODE), level)
+        _write_name(axes, name, outward[u], radius + 0.09 + (_LOOP if (u, u) in edges else _NODE), level)
     places = radius * np.array(list(outward.values()), complex)
     axes.scatter(places.real, places.imag, s=(2 * 72 * _NODE) ** 2, c="#333333", linewidths=0, zorder=3)
 
@@ -71,7 +71,8 @@ def plot_network(table: Influence, uncertainty: Uncertainty | None = None) -> Fi
     total = int(sizes.count_nonzero())
     title = counted(total, kind)
     if len(edges) < total:
-        title = f"{len(edges):,} of the {title}: the strongest among {len(types)} of the {len(sizes):,} types"
+        among = f" among {len(types)} of the {len(sizes):,} types" * (len(types) < len(sizes))
+        title = f"{len(edges):,} of the {title}: the strongest{among}"
     figure.text(0.5, 1 - 0.08 / figure.get_figheight(), title, ha="center", va="top", color=GREY, **plain())
     keys = [
         Line2D([], [], color=style.colour, ls=style.dashes, marker=style.marker, mew=2, label=style.name)

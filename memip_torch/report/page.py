@@ -91,6 +91,7 @@ def write_report(
         title=label(title or "Hawkes process report", 200),
         subtitle=" · ".join([*(counted(*count) for count in counts), unit]),
         warnings=_warnings(events, result, [notes] if isinstance(notes, str) else notes),
+        unconverged=result is not None and not result.converged,
         lead=pictures[0],
         sections=sections,
         images={name: base64.b64encode(as_svg(figure)).decode() for name, figure in figures.items()},
@@ -101,8 +102,6 @@ def write_report(
 
 def _warnings(events: Events, result: FitResult | None, notes: Sequence[str]) -> list[str]:
     found = [*notes, *(result.notes if result else ())]
-    if result is not None and not result.converged:
-        found.insert(0, "The fit did not converge, so don't rely on this report.")
     if result is None and (absent := (events.counts() == 0).nonzero()[:, 0].tolist()):
         found.append(f"There are no events of {listed([events.type_names[u] for u in absent])}.")
     if (ties := events.num_ties) > 0.01 * len(events):

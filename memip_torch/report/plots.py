@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 from scipy.special import betaincinv
 from torch import Tensor
 
@@ -100,7 +100,7 @@ def plot_kernels(
         lags = 5 * (float(table.time_scale[u, v]) or 1.0) * torch.linspace(0, 1, 200, dtype=torch.float64) ** 2
         if spread:
             lags = torch.logspace(math.log10(shortest), math.log10(longest), 200, dtype=torch.float64)
-            _logarithmic(axes, extent.tail_height if extent.is_wide else None)
+            _logarithmic(axes, extent)
         true = None if truth is None else _kernel(truth, _in(truth, names[u]), _in(truth, names[v]), lags)
         band = uncertainty.kernel_band(u, v, lags) if uncertainty else None
         _curves(axes, lags, _kernel(model, u, v, lags), true, uncertainty, band)
@@ -198,6 +198,7 @@ class _Extent:
     early: float  # by which a tenth of its absolute integral has come, or a spike has fallen to half its height
     late: float  # by which nine tenths have come
     tail_height: float  # its typical height there
+    peak: float  # its largest
 
     @property
     def is_wide(self) -> bool:
@@ -207,13 +208,13 @@ class _Extent:
 def _extent(model: Model, table: Influence, target: int, source: int) -> _Extent:
     size, scale = float(table.absolute[target, source]), float(table.time_scale[target, source])
     if not scale:
-        return _Extent(float(table.time_scale.max()) or 1.0, float(table.time_scale.max()) or 1.0, 1.0)
+        return _Extent(float(table.time_scale.max()) or 1.0, float(table.time_scale.max()) or 1.0, 1.0, 1.0)
     lags = scale * torch.logspace(-9, 9, 900, dtype=torch.float64)
     heights = _kernel(model, target, source, lags).abs()
     mass = (heights * lags).cumsum(0)  # the lags are evenly spaced in their logarithm
     early, late = lags[torch.searchsorted(mass, mass[-1] * mass.new_tensor([0.1, 0.9]))].tolist()
     halved = float(lags[heights >= heights.max() / 2][-1])
-    return _Extent(min(early, halved), late, 0.1 * size / late)
+    return _Extent(min(early, halved), late, 0.1 * size / late, float(heights.max()))
 
 
 def _kernel(model: Model, target: int, source: int, lags: Tensor) -> Tensor:
@@ -251,12 +252,15 @@ def _curves(
     axes.set_xlim(float(times[0]), float(times[-1]))
 
 
-def _logarithmic(axes: Axes, tail_height: float | None) -> None:
-    """The axis of lags; and that of heights, if a spike would otherwise hide a tail of this height."""
+def _logarithmic(axes: Axes, extent: _Extent) -> None:
+    """The axis of lags; and that of heights, if a spike would otherwise hide the tail."""
     axes.set_xscale("log")
     axes.xaxis.set_major_locator(LogLocator(numticks=5))
-    if tail_height is not None:
-        axes.set_yscale("symlog", linthresh=10.0 ** math.ceil(math.log10(tail_height)))
-        axes.locator_params("y", numticks=6)
+    if extent.is_wide:
+        lowest, highest = (math.ceil(math.log10(height)) for height in (extent.tail_height, extent.peak))
+        axes.set_yscale("symlog", linthresh=10.0**lowest)
+        # None within the linear part, where it would run into the zero.
+        powers = 10.0 ** np.arange(lowest, highest + 2, max(math.ceil((highest - lowest) / 4), 1))
+        axes.yaxis.set_major_locator(FixedLocator([*-powers[::-1], 0, *powers]))
     for axis in axes.xaxis, axes.yaxis:
         axis.set(major_formatter=ticks(), minor_locator=NullLocator())

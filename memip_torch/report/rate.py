@@ -52,7 +52,9 @@ def plot_rate(events: Events, held_out: Events | None = None) -> Figure:
         keys.append((axes.stairs(rates.numpy(), x, baseline=None, color="k", linewidth=0.8), "held out"))
     shading = _shade(axes, parts, scale, offset, edges)
     axes.set(xlim=(x[0], x[-1]), ylim=(0, None))
-    axes.set_ylabel(f"events {per_unit(unit if size > 1 else events.time_unit)}", **plain(10))
+    axes.set_ylabel(
+        f"events {per_unit(unit if size > 1 else events.time_unit)}" + " observed" * (shading is not None), **plain(10)
+    )
     _time_axis(axes, events, dated, f"in bins of {duration(width, events.time_unit)}")
     _show_open_sequences(axes, events, edges, x)
 

@@ -96,8 +96,9 @@ def _prepare_lightning(
 
     module = HawkesModule(**settings)
     setup = checked(make_trainer, config["trainer"], "trainer") | checked(make_trainer, config["logger"], "logger")
-    hand_over = LambdaCallback(setup=lambda *_, **__: stage.pause())  # from then on the trainer shows its steps
-    trainer = make_trainer(folder, **setup | {"callbacks": [hand_over]})
+    # From its setup on, the trainer shows its steps.
+    setup["callbacks"] = [LambdaCallback(setup=lambda *_, **__: stage.pause())]
+    trainer = make_trainer(folder, **setup)
 
     def fit() -> Fitted | None:
         stage.name = _GETTING_READY  # again, while any other processes start

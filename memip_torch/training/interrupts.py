@@ -6,7 +6,7 @@ import signal
 import socket
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
@@ -69,18 +69,15 @@ def deadline_after_signal(seconds: float, give_up: Callable[[int], None]) -> Ite
         if received and not ended.wait(seconds):
             give_up(received[0])
 
-    with reader, writer:
+    with reader, writer, ExitStack() as undo:
         writer.setblocking(False)
-        before = signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
-        thread = threading.Thread(target=watch, daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            ended.set()
-            signal.set_wakeup_fd(before)
-            writer.shutdown(socket.SHUT_WR)
-            thread.join()
+        watcher = threading.Thread(target=watch, daemon=True)
+        watcher.start()
+        undo.callback(watcher.join)
+        undo.callback(writer.shutdown, socket.SHUT_WR)  # wakes it if no signal came
+        undo.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False))
+        undo.callback(ended.set)
+        yield
 
 
 def _in_main_thread() -> bool:

@@ -130,7 +130,7 @@ def test_the_rate_is_per_observed_time_on_an_axis_of_dates():
     figure = plots.plot_rate(replace(events, dated=True).with_gaps([(start + 60 * 310, start + 60 * 470)]))
     axes = figure.axes[0]
     rates, edges, _ = axes.patches[0].get_data()
-    assert axes.get_ylabel() == "events per min"
+    assert axes.get_ylabel() == "events per min observed"
     assert rates[np.isfinite(rates)] == pytest.approx(1.0)
     assert np.isnan(rates).sum() == 7  # the bins of 20 minutes from 320 to 460
     assert num2date(edges[0]).timestamp() == pytest.approx(start, abs=1e-3)

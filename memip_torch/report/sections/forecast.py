@@ -74,7 +74,7 @@ def what_comes_next(model: Model, history: Events, table: Influence, horizon: fl
 def _horizon(history: Events, given: float | None) -> tuple[float, float]:
     """Unless `given`, a round time for some tens of events, at most a window; and the events that it usually holds."""
     lengths = history.end - history.start
-    per_event = float(lengths.sum()) / max(len(history), 1) or 1.0
+    per_event = float(replace(history, scored_from=None).observed_time().sum()) / max(len(history), 1) or 1.0
     most = min(per_event * min(max(20 * history.num_types, 50), 200), float(lengths.mean()) or math.inf)
     horizon = given or round_length(most, history.time_unit)
     return horizon, horizon / per_event
