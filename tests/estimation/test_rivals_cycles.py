@@ -68,6 +68,14 @@ def test_opening_hours_are_found_to_the_minute(days):
     torch.testing.assert_close(cycle.heights, torch.ones_like(cycle.heights))
 
 
+@pytest.mark.parametrize(("closed", "words"), [([6], "Mon-Sat"), ([4, 5], "Mon-Thu 09:00 to 17:00, Sun")])
+def test_an_outage_does_not_hide_the_days_off(closed, words):
+    def rate(t, _):
+        return ~np.isin(t % 7 // 1, closed) & (hour(t) >= 9) & (hour(t) < 17) & ((t < 15.5) | (t > 24.5))
+
+    assert f"only {words} 09:00 to 17:00 UTC" in find_cycle(dated(*thinned(rate, 42), 42)).notes[0]
+
+
 def test_stragglers_set_the_exposure_of_closed_time():
     cycle = find_cycle(dated(*thinned(lambda t, _: np.where(hour(t) < 12, 1, 0.004), 50, 40_000), 50))
     assert cycle.exposure.min() == pytest.approx(0.004, rel=0.25)

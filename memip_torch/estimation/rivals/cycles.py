@@ -17,7 +17,6 @@ from memip_torch.estimation.rivals.folding import (
     HOURS,
     Observed,
     chance_of_rhythm,
-    chance_of_weekends,
     fold,
     pool,
     ticks_per_period,
@@ -25,7 +24,7 @@ from memip_torch.estimation.rivals.folding import (
 from memip_torch.estimation.rivals.periods import find_period
 from memip_torch.estimation.rivals.profiles import find_pieces, piece_sums, smooth_ratio, steps_of
 from memip_torch.estimation.rivals.summer_time import zone_by_summer_time
-from memip_torch.estimation.rivals.weekdays import CLOSED_RATE, kinds_of_day
+from memip_torch.estimation.rivals.weekdays import CLOSED_RATE, chance_of_days_off, kinds_of_day
 from memip_torch.events import SECONDS_PER_UNIT, Calendar, Events
 from memip_torch.events.clocks import DAY, WEEK
 
@@ -93,7 +92,7 @@ def _repeats(observed: Observed, base: float, cells: int, days: int, beyond_dail
     beyond = days if days > 1 and beyond_daily else None
     if chance_of_rhythm(observed, days * base, days * cells, beyond) < _FALSE_ALARMS:
         return True
-    return days > 1 and chance_of_weekends(observed, base) < _FALSE_ALARMS
+    return days > 1 and chance_of_days_off(observed, base) < _FALSE_ALARMS
 
 
 def _estimate(observed: Observed, clock: Calendar, days: int, cells: int) -> FoundCycle | None:

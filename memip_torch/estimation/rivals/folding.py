@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from memip_torch.events import Events, intervals
-from memip_torch.events.clocks import FIRST_WEEKDAY, ROUNDING, zone_offsets
+from memip_torch.events.clocks import ROUNDING, zone_offsets
 
 FEWEST_EVENTS = 50  # for a rhythm to show, in all or in one type
 HOURS = 24  # coarse cells of a day, in which noise is measured and days are compared
@@ -23,7 +23,6 @@ _MOST_ROWS = 48  # more would hardly measure the noise better
 _TEST_CELLS = 144  # of a period: ten minutes of a day
 _HARMONICS_PER_ROW = 4  # with more, two bursts that fall on the same phase by chance would pass for a rhythm
 _LOUDEST = 1.5  # times the median row: a row that varies more is scaled down to this
-_FEW_WEEKS = 20  # with more, whole weeks confirm one another well enough
 _TICK_SAMPLE = 2000  # events, enough to show a clock's ticks
 
 
@@ -218,33 +217,3 @@ def chance_of_rhythm(observed: Observed, period: float, resolution: int, beyond:
         len(sums) * torch.special.gammaincc(independent, surprise.cumsum(1)[:, sums - 1] * independent / sums)
     )
     return min(2 * len(surprise) * float(torch.cat(chances, 1).min()), 1.0)
-
-
-def chance_of_weekends(observed: Observed, day: float) -> float:
-    """A p-value: the chance that Saturdays and Sundays stand out so far from the other days, if days are alike.
-
-    Two or three weeks are too few to confirm one another, but their days are enough to measure the noise.
-    """
-    first, last = (math.floor(x / day) for x in observed.span)
-    if not 7 <= last - first <= 7 * _FEW_WEEKS:
-        return 1.0
-    days = torch.arange(first, last + 1, dtype=torch.float64, device=observed.times.device)
-    exposure = observed.exposure(day, days.new_tensor([0, 1]), days)[:, 0]
-    groups = observed.num_busy + 1
-    rows = torch.bucketize(observed.times * (1 + 2 * ROUNDING) / day, days[1:], right=True)
-    counts = (rows * groups + observed.groups).bincount(minlength=len(days) * groups).view(-1, groups)
-    counts = torch.cat([counts.sum(1, keepdim=True), counts[:, :-1]], 1)
-    whole = exposure > 0.9 * exposure[exposure > 0].median()
-    days, roots = days[whole], (counts[whole] / exposure[whole, None]).sqrt()
-    weekend = ((days + FIRST_WEEKDAY) % 7 >= 5).double()
-    if weekend.sum() < 2 or (1 - weekend).sum() < 5:
-        return 1.0
-    # A t test, after a straight trend is taken out of both.
-    trend = torch.linalg.qr(torch.stack([torch.ones_like(days), days - first], 1)).Q
-    contrast, rest = (x - trend @ (trend.T @ x) for x in (weekend, roots))
-    correlation = contrast @ rest / (contrast.norm() * rest.norm(dim=0) + 1e-6)
-    if weekend.sum() < 4:
-        correlation = correlation.clamp_max(0)  # a single busy weekend may be a burst
-    # With n degrees of freedom, -(n - 1/2) log(1 - r^2) is very nearly the square of a standard normal.
-    square = -(len(days) - 3.5) * (-correlation.square().max()).log1p()
-    return min(groups * math.erfc(math.sqrt(float(square) / 2)), 1.0)
