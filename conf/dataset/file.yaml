@@ -1,6 +1,6 @@
 # Your own events. docs/data.md has the formats.
 name: file
-path: null
+path: null # a file, a folder, or a list of files
 validation: null # a file on which to choose the settings; null holds out part of the training events
 test: null # a file to score
 held_out: 0.2 # with no test file, the share kept out of the fit to be scored; 0 fits every event
@@ -17,12 +17,28 @@ top_types: null
 format: null
 day_first: null
 encoding: null
+sheet: null
+time_format: null
+time_zone: null
+year: null
+sampling_rate: null
+marks: null # columns of sizes, such as magnitude
+constants: null # columns that are fixed within a sequence
+covariates: null # a file of outside signals
+gaps: null # [[start,end],...], or opening hours
+merge_ties: false
+crop: false
+skip_bad_rows: false
 
-# The windows of the other files, where they differ from start and end.
+# Of the other files, where they differ from those of path.
 validation_start: ${.start}
 validation_end: ${.end}
+validation_gaps: ${.gaps}
+validation_covariates: ${.covariates}
 test_start: ${.start}
 test_end: ${.end}
+test_gaps: ${.gaps}
+test_covariates: ${.covariates}
 
 skip_first: null # whether each sequence's first event is history only
 repeats: true # false if a type occurs at most once in a sequence

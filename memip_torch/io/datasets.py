@@ -5,18 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import date
 
 import torch
 
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.io._cascades import parse_cascades
-from memip_torch.io._download import data_folder, fetch
-from memip_torch.io._link_cache import cached_links
-from memip_torch.io._nested import from_easytpp, parse_json
-from memip_torch.io._text import read_text
+from memip_torch.io.files.packing import read_text
+from memip_torch.io.formats.cascades import parse_cascades
+from memip_torch.io.formats.nested import from_easytpp, parse_json
+from memip_torch.io.published.download import data_folder, fetch
+from memip_torch.io.published.link_cache import cached_links
+from memip_torch.io.read import read_events
 
-__all__ = ["Dataset", "easytpp", "memetracker", "memetracker_links"]
+__all__ = ["Dataset", "earthquakes", "easytpp", "memetracker", "memetracker_links"]
 
 _CASCADES_ADDRESS = (
     "https://raw.githubusercontent.com/albertyang33/FOREST/637c7480db98944a7b79395e49ad144f8eed4dba/data/memetracker"
@@ -26,6 +28,10 @@ _CASCADES_SHA256 = {
     "cascadevalid.txt": "145428dac91753ecc70239aba3d1552eaad4ac3e3d3a8a77c15f43ec01c68908",
     "cascadetest.txt": "6820181b5c14313b019ab0cf2619d848a3cb1c06e6e3791db954a8345bf070e6",
 }
+_QUAKES_ADDRESS = (
+    "https://raw.githubusercontent.com/ss15859/EarthquakeNPP/8d70bcb11cb096e5e5f1cd02ae4d9593842a4cc5/Datasets/QTM"
+)
+_QUAKES_SHA256 = {"SanJac_catalog.csv": "611c18758e2e3b5f7dd703d86ccbbd8b49eff06fe1a2fede2943c807475c877f"}
 _EASYTPP_ADDRESS = "https://huggingface.co/datasets/easytpp/{name}/resolve/main"
 _EASYTPP_NAMES = ("taxi", "taobao", "stackoverflow")
 _POSTS_ADDRESS = "https://snap.stanford.edu/data/bigdata/memetracker9"
@@ -92,6 +98,20 @@ def easytpp(name: str) -> Dataset:
     names = max((split.type_names for split in splits), key=len)
     train, validation, test = (split.with_types(names) for split in splits)
     return Dataset(name, train, validation, test, skip_first=True)
+
+
+def earthquakes(magnitudes: bool = True) -> Dataset:
+    """The San Jacinto fault zone from 2008 to 2017: one sequence of one type, in days, with `magnitudes` as marks.
+
+    2008 is history, 2009 to 2015 is for training, and the test is 2016 and 2017, given all earlier events.
+    """
+    (path,) = fetch("earthquakes", _QUAKES_ADDRESS, _QUAKES_SHA256)
+    marks = "magnitude" if magnitudes else None
+    events = read_events(path, "time", False, False, marks=marks, start="2008-01-01", end="2018-01-01", time_unit="d")
+    events = replace(events, type_names=["earthquake"], notes=[])
+    fit_from, test_from = (events.start + (date(year, 1, 1) - date(2008, 1, 1)).days for year in (2009, 2016))
+    train = replace(events, scored_from=fit_from).until(test_from)
+    return Dataset("earthquakes", train, None, replace(events, scored_from=test_from))
 
 
 def _first_hours(cascades: Events, hours: float) -> Events:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -17,10 +18,15 @@ from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.simulation.paper import paper_process, toy_process
 from memip_torch.simulation.process import Process
 from memip_torch.simulation.simulate import simulate
+from memip_torch.training.config import as_typed
 from memip_torch.training.options import checked, suggestion
 
 _PAPER_WINDOW = 20.0
-_READER_KEYWORDS = ("time", "type", "sequence", "top_types", "format", "day_first", "encoding", "time_unit")
+# The arguments of read_events: those that each file may have its own of, such as test_end, and those that all share.
+_OWN_KEYWORDS = ("start", "end", "gaps", "covariates")
+_SHARED_KEYWORDS = tuple(
+    name for name in inspect.signature(read_events).parameters if name not in ("source", "type_names", *_OWN_KEYWORDS)
+)
 
 
 @dataclass(frozen=True)
@@ -44,14 +50,14 @@ class Data:
 class _File:
     """The options of `dataset=file`, which its YAML file explains."""
 
-    path: str | None
-    validation: str | None
-    test: str | None
+    path: str | list | None
+    validation: str | list | None
+    test: str | list | None
     held_out: float
     drop_unknown: bool
-    time: str | None
-    type: str | bool | None
-    sequence: str | bool | None
+    time: str | list | None
+    type: str | list | bool | None
+    sequence: str | list | bool | None
     start: Any
     end: Any
     time_unit: str | None
@@ -66,6 +72,23 @@ class _File:
     skip_first: bool | None
     repeats: bool
     period: Any
+    # A run that was saved before these existed resumes without them.
+    sheet: str | None = None
+    time_format: str | None = None
+    time_zone: str | None = None
+    year: int | None = None
+    sampling_rate: float | None = None
+    marks: str | list | bool | None = None
+    constants: str | list | None = None
+    covariates: str | None = None
+    gaps: Any = None
+    merge_ties: bool | float = False
+    crop: bool = False
+    skip_bad_rows: bool = False
+    validation_gaps: Any = None
+    validation_covariates: str | None = None
+    test_gaps: Any = None
+    test_covariates: str | None = None
 
 
 def load_data(options: dict[str, Any], seed: int, saved: HawkesExpBasis | None = None) -> Data:
@@ -94,6 +117,7 @@ def _published(load: Callable[..., datasets.Dataset], options: dict[str, Any], *
 
 
 _PUBLISHED = {
+    "earthquakes": partial(_published, datasets.earthquakes),
     "memetracker": partial(_published, datasets.memetracker),
     "memetracker_links": partial(_published, datasets.memetracker_links),
     **{name: partial(_published, datasets.easytpp, name=name) for name in ("taxi", "taobao", "stackoverflow")},
@@ -119,16 +143,16 @@ def _simulated(name: str, truth: Process, realizations: int, test_realizations: 
     return Data(f"{name} (simulated)", train, None, test, skip_first=False, truth=truth)
 
 
-def _for_fitting(file: _File, path: str, seed: int) -> Data:
+def _for_fitting(file: _File, source: str | list, seed: int) -> Data:
     if not 0 <= file.held_out < 1:
         raise InputError(f"dataset.held_out must be a share from 0 to below 1, such as 0.2; got {file.held_out:g}.")
-    events = _read(file, path)
+    events, path = _read(file, source), _spelled(source)
     notes, names, others = list(events.notes), list(events.type_names), {}
-    for role, other_path in ("validation", file.validation), ("test", file.test):
-        if other_path is None:
+    for role, other_source in ("validation", file.validation), ("test", file.test):
+        if other_source is None:
             continue
-        dropping = file.drop_unknown or file.top_types is not None
-        other = _read(file, other_path, f"{role}_", **(_only(names) if dropping else {}))
+        dropping, other_path = file.drop_unknown or file.top_types is not None, _spelled(other_source)
+        other = _read(file, other_source, f"{role}_", **(_only(names) if dropping else {}))
         if not set(other.type_names) & set(events.type_names):
             raise InputError(f"{other_path} has none of the types of {path}. Check the files, and dataset.type.")
         others[role] = _in_unit(other, events.time_unit, other_path, path)
@@ -156,11 +180,11 @@ def _for_fitting(file: _File, path: str, seed: int) -> Data:
     return Data(path, train, validation, test, file.skip_first, file.repeats, file.period, None, whole, split, notes)
 
 
-def _for_scoring(file: _File, path: str, model: HawkesExpBasis) -> Data:
+def _for_scoring(file: _File, source: str | list, model: HawkesExpBasis) -> Data:
     if file.validation is not None or file.test is not None:
         raise InputError("A saved model scores all of dataset.path. Leave out dataset.validation and dataset.test.")
     types = _only(model.type_names) if file.drop_unknown or file.top_types else {"type_names": model.type_names}
-    events = _read(file, path, time_unit=file.time_unit or model.time_unit, **types)
+    events, path = _read(file, source, time_unit=file.time_unit or model.time_unit, **types), _spelled(source)
     if file.time_unit is None or model.time_unit is not None:  # else the user has said what the model's unit is
         events = _in_unit(events, model.time_unit, path, "the model")
     return Data(path, events, None, events, file.skip_first, model.repeats, whole=events, notes=list(events.notes))
@@ -179,17 +203,29 @@ def _in_unit(events: Events, time_unit: str | None, path: str, other: str) -> Ev
     return events if time_unit is None else replace(events, time_unit=events.time_unit or time_unit).in_unit(time_unit)
 
 
-def _read(file: _File, path: str, role: str = "", **keywords: Any) -> Events:
-    """`read_events`, with its advice spelled as options of the command line. `role` picks the file's window."""
+def _spelled(source: str | list) -> str:
+    if isinstance(source, str):
+        return source
+    if not source:
+        raise InputError("The dataset has an empty list of files. Name at least one.")
+    return f"{source[0]} and {len(source) - 1:,} more" if len(source) > 1 else str(source[0])
+
+
+def _read(file: _File, source: str | list, role: str = "", **keywords: Any) -> Events:
+    """`read_events`, with its advice spelled as options of the command line. `role` picks the file's own options."""
 
     def as_options(text: str) -> str:
-        text = re.sub(rf"(?<![\w.])({'|'.join(_READER_KEYWORDS)})=", r"dataset.\1=", text)
-        text = re.sub(r"(?<![\w.])(start|end)=", rf"dataset.{role}\1=", text)
+        text = re.sub(rf"(?<![\w.])({'|'.join(_SHARED_KEYWORDS)})=", r"dataset.\1=", text)
+        text = re.sub(rf"(?<![\w.])({'|'.join(_OWN_KEYWORDS)})=", rf"dataset.{role}\1=", text)
         return re.sub(r"events\.with_types\(.*?\)", "dataset.drop_unknown=true", text)
 
-    window = {name: getattr(file, role + name) for name in ("start", "end")}
+    options = {name: getattr(file, name) for name in _SHARED_KEYWORDS}
+    options |= {name: getattr(file, role + name) for name in _OWN_KEYWORDS}
+    options["covariates"], path = options["covariates"] and as_typed(options["covariates"]), _spelled(source)
     try:
-        events = read_events(path, **({name: getattr(file, name) for name in _READER_KEYWORDS} | window | keywords))
+        events = read_events(
+            as_typed(source) if isinstance(source, str) else [*map(as_typed, source)], **options | keywords
+        )
     except InputError as error:
         raise InputError(as_options(str(error) if path in str(error) else f"{path}: {error}")) from None
     return replace(events, notes=[as_options(note) for note in events.notes])

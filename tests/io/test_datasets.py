@@ -3,6 +3,7 @@
 import gzip
 import hashlib
 import json
+import math
 import os
 import random
 import threading
@@ -53,7 +54,7 @@ def server(folders, monkeypatch):
     server = HTTPServer(("127.0.0.1", 0), Handler)
     server.files, server.requests, server.damage = dict(CASCADES), [], lambda body: body
     server.address = f"http://127.0.0.1:{server.server_port}"
-    for name in ("_CASCADES_ADDRESS", "_EASYTPP_ADDRESS", "_POSTS_ADDRESS"):
+    for name in ("_CASCADES_ADDRESS", "_EASYTPP_ADDRESS", "_POSTS_ADDRESS", "_QUAKES_ADDRESS"):
         monkeypatch.setattr(datasets, name, server.address)
     monkeypatch.setattr(datasets, "_CASCADES_SHA256", {k: hashlib.sha256(x).hexdigest() for k, x in CASCADES.items()})
     monkeypatch.setenv("MEMIP_OFFLINE", "0")
@@ -75,6 +76,21 @@ def test_cascades_are_downloaded_once_and_follow_the_protocol(server):
     server.requests.clear()
     datasets.memetracker()
     assert server.requests == []
+
+
+def test_earthquakes_are_downloaded_checked_and_split_by_year(server, monkeypatch):
+    days = ["2008-06-01", "2009-01-02", "2015-12-31", "2016-01-02", "2017-12-31"]
+    lines = [f"{row},{day} 12:00:00.000,{row}.5\n" for row, day in enumerate(days)]
+    server.files["SanJac_catalog.csv"] = catalogue = ("index,time,magnitude\n" + "".join(lines)).encode()
+    with pytest.raises(InputError, match="checksum"):
+        datasets.earthquakes()
+    monkeypatch.setattr(datasets, "_QUAKES_SHA256", {"SanJac_catalog.csv": hashlib.sha256(catalogue).hexdigest()})
+    data = datasets.earthquakes()
+    assert (data.test.times - data.test.start).tolist() == [152.5, 367.5, 2921.5, 2923.5, 3652.5]
+    assert (data.train.scored().tolist(), data.train.observed_time().item()) == ([False, True, True], 2922 - 366)
+    assert (data.test.scored().tolist(), data.test.observed_time().item()) == ([False] * 3 + [True] * 2, 731)
+    assert (data.train.marks.flatten().tolist(), data.test.mark_names) == ([0.5, 1.5, 2.5], ["magnitude"])
+    assert datasets.earthquakes(magnitudes=False).test.marks is None
 
 
 @pytest.mark.parametrize(("damage", "reason"), [(lambda x: x[:5], "failed"), (lambda x: x[::-1], "checksum")])
@@ -163,7 +179,7 @@ def test_links_match_a_brute_force_and_are_cached(server, folders, caplog, monke
     cache.write_bytes(cache.read_bytes()[:-9])
     check()
     assert datasets.memetracker_links("2008-08", top_types=2).train.num_types == 2
-    monkeypatch.setattr("memip_torch.io._link_cache.read_links", None)
+    monkeypatch.setattr("memip_torch.io.published.link_cache.read_links", None)
     check()
 
 
@@ -200,3 +216,12 @@ def test_real_taxi_has_the_published_count(monkeypatch):
     monkeypatch.setenv("MEMIP_OFFLINE", "1")
     data = datasets.easytpp("taxi")
     assert (data.test.scored(data.skip_first).sum(), data.test.num_types) == (14_420, 10)
+
+
+@pytest.mark.skipif(not (REAL / "earthquakes").is_dir(), reason="needs the earthquakes in MEMIP_DATA_DIR")
+def test_real_earthquakes_have_the_published_count_and_poisson_score(monkeypatch):
+    monkeypatch.setenv("MEMIP_OFFLINE", "1")
+    data = datasets.earthquakes()
+    rate, count = float(data.train.scored().sum() / data.train.observed_time()), int(data.test.scored().sum())
+    assert count == 4400
+    assert math.log(rate) - rate * data.test.observed_time().item() / count == pytest.approx(0.794, abs=1e-3)

@@ -58,16 +58,6 @@ a damaged cluster line
 SAMPLE = Path(os.environ.get("MEMIP_DATA_DIR", "absent")) / "samples" / "quotes_2008-08_head.txt"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "events.txt"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_events(path, **options)
-
-    return read
-
-
 def rows(events):
     names = [events.type_names[u] for u in events.types]
     return list(zip(events.sequences.tolist(), events.times.tolist(), names, strict=True))
@@ -146,7 +136,7 @@ def test_raw_posts(read, content):
     links = read(content)
     assert rows(links) == [(0, 10, "a.com"), (0, 30, "b.com"), (0, 30, "b.com")]
     assert (links.start.item(), links.end.item(), links.dated) == (10, 40, True)
-    assert "Skipped 2 malformed records, the first at line 6 of events.txt." in links.notes
+    assert "Skipped 2 malformed records, the first at line 6 of events.dat." in links.notes
     assert rows(read(content, top_types=2)) == [(0, 10, "a.com"), (0, 30, "b.com")]
     assert rows(read(content, format="memetracker_posts")) == [(0, 10, "a.com"), (0, 30, "b.com"), (0, 40, "c.com")]
 
@@ -155,7 +145,7 @@ def test_phrase_clusters(read):
     events = read(gzip.compress(CLUSTERS.encode()))
     assert rows(events) == [(0, 10, "a.com"), (0, 20, "b.com"), (1, 30, "a.com")]
     assert events.sequence_names == ["77", "5"]
-    assert "Skipped 3 malformed records, the first at line 13 of events.txt." in events.notes
+    assert "Skipped 3 malformed records, the first at line 13 of events.dat." in events.notes
 
 
 def test_raw_posts_are_streamed_even_through_an_endless_line(read):

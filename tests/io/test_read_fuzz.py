@@ -4,12 +4,17 @@ import csv
 import io
 import json
 import os
+import re
+import zipfile
 from datetime import UTC, datetime
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays, scalar_dtypes
 from test_read_formats import CLUSTERS, EASYTPP, POSTS
+from test_read_sources import PACKED, PHY, npy, npz, workbook, zipped
 
 from memip_torch.errors import InputError
 from memip_torch.io.read import read_events
@@ -23,6 +28,10 @@ SEEDS = [
     "2024-01-31T10:00:00.5+01:00\nJan 5, 2024 1:00 UTC\n",
     "t x\n1,5 a\n1.000,5 b\n",
     '{"time": 1, "type": "a"}\n{"time": 2.5, "type": 3}',
+    "Year,Month,Day,Time,Mag\n2019,1,31,15:27:09,3.1\n2019,Feb,1,00:00:01,4\n",
+    "Date,Time\n210614,203041\n210615,41\n210616,1200\n",
+    "<PRE>\n#YYY/MM/DD HH:mm:SS.ss ET\n2019/01/01 15:27:09.50 eq\n# 1 event\n</PRE>\n",
+    "time\nDec 31 23:59:59\nJan 1 00:00:01\n",
     "a,1 b,2\nc,3\n",
     "0,a\n1,b\n\n7;0,1,1,2\n",
     json.dumps(EASYTPP),
@@ -38,6 +47,11 @@ PIECES = [
     b"null",
     b"",
 ]
+EDITS = st.lists(st.tuples(st.integers(0, 9999), st.integers(0, 6), st.sampled_from(PIECES)), min_size=1, max_size=5)
+with zipfile.ZipFile(io.BytesIO(PACKED["xlsx"])) as book:
+    WORKBOOK = {name: book.read(name) for name in book.namelist() if re.match(r"xl/(_rels|s|work)|_rels", name)}
+ARCHIVES = [PHY, WORKBOOK, {"a.csv": SEEDS[0], "b.csv": SEEDS[0].replace("u\n", "w\n").replace("v\n", "x\n")}]
+ARCHIVES += [{"a.txt": "1.5\n2\n", "b.npy": npy(np.arange(3.0)), "c.json": "[1, 2]"}]
 JSON_KEYS = st.sampled_from(
     ["time", "type", "user", "time_since_start", "type_event", "dim_process", "data", "columns", "0", ""]
 )
@@ -69,15 +83,48 @@ def check_sound_or_refused(path, content, **options):
     assert len(set(events.type_names)) == len(events.counts())
 
 
-@pytest.mark.parametrize("seed", SEEDS, ids=range(len(SEEDS)))
-@settings(quick, max_examples=quick.max_examples // 2)
-@given(st.lists(st.tuples(st.integers(0, 999), st.integers(0, 6), st.sampled_from(PIECES)), min_size=1, max_size=5))
-def test_damaged_files(path, seed, edits):
-    content = seed.encode()
+def damaged(content, edits):
+    content = content.encode() if isinstance(content, str) else content
     for place, length, piece in edits:
         place %= len(content) + 1
         content = content[:place] + piece + content[place + length // 2 :]
-    check_sound_or_refused(path, content)
+    return content
+
+
+@pytest.mark.parametrize("seed", SEEDS, ids=range(len(SEEDS)))
+@settings(quick, max_examples=quick.max_examples // 4)
+@given(EDITS, st.sampled_from([{}, {"skip_bad_rows": True}, {"time_zone": "Europe/Paris"}]))
+def test_damaged_files(path, seed, edits, options):
+    check_sound_or_refused(path, damaged(seed, edits), **options)
+
+
+@quick
+@given(st.sampled_from(sorted(PACKED)), EDITS)
+def test_damaged_containers(path, name, edits):
+    check_sound_or_refused(path, damaged(PACKED[name], edits))
+
+
+@quick
+@given(st.sampled_from(range(len(ARCHIVES))), st.integers(0, 99), EDITS)
+def test_a_damaged_file_in_a_sound_archive(path, archive, member, edits):
+    files = ARCHIVES[archive]
+    name = sorted(files)[member % len(files)]
+    check_sound_or_refused(path, zipped(files | {name: damaged(files[name], edits)}))
+
+
+@quick
+@given(st.lists(arrays(scalar_dtypes(), array_shapes(min_dims=0, min_side=0, max_side=3)), min_size=1, max_size=2))
+def test_any_arrays(path, found):
+    check_sound_or_refused(path, npy(found[0]) if len(found) == 1 else npz(a=found[0], b=found[1]))
+
+
+@settings(quick, max_examples=quick.max_examples // 4)
+@given(st.lists(st.tuples(st.integers(-(10**9), 10**9), st.text('ab1é,;"#', max_size=4)), min_size=1, max_size=5))
+def test_workbook_round_trip(path, rows):
+    rows = [(time / 1000, f"x{name}") for time, name in rows]
+    path.write_bytes(workbook(Log=[("time", "type"), *rows]))
+    events = read_events(path)
+    assert list(zip(events.times.tolist(), [events.type_names[u] for u in events.types], strict=True)) == sorted(rows)
 
 
 @quick

@@ -23,16 +23,6 @@ RECORDS = [dict(zip(COLUMNS, row, strict=True)) for row in zip(*COLUMNS.values()
 SAMPLES = Path(os.environ.get("MEMIP_DATA_DIR", "absent")) / "samples"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "events.dat"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_events(path, **options)
-
-    return read
-
-
 def rows(events):
     names = events.sequence_names or [None]
     columns = events.sequences.tolist(), events.times.tolist(), events.types.tolist()

@@ -8,13 +8,13 @@ from dataclasses import replace
 
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.io._labels import encode
-from memip_torch.io._text import shown
+from memip_torch.io.files.text import shown
+from memip_torch.io.labels import encode
 
 _NUMBER = r"[-+]?[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]+)?"
 _PAIR = re.compile(rf"[^\s,;]+,{_NUMBER}")
 _SITE = re.compile(r"[0-9]+,.*")
-_INFOPATH_CASCADE = re.compile(rf"(?:[^;]*;)?[0-9]+,{_NUMBER}(?:[,;][0-9]+,{_NUMBER})*+[,;]?")
+_INFOPATH_CASCADE = re.compile(rf"(?:[^;]*;)?[0-9]+,{_NUMBER}(?:[,;][0-9]+,{_NUMBER})*[,;]?")
 
 
 def looks_like_cascades(text: str) -> bool:

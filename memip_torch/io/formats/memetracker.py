@@ -16,8 +16,9 @@ import numpy as np
 
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.io._labels import renumber
-from memip_torch.io._text import marked_encoding, opened
+from memip_torch.io.files.packing import File
+from memip_torch.io.files.text import marked_encoding
+from memip_torch.io.labels import renumber
 
 _HOST = re.compile(r"(?:https?|ftp)://(?:[^/?#@\s]*@)?(?:www\.)?([^/?#:\s]+)", re.IGNORECASE)
 _TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d")
@@ -179,10 +180,10 @@ def _lines(path: Path, task: str) -> Iterator[tuple[int, str]]:
     """Numbered lines without their trailing space, under a progress bar. An endless line is cut, not held."""
     from tqdm import tqdm
 
-    with opened(path) as file:
+    with File.at(path).opened() as file:
         encoding = marked_encoding(file.read(4096)) or "utf-8"
         file.seek(0)
-        text, rest, number = io.TextIOWrapper(file, encoding, errors="replace"), "", 0  # type: ignore[type-var]
+        text, rest, number = io.TextIOWrapper(file, encoding, errors="replace"), "", 0
         with tqdm(desc=f"{task}: {path.name}", total=path.stat().st_size, unit="B", unit_scale=True, delay=2) as bar:
             while block := text.read(1 << 18):
                 *lines, rest = (rest[:_LONGEST_LINE] + block.replace("\ufeff", "")).split("\n")

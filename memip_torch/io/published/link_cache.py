@@ -14,8 +14,8 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
 from memip_torch.events import Events
-from memip_torch.io._download import cache_folder
-from memip_torch.io._memetracker import read_links
+from memip_torch.io.formats.memetracker import read_links
+from memip_torch.io.published.download import cache_folder
 
 log = logging.getLogger(__name__)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from memip_torch._arrays import as_floats
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.io._text import shown
+from memip_torch.io.files.text import shown
 
 _MOST_TYPES = 1_000_000
 
@@ -31,6 +32,26 @@ def parse_json(text: str) -> Any:
             "The JSON is nested too deeply, or holds an endless number. Write one record an event."
         ) from None
     return values[0] if len(values) == 1 else values
+
+
+def parse_json_lines(text: str, notes: list[str]) -> Any:
+    """Like `parse_json`, but where most lines are records, the others are left out and counted."""
+    try:
+        return parse_json(text)
+    except InputError:
+        records, bad = [], []
+        for number, line in enumerate(text.split("\n"), 1):
+            record = None
+            with suppress(ValueError, RecursionError):
+                record = json.loads(line, strict=False)
+            if isinstance(record, dict):
+                records.append(record)
+            elif line.strip():
+                bad.append(number)
+        if len(bad) > len(records) or not text.lstrip().startswith("{"):
+            raise
+    notes.append(f"Left out {len(bad):,} bad row(s) that are not valid JSON, starting with line {bad[0]:,}.")
+    return records
 
 
 def is_easytpp(value: Any) -> bool:

@@ -1,17 +1,11 @@
-"""From a path to clean UTF-8: compression, byte-order marks, code pages and line ends are settled here, once."""
+"""From bytes to clean UTF-8: byte-order marks, code pages and line ends are settled here, once."""
 
 from __future__ import annotations
 
 import codecs
-import gzip
 import re
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from io import BufferedIOBase
-from pathlib import Path
 
-from memip_torch.errors import InputError, TooLargeError
+from memip_torch.errors import InputError
 
 # UTF-32 comes first: its little-endian mark begins like UTF-16's.
 _MARKS = {
@@ -21,37 +15,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_BLOCK = 1 << 24
-
-
-@contextmanager
-def opened(path: Path) -> Iterator[BufferedIOBase]:
-    """The file's bytes, unpacked if it is gzipped, whatever its name says."""
-    try:
-        with path.open("rb") as file:
-            yield gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{path} is a damaged or cut-off gzip file ({error}). Copy or download it again.") from None
-    except OSError as error:
-        raise InputError(f"Can't read {path.absolute()}: {error.strerror}. Check the path of the file.") from None
-
-
-def read_bytes(path: Path) -> bytes:
-    """The whole file, unpacked. A file that would fill the memory is refused on the way."""
-    import psutil
-
-    limit = psutil.virtual_memory().available // 3  # the bytes, their table and the events are held at once
-    blocks, size = [], 0
-    with opened(path) as file:
-        while block := file.read(_BLOCK):
-            blocks.append(block)
-            size += len(block)
-            if size > limit:
-                raise TooLargeError(
-                    f"{path} holds over {limit / 1e9:.1f} GB, more than the free memory can take. "
-                    "Keep only its time, type and sequence columns, or split it."
-                )
-    return b"".join(blocks)
 
 
 def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
@@ -68,14 +31,14 @@ def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     return data
 
 
-def read_text(path: Path) -> str:
-    return to_utf8(read_bytes(path), None, []).decode()
-
-
 def shown(value: object) -> str:
     """A user's value, quoted and cut short for a message."""
     text = str(value)
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(names: list[str], most: int = 20) -> str:
+    return ", ".join(map(shown, names[:most])) + (", ..." if len(names) > most else "")
 
 
 def marked_encoding(data: bytes) -> str | None:

@@ -1,57 +1,19 @@
-"""One shape for every kind of table: polars and pandas frames, Parquet, JSON records and dicts of columns."""
+"""Tables from polars and pandas frames, Parquet, JSON records and dicts of columns."""
 
 from __future__ import annotations
 
 import io
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from memip_torch.errors import InputError
-from memip_torch.io._text import shown
-
-POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
-MOST_COLUMNS = 10_000
-
-
-@dataclass(frozen=True)
-class Table:
-    frame: pl.DataFrame
-    where: Callable[[int], str]  # a row's place as the user would look it up: "Line 12", "Record 3"
-    named: bool = True  # False when the names column_1, column_2 ... are ours
-    separator: str | None = None  # of a text file
-
-    def without(self, dropped: pl.Series) -> Table:
-        if not dropped.any():
-            return self
-        rows = (~dropped).arg_true()
-        return Table(self.frame[rows], lambda row: self.where(rows[row]), self.named, self.separator)
-
-
-def on_all_cores(column: pl.Series, expression: pl.Expr) -> pl.Series:
-    """An `expression` of `pl.first()`. A Series's own methods use one core."""
-    return column.to_frame().lazy().select(expression).collect(engine="streaming").to_series()
-
-
-def is_flat(column: pl.Series) -> bool:
-    """Whether each cell is one number, text or time."""
-    return not (column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary))
-
-
-def distinct_names(names: Iterable[object]) -> list[str]:
-    """Trimmed column names. An empty one becomes column_3, and a repeat `name (2)`."""
-    seen: dict[str, int] = {}
-    for place, name in enumerate(names, 1):
-        base = name = str(name).strip() or f"column_{place}"
-        while name in seen:
-            seen[base] += 1
-            name = f"{base} ({seen[base]})"
-        seen[name] = 1
-    return list(seen)
+from memip_torch.io.files.packing import BYTES_PER_CELL, require_room
+from memip_torch.io.files.text import shown
+from memip_torch.io.table import MOST_COLUMNS, POLARS_ERRORS, Table, distinct_names
 
 
 def from_frame(frame: Any) -> Table:
@@ -67,7 +29,10 @@ def from_frame(frame: Any) -> Table:
 
 def from_parquet(data: bytes) -> Table:
     with _polars_errors("The Parquet file"):
-        return from_frame(pl.read_parquet(io.BytesIO(data)))
+        scan = pl.scan_parquet(io.BytesIO(data))
+        rows, columns = scan.select(pl.len()).collect().item(), len(scan.collect_schema())
+        require_room(BYTES_PER_CELL * rows * columns, f"The Parquet file holds {rows:,} rows of {columns:,} columns")
+        return from_frame(scan.collect())
 
 
 def from_records(value: Any) -> Table:
@@ -87,7 +52,13 @@ def from_records(value: Any) -> Table:
                 _check_size(len(columns) + 1, len(value))
                 columns[name] = [None] * len(value)
             columns[name][row] = cell
-    return _from_columns(columns.keys(), columns.values())
+    return from_columns(columns.keys(), columns.values())
+
+
+def is_vector(value: Any) -> bool:
+    """Whether an array has the shape `[N]` or `[N, 1]`."""
+    shape: tuple[int, ...] = getattr(value, "shape", ())
+    return len(shape) == 1 or (len(shape) == 2 and shape[1] == 1 and not hasattr(value, "columns"))
 
 
 def _record(row: int) -> str:
@@ -110,7 +81,7 @@ def _flatten(record: Mapping, prefix: str = "") -> Iterator[tuple[str, Any]]:
 def _from_mapping(value: Mapping) -> Table:
     if isinstance(value.get("columns"), list) and isinstance(value.get("data"), list):  # pandas' orient="split"
         return _from_rows(value["data"], value["columns"])
-    lists = {name: x for name, x in value.items() if isinstance(x, list | tuple) or getattr(x, "ndim", 0) == 1}
+    lists = {name: x for name, x in value.items() if isinstance(x, list | tuple) or is_vector(x)}
     lists |= {name: x for name, x in value.items() if isinstance(x, pl.Series)}
     wrapped = [name for name, x in lists.items() if isinstance(x, list) and x and isinstance(x[0], Mapping)]
     if len(wrapped) > 1:
@@ -118,11 +89,11 @@ def _from_mapping(value: Mapping) -> Table:
     if wrapped:
         return from_records(lists[wrapped[0]])
     if lists:
-        return _from_columns(lists.keys(), lists.values())
+        return from_columns(lists.keys(), lists.values())
     if value and all(isinstance(x, Mapping) for x in value.values()):
         rows = next(iter(value.values())).keys()
         if all(str(row).isdigit() for row in rows) and all(x.keys() == rows for x in value.values()):
-            return _from_columns(value.keys(), [[x[row] for row in rows] for x in value.values()])  # orient="columns"
+            return from_columns(value.keys(), [[x[row] for row in rows] for x in value.values()])  # orient="columns"
         return from_records(list(value.values()))
     return from_records([value])
 
@@ -132,11 +103,11 @@ def _from_rows(rows: list | tuple, names: list | None) -> Table:
     for number, row in enumerate(rows):
         if not isinstance(row, list | tuple) or len(row) != width:
             raise InputError(f"{_record(number)} is {shown(row)}. Give every row {width} values.")
-    table = _from_columns(names or [""] * width, [[row[i] for row in rows] for i in range(width)])
+    table = from_columns(names or [""] * width, [[row[i] for row in rows] for i in range(width)])
     return Table(table.frame, table.where, named=names is not None)
 
 
-def _from_columns(names: Iterable[object], columns: Iterable[Any]) -> Table:
+def from_columns(names: Iterable[object], columns: Iterable[Any]) -> Table:
     names = distinct_names(str(name).encode(errors="replace").decode() for name in names)
     series = [_series(values).alias(name) for name, values in zip(names, columns, strict=True)]
     if odd := [x for x in series if len(x) != len(series[0])]:
@@ -154,9 +125,12 @@ def _series(values: Any) -> pl.Series:
     if hasattr(values, "iloc"):
         return _from_pandas_column(values)
     if not isinstance(values, list | tuple):
-        values = np.asarray(values)
+        values = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values).reshape(-1)
         if values.dtype.kind in "iufb":
-            return pl.Series(values)
+            # polars takes neither another machine's byte order nor floats wider than 64 bits.
+            return pl.Series(values.astype(values.dtype.str[1:] if values.itemsize <= 8 else float, copy=False))
+        if values.dtype.kind == "S":
+            values = np.char.decode(values, errors="backslashreplace")
         if values.dtype.kind in "Mm":
             return pl.Series(values.astype(f"{values.dtype.kind}8[us]"))
         values = values.tolist()
@@ -183,7 +157,7 @@ def _from_pandas(frame: Any) -> pl.DataFrame:
         index = frame.index.get_level_values(level)
         if (name is not None or index.dtype.kind in "Mm") and name not in frame.columns:
             columns.append(("index" if name is None else name, index.to_series()))
-    return _from_columns([name for name, _ in columns], [column for _, column in columns]).frame
+    return from_columns([name for name, _ in columns], [column for _, column in columns]).frame
 
 
 def _from_pandas_column(column: Any) -> pl.Series:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -14,7 +14,11 @@ from torch import Tensor
 from memip_torch._arrays import as_floats, first_true
 from memip_torch.errors import InputError
 from memip_torch.events import SECONDS_PER_UNIT, Events, sequence_sizes
-from memip_torch.io._text import shown
+from memip_torch.io.files.text import shown
+from memip_torch.io.reading import Reading
+
+if TYPE_CHECKING:
+    from memip_torch.io.times.column import Times
 
 _UNIX_SECONDS = (3e8, 4.2e9)  # from 1979 to 2103
 _UNIT_NAMES = {
@@ -59,25 +63,22 @@ def starts_at_zero(events: Events) -> bool:
     return 0 <= earliest <= latest * min(0.5, 20 * events.num_sequences / len(events))
 
 
-def with_window(
-    events: Events,
-    start: Any,
-    end: Any,
-    where: Callable[[int], str] | None,
-    day_first: bool | None,
-) -> Events:
-    """Set the bounds that are given. `where` names an input row, for the event that falls outside them."""
-    bounds = {"start": events.start, "end": events.end}
+def with_window(events: Events, start: Any, end: Any, crop: bool, reading: Reading) -> Events:
+    """Set the bounds that are given. Events outside them are refused or, with `crop`, left out."""
+    bounds, where = {"start": events.start, "end": events.end}, reading.where
+    left_out = torch.zeros_like(events.times, dtype=torch.bool)
     for name, value, outside in (("start", start, torch.lt), ("end", end, torch.gt)):
         if value is None:
             continue
-        bounds[name] = bound = _bound(value, name, events, day_first)
-        if (row := first_true(outside(events.times, bound[events.sequences]))) is not None:
+        bounds[name] = bound = _bound(value, name, events, reading)
+        left_out |= outside(events.times, bound[events.sequences])
+        if not crop and (row := first_true(left_out)) is not None:
             source = row if events.input_rows is None else int(events.input_rows[row])
             place = where(source) if where else f"Sequence {int(events.sequences[row])}"
             raise InputError(
                 f"{place} has an event at {_spelled(float(events.times[row]), events)}, "
-                f"{'before' if name == 'start' else 'after'} {name}={shown(value)}. Move {name}, or remove the event."
+                f"{'before' if name == 'start' else 'after'} {name}={shown(value)}. Move {name}, or give crop=True to "
+                "leave out such events."
             )
     if start is not None and end is not None and (bounds["end"] < bounds["start"]).any():
         raise InputError(f"end={shown(end)} is before start={shown(start)}. Swap them?")
@@ -87,7 +88,67 @@ def with_window(
         bounds["start"] = torch.where(empty, bounds["end"], bounds["start"])
     elif end is None:
         bounds["end"] = torch.where(empty, bounds["start"], bounds["end"])
-    return replace(events, start=bounds["start"], end=bounds["end"])
+    windowed = replace(events, start=bounds["start"], end=bounds["end"])
+    return _cropped(windowed, left_out, events, reading) if left_out.any() else windowed
+
+
+def on_clock_of(events: Events, times: Tensor, unit: str | None, dated: bool) -> Tensor | None:
+    """`times` in the unit of `events`, or None if they are on another clock. Plain numbers are in that unit already."""
+    if unit is not None and (dated != events.dated or events.time_unit not in SECONDS_PER_UNIT):
+        return None
+    if unit is None and events.dated and events.time_unit:
+        unit = _unix_unit(times)
+    return times if unit is None or events.time_unit is None else _convert(times, unit, events.time_unit)
+
+
+def stated_times(value: Any, name: str, events: Events, reading: Reading) -> Tensor:
+    """Numbers, date-times or text that the caller gave as an argument, in their shape and the unit of `events`."""
+    try:
+        array = None if isinstance(value, Tensor) else np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} holds lists of unequal lengths: {shown(value)}.") from None
+    if array is None or array.dtype.kind not in "OUM" or not array.size:
+        times = on_clock_of(events, as_floats(value, name).cpu(), None, False)
+    else:
+        parsed = _parsed([str(x) for x in array.ravel()], name, reading)
+        times = on_clock_of(events, torch.tensor(parsed.values).reshape(array.shape), parsed.unit, parsed.dated)
+    if times is None:
+        kind = "a date-time" if events.dated else "a number"
+        raise InputError(f"{name}={shown(value)} is not on the clock of the events. Give it as {kind}.")
+    return times
+
+
+def unix_unit(time: float) -> str | None:
+    """The unit in which a number is a Unix time of our era, if there is one."""
+    low, high = _UNIX_SECONDS
+    return next((unit for unit in ("s", "ms", "us", "ns") if low < time * SECONDS_PER_UNIT[unit] < high), None)
+
+
+def _parsed(texts: list[str], name: str, reading: Reading) -> Times:
+    """An argument may be written like the file's times, or in any usual way."""
+    import polars as pl
+
+    from memip_torch.io.table import Table
+    from memip_torch.io.times.column import parse_times
+
+    cells = pl.Series(name, texts)
+    table, like_the_file = Table(cells.to_frame(), lambda _: name), replace(reading, notes=[], sampling_rate=None)
+    if reading.time_format is not None:
+        with suppress(InputError):
+            return parse_times(cells, table, like_the_file)
+    return parse_times(cells, table, replace(like_the_file, time_format=None))
+
+
+def _cropped(events: Events, left_out: Tensor, before: Events, reading: Reading) -> Events:
+    """Without the events that are `left_out`, and the sequences that lie outside the window altogether."""
+    if left_out.all():
+        first, last = (_spelled(float(x), before) for x in before.times.aminmax())
+        raise InputError(f"No event lies between start and end. The events run from {first} to {last}.")
+    events, observed = events._rows(~left_out), events.end >= events.start
+    dropped = "" if observed.all() else f", and {int((~observed).sum()):,} sequence(s) with them"
+    reading.notes.append(f"Left out {int(left_out.sum()):,} of {len(before):,} events outside the window{dropped}.")
+    reading.sequence_constants = {name: x[observed.numpy()] for name, x in reading.sequence_constants.items()}
+    return events.select(observed.nonzero()[:, 0]) if dropped else events
 
 
 def _short_unit(name: str) -> str:
@@ -99,12 +160,7 @@ def _short_unit(name: str) -> str:
 def _unix_unit(times: Tensor) -> str | None:
     if not times.numel():
         return None
-    low, high = (
-        next(
-            (u for u in ("s", "ms", "us", "ns") if _UNIX_SECONDS[0] < x * SECONDS_PER_UNIT[u] < _UNIX_SECONDS[1]), None
-        )
-        for x in map(float, times.aminmax())
-    )
+    low, high = (unix_unit(float(x)) for x in times.aminmax())
     if low and high and low != high:
         seconds = times * SECONDS_PER_UNIT[low], times * SECONDS_PER_UNIT[high]
         if ((seconds[0] < _UNIX_SECONDS[1]) | (seconds[1] > _UNIX_SECONDS[0])).all() and times.numel() > 10:
@@ -121,31 +177,11 @@ def _convert(times: Tensor, unit: str, wanted: str) -> Tensor:
     return times * float(round(ratio)) if ratio >= 1 else times / float(round(1 / ratio))
 
 
-def _bound(value: Any, name: str, events: Events, day_first: bool | None) -> Tensor:
-    """`[S]` bounds in the unit of `events`, from numbers, date-times or text."""
-    unit = None
-    try:
-        array = None if isinstance(value, Tensor) else np.asarray(value)
-    except ValueError:
-        raise InputError(f"{name} must be one time, or a flat list of one for each sequence.") from None
-    if array is not None and array.dtype.kind in "OUM" and array.size:
-        import polars as pl
-
-        from memip_torch.io._times import parse_times
-
-        cells = pl.Series(name, [str(x) for x in array.ravel()])
-        times = parse_times(cells, lambda _: name, None, day_first, [])
-        if times.unit is not None and (times.dated != events.dated or events.time_unit not in SECONDS_PER_UNIT):
-            kind = "a date-time" if events.dated else "a number"
-            raise InputError(f"{name}={shown(value)} is not on the clock of the events. Give it as {kind}.")
-        value, unit = times.values, times.unit
-    bound = as_floats(value, name).cpu()
+def _bound(value: Any, name: str, events: Events, reading: Reading) -> Tensor:
+    """`[S]` bounds in the unit of `events`."""
+    bound = stated_times(value, name, events, reading)
     if bound.ndim > 1 or bound.numel() not in (1, events.num_sequences) or not bound.isfinite().all():
         raise InputError(f"{name} must be one finite time, or one for each of the {events.num_sequences:,} sequences.")
-    if events.dated and events.time_unit and unit is None:
-        unit = _unix_unit(bound)
-    if unit is not None and events.time_unit is not None:
-        bound = _convert(bound, unit, events.time_unit)
     return bound.expand(events.num_sequences).contiguous()
 
 

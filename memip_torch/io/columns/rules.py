@@ -1,0 +1,160 @@
+"""The rules by which columns are guessed. docs/data.md shows `RULES`, and a test keeps the two alike."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from memip_torch.io.columns.profile import Column, name_key, words
+
+# Patterns on a name's lower-case words.
+SURE_TIME = r"(event |time )?(t|ts|times?|time ?stamps?|date ?time|date|when)( utc| s| ms| sec| seconds)?"
+_TIME_WORD = r"(.* )?(times?|time ?stamps?|ts|datetime|date|epoch|unix ?(time|ts))( .*)?|.* at|y+ ?mm ?dd|hh ?mm.*"
+_TIME_HINT = r"created|occurred|seconds?|minutes?|hours?|days?|zeit|zeitstempel|datum|temps|fecha|tiempo"
+ANY_TIME = f"{SURE_TIME}|{_TIME_WORD}|{_TIME_HINT}"
+START, END = r"(.* )?(start|begin|onset)( .*)?", r"(.* )?(end|stop|offset|finish|complete)( .*)?"
+_SEQUENCE = r"(sequences?|seq|reali[sz]ation|cascade) ?(id|idx|index|name)?|case concept name"
+UNIT_OF_STUDY = r"session|episode|trial|run|case|trace|user|customer|client|patient|subject|account|entity"
+_TYPE = r"(event ?)?(types?|kind|marks?)( event| id| name)?|concept name"
+_TYPE_HINT = r"(event|category|label|class|action|activity|node|dim|dimension|component|typ|tipo)( name)?"
+_TYPE_WORD = r"(?!case )(.* )?(type|kind|category)( .*)?"
+_SOURCE = r"(spike )?(neuron|unit|cluster|cell|alarm|alert)( ?(id|index|number|code))?|spike clusters|(neuron|cluster)s"
+_CODE = r"(channel|electrode|sender)( id)?|(event|error) ?(id|code)"
+_SIZE = r"(.* )?(mag|magnitude|size|volume|amount|quantity|qty|amplitude)( .*)?"
+_ANY_LABEL = "|".join([_SEQUENCE, rf"({UNIT_OF_STUDY}) ?(id|name)?", _TYPE, _TYPE_HINT, _TYPE_WORD, _SOURCE, _CODE])
+# The parts of a time that only a name can tell apart.
+PART_NAMES = {
+    "year": r"years?|yr|yy|yyyy|jahr",
+    "month": r"months?|mon?|mth|monat",
+    "day of year": r"doy|day ?of ?year|(julian|year) ?day|[jy] ?day",
+    "day": r"days?|dy|dd|day of month|tag",
+    "date": r"(.* )?(date|datum|fecha)( .*)?|day|y+ ?mm ?dd",
+    "hour": r"hours?|hr|hh|hour of day|stunde",
+    "minute": r"minutes?|min?|mn",
+    "second": r"seconds?|secs?|ss",
+    "millisecond": r"milliseconds?|millis|msec",
+    "clock": r"(.* )?(time|clock|zeit|uhrzeit|heure|hora)( .*)?|hh ?mm.*|hr ?mn",
+}
+
+
+@dataclass(frozen=True)
+class Rule:
+    role: str
+    names: str  # the pattern of a name
+    examples: str  # names that it matches
+    values: str  # what `test` asks for, in words
+    test: Callable[[Column], bool]
+
+    def matches(self, column: Column) -> bool:
+        return column.is_called(self.names) and self.test(column)
+
+
+def _anything(column: Column) -> bool:
+    return True
+
+
+def _timelike(column: Column) -> bool:
+    return column.is_timelike
+
+
+def _named_time_or_dates(column: Column) -> bool:
+    named = column.is_called(_TIME_WORD) and column.is_timelike  # response_time is no better than a column of dates
+    return named or column.has_dates or (column.has_unix_times and column.is_sorted)
+
+
+def _bare_numbers(column: Column) -> bool:
+    # In a wide table, a lone column of numbers is as likely a price as a time.
+    narrow = column.table.frame.width - (column.table.origin is not None) <= 3
+    return narrow and column.is_timelike and not column.is_called(_ANY_LABEL)
+
+
+def _not_unique(column: Column) -> bool:
+    return not column.is_nearly_unique
+
+
+def _codes(column: Column) -> bool:
+    return column.is_whole and column.varies and not column.is_nearly_unique
+
+
+def _labels(column: Column) -> bool:
+    """Under a name that we don't know, numbers are more often amounts than codes."""
+    labels = not column.is_timelike or (not column.table.named and column.is_whole)
+    return labels and bool(column.cells) and not column.is_nearly_unique
+
+
+def _varied_labels(column: Column) -> bool:
+    return _labels(column) and column.sample.n_unique() > 1
+
+
+def _often_repeated(column: Column) -> bool:
+    values = column.table.frame[column.name]
+    return values.n_unique() <= len(values) / 2
+
+
+_ANY = ".*"
+RULES = (
+    Rule("time", SURE_TIME, "time, timestamp, t, date, when, time:timestamp", "Numbers or times", _timelike),
+    Rule("time", SURE_TIME, "time, timestamp, t, date, when, time:timestamp", "Any", lambda x: bool(x.cells)),
+    Rule("time", _ANY, "", "Dates; sorted Unix times; or numbers under a name like `event_ts`", _named_time_or_dates),
+    Rule("time", _TIME_HINT, "created, day, seconds, Zeit", "Numbers or times", _timelike),
+    Rule("time", PART_NAMES["year"], "year, yr", "Whole numbers, beside a month and a day", lambda x: x.is_whole),
+    Rule("time", _ANY, "", "Unix times", lambda x: x.has_unix_times),
+    Rule("time", _ANY, "", "Fractions, among three columns or fewer", lambda x: _bare_numbers(x) and x.has_fractions),
+    Rule("time", _ANY, "", "Numbers, among three columns or fewer", _bare_numbers),
+    Rule("sequence", _SEQUENCE, "sequence, realization, cascade, case:concept:name", "Repeated", lambda x: x.repeats),
+    Rule(
+        "sequence",
+        rf"({UNIT_OF_STUDY}) ?(id|name)?",
+        "session, trial, case_id, user, patient",
+        "Repeated",
+        lambda x: x.repeats,
+    ),
+    Rule(
+        "sequence",
+        r"device ?id|(trial|sweep) ?(number|no|num|index|idx)|sweep",
+        "device_id, trial_number, sweep",
+        "Repeated",
+        lambda x: x.repeats,
+    ),
+    Rule("sequence", "id", "id", "Two rows each, on average", _often_repeated),
+    Rule("type", _TYPE, "type, event_type, kind, mark, concept:name", "Any", _anything),
+    Rule("type", _TYPE_HINT, "event, category, label, action, activity, node", "Not nearly unique", _not_unique),
+    Rule("type", _TYPE_WORD, "order_type, ticket_category", "Not nearly unique", _not_unique),
+    Rule("type", _SOURCE, "neuron, unit, cluster, alarm_id", "Whole numbers that vary", _codes),
+    Rule(
+        "type", _ANY, "", "Text that varies and is not nearly unique; with no header, whole numbers too", _varied_labels
+    ),
+    Rule(
+        "type",
+        _CODE,
+        "channel, electrode, event_id, error_code",
+        "Whole numbers that vary and repeat",
+        lambda x: _codes(x) and _often_repeated(x),
+    ),
+    Rule("type", _ANY, "", "One text throughout, if no other column has text", _labels),
+    Rule(
+        "mark",
+        _SIZE,
+        "magnitude, size, volume, amount, amplitude",
+        "Numbers that vary. Only suggested.",
+        lambda x: x.is_numeric and x.varies,
+    ),
+)
+
+
+def candidates(role: str, columns: Iterable[Column]) -> list[Column]:
+    """The columns that match the first of the role's rules to match any."""
+    columns = list(columns)
+    matches = ([column for column in columns if rule.matches(column)] for rule in RULES if rule.role == role)
+    return next(filter(None, matches), [])
+
+
+def is_time_name(name: str, wanted: Iterable[str] = ()) -> bool:
+    return name_key(name) in map(name_key, wanted) or (len(name) < 60 and bool(re.fullmatch(ANY_TIME, words(name))))
+
+
+def is_known_name(name: str) -> bool:
+    """Whether any rule knows this name."""
+    known = "|".join([ANY_TIME, START, END, _ANY_LABEL, _SIZE, *PART_NAMES.values()])
+    return len(name) < 60 and re.fullmatch(known, words(name)) is not None

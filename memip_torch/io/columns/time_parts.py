@@ -1,0 +1,219 @@
+"""Which columns hold the time, and which part of it each one holds."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import polars as pl
+
+from memip_torch.errors import InputError
+from memip_torch.io.columns import rules
+from memip_torch.io.columns.profile import Column, preview
+from memip_torch.io.files.text import listed, shown
+from memip_torch.io.times.joined import CALENDAR_PARTS, CLOCK_PARTS, Parts
+from memip_torch.io.times.spellings import lacks_year
+
+_Joined = dict[str, Column]
+_FROM_THE_YEAR_DOWN = ("year", "month", "day", *CLOCK_PARTS)
+_CALENDARS = [("date",), ("year", "month", "day"), ("year", "day of year"), ("month", "day"), ("day",)]
+_SPREADSHEET_DAYS = (20_000, 60_000)  # a spreadsheet counts days from 1900: these are 1954 to 2064
+_AS_A_LIST = "A time in several columns is a list of them, from the date down"
+
+
+def guess_time(free: list[Column]) -> Parts:
+    found = rules.candidates("time", free)
+    if any(column.is_called(rules.ANY_TIME) for column in found if column.has_dates):
+        found = [column for column in found if column.is_called(rules.ANY_TIME)]
+    found = _without_ends(_without_parts(found))
+    if found:
+        joined = _with_neighbours(found[0], free)
+        if set(found) <= set(joined.values()) and not (len(joined) == 1 and _part(found[0]) == "year"):
+            return _checked(joined, free)
+    # Only a column that is a whole time is suggested: a day or a clock time alone would be misread.
+    whole = [column.name for column in found or free if column.has_moments]
+    advice = f"Choose with time={whole[0]!r}" if len(whole) == 1 else "Choose with time="
+    problem = f"The time could be in any of {listed([x.name for x in sorted(found, key=lambda x: x.has_dates)])}"
+    raise InputError(
+        f"{problem if len(found) > 1 else 'No column looks like a time'}. {advice}. {_AS_A_LIST}. "
+        f"The columns begin:{preview([*found, *(column for column in free if column not in found)])}"
+    )
+
+
+def around(column: Column, free: list[Column]) -> Parts:
+    """The time of which the caller named one column."""
+    return _checked(_with_neighbours(column, free), free)
+
+
+def in_order(columns: list[Column], has_format: bool) -> Parts:
+    """The time of which the caller listed all columns. Those that don't show their part follow the one before."""
+    if len(columns) == 1:
+        return {"whole": columns[0].name}
+    if has_format and len(columns) > len(_FROM_THE_YEAR_DOWN):
+        raise InputError(f"time lists {len(columns)} columns, which is more than a time has parts.")
+    parts: Parts = {}
+    for column in columns:
+        last = next(reversed(parts), None)
+        if last is None:
+            following = "year" if len(columns) > 2 and column.is_within(1000, 9999) else "date"
+        elif last in ("date", "day", "day of year"):
+            following = "hour" if column is not columns[-1] else "clock"
+        else:
+            following = dict(pairwise(_FROM_THE_YEAR_DOWN)).get(last, "")
+        part = _part(column) or next((x for x in CLOCK_PARTS if column.is_called(rules.PART_NAMES[x])), following)
+        parts[part if part not in parts else following if following not in parts else column.name] = column.name
+    calendar = {part for part in parts if part in CALENDAR_PARTS}
+    known = set(parts) <= {*CALENDAR_PARTS, *CLOCK_PARTS, "clock"} and not ("clock" in parts and "hour" in parts)
+    if not has_format and not (known and (not calendar or calendar in map(set, _CALENDARS))):
+        raise InputError(
+            f"{listed([x.name for x in columns])} don't make one time. {_AS_A_LIST}; time_format= can say how they "
+            f"are written. They begin:{preview(columns)}"
+        )
+    return parts
+
+
+def check_not_restarting(parts: Parts, free: list[Column]) -> None:
+    """In one sequence, numbers that start again with each date are times of day, whatever their unit."""
+    for days in (column for column in free if "whole" in parts and _part(column) == "date" and column.varies):
+        if not (column := Column(parts["whole"], days.table)).is_numeric or column.has_days:
+            return
+        times = pl.nth(1).cast(pl.String).str.strip_chars().str.replace(",", ".").cast(pl.Float64, strict=False)
+        frame = pl.DataFrame({"day": days.table.frame[days.name], "time": days.table.frame[column.name]})
+        ranges = frame.select("day", times).group_by("day").agg(low=pl.min("time"), high=pl.max("time")).sort("low")
+        overlapping = (ranges["high"].cum_max().head(-1) > ranges["low"].tail(-1)).mean()
+        if not column.has_unix_times and isinstance(overlapping, float) and overlapping > 0.5:
+            raise InputError(
+                f"{shown(column.name)} starts again on each {shown(days.name)}, so alone it would fold the days into "
+                f"one. If it counts from midnight, call it by its unit (hour, minute, second or millisecond) and list "
+                f"both in time=. If each day is a recording, give sequence={days.name!r}.{preview([days, column])}"
+            )
+
+
+def _part(column: Column) -> str | None:
+    """The part of a time that a column could hold."""
+    named = {part for part, pattern in rules.PART_NAMES.items() if column.is_called(pattern)}
+    if column.has_days or ("date" in named and column.mostly(lambda text: lacks_year(f"{text} 00:00"))):
+        return "date"
+    if column.has_clocks or ("clock" in named and "date" not in named and column.has_compact_clocks):
+        return "clock"
+    if column.has_month_names:
+        return "month"
+    for part, (_, bound) in CLOCK_PARTS.items():
+        if part in named and len(column.numbers) and 0 <= column.numbers.min() <= column.numbers.max() <= bound:
+            return part
+    if not column.is_whole:
+        return None
+    if "date" in named and column.is_within(*_SPREADSHEET_DAYS):
+        return "day"
+    if "date" in named and column.is_within(10_101, 991_231) and not column.is_called("day"):  # 010101 to 991231
+        return "date"
+    if column.is_called("date") and column.is_within(1, 31):
+        return "day"
+    return next((part for part in ("year", "month", "day of year", "day") if part in named), None)
+
+
+def _with_neighbours(column: Column, free: list[Column]) -> _Joined:
+    """`column` and the other parts of its time, or `column` alone."""
+    own = _part(column)
+    if own is None:
+        return {"whole": column}
+    by_part: dict[str | None, list[Column]] = {}
+    for other in free:
+        by_part.setdefault(_part(other), []).append(other)
+    by_part[own] = [column]
+    calendars = (x for x in _CALENDARS if set(x) <= set(by_part) and (own in x or own not in CALENDAR_PARTS))
+    joined = {part: _partner(column, by_part[part], part) for part in next(calendars, ())}
+    if own == "clock" or (own not in CLOCK_PARTS and (clocks := _clocks(joined, by_part.get("clock", [])))):
+        joined["clock"] = column if own == "clock" else _partner(column, clocks, "time of day")
+    else:
+        for part in CLOCK_PARTS:
+            if part not in by_part:
+                break
+            joined[part] = _partner(column, by_part[part], part)
+        if "minute" not in joined and "hour" in joined and joined["hour"].is_called("hours"):  # hours worked, say
+            del joined["hour"]
+    # A month or a year that can't be placed makes a day no count of days.
+    counts_days = set(joined) & set(CALENDAR_PARTS) == {"day"}
+    if counts_days and any(other.varies for part in ("year", "month") for other in by_part.get(part, [])):
+        return {"whole": column}
+    is_compact_date = own == "date" and column.is_whole and not column.has_days
+    return joined if column in joined.values() and (len(joined) > 1 or is_compact_date) else {"whole": column}
+
+
+def _clocks(calendar: _Joined, clocks: list[Column]) -> list[Column]:
+    """Those that may belong to a date: by their name, or else by following it. A duration doesn't."""
+    named = [x for x in clocks if x.is_called(f"{rules.ANY_TIME}|{rules.PART_NAMES['clock']}")]
+    named = [x for x in named if x.has_clocks or x.is_called(r"(.* )?(utc|local|start|event) time|\w+|hh ?mm.*")]
+    following = [x for x in clocks if any(_follows(x, day) for day in calendar.values())]
+    return named or [x for x in following if not x.is_called(r"(.* )?(duration|length|elapsed|delay)( .*)?")]
+
+
+def _follows(column: Column, other: Column) -> bool:
+    names = column.table.frame.columns
+    return names.index(column.name) == names.index(other.name) + 1
+
+
+def _partner(column: Column, options: list[Column], part: str) -> Column:
+    """Of several columns for one part: the one named like `column` (start_date, start_time), or the plainest."""
+    stem = column.words.split()[:-1]
+    alike = [x for x in options if x.words.split()[:-1] == stem]
+    plain = [x for x in options if x.is_called("date|day|datum|time")]
+    starts = [x for x in options if x.is_called(rules.START) and _follows(x, column)]
+    if choice := next((found for found in (options, alike, plain, starts) if len(found) == 1), None):
+        return choice[0]
+    raise InputError(
+        f"The {part} of {shown(column.name)} could be in any of {listed([x.name for x in options])}. Choose with "
+        f"time=. {_AS_A_LIST}. They begin:{preview([column, *options])}"
+    )
+
+
+def _checked(joined: _Joined, free: list[Column]) -> Parts:
+    """A time of day is never used alone while the date stands beside it."""
+    first = next(iter(joined.values()))
+    is_time_of_day = first.has_clocks or (len(joined) > 1 and not set(joined) & set(CALENDAR_PARTS))
+    if is_time_of_day or _part(first) == "clock":
+        names = "|".join([*(rules.PART_NAMES[part] for part in CALENDAR_PARTS), "week ?(day)?|day ?of ?week"])
+        beside = [x for x in free if x not in joined.values() and x.cells]
+        beside = [
+            x
+            for x in beside
+            if x.is_called(names)
+            or _part(x) in CALENDAR_PARTS
+            or (is_time_of_day and x.has_moments)
+            or _is_unnamed_date(x, first)
+        ]
+        if beside := [x for x in beside if x.varies or _is_unnamed_date(x, first)]:
+            whole = [x.name for x in beside if x.has_moments]
+            advice = (
+                f"Give time={whole[0]!r}" if len(whole) == 1 else "List the time's columns in time=, from the date down"
+            )
+            raise InputError(
+                f"{shown(first.name)} is only a time of day, and its date can't be made out from "
+                f"{listed([x.name for x in beside])}. {advice}; time_format= can say how a date is written. Remove any "
+                f"column that isn't about these times. They begin:{preview([*beside, *joined.values()])}"
+            )
+    return {part: column.name for part, column in joined.items()}
+
+
+def _is_unnamed_date(column: Column, clock: Column) -> bool:
+    """With no header, what stands just before a clock time and could be a day, or the end of a date, may be one."""
+    could_be = (
+        column.is_within(1, 31)
+        or column.is_within(10_101, 991_231)
+        or column.mostly(lambda x: lacks_year(f"{x} 00:00"))
+    )
+    return not column.table.named and _follows(clock, column) and could_be
+
+
+def _without_parts(found: list[Column]) -> list[Column]:
+    """Logs often have a whole time beside its date and its time of day."""
+    whole = [column for column in found if column.has_moments]
+    others = [column for column in found if column not in whole]
+    redundant = all(_part(x) is not None for x in others) and all(x.is_called(rules.SURE_TIME) for x in whole)
+    return whole if whole and redundant else found
+
+
+def _without_ends(found: list[Column]) -> list[Column]:
+    """Of a start and an end, the start is the time if the rows are in its order alone."""
+    starts = [column for column in found if column.is_called(rules.START) and column.is_sorted]
+    ends = [column for column in found if column.is_called(rules.END) and not column.is_sorted]
+    return starts if len(starts) == 1 and len(ends) == len(found) - 1 else found

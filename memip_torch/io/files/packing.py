@@ -1,0 +1,180 @@
+"""Files on disk or in a zip archive, unpacked whatever their names say, and never past the free memory."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import torch
+
+from memip_torch.errors import InputError, TooLargeError
+from memip_torch.io.files.text import to_utf8
+from memip_torch.model.memory import free_memory
+
+_PACKINGS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", bz2.open),
+    "xz": (rb"\xfd7zXZ\x00", lzma.open),
+}
+# What reading takes at its peak, as measured on CSV and JSON files.
+BYTES_PER_CELL = 24  # polars' view of a text, and a number made from it
+_BYTES_PER_ROW = 100  # an event, with the copies made while sorting
+_COPIES = 3  # of the bytes: in blocks, joined, and in the table
+_COPIES_OF_JSON = 10  # which becomes Python's objects
+_ZIP = "zip or Excel"
+_BLOCK = 1 << 24
+_ENOUGH_TO_JUDGE = 4 * _BLOCK  # unpacked bytes that show how tightly the whole file is packed
+# What lies beside data without being data.
+_ASIDE = re.compile(r"(.*/)?(__MACOSX/.*|[.~][^/]*|(readme|licen[cs]e)(\.\w+)?|thumbs\.db|desktop\.ini)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class File:
+    """A file on disk or in an archive."""
+
+    name: str  # as messages call it
+    size: int  # in bytes, before any compression of its own is undone
+    open: Callable[[], IO[bytes]]
+    path: Path | None = None  # None in an archive
+
+    @classmethod
+    def at(cls, path: Path) -> File:
+        with _errors(str(path.absolute())):
+            return cls(str(path), path.stat().st_size, lambda: path.open("rb"), path)
+
+    def head(self, size: int) -> bytes:
+        with self.opened() as stream:
+            return stream.read(size)
+
+    @contextmanager
+    def opened(self, through: Callable[[IO[bytes]], Any] | None = None) -> Iterator[IO[bytes]]:
+        """The unpacked stream. If it is packed, its bytes are drawn `through` a wrapper."""
+        with _errors(self.name), self.open() as raw:
+            magic = raw.peek(10)  # type: ignore[attr-defined]
+            for packing, (mark, unpack) in _PACKINGS.items():
+                if re.match(mark, magic):
+                    with _errors(self.name, packing), unpack(through(raw) if through else raw) as stream:
+                        yield stream
+                    return
+            yield raw
+
+    def read(self) -> bytes:
+        """All of it, unpacked. If it would fill the memory, its first megabytes show that, and it is refused."""
+        meter, free = _Meter(self.size), free_memory(torch.device("cpu"))
+        blocks: list[bytes] = []
+        with self.opened(meter.watch) as stream:
+            while block := stream.read(_BLOCK):
+                if not blocks:
+                    cost = _cost_of_a_byte(block)
+                blocks.append(block)
+                size = sum(map(len, blocks))
+                whole = size / meter.share if meter.share else self.size
+                if cost * (size if meter.share and size < _ENOUGH_TO_JUDGE else whole) > free:
+                    raise _too_large(cost * whole, free, f"{self.name} holds about {spelled_size(whole)} unpacked")
+        return b"".join(blocks)
+
+
+class _Meter:
+    """Hands a packed file to its unpacker in small pieces, so that the share used so far is known."""
+
+    def __init__(self, size: int) -> None:
+        self.size, self.share = max(size, 1), 0.0
+
+    def watch(self, raw: IO[bytes]) -> _Meter:
+        self.raw = raw
+        return self
+
+    def read(self, size: int) -> bytes:
+        piece = self.raw.read(min(size, max(self.size // 1000, 16)))
+        self.share += len(piece) / self.size
+        return piece
+
+
+def read_text(path: Path) -> str:
+    return to_utf8(File.at(path).read(), None, []).decode()
+
+
+def folder_files(folder: Path) -> dict[str, File]:
+    with _errors(str(folder.absolute())):
+        paths = sorted(path for path in folder.iterdir() if path.is_file() and not _ASIDE.fullmatch(path.name))
+    return {path.name: File.at(path) for path in paths}
+
+
+@contextmanager
+def archive_files(file: File) -> Iterator[dict[str, File]]:
+    """The files in a zip archive. Nothing is written to disk."""
+    with file.opened() as stream, _errors(file.name, _ZIP), zipfile.ZipFile(stream) as archive:
+        members = sorted((x for x in archive.infolist() if not x.is_dir()), key=lambda x: x.filename)
+        if any(member.flag_bits & 1 for member in members):
+            raise InputError(f"{file.name} needs a password. Unpack it first.")
+        yield {
+            x.filename: File(f"{x.filename} in {file.name}", x.file_size, partial(archive.open, x))
+            for x in members
+            if not _ASIDE.fullmatch(x.filename)
+        }
+
+
+def require_room(needed: float, fact: str) -> None:
+    """Refuse what takes `needed` bytes to read, if they aren't free. `fact` says how large it is."""
+    if needed > (free := free_memory(torch.device("cpu"))):
+        raise _too_large(needed, free, fact)
+
+
+def require_room_for(files: list[File], name: str) -> None:
+    size = sum(file.size for file in files)
+    require_room(_COPIES * size, f"{name} holds {spelled_size(size)} unpacked")
+
+
+def spelled_size(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"
+
+
+def _too_large(needed: float, free: int, fact: str) -> TooLargeError:
+    return TooLargeError(
+        f"{fact}. Reading that takes about {spelled_size(needed)}, and the free memory is {spelled_size(free)}. "
+        "Keep only the rows and columns that you need, or split it."
+    )
+
+
+def _cost_of_a_byte(block: bytes) -> float:
+    """The bytes of memory that each byte of a file like this takes."""
+    sample = block[:1_000_000]
+    if sample.startswith((b"\x93NUMPY", b"PAR1", b"PK")):  # their readers check again, knowing more
+        return _COPIES
+    if sample.lstrip().startswith((b"{", b"[")):
+        return _COPIES_OF_JSON
+    rows = sample.count(b"\n")
+    cells = rows + max(map(sample.count, (b",", b";", b"\t", b"|")))
+    return _COPIES + (_BYTES_PER_ROW * rows + BYTES_PER_CELL * cells) / len(sample)
+
+
+@contextmanager
+def _errors(name: str, packing: str | None = None) -> Iterator[None]:
+    try:
+        yield
+    except (
+        EOFError,
+        OSError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+        NotImplementedError,
+        ValueError,
+    ) as error:
+        if isinstance(error, InputError) or (isinstance(error, ValueError) and packing != _ZIP):
+            raise
+        if packing is None and isinstance(error, OSError) and error.strerror:
+            raise InputError(f"Can't read {name}: {error.strerror}. Check the path of the file.") from None
+        raise InputError(
+            f"{name} is a damaged or cut-off {packing or 'packed'} file ({error}). Copy or download it again."
+        ) from None

@@ -1,0 +1,1 @@
+"""Downloads and caches of the named data sets."""

@@ -1,0 +1,53 @@
+"""What the caller of `read_events` asked for, and what the parsers found out on the way."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from memip_torch.errors import InputError
+from memip_torch.io.files.text import shown
+
+# The columns of one role: None to guess them, False if there are none.
+Choice = list[str] | Literal[False] | None
+
+
+@dataclass
+class Reading:
+    """The fields are `read_events`' arguments. `format` and `day_first` are filled in when the content settles them."""
+
+    time: str | list[str] | None = None  # one name may be joined with its neighbours; a list is taken as it is
+    type: Choice = None
+    sequence: Choice = None
+    marks: Choice = None
+    constants: Choice = None
+    format: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    day_first: bool | None = None
+    time_format: str | None = None
+    time_zone: str | None = None
+    year: int | None = None
+    sampling_rate: float | None = None
+    skip_bad_rows: bool = False
+    top_types: int | None = None
+    type_names: list[str] | None = None
+    notes: list[str] = field(default_factory=list)
+    where: Callable[[int], str] | None = None  # names a row, if the source was a table
+    sequence_columns: list[str] = field(default_factory=list)  # those that were used
+    sequence_constants: dict[str, Any] = field(default_factory=dict)  # [S] values by name
+
+    @property
+    def time_names(self) -> list[str]:
+        return [self.time] if isinstance(self.time, str) else self.time or []
+
+
+def column_names(value: Any, option: str) -> Choice:
+    """One name or a list of them, as a list."""
+    if value is None or value is False:
+        return value
+    names = list(value) if isinstance(value, list | tuple) else [value]
+    if not names or any(isinstance(name, bool) or not isinstance(name, str | int | float) for name in names):
+        raise InputError(f"{option} must be a column's name or a list of names, got {shown(value)}.")
+    return [str(name) for name in names]

@@ -1,0 +1,231 @@
+"""What a source is, and which format's reader gets it. The content decides, and never the file's name."""
+
+from __future__ import annotations
+
+import datetime
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from memip_torch.errors import InputError
+from memip_torch.events import Events
+from memip_torch.io.files import packing
+from memip_torch.io.files.packing import File
+from memip_torch.io.files.text import marked_encoding, to_utf8
+from memip_torch.io.formats import arrays, cascades, collection, frames, memetracker, nested
+from memip_torch.io.formats.delimited import read_delimited
+from memip_torch.io.reading import Reading
+from memip_torch.io.table import Table
+from memip_torch.io.times.column import looks_like_time
+
+_REFUSED = {
+    rb"\x28\xb5\x2f\xfd": "packed with zstd. Unpack it, or use gzip",
+    rb"7z\xbc\xaf|Rar!\x1a|(?s:.){257}ustar[\x00 ]": "a 7z, rar or tar archive. Unpack it, or use zip",
+    rb"\x89HDF|MATLAB \d": "an HDF5, NWB or MATLAB file. Load it, and pass a dict from name to times",
+    rb"version https://git-lfs": "a Git LFS pointer. Fetch its data with `git lfs pull`",
+    rb"\x80[\x02-\x05]": "a pickle, which could run code and is never opened. Save the events as CSV, Parquet or JSON",
+}
+_ZIP, _OLD_EXCEL, _NUMPY = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0", b"\x93NUMPY"
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_LOG_LINE = r"\[[^\[\]{\"\n]*\d:\d\d[^\]\n]*\]"  # starts with [Mon Jun 14 20:30:41 2021], which is no JSON
+
+
+def load(source: Any, reading: Reading) -> Table | Events:
+    """A table, or the events of a format that has no columns. `reading.format` is filled in for those."""
+    if isinstance(source, str | os.PathLike):
+        path = _path(source)
+        found = (
+            _from_files(packing.folder_files(path), str(path), reading)
+            if os.path.isdir(path)
+            else _from_file(File.at(path), reading)
+        )
+    elif _is_list_of_paths(source):
+        paths = [_path(x) for x in source]
+        if len({path.absolute() for path in paths}) < len(paths):
+            raise InputError("The list names a file twice. Give each file once.")
+        found = _from_files({str(path.absolute()): File.at(path) for path in paths}, "The list", reading)
+    else:
+        found = _from_object(source, reading)
+    if (
+        isinstance(found, Table)
+        and "time_since_start" in found.frame
+        and found.frame["time_since_start"].dtype.is_nested()
+    ):
+        reading.format = "easytpp"
+        return nested.from_easytpp(found.frame.to_dicts())
+    return found
+
+
+def _path(source: str | os.PathLike) -> Path:
+    path = Path(os.path.expanduser(source))
+    if path.parts[:1] in (("http:",), ("https:",), ("s3:",)):
+        raise InputError("read_events does not download. Save the file first, and give its path.")
+    return path
+
+
+def _is_list_of_paths(source: Any) -> bool:
+    """A list of text is one of times if its first entry reads as a time, and is no file."""
+    if not isinstance(source, list | tuple) or not source or not all(isinstance(x, str | os.PathLike) for x in source):
+        return False
+    return not isinstance(source[0], str) or os.path.isfile(source[0]) or not looks_like_time(source[0])
+
+
+def _from_files(files: Mapping[str, File], name: str, reading: Reading) -> Table | Events:
+    """A folder, an archive or a list."""
+    by_base = {Path(path).name: file for path, file in files.items()}
+    if reading.format == "phy" or (len(by_base) == len(files) and arrays.is_phy(by_base)):
+        return arrays.phy_table(by_base, reading)
+    if not files:
+        raise InputError(f"Can't read {name}: it holds no file. Folders within a folder are not searched.")
+    packing.require_room_for(list(files.values()), name)
+    if len(files) == 1:
+        return _from_file(next(iter(files.values())), reading)
+    tables, notes = {}, dict[str, str]()
+    for stem, file in zip(collection.stems(list(files)), files.values(), strict=True):
+        own = replace(reading, notes=[])
+        tables[stem] = _part(file, own)
+        notes |= {note: f"{stem}: {note}" for note in own.notes if note not in notes}
+    reading.notes += notes.values()
+    return collection.stacked(tables, "file")
+
+
+def _part(file: File, reading: Reading) -> Table | None:
+    """One of several files. None if it has nothing but comments."""
+    head = file.head(100_000)
+    if len(head) < 100_000 and not re.search(rb"(?m)^\s*[^#\s]", head):
+        return None
+    try:
+        found = _from_file(file, reading)
+    except InputError as error:
+        raise type(error)(str(error) if file.name in str(error) else f"{file.name}: {error}") from None
+    if isinstance(found, Table) and found.origin is None:
+        return found
+    if isinstance(found, Events) and found.num_types == found.num_sequences == 1 and reading.format == "tick":
+        return frames.from_columns(["time"], [found.times])
+    raise InputError(f"{file.name} is not a plain table or list of times. Read such files one at a time.")
+
+
+def _from_file(file: File, reading: Reading) -> Table | Events:
+    magic = file.head(100_000)
+    for mark, what in _REFUSED.items():
+        if re.match(mark, magic):
+            raise InputError(f"{file.name} is {what}.")
+    if magic.startswith(_ZIP):
+        return _from_archive(file, reading)
+    if magic.startswith(_OLD_EXCEL) or reading.format == "excel":
+        from memip_torch.io.formats.workbook import workbook_table
+
+        return workbook_table(file, reading)
+    if magic.startswith(_NUMPY) or reading.format == "numpy":
+        array = arrays.load_array(file)
+        return nested.from_tick(array) if reading.format == "tick" else arrays.array_table(array)
+    if reading.sheet is not None:
+        raise InputError(f"{file.name} is not a workbook. Leave out sheet=.")
+    head = magic.decode(marked_encoding(magic) or "utf-8", "ignore").replace("\r\n", "\n").replace("\r", "\n")
+    if reading.format is None and magic.startswith(b"PAR1"):
+        reading.format = "parquet"
+    elif reading.format is None and memetracker.looks_like_posts(head.lstrip("\ufeff")):
+        reading.format = "memetracker"
+    elif reading.format is None and memetracker.looks_like_clusters(head):
+        reading.format = "clusters"
+    if reading.format in ("memetracker", "memetracker_posts", "clusters"):
+        return _from_memetracker(file, reading)
+    if reading.format == "parquet":
+        return frames.from_parquet(file.read())
+    if reading.format == "phy":
+        raise InputError(f"{file.name} is one file. For format='phy' give the folder.")
+    return _from_text(to_utf8(file.read(), reading.encoding, reading.notes), file.name, reading)
+
+
+def _from_archive(file: File, reading: Reading) -> Table | Events:
+    if file.path is None:
+        # Only a workbook or arrays may lie in an archive, so that archives can't nest without end.
+        with packing.archive_files(file) as members:
+            if not _WORKBOOK_PARTS & set(members) and not all(name.endswith(".npy") for name in members):
+                raise InputError(f"{file.name} is an archive within an archive. Unpack it first.")
+    with packing.archive_files(file) as members:
+        packing.require_room_for(list(members.values()), file.name)
+        if _WORKBOOK_PARTS & set(members):
+            from memip_torch.io.formats.workbook import check_sheet_sizes, workbook_table
+
+            check_sheet_sizes(members)
+            return workbook_table(file, reading)
+        if not members or not all(name.endswith(".npy") for name in members) or arrays.is_phy(members):
+            return _from_files(members, file.name, reading)
+        found = {name.removesuffix(".npy"): arrays.load_array(member) for name, member in members.items()}
+    if len(found) == 1 and reading.time is None:
+        return arrays.array_table(next(iter(found.values())))
+    # An .npz file is a dict. Its single numbers, such as a duration, are neither columns nor times.
+    return _from_object({name: array for name, array in found.items() if array.ndim}, reading)
+
+
+def _from_memetracker(file: File, reading: Reading) -> Events:
+    if file.path is None:
+        raise InputError(f"MemeTracker's files are read as a stream. Unpack {file.name}, or use gzip.")
+    if reading.format == "memetracker":
+        return memetracker.read_links([file.path], reading.top_types, reading.type_names if reading.top_types else None)
+    return memetracker.read_clusters(file.path) if reading.format == "clusters" else memetracker.read_posts(file.path)
+
+
+def _from_text(data: bytes, name: str, reading: Reading) -> Table | Events:
+    if reading.format is None:
+        head = data[:10_000_000].decode(errors="ignore").lstrip()
+        named_table = re.search(r"\.[ct]sv(\.\w+)*( in .*)?$", name, re.IGNORECASE)
+        if head.startswith(("{", "[{", "[[", "[\n") if named_table else ("{", "[")) and not re.match(_LOG_LINE, head):
+            reading.format = "json"
+        elif reading.time is None and cascades.looks_like_infopath(head):
+            reading.format = "infopath"
+        elif reading.time is None and cascades.looks_like_cascades(head):
+            reading.format = "cascades"
+    match reading.format:
+        case "cascades":
+            return cascades.parse_cascades(data.decode())
+        case "infopath":
+            return cascades.parse_infopath(data.decode())
+        case "json" | "jsonl" | "easytpp" | "tick":
+            text = data.decode()
+            value = nested.parse_json_lines(text, reading.notes) if reading.skip_bad_rows else nested.parse_json(text)
+            return _from_object(value, reading)
+    return read_delimited(data, "\t" if reading.format == "tsv" else None, reading)
+
+
+def _from_object(source: Any, reading: Reading) -> Table | Events:
+    if reading.format == "easytpp" or nested.is_easytpp(source):
+        reading.format = "easytpp"
+        return nested.from_easytpp(source)
+    if source.__class__.__module__.partition(".")[0] in ("polars", "pandas") or hasattr(source, "iloc"):
+        return frames.from_frame(source)
+    if isinstance(source, Mapping):
+        return collection.times_by_name(source, reading) or frames.from_records(source)
+    if nested.is_rows(source):
+        return frames.from_records(source)
+    if reading.format != "tick":
+        if _is_one_column(source) or (frames.is_vector(source) and reading.sampling_rate is not None):
+            return frames.from_columns(["time"], [source])
+        if isinstance(source, np.ndarray) and (source.dtype.names or (source.ndim == 2 and reading.time is not None)):
+            return arrays.array_table(source)
+        if isinstance(source, list | tuple) and any(frames.is_vector(x) and _holds_dates(x) for x in source):
+            return collection.stacked(
+                {str(u): frames.from_columns(["time"], [x]) for u, x in enumerate(source)}, "list"
+            )
+        nested.check_not_pairs(source)
+    reading.format = "tick"
+    return nested.from_tick(source)
+
+
+def _is_one_column(source: Any) -> bool:
+    """Whether these are times that tick's flat list of numbers doesn't cover: `[N, 1]`, date-times or text."""
+    if frames.is_vector(source):
+        return not getattr(source.dtype, "names", None) and (source.ndim == 2 or _holds_dates(source))
+    return isinstance(source, list | tuple) and _holds_dates(source)
+
+
+def _holds_dates(values: Any) -> bool:
+    return len(values) > 0 and isinstance(
+        values[0], str | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+    )

@@ -1,0 +1,1 @@
+"""From cells to times: numbers, dates, clocks, zones, units and windows."""
