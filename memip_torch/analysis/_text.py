@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 import unicodedata
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta
 
 from memip_torch.errors import InputError
 from memip_torch.events import SECONDS_PER_UNIT
-from memip_torch.events.clocks import find_zone
+from memip_torch.events.clocks import moment as moment
 
 
 def label(name: str, width: int = 40) -> str:
@@ -70,13 +69,6 @@ def probability(p: float) -> str:
 def p_equals(p: float) -> str:
     """What follows the letter p: "= 0.03" or "< 0.0001"."""
     return "= " * (p >= 1e-4) + probability(p)
-
-
-def moment(time: float, time_unit: str | None, dated: bool, time_zone: str | None = None) -> str:
-    if dated and time_unit in SECONDS_PER_UNIT:
-        instant = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=round(time * SECONDS_PER_UNIT[time_unit], 3))
-        return f"{instant.astimezone(find_zone(time_zone or 'UTC')):%Y-%m-%d %H:%M:%S %Z}"
-    return f"time {time:.10g}"
 
 
 def type_index(names: list[str], kind: int | str) -> int:

@@ -44,7 +44,7 @@ def score(
     count, positive = len(ranking.own), ranking.own[ranking.own > 0]
     scores = {"log_likelihood": -math.inf}
     # A softplus may underflow to zero, while its logarithm is finite.
-    if len(positive) == count or getattr(model, "link", None) == "softplus":
+    if len(positive) == count or getattr(model, "link", "relu") != "relu":
         scores["log_likelihood"] = float(model.log_likelihood(events, skip_first=skip_first)) / count
     zeros = 0 if math.isfinite(scores["log_likelihood"]) else count - len(positive)
     if 0 < zeros < count:
@@ -108,7 +108,9 @@ def type_names(model: Model) -> list[str]:
 
 
 def as_seen_by(model: Model, events: Events) -> Events:
-    """`events` with the model's numbering of types and its unit of time."""
+    """`events` with the model's numbering of types, its unit of time, and its way of counting ties and outages."""
+    if isinstance(model, HawkesExpBasis):
+        return model.observed(events)
     return matched(events, type_names(model), model.time_unit).to(model.baseline([0.0]).device)
 
 
@@ -173,27 +175,28 @@ def _rank(model: Model, events: Events, skip_first: bool) -> _Ranking:
 def _intensities(model: Model, events: Events) -> Iterator[tuple[slice, Tensor]]:
     """`model.intensities(events)`, by a route that is several times faster for a layer on short sequences."""
     sizes = torch.bincount(events.sequences)
-    if not isinstance(model, HawkesExpBasis) or (sizes * (sizes - 1)).sum() > 2 * _SHORT_HISTORY * len(events):
+    plain = isinstance(model, HawkesExpBasis) and not model.features and model.period is None
+    if not plain or (sizes * (sizes - 1)).sum() > 2 * _SHORT_HISTORY * len(events):
         yield from model.intensities(events)
         return
-    basis, link, baselines, kernels = model._parts()
+    description, (baselines, kernels) = model.parts()
+    link, baseline, rates = description.link, description.baseline, description.rates
+    kernels, order = kernels.permute(1, 2, 0).contiguous(), model.order
     first, last = history_ranges(events, events.times, events.sequences)
-    origins = events.start[events.sequences] if basis.origin is None else basis.origin
-    ages, terms = events.times - origins, torch.arange(basis.order, device=events.device)
+    origins = events.start[events.sequences] if baseline.origin is None else baseline.origin
+    ages, terms = events.times - origins, torch.arange(order, device=events.device)
     if (ages < 0).any():
-        raise InputError(f"An event comes before origin={basis.origin}. Move the origin back, or leave it out.")
-    for rows in chunks((last - first) * basis.order + model.num_types, _BLOCK_ENTRIES // 32):
+        raise InputError(f"An event comes before origin={baseline.origin}. Move the origin back, or leave it out.")
+    for rows in chunks((last - first) * order + model.num_types, _BLOCK_ENTRIES // 32):
         event, cause = expand(first[rows], last[rows])
         z = torch.nn.functional.embedding_bag(
-            (events.types[cause, None] * basis.order + terms).flatten(),
+            (events.types[cause, None] * order + terms).flatten(),
             kernels.flatten(0, 1),
-            torch.searchsorted(event, torch.arange(rows.stop - rows.start, device=events.device)) * basis.order,
+            torch.searchsorted(event, torch.arange(rows.stop - rows.start, device=events.device)) * order,
             mode="sum",
-            per_sample_weights=decayed(
-                basis.rates, (events.times[rows][event] - events.times[cause])[:, None]
-            ).flatten(),
+            per_sample_weights=decayed(rates, (events.times[rows][event] - events.times[cause])[:, None]).flatten(),
         )
-        values = link(z.addmm_(basis.baselines(ages[rows], events.times[rows]), baselines))
+        values = link(z.addmm_(decayed(baseline.rates, ages[rows, None]), baselines[:, 0].T))
         yield rows, values if model.repeats else values * (first_occurrences(events, rows) >= events.times[rows, None])
 
 

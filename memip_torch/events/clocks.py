@@ -107,3 +107,10 @@ def _as_time(value: Any, name: str, time_unit: str | None, time_zone: str | None
     if moment.tzinfo is None:
         moment = moment.replace(tzinfo=find_zone(time_zone or "UTC"))
     return moment.timestamp() / SECONDS_PER_UNIT[time_unit]
+
+
+def moment(time: float, time_unit: str | None, dated: bool, time_zone: str | None = None) -> str:
+    if dated and time_unit in SECONDS_PER_UNIT:
+        instant = _EPOCH + timedelta(seconds=round(time * SECONDS_PER_UNIT[time_unit], 3))
+        return f"{instant.astimezone(find_zone(time_zone or 'UTC')):%Y-%m-%d %H:%M:%S %Z}"
+    return f"time {time:.10g}"

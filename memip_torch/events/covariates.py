@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from memip_torch._arrays import first_true, sorting_order
+from memip_torch._arrays import as_floats, first_true, sorting_order
 from memip_torch.errors import InputError
 
 
@@ -40,6 +41,26 @@ class StepSignal:
         distinct, ranks = self.times.detach().unique(return_inverse=True)
         sizes = self.sequences.bincount()
         return distinct, self.sequences * (len(distinct) + 1) + ranks + 1, sizes.cumsum(0) - sizes
+
+    def stepped(self, times: Tensor, values: dict[str, Any]) -> StepSignal:
+        """The signal with one more step in each sequence, at `times`, `[S]`, and none after it.
+
+        `values` gives some covariates a new value there, a number or `[S]`. The others keep theirs.
+        """
+        every = torch.arange(len(times), device=times.device)
+        rows = self.values[self.rows_at(times, every)]
+        for name in values.keys() & set(self.names):
+            value = as_floats(values[name], name).to(times.device)
+            if value.numel() not in (1, len(times)) or not value.isfinite().all():
+                raise InputError(f"The covariate {name!r} needs a finite number, or one for each sequence.")
+            rows[:, self.names.index(name)] = value.flatten()
+        copies = len(times) if self.sequences is None else 1
+        owners = every.repeat_interleave(len(self.times)) if self.sequences is None else self.sequences
+        old_times, old_values = self.times.repeat(copies), self.values.repeat(copies, 1)
+        kept = old_times <= times[owners]
+        owners, order = torch.cat([owners[kept], every]).sort(stable=True)
+        new_times, new_values = torch.cat([old_times[kept], times]), torch.cat([old_values[kept], rows])
+        return StepSignal(self.names, new_times[order], new_values[order], owners)
 
     def to(self, device: torch.device | str) -> StepSignal:
         sequences = None if self.sequences is None else self.sequences.to(device)

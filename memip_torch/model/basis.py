@@ -1,9 +1,8 @@
-"""The functions of time that baselines and kernels are sums of."""
+"""Exponentials: their values, their integrals and their rates."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -12,58 +11,9 @@ from torch import Tensor
 
 from memip_torch._arrays import as_floats, first_true
 from memip_torch.errors import InputError
-from memip_torch.model.batches import against, joined, reversed_axes
+from memip_torch.model.batches import against, reversed_axes
 
 LOG2_E = 1 / math.log(2)
-
-
-@dataclass(frozen=True, eq=False)
-class Basis:
-    """`K` exponentials for the kernels; `B` exponentials and `H` harmonics, `F = B + 2 H` in all, for the baselines."""
-
-    rates: Tensor  # [K], positive
-    baseline_rates: Tensor  # [B], zero or positive
-    frequencies: Tensor  # [H], in radians per time unit
-    origin: float | None = None  # where the baseline's clock starts; None for each sequence's own start
-
-    @property
-    def order(self) -> int:
-        return len(self.rates)
-
-    @property
-    def baseline_size(self) -> int:
-        return len(self.baseline_rates) + 2 * len(self.frequencies)
-
-    @property
-    def fastest_rate(self) -> Tensor:
-        return torch.cat([self.rates, self.baseline_rates, self.frequencies]).detach().max()
-
-    def same_as(self, other: Basis) -> bool:
-        return torch.equal(self.rates, other.rates) and torch.equal(self.baseline_rates, other.baseline_rates)
-
-    def baselines(self, elapsed: Tensor, times: Tensor) -> Tensor:
-        """`[..., F]`: the baseline functions, `elapsed` after the origin. Harmonics follow the absolute `times`."""
-        values = reversed_axes(decayed(*against(self.baseline_rates, elapsed)))
-        if not len(self.frequencies):
-            return values
-        angles = reversed_axes(torch.mul(*against(self.frequencies, times)))
-        return joined([values, angles.cos(), angles.sin()])
-
-    def baseline_slopes(self, values: Tensor) -> Tensor:
-        """`[..., F]`: the derivatives of the baseline functions, from their `values`."""
-        harmonics = len(self.frequencies)
-        exponentials, cosines, sines = values.split([len(self.baseline_rates), harmonics, harmonics], -1)
-        return joined([exponentials * -self.baseline_rates, sines * -self.frequencies, cosines * self.frequencies])
-
-    def baseline_integrals(self, elapsed: Tensor, times: Tensor, lengths: Tensor) -> Tensor:
-        """`[..., F]`: the integrals of the baseline functions over the `lengths` that follow these moments."""
-        values = integrals_after(self.baseline_rates, elapsed, lengths)
-        if not len(self.frequencies):
-            return values
-        lengths = lengths[..., None]
-        middle = (times[..., None] + lengths / 2) * self.frequencies
-        chord = 2 * (self.frequencies * lengths / 2).sin() / self.frequencies
-        return joined([values, chord * middle.cos(), chord * middle.sin()])
 
 
 def decayed(rates: Tensor, lags: Tensor) -> Tensor:
@@ -80,15 +30,6 @@ def decay_integral(rates: Tensor, lengths: Tensor) -> Tensor:
 def integrals_after(rates: Tensor, lags: Tensor, lengths: Tensor) -> Tensor:
     """`[..., K]`: the integrals of the exponentials over the `lengths` that follow `lags`, of the same shape."""
     return reversed_axes(decayed(*against(rates, lags)) * decay_integral(*against(rates, lengths)))
-
-
-def harmonic_frequencies(period: float | None, harmonics: int, like: Tensor) -> Tensor:
-    """`[H]` multiples of `2 pi / period`; none without a period."""
-    if period is None:
-        return like.new_zeros(0)
-    check_positive(period, "period")
-    check_count(harmonics, "harmonics")
-    return torch.arange(1, harmonics + 1, dtype=like.dtype, device=like.device) * (2 * math.pi / period)
 
 
 def paper_rates(order: int, alpha: float, device: torch.device | None = None) -> Tensor:

@@ -1,125 +1,123 @@
-"""Orthonormal coordinates for the solvers. The exponentials themselves are as ill-conditioned as a Hilbert matrix."""
+"""The solvers' coordinates. The paper's exponentials themselves are as ill-conditioned as a Hilbert matrix."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from memip_torch.model.basis import Basis, decayed
-from memip_torch.model.quadrature import gauss_legendre
+from memip_torch.model.features.base import Feature
 
 # A function is dropped if it would take coefficients this large, which would leave X too few of float64's digits.
 _LARGEST_CANCELLATION = 1e9
-_UNSEEN = 100.0  # how much more a kernel's norm, and so any prior, weighs the lags that no window holds
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The coordinates of one feature: `W'` for each of its rows of `W` weights."""
+
+    feature: Feature
+    to_weights: Tensor | None = None  # [W, W']: the weights that make up each coordinate; None for the identity
+    from_weights: Tensor | None = None  # [W', W]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, width = self.feature.shape
+        return rows, width if self.to_weights is None else self.to_weights.shape[1]
+
+    def matrices(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The two maps, spelled out."""
+        identity = torch.diag(like.new_ones(self.feature.shape[1], dtype=torch.float64))
+        to, back = self.to_weights, self.from_weights
+        return identity if to is None else to, identity if back is None else back
 
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
-    """A target's `P = F' + d K'` coordinates: `F'` for its baseline, then `K'` for each source.
+    """A target's `P` coordinates: those of each feature in turn, row by row."""
 
-    They are nested: the first `k` coordinates of a kernel span its first `k` exponentials. The kernels' norm is the
-    integral of `g(s)^2 (s + 1 / fastest rate)`, which has no unit and values fast and slow kernels of equal integral
-    alike; lags beyond the window weigh more. The baselines' is their mean square over the longest window.
-    """
-
-    basis: Basis
+    frames: tuple[Frame, ...]
     num_types: int
-    horizon: float  # the longest time from a baseline's origin to the end of its window
-    to_baseline: Tensor  # [F, F']: the weights of the basis functions that make up each coordinate
-    to_kernel: Tensor  # [K, K']
-    from_baseline: Tensor  # [F', F]: the coordinates of each basis function
-    from_kernel: Tensor  # [K', K]
 
     @classmethod
-    def of(cls, basis: Basis, num_types: int, horizon: float) -> Coordinates:
-        fastest = basis.rates.max()
-        lags, weights = _log_grid(fastest, 30 / basis.rates.min())
-        weights = weights * _kernel_metric(basis, horizon, lags)
-        kernel = _orthonormal(decayed(basis.rates, lags[:, None]) * weights.sqrt()[:, None])
-        times, weights = _log_grid(basis.baseline_rates.max() + 1 / horizon, fastest.new_tensor(horizon))
-        baseline = _orthonormal(decayed(basis.baseline_rates, times[:, None]) * (weights / horizon).sqrt()[:, None])
-        cycle = torch.diag(fastest.new_full((2 * len(basis.frequencies),), math.sqrt(2)))
-        to_baseline, from_baseline = torch.block_diag(baseline[0], cycle), torch.block_diag(baseline[1], cycle / 2)
-        return cls(basis, num_types, horizon, to_baseline, kernel[0], from_baseline, kernel[1])
+    def plain(cls, features: Sequence[Feature], num_types: int) -> Coordinates:
+        """The weights themselves."""
+        return cls(tuple(map(Frame, features)), num_types)
+
+    @classmethod
+    def orthonormal(cls, features: Sequence[Feature], num_types: int, horizon: float) -> Coordinates:
+        """In each feature's norm. They are nested: the first `k` coordinates of a row span its first `k` functions.
+
+        `horizon` is the longest time from a baseline's origin to the end of its window.
+        """
+        samples = [feature.samples(horizon) for feature in features]
+        frames = (Frame(f) if x is None else Frame(f, *_orthonormal(x)) for f, x in zip(features, samples, strict=True))
+        return cls(tuple(frames), num_types)
 
     @property
-    def baseline_size(self) -> int:
-        return self.to_baseline.shape[1]
+    def features(self) -> list[Feature]:
+        return [frame.feature for frame in self.frames]
 
-    @property
-    def order(self) -> int:
-        return self.to_kernel.shape[1]
+    @cached_property
+    def shapes(self) -> list[tuple[int, int]]:
+        return [frame.shape for frame in self.frames]
 
-    @property
+    @cached_property
     def size(self) -> int:
-        return self.baseline_size + self.num_types * self.order
+        return sum(rows * width for rows, width in self.shapes)
 
-    def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """`[..., P]` as views: the baseline, `[..., F']`, and the kernels, `[..., source, K']`."""
-        return x[..., : self.baseline_size], x[..., self.baseline_size :].unflatten(-1, (self.num_types, self.order))
+    def split(self, x: Tensor) -> list[Tensor]:
+        """`[..., P]` as a view `[..., rows, W']` for each feature."""
+        return _split(x, self.shapes)
 
-    def weights(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The weights of the basis functions, `[..., F]` and `[..., source, K]`, at the point `x`."""
-        baselines, kernels = self.split(x)
-        return baselines @ self.to_baseline.T, kernels @ self.to_kernel.T
+    def split_weights(self, flat: Tensor) -> list[Tensor]:
+        """The same for `join` of weights."""
+        return _split(flat, [feature.shape for feature in self.features])
 
-    def point(self, baselines: Tensor, kernels: Tensor) -> Tensor:
+    def weights(self, x: Tensor) -> list[Tensor]:
+        """Each feature's weights, `[..., rows, W]`, at the point `x`."""
+        return [_times(part, frame.to_weights, True) for part, frame in zip(self.split(x), self.frames, strict=True)]
+
+    def point(self, weights: Sequence[Tensor]) -> Tensor:
         """The inverse of `weights`."""
-        return join(baselines @ self.from_baseline.T, kernels @ self.from_kernel.T)
+        return join([_times(part, frame.from_weights, True) for part, frame in zip(weights, self.frames, strict=True)])
 
-    def statistics(self, baselines: Tensor, kernels: Tensor) -> Tensor:
-        """`[..., P]`: statistics or gradients in these coordinates, from those of the basis functions."""
-        return join(baselines @ self.to_baseline, kernels @ self.to_kernel)
+    def statistics(self, parts: Sequence[Tensor]) -> Tensor:
+        """`[..., P]`: statistics or gradients in these coordinates, from those of the weights."""
+        return join([_times(part, frame.to_weights) for part, frame in zip(parts, self.frames, strict=True)])
 
-    def of_functions(self, statistics: Tensor) -> Tensor:
-        """`[..., F + source K]`: the inverse of `statistics`."""
-        baselines, kernels = self.split(statistics)
-        return join(baselines @ self.from_baseline, kernels @ self.from_kernel)
+    def of_weights(self, statistics: Tensor) -> Tensor:
+        """The inverse of `statistics`, joined."""
+        parts = zip(self.split(statistics), self.frames, strict=True)
+        return join([_times(part, frame.from_weights) for part, frame in parts])
 
-    def baseline_heights(self) -> Tensor:
-        """`[F', F']`: the baselines' Gram matrix in log time, where a short peak counts as much as a long one."""
-        rates, size = self.basis.baseline_rates, len(self.basis.baseline_rates)
-        fastest = rates.max() + 1 / self.horizon
-        times, weights = _log_grid(fastest, fastest.new_tensor(self.horizon))
-        values = decayed(rates, times[:, None]) @ self.to_baseline[:size]
-        return (values.T * weights / (times + 1 / fastest)) @ values
-
-    def projections_from(self, other: Coordinates) -> tuple[Tensor, Tensor]:
-        """`[F', other F']` and `[K', other K']`: map a baseline and a kernel in `other` to the nearest ones here."""
-        both = self, other
-        rates = torch.cat([c.basis.rates for c in both])
-        lags, weights = _log_grid(rates.max(), 30 / rates.min())
-        here, there = (decayed(c.basis.rates, lags[:, None]) @ c.to_kernel for c in both)
-        kernels = (here.T * weights * _kernel_metric(self.basis, self.horizon, lags)) @ there
-        fastest = torch.cat([c.basis.baseline_rates for c in both]).max()
-        times, weights = _log_grid(fastest + 1 / self.horizon, fastest.new_tensor(self.horizon))
-        cycle = 2 * len(self.basis.frequencies)
-        here, there = (
-            decayed(c.basis.baseline_rates, times[:, None]) @ c.to_baseline[: -cycle or None, : -cycle or None]
-            for c in both
-        )
-        return torch.block_diag((here.T * weights / self.horizon) @ there, torch.diag(rates.new_ones(cycle))), kernels
+    def diagonal_blocks(self, matrices: Tensor) -> list[Tensor]:
+        """Views `[a, rows, W', W']` of the block of each row of each feature in `matrices`, `[a, P, P]`."""
+        blocks = []
+        for place, rows in enumerate(self.split(matrices)):
+            block = self.split(rows.movedim(1, -1))[place]
+            blocks.append(block.diagonal(dim1=1, dim2=3).movedim(-1, 1))
+        return blocks
 
 
-def join(baselines: Tensor, kernels: Tensor) -> Tensor:
+def join(parts: Sequence[Tensor]) -> Tensor:
     """The inverse of `Coordinates.split`."""
-    return torch.cat([baselines, kernels.flatten(-2)], -1)
+    return torch.cat([part.flatten(-2) for part in parts], -1)
 
 
-def _kernel_metric(basis: Basis, horizon: float, lags: Tensor) -> Tensor:
-    """No event shows a kernel beyond the window, where exponentials that cancel within it would be free to part."""
-    beyond = (lags / (2 / basis.rates.min()).clamp_min(horizon) - 1).mul(16).sigmoid()
-    return (lags + 1 / basis.rates.max()) * (1 + _UNSEEN * beyond)
+def _split(x: Tensor, shapes: Sequence[tuple[int, int]]) -> list[Tensor]:
+    parts, low = [], 0
+    for rows, width in shapes:
+        parts.append(x[..., low : low + rows * width].unflatten(-1, (rows, width)))
+        low += rows * width
+    return parts
 
 
-def _log_grid(rate: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
-    fractions, weights = gauss_legendre(230, rate.device)
-    span = (end * rate).log1p()
-    times = (span * fractions).expm1() / rate
-    return times, (times + 1 / rate) * span * weights
+def _times(values: Tensor, matrix: Tensor | None, transposed: bool = False) -> Tensor:
+    return values if matrix is None else values @ (matrix.T if transposed else matrix)
 
 
 def _orthonormal(samples: Tensor) -> tuple[Tensor, Tensor]:

@@ -38,12 +38,12 @@ def matched(events: Events, type_names: list[str], time_unit: str | None) -> Eve
     return replace(events, types=types, type_names=type_names)
 
 
-def unpadded(batch: Any, num_types: int, start: Any, end: Any) -> tuple[Events, Tensor]:
+def unpadded(batch: Any, num_types: int, start: Any, end: Any, marks: Any) -> tuple[Events, Tensor]:
     """The events of a padded `(times, types, mask)`, and each one's place `[N]` in the flattened batch."""
     if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
         raise InputError(f"Expected Events or a padded batch (times, types, mask), got {type(batch).__name__}.")
     times, types, mask = (*batch, None)[:3]
-    events = Events.from_padded(times, types, mask, 0.0 if start is None else start, end, num_types)
+    events = Events.from_padded(times, types, mask, 0.0 if start is None else start, end, num_types, marks=marks)
     if mask is None:
         places = torch.arange(len(events), device=events.device)
     else:

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -15,17 +13,24 @@ from torch.utils.checkpoint import checkpoint
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model import basis as bases
-from memip_torch.model.chunks import Chunk, plan_chunks
-from memip_torch.model.inputs import matched, numbered_names, shaped, time_grid, unpadded
-from memip_torch.model.likelihood import Intensities
-from memip_torch.model.links import LINKS, Link
+from memip_torch.model import likelihood
+from memip_torch.model.description import Description, Recording
+from memip_torch.model.features.base import Feature
+from memip_torch.model.features.baseline import Baseline
+from memip_torch.model.features.cycle import Cycle
+from memip_torch.model.features.excitation import Excitation
+from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.history.table import StateTable
+from memip_torch.model.inputs import matched, numbered_names, shaped, time_grid
+from memip_torch.model.links import Link, link_class
 from memip_torch.model.memory import require_memory
+from memip_torch.model.plain import from_plain, to_plain
+from memip_torch.model.prepared import Inputs, Prepared, prepare
 from memip_torch.model.state import MarkovState
 from memip_torch.model.storage import MODEL_FILE, read_model, write_model
-from memip_torch.model.stretches import Stretches
 from memip_torch.model.threads import in_parallel
 
-_CHUNK_ELEMENTS = 1 << 21
+_CHUNKS_KEPT = 4  # with more, the backward pass works each out again, which keeps the memory bounded
 
 
 class HawkesExpBasis(nn.Module):
@@ -40,12 +45,16 @@ class HawkesExpBasis(nn.Module):
     Args:
         rates, baseline_rates: replace `r` and `b`. `b` defaults to `(0, r_0 .. r_{K-2})`; a short one is padded with 0.
         link: "relu" is `max(z, floor)`; "softplus" is `floor + link_scale * softplus(z / link_scale)`. Both numbers
-            are intensities, one or one per type.
+            are intensities, one or one per type. "exp" is `floor + exp(z)`.
         learn_rates: let gradients reach the kernels' rates, through the parameter `log_rate_shift`.
         repeats: False if a type occurs at most once in a sequence. Its intensity is zero from then on.
         origin: start the baseline's clock here in every sequence, rather than at each one's start.
         period, harmonics: add a cycle to the baselines. The parameter `cycle` is `[d, 2 harmonics]`: the weights of
             `cos(2 pi h t / period)` for `h` from 1, then those of the sines.
+        features: further parts of `z`, as `fit` adds for marks, covariates or a drift. The parameter
+            `feature_weights[name]` of each is `[d, rows, width]`.
+        recording: what a fit found of repeated rows and outages.
+        dtype: of the parameters and the intensities, float64 by default. The layer always computes in float64.
     """
 
     initial_rates: Tensor
@@ -72,14 +81,22 @@ class HawkesExpBasis(nn.Module):
         harmonics: int = 3,
         type_names: Sequence[str] | None = None,
         time_unit: str | None = None,
+        features: Sequence[Feature] = (),
+        recording: Recording | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
+        if device is None:
+            device = rates.device if isinstance(rates, Tensor) else torch.get_default_device()
+        # A tensor on the meta device has no values to check, so there the layer is built on the CPU and then moved.
+        home = torch.device("cpu" if torch.device(device).type == "meta" else device)
         bases.check_count(num_types, "num_types")
         bases.check_positive(alpha, "alpha")
         r = (
-            bases.paper_rates(1 if order is None else order, alpha)
+            bases.paper_rates(1 if order is None else order, alpha, home)
             if rates is None
-            else bases.checked_rates(rates, "rates")
+            else bases.checked_rates(rates, "rates").to(home)
         )
         b = bases.default_baseline_rates(r)
         if baseline_rates is not None:
@@ -88,8 +105,7 @@ class HawkesExpBasis(nn.Module):
             raise InputError(
                 f"order={order} needs as many rates, and no more baseline_rates; got {len(r)} and {len(b)}."
             )
-        if link not in LINKS:
-            raise InputError(f"link must be one of {LINKS}, got {link!r}.")
+        link_class(link)
         require_memory(8 * num_types * (num_types + 1) * len(r), r.device, f"A layer of {num_types:,} types")
         self.num_types, self.order = int(num_types), len(r)
         self.type_names = numbered_names(num_types) if type_names is None else [str(name) for name in type_names]
@@ -97,11 +113,18 @@ class HawkesExpBasis(nn.Module):
             raise InputError(f"type_names must be {num_types} distinct names, got {len(set(self.type_names))}.")
         self.link, self.repeats, self.time_unit = link, bool(repeats), time_unit
         self.origin = None if origin is None else float(shaped(origin, "origin", (), "a single time", r))
-        self.harmonics = len(bases.harmonic_frequencies(period, harmonics, r))
+        self.harmonics = 0 if period is None else len(Cycle.of(period, harmonics, r).frequencies)
         self.period = None if period is None else float(period)
 
         self.X = nn.Parameter(r.new_zeros(num_types, num_types + 1, self.order))
-        self.X.data[:, 0, b.argmin()] = 1
+        self.X.data[:, 0, b.argmin()] = float(link_class(link).is_additive)
+        names = [feature.name for feature in features if isinstance(feature, Feature)]
+        if len({*names, Baseline.name, Cycle.name, Excitation.name}) != len(features) + 3:
+            raise InputError(f"features must be Features with names of their own, got {names}.")
+        self.features, self.recording = tuple(features), recording or Recording()
+        self.feature_weights = nn.ParameterDict(
+            [(feature.name, nn.Parameter(r.new_zeros(num_types, *feature.shape))) for feature in features]
+        )
         self.log_rate_shift = nn.Parameter(torch.zeros_like(r)) if learn_rates else None
         cycle = r.new_zeros(num_types, 2 * self.harmonics)
         if period is None:
@@ -114,6 +137,7 @@ class HawkesExpBasis(nn.Module):
             self.register_buffer(name, shaped(value, name, (num_types,), "one per type", r).detach().clone())
         if (self.link_scale <= 0).any() or (self.floor < 0).any():
             raise InputError("link_scale must be above 0, and floor 0 or above: both are intensities.")
+        self.to(device=device, dtype=dtype)
 
     @property
     def rates(self) -> Tensor:
@@ -134,22 +158,24 @@ class HawkesExpBasis(nn.Module):
         start: Any = None,
         weights: Any = None,
         offset: Any = None,
+        marks: Any = None,
+        constants: Any = None,
     ) -> Tensor:
         """The intensities just before each event: `[N, d]` for `Events`, `[B, L, d]` for padded `times, types, mask`.
 
         `weights` (`[N]`, in the order of `events.times`, or `[B, L]`) scales each event's kernels.
-        `offset` (`[sequences, d]`) is added to the baselines.
+        `offset` (`[sequences, d]`) is added to the baselines. `marks` (`[B, L]` or `[B, L, m]`) and `constants`
+        (`[B, c]`, the covariates of each sequence) are for a padded batch; `Events` carry their own.
         """
         batch = events if types is None else (events, types, mask)
-        events, places, build, plans = self._prepare(batch, start, None, False, weights, offset)
-        remedy = "Go through layer.intensities(events), which yields it a chunk at a time."
+        ready = self._prepared(batch, Inputs(start, None, weights, offset, marks, constants))
+        events, remedy = ready.events, "Go through layer.intensities(events), which yields it a chunk at a time."
         require_memory(16 * len(events) * self.num_types, events.device, "The [events, types] result", remedy)
-        chunks = (plan() for plan in plans)
-        result = torch.cat([build(chunk).at(Stretches.before_events(chunk)) for chunk in chunks]).to(self.X.dtype)
-        if places is None:
+        result = torch.cat([part for _, part in ready.before_events()]).to(self.X.dtype)
+        if ready.places is None:
             return result
         shape = (events.num_sequences, len(batch[0][0]), self.num_types)
-        return result.new_zeros(shape[0] * shape[1], shape[2]).index_copy(0, places, result).view(shape)
+        return result.new_zeros(shape[0] * shape[1], shape[2]).index_copy(0, ready.places, result).view(shape)
 
     def log_likelihood(
         self,
@@ -162,6 +188,8 @@ class HawkesExpBasis(nn.Module):
         weights: Any = None,
         offset: Any = None,
         tolerance: float = 1e-6,
+        marks: Any = None,
+        constants: Any = None,
     ) -> Tensor:
         """The total log-likelihood of `Events`, or of a padded `(times, types, mask)` observed from `start` to `end`.
 
@@ -169,21 +197,18 @@ class HawkesExpBasis(nn.Module):
         parts included. `skip_first` takes each sequence's first event as history. An impossible event gives -inf.
         """
         bases.check_positive(tolerance, "tolerance")
-        if relaxed and self.link != "relu":
+        if relaxed and not link_class(self.link).is_linear:
             raise InputError('The relaxed likelihood belongs to link="relu". Pass relaxed=False.')
-        _, _, build, plans = self._prepare(events, start, end, skip_first, weights, offset)
+        ready = self._prepared(events, Inputs(start, end, weights, offset, marks, constants), skip_first)
 
-        def of_chunk(plan: Callable[[], Chunk]) -> Tensor:
-            rates = build(plan())
-            stretches = Stretches.between_events(rates.chunk, rates.basis)
-            integrals = rates.relaxed_integrals(stretches) if relaxed else rates.exact_integrals(stretches, tolerance)
-            return rates.log_terms() - integrals.sum()
+        def of_chunk(plan: Any) -> Tensor:
+            return likelihood.log_likelihood(ready.description, ready.weights, plan(), None if relaxed else tolerance)
 
         if not torch.is_grad_enabled():
-            return torch.stack(list(in_parallel(of_chunk, plans, self.X.device))).sum()
-        # With many chunks, working each out again in the backward pass keeps the memory bounded.
-        again = len(plans) > 4
-        totals = [checkpoint(of_chunk, plan, use_reentrant=False) if again else of_chunk(plan) for plan in plans]
+            return torch.stack(list(in_parallel(of_chunk, ready.plans, self.X.device))).sum()
+        # The transforms of torch.func can't work anything out again.
+        again = len(ready.plans) > _CHUNKS_KEPT and not torch._C._are_functorch_transforms_active()
+        totals = [checkpoint(of_chunk, plan, use_reentrant=False) if again else of_chunk(plan) for plan in ready.plans]
         return torch.stack(totals).sum()
 
     def kernel(self, t: Any) -> Tensor:
@@ -192,11 +217,17 @@ class HawkesExpBasis(nn.Module):
         values = bases.decayed(self.rates.double()[:, None], lags.clamp_min(0)) * (lags >= 0)
         return (self.X[:, 1:].double() @ values).to(self.X.dtype)
 
-    def baseline(self, t: Any) -> Tensor:
-        """`[d, len(t)]`: the baselines, before the link, at `t` after their origin (time 0, for the cycle)."""
-        times = time_grid(t, self.X)
-        basis, _, baselines, _ = self._parts()
-        return (basis.baselines(times, times + (self.origin or 0.0)) @ baselines).T.to(self.X.dtype)
+    def baseline(self, t: Any, start: float | None = None) -> Tensor:
+        """`[d, len(t)]`: the baselines, before the link, at `t` into a sequence that begins at `start`.
+
+        By default that is the origin, or time 0. They include any cycle, profile and drift.
+        """
+        times, (description, weights) = time_grid(t, self.X), self.parts()
+        begin = times.new_full((1,), (self.origin or 0.0) if start is None else start)
+        none = torch.zeros_like(times, dtype=torch.long)
+        moments = Stretches(StateTable.empty((), self.num_types, begin), none, none, begin + times, 0 * none.double())
+        parts = [feature.background(moments, part) for feature, part in zip(description.features, weights, strict=True)]
+        return torch.stack([part for part in parts if part is not None]).sum(0).T.to(self.X.dtype)
 
     def activate(self, z: Tensor) -> Tensor:
         """Apply the link to `z`, `[..., d]`."""
@@ -205,57 +236,40 @@ class HawkesExpBasis(nn.Module):
     @torch.no_grad()
     def intensities(self, events: Events) -> Iterator[tuple[slice, Tensor]]:
         """`layer(events)` in bounded memory and without gradients: yields slices of the events and their `[n, d]`."""
-        _, _, build, plans = self._prepare(events)
-        for plan in plans:
-            chunk = plan()
-            yield chunk.rows, build(chunk).at(Stretches.before_events(chunk))
+        yield from self._prepared(events).before_events()
 
     def intensity(self, events: Events, t: Any, sequence: int = 0) -> Tensor:
         """`[len(t), d]`: the intensities at any times `t` of one sequence, given its events strictly before each."""
-        events, times = matched(events, self.type_names, self.time_unit).to(self.X.device), time_grid(t, self.X)
+        events, times = self.observed(events), time_grid(t, self.X)
         if not 0 <= sequence < events.num_sequences:
             raise InputError(f"sequence must be from 0 to {events.num_sequences - 1}, got {sequence}.")
-        events, _, build, plans = self._prepare(events.select([sequence]))
-        if not (times.isfinite() & (times >= events.start)).all():
-            raise InputError(f"t must be finite, and not before the sequence's start, {events.start.item()}.")
-        earlier = torch.searchsorted(events.times.detach(), times.detach().contiguous())
-        result = times.new_zeros(len(times), self.num_types)
-        for plan in plans:
-            chunk = plan()
-            index = ((earlier >= chunk.rows.start) & (earlier <= chunk.rows.stop)).nonzero()[:, 0]
-            history = earlier[index] - chunk.rows.start + chunk.carried
-            moments = Stretches.at(chunk, history, torch.zeros_like(index), times[index])
-            result = result.index_copy(0, index, build(chunk).at(moments))
-        return result
+        ready = self._prepared(events.select([sequence]))
+        if not (times.isfinite() & (times >= ready.events.start)).all():
+            raise InputError(f"t must be finite, and not before the sequence's start, {ready.events.start.item()}.")
+        return ready.at(times)
 
     @torch.no_grad()
     def compensator(self, events: Events, tolerance: float = 1e-6) -> tuple[Tensor, Tensor]:
         """Integrals of the intensity: `[N]`, of each event's own type up to it, and `[S, d]`, over each whole window.
 
-        They start with the window, or at `events.scored_from`.
+        They start with the window, or at `events.scored_from`, and leave out the gaps.
         """
-        events, _, build, plans = self._prepare(events)
-        own, totals = torch.zeros_like(events.times), events.times.new_zeros(events.num_sequences, self.num_types)
-        for plan in plans:
-            chunk = plan()
-            before, within = build(chunk).compensator(tolerance)
-            own[chunk.rows] = before + totals[events.sequences[chunk.rows], events.types[chunk.rows]]
-            totals[chunk.sequences] += within
-        return own, totals
+        return self._prepared(events).compensator(tolerance)
 
     @torch.no_grad()
     def state(self, events: Events | None = None, start: float = 0.0) -> MarkovState:
         """The Markov state at the end of each window of `events`; without any, that of one sequence at `start`."""
         if events is None:
             events = Events.from_arrays([], start=start, end=start, type_names=self.type_names)
+        description, weights = self.parts()
+        description = from_plain(to_plain(description, keep_tensors=True), self.X.device, copy=True)
+        return MarkovState.of(description, [part.clone() for part in weights], self.observed(events))
+
+    def observed(self, events: Events) -> Events:
+        """`events` as the layer counts them: in its types and unit, with repeated rows merged and outages as gaps."""
+        description = self.parts()[0]
         events = matched(events, self.type_names, self.time_unit).to(self.X.device)
-        basis, link, baselines, kernels = self._parts()
-        none = kernels.new_zeros(events.num_sequences, self.num_types, self.order)
-        model = replace(basis, rates=basis.rates.clone()), link, baselines, kernels.clone(), self.repeats
-        counts = none[..., 0].long()
-        state = MarkovState(none, counts, events.start, events.start, counts.clone(), self.type_names, *model)
-        state.advance(events)
-        return state
+        return description.recording.applied(description.checked(events))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the layer, with its type names and time unit, to a safetensors file that `load` reads."""
@@ -264,62 +278,31 @@ class HawkesExpBasis(nn.Module):
     def settings(self) -> dict[str, Any]:
         """The plain arguments that, with `state_dict()`, rebuild this layer."""
         names = "num_types", "order", "link", "repeats", "origin", "period", "harmonics", "type_names", "time_unit"
-        return {name: getattr(self, name) for name in names} | {"learn_rates": self.log_rate_shift is not None}
+        settings = {name: getattr(self, name) for name in names} | {"learn_rates": self.log_rate_shift is not None}
+        return settings | {"features": to_plain(self.features), "recording": to_plain(self.recording)}
+
+    def parts(self) -> tuple[Description, list[Tensor]]:
+        """The model's description, and each of its features' weights, `[d, rows, width]`, in float64."""
+        X, device = self.X.double(), self.X.device
+        parts: list[tuple[Feature, Tensor]] = [(Baseline(self.baseline_rates.double(), self.origin), X[:, :1])]
+        if self.period is not None:
+            parts.append((Cycle.of(self.period, self.harmonics, X), self.cycle.double()[:, None]))
+        parts += [(feature.to(device), self.feature_weights[feature.name].double()) for feature in self.features]
+        parts.append((Excitation(self.rates.double(), self.num_types), X[:, 1:]))
+        features, weights = zip(*parts, strict=True)
+        return Description(features, self._link(), self.repeats, self.recording.to(device)), list(weights)
 
     def _link(self) -> Link:
-        return Link(self.link, self.link_scale.double(), self.floor.double())
+        return link_class(self.link)(self.link_scale.double(), self.floor.double())
 
-    def _parts(self) -> tuple[bases.Basis, Link, Tensor, Tensor]:
-        """In float64: the basis, the link, the baselines' weights `[F, d]` and the kernels', `[source, K, target]`."""
-        X, rates = self.X.double(), self.rates.double()
-        frequencies = bases.harmonic_frequencies(self.period, self.harmonics, rates)
-        basis = bases.Basis(rates, self.baseline_rates.double(), frequencies, self.origin)
-        baselines = torch.cat([X[:, 0], self.cycle.double()], 1).T
-        return basis, self._link(), baselines, X[:, 1:].permute(1, 2, 0).contiguous()
-
-    def _prepare(
-        self,
-        batch: Any,
-        start: Any = None,
-        end: Any = None,
-        skip_first: bool = False,
-        weights: Any = None,
-        offset: Any = None,
-    ) -> tuple[Events, Tensor | None, Callable[[Chunk], Intensities], list[Callable[[], Chunk]]]:
-        """The checked events, their places in a padded batch, what gives a chunk its intensities, and the chunks."""
-        if not all(parameter.isfinite().all() for parameter in self.parameters()):
+    def _prepared(self, batch: Any, inputs: Inputs | None = None, skip_first: bool = False) -> Prepared:
+        # Under torch.func a parameter may stand for a whole batch of them, which has no one truth value.
+        checked = () if torch._C._are_functorch_transforms_active() else self.parameters()
+        if not all(parameter.isfinite().all() for parameter in checked):
             raise InputError("The layer's parameters hold NaN or infinity. If training led there, take smaller steps.")
         if isinstance(batch, Events):
-            if start is not None or end is not None:
-                raise InputError("Events carry their own windows: give start and end only with a padded batch.")
-            events, places = matched(batch, self.type_names, self.time_unit).to(self.X.device), None
-        else:
-            events, places = unpadded(batch, self.num_types, start, end)
-            events, places = events.to(self.X.device), places.to(self.X.device)
-        if weights is not None:
-            if places is not None:
-                padded = (events.num_sequences, len(batch[0][0]))
-                unchecked = torch.as_tensor(weights, device=places.device)
-                weights = unchecked.flatten()[places] if unchecked.shape == padded else unchecked[None, None]
-            weights = shaped(
-                weights, "weights", (len(events),), "one per event (or the shape of a padded batch)", self.X
-            )
-        basis, link, baselines, kernels = self._parts()
-        if offset is not None:
-            offset = shaped(offset, "offset", (events.num_sequences, self.num_types), "[sequences, types]", self.X)
-            basis = replace(basis, baseline_rates=torch.cat([kernels.new_zeros(1), basis.baseline_rates]))
-            baselines = torch.cat([offset[:, None], baselines.expand(events.num_sequences, -1, -1)], 1)
-        size = max(_CHUNK_ELEMENTS // ((self.num_types + 4) * self.order), 2 * self.num_types)
-        build = partial(_intensities, basis, link, baselines, kernels, self.repeats)
-        return events, places, build, plan_chunks(events, basis, size, skip_first, weights)
-
-
-def _intensities(
-    basis: bases.Basis, link: Link, baselines: Tensor, kernels: Tensor, repeats: bool, chunk: Chunk
-) -> Intensities:
-    return Intensities(
-        chunk, basis, link, baselines[chunk.sequences] if baselines.ndim == 3 else baselines, kernels, repeats
-    )
+            batch = matched(batch, self.type_names, self.time_unit)
+        return prepare(*self.parts(), batch, inputs or Inputs(), skip_first)
 
 
 def load(path: str | os.PathLike[str]) -> HawkesExpBasis:
@@ -327,7 +310,7 @@ def load(path: str | os.PathLike[str]) -> HawkesExpBasis:
     settings, tensors = read_model(os.path.join(path, MODEL_FILE) if os.path.isdir(path) else path)
     try:
         return restore(settings, tensors)
-    except (KeyError, TypeError, ValueError, RuntimeError, OverflowError) as error:
+    except (KeyError, TypeError, ValueError, RuntimeError, OverflowError, AttributeError, IndexError) as error:
         raise InputError(f"{path} is a damaged model file ({error}). Save the model again.") from None
 
 
@@ -344,6 +327,14 @@ def restore(settings: dict[str, Any], tensors: dict[str, Tensor]) -> HawkesExpBa
     if not isinstance(settings["time_unit"], str | None):
         raise InputError("its time unit is not text")
     buffers: dict[str, Any] = {name: tensors[name] for name in ("baseline_rates", "link_scale", "floor")}
-    layer = HawkesExpBasis(**settings, rates=tensors["initial_rates"], **buffers).to(X.dtype)
+    # A file of format 1 has neither features nor a recording.
+    parts = {name: from_plain(settings[name], X.device) for name in settings.keys() & {"features", "recording"}}
+    for feature in parts.get("features", ()):
+        if not isinstance(feature, Feature) or tensors[f"feature_weights.{feature.name}"].shape != (
+            size,
+            *feature.shape,
+        ):
+            raise InputError("its sizes disagree")
+    layer = HawkesExpBasis(**settings | parts, rates=tensors["initial_rates"], **buffers, dtype=X.dtype)
     layer.load_state_dict(tensors)
     return layer

@@ -1,4 +1,4 @@
-"""Gauss-Legendre quadrature in log time, for the integral of a smooth link."""
+"""Gauss-Legendre quadrature."""
 
 from __future__ import annotations
 
@@ -7,17 +7,16 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from memip_torch.model.basis import Basis
-from memip_torch.model.stretches import Stretches
-
 _LARGEST_PANEL = 23
+_GRID_POINTS = 230  # enough to integrate products of exponentials over twenty decades
 
 
-def quadrature(basis: Basis, stretches: Stretches, points: int) -> tuple[Tensor, Tensor]:
-    """The functions at about `points` nodes of each stretch, `[n, J, M]`, and the nodes' weights, `[n, J]`."""
-    fractions, weights = gauss_legendre(points, stretches.begin.device)
-    offsets, widths = stretches.spread(basis, fractions)
-    return stretches.values(basis, offsets), widths * weights
+def log_grid(rate: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+    """Nodes and weights on `[0, end]`, evenly spread in `log(1 + rate * t)`."""
+    fractions, weights = gauss_legendre(_GRID_POINTS, rate.device)
+    span = (end * rate).log1p()
+    times = (span * fractions).expm1() / rate
+    return times, (times + 1 / rate) * span * weights
 
 
 @lru_cache(maxsize=256)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,8 +12,10 @@ from torch import Tensor
 from memip_torch._arrays import as_floats
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.model.basis import Basis, decayed
-from memip_torch.model.links import Link
+from memip_torch.model.basis import decayed
+from memip_torch.model.description import Description
+from memip_torch.model.history.table import StateTable
+from memip_torch.model.likelihood import Intensities
 
 
 @dataclass(eq=False, repr=False)
@@ -22,50 +25,82 @@ class MarkovState:
     It keeps the parameters that the layer had when it was made.
     """
 
-    decayed: Tensor  # [S, source, K]: the sum of exp(-r_k * (time - t_j)) over the source's events up to `time`
-    counts: Tensor  # [S, d]: the events so far
     time: Tensor  # [S]
     start: Tensor  # [S]
-    _now: Tensor  # [S, d]: how many events lie exactly at `time`. They don't act until it has passed.
-    _type_names: list[str]
-    _basis: Basis
-    _link: Link
-    _baselines: Tensor  # [F, d]
-    _kernels: Tensor  # [source, K, target]
-    _repeats: bool
+    _description: Description
+    _weights: Sequence[Tensor]
+    _latest: Events  # those at each sequence's last instant. They don't act until it has passed.
+    _before: StateTable  # without them
+    _after: StateTable  # with them
+
+    @classmethod
+    def of(cls, description: Description, weights: Sequence[Tensor], events: Events) -> MarkovState:
+        """At the ends of the windows of `events`."""
+        start = events.start.detach()
+        empty = StateTable.empty(description.summed, events.num_types, start, events.covariates)
+        state = cls(start, start, description, weights, events._rows(events.types[:0]), empty, empty)
+        state.advance(events)
+        return state
 
     def __repr__(self) -> str:
-        return f"MarkovState({len(self.time):,} sequences, {len(self._type_names):,} types)"
+        return f"MarkovState({len(self.time):,} sequences, {self._latest.num_types:,} types)"
+
+    @property
+    def decayed(self) -> Tensor:
+        """`[S, source, K]`: the sum of `exp(-r_k * (time - t_j))` over the source's events up to `time`."""
+        excitation, table = self._description.summed[-1], self._after
+        return table.sums(excitation)[1:].mT * decayed(
+            excitation.rates, (self.time - table.row_times[1:])[:, None, None]
+        )
+
+    @property
+    def counts(self) -> Tensor:
+        """`[S, d]`: the events so far."""
+        return self._after.counts[1:]
 
     @property
     def seen(self) -> Tensor:
         """`[S, d]` bool: the types that have occurred."""
         return self.counts > 0
 
-    def update(self, times: Any, types: Any = None, sequences: Any = None) -> MarkovState:
+    def update(self, times: Any, types: Any = None, sequences: Any = None, *, marks: Any = None) -> MarkovState:
         """Take in one new event or several, none earlier than its sequence's `time`. Types are indices or names."""
         times = torch.atleast_1d(as_floats(times, "times")).detach().to(self.time.device)
         types, sequences = (_as_list(x) for x in (types, sequences))
-        count, names = len(self.time), self._type_names
+        marks = {name: _as_list(x) for name, x in marks.items()} if isinstance(marks, dict) else _as_list(marks)
+        count, names = len(self.time), self._latest.type_names
         try:
-            new = Events.from_arrays(times, types, sequences, self.time, None, None, count, type_names=names)
+            new = Events.from_arrays(
+                times, types, sequences, self.time, None, None, count, type_names=names, marks=marks
+            )
         except InputError as error:
             raise InputError(f"The state moves forwards only, over known types and sequences. {error}") from None
-        self.advance(new)
+        self.advance(self._description.checked(replace(new, covariates=self._after.covariates)))
+        return self
+
+    def set_covariates(self, values: dict[str, Any]) -> MarkovState:
+        """From each sequence's `time` on, the covariates of these names have these values: a number, or `[S]`."""
+        signals = list(self._after.covariates)
+        for name in values.keys() - {name for signal in signals for name in signal.names}:
+            raise InputError(f"There is no covariate {name!r}. Use those of the events that the state was made from.")
+        for place, signal in enumerate(signals):
+            if values.keys() & set(signal.names):
+                signals[place] = signal.stepped(self.time, values)
+        self._before, self._after = (replace(x, covariates=tuple(signals)) for x in (self._before, self._after))
         return self
 
     def advance(self, events: Events) -> None:
         """Move to the ends of the windows of `events`, which continue these sequences."""
-        end, rates = events.end.detach(), self._basis.rates
-        self.decayed = self.decayed * decayed(rates, (end - self.time)[:, None, None])
-        self._now = self._now * (end == self.time)[:, None]
-        self.time = end.clone()
-        for rows in torch.arange(len(events), device=end.device).split(1 << 18):
-            cells = events.sequences[rows], events.types[rows]
-            ages = end[cells[0]] - events.times[rows].detach()
-            self.decayed.index_put_(cells, decayed(rates, ages[:, None]), accumulate=True)
-            self.counts.index_put_(cells, torch.ones_like(rows), accumulate=True)
-            self._now.index_put_(cells, (ages == 0).long(), accumulate=True)
+        old, self.time = self._latest, events.end.detach().clone()
+        marked = old.marks is not None and events.marks is not None and old.mark_names == events.mark_names
+        names = ["times", "types", "sequences", *["marks"] * marked]
+        both: dict[str, Any] = {name: torch.cat([getattr(old, name), getattr(events, name).detach()]) for name in names}
+        events = self._description.recording.applied(replace(events, **{"marks": None} | both)._sorted())
+        last = self.start.scatter_reduce(0, events.sequences, events.times, "amax")
+        latest = events.times == last[events.sequences]
+        earlier, self._latest = events._rows(~latest), events._rows(latest)
+        self._before = self._before.after(earlier.times, earlier.types, earlier.sequences, earlier.marks)
+        self._after = self._before.after(*(getattr(self._latest, name) for name in (*names[:3], "marks")))
 
     def intensity(self, time: Any) -> Tensor:
         """`[S, d]`: the intensities at `time` (a scalar or `[S]`, from the state's own on) if no event comes before."""
@@ -76,11 +111,11 @@ class MarkovState:
                 "For the past use layer.intensity(events, times)."
             )
         time = time.flatten().expand_as(self.time)
-        waiting = self._now * (time == self.time)[:, None]
-        left = (self.decayed - waiting[..., None]) * decayed(self._basis.rates, (time - self.time)[:, None, None])
-        origin = self.start if self._basis.origin is None else self._basis.origin
-        z = self._basis.baselines(time - origin, time) @ self._baselines + left.flatten(1) @ self._kernels.flatten(0, 1)
-        return self._link(z) if self._repeats else self._link(z).masked_fill(self.counts > waiting, 0)
+        rates = Intensities(self._description, self._weights, self._after).at(self._after.ahead(time))
+        if (tied := time == self._after.row_times[1:]).any():
+            before = Intensities(self._description, self._weights, self._before).at(self._before.ahead(time))
+            rates = torch.where(tied[:, None], before, rates)
+        return rates
 
 
 def _as_list(values: Any) -> Any:

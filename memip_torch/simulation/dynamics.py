@@ -14,10 +14,11 @@ from torch import Generator, Tensor
 
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.model.basis import Basis, decay_integral, decayed, harmonic_frequencies
+from memip_torch.model.basis import decay_integral, decayed
+from memip_torch.model.history.scan import scan_in_place
+from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.history.table import StateTable
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.model.links import Link
-from memip_torch.model.scan import scan_in_place
 from memip_torch.simulation.envelopes import exponential_envelope, step_envelope
 from memip_torch.simulation.pairs import chunks, expand, search_ranges
 from memip_torch.simulation.process import Process
@@ -111,12 +112,9 @@ class LayerDynamics:
             raise InputError(
                 f"start={start} is before the layer's origin={layer.origin}. Start at the origin or later."
             )
-        cycle, frequencies = layer.cycle.detach().double(), harmonic_frequencies(layer.period, layer.harmonics, X)
-        self.basis, self.levels = (
-            Basis(rates, layer.baseline_rates.double(), frequencies),
-            torch.cat([X[:, 0], cycle], 1),
-        )
-        self.link = Link(layer.link, layer.link_scale.double(), layer.floor.double())
+        description, weights = layer.parts()
+        self.began, self.link, self.baselines = start - self.age, description.link, description.features[:-1]
+        self.levels = torch.cat([part.detach()[:, 0] for part in weights[:-1]], 1)
         bound, self.rates = exponential_envelope(X[:, 1:], rates)
         signed = torch.nn.functional.pad(X[:, 1:], (0, len(self.rates) - len(rates)))
         used = ((bound != 0) | (signed != 0)).flatten(0, 1).any(0)
@@ -125,17 +123,19 @@ class LayerDynamics:
         self._table = (math.nan, X)
 
         def trend(times: Tensor) -> Tensor:
-            return decayed(self.basis.baseline_rates, self.age + times[:, None]) @ X[:, 0].T
+            return decayed(layer.baseline_rates.double(), self.age + times[:, None]) @ X[:, 0].T
 
         # A window may hold more turns of the cycle than a grid could follow, so its amplitude bounds it.
-        swing = cycle.unflatten(1, (2, len(frequencies))).norm(dim=1).sum(1)
+        swing = layer.cycle.detach().double().unflatten(1, (2, layer.harmonics)).norm(dim=1).sum(1)
         self.baseline_steps = step_envelope(lambda t: self.link(trend(t) + swing).T, len(X), span, X.device)
         lowest = step_envelope(lambda t: (trend(t) - swing).T, len(X), span, X.device).lowest
-        unclipped = layer.link == "relu" and bool((lowest >= self.link.floor).all())
+        unclipped = self.link.is_linear and bool((lowest >= self.link.floor).all())
         self.linear = unclipped and layer.repeats and bool((X[:, 1:] >= 0).all())
 
     def baseline(self, points: Points) -> Tensor:
-        functions = self.basis.baselines(self.age + points.times, self.start + points.times)
+        past, none = StateTable.empty((), 1, points.times.new_full((1,), self.began)), torch.zeros_like(points.types)
+        moments = Stretches(past, none, none, self.start + points.times, torch.zeros_like(points.times))
+        functions = torch.cat([feature.statistics(moments)[0] for feature in self.baselines]).T
         return (functions * self.levels[points.types]).sum(1)
 
     def activate(self, z: Tensor, types: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from memip_torch.model.basis import decay_integral, decayed
-from memip_torch.model.scan import in_lanes, scan_in_place
+from memip_torch.model.history.scan import in_lanes, scan_in_place
 from memip_torch.simulation.dynamics import LayerDynamics, Memory, Points, radius, uniform
 
 _LARGEST_CLUSTER = 20.0  # points of the bounding process that one of them may be expected to lead to

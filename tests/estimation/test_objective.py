@@ -5,11 +5,11 @@ from dataclasses import replace
 import pytest
 import reference
 import torch
+from memip_torch.estimation.gamma_learning import Pooling, learn_gamma
 
 from memip_torch.estimation import timeline
 from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.checks import checked_problem
-from memip_torch.estimation.gamma_learning import Pooling, learn_gamma
 from memip_torch.estimation.settings import Settings
 from memip_torch.events import Events
 from memip_torch.model import stretches

@@ -12,8 +12,8 @@ from torch.testing import assert_close
 
 from memip_torch import Events, HawkesExpBasis
 from memip_torch.errors import InputError, TooLargeError
-from memip_torch.model import layer as layer_module
-from memip_torch.model.scan import linear_scan
+from memip_torch.model import prepared as layer_module
+from memip_torch.model.history.scan import linear_scan
 
 VARIANTS = {
     "floor": {"floor": 0.05},

@@ -7,14 +7,14 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from memip_torch.model.chunks import plan_chunks
+from memip_torch.model.layouts import build_statistics, choose_layout, sources_per_event
 from reference import random_events
 
 from memip_torch import Events
 from memip_torch.model import dense
 from memip_torch.model.basis import Basis
-from memip_torch.model.chunks import plan_chunks
 from memip_torch.model.coordinates import Coordinates
-from memip_torch.model.layouts import build_statistics, choose_layout, sources_per_event
 
 both_layouts = pytest.mark.parametrize("layout", ["dense", "sparse"])
 

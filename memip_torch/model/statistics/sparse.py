@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cache
 from itertools import pairwise
 
 import torch
@@ -12,23 +13,33 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from memip_torch.model.basis import decayed
-from memip_torch.model.chunks import Chunk
-from memip_torch.model.coordinates import Coordinates, join
-from memip_torch.model.scan import scan_in_place
-from memip_torch.model.statistics import NEGLIGIBLE, Statistics, baseline_values, sorted_by_type
+from memip_torch.model.coordinates import Coordinates
+from memip_torch.model.features.excitation import Excitation
+from memip_torch.model.history.chunks import Chunk
+from memip_torch.model.history.scan import running_sums
+from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.statistics.base import NEGLIGIBLE, Statistics, sorted_by_type
+from memip_torch.model.statistics.dense import statistics_at
 
 _BAND = 1 << 17  # pairs that are worked on at once, so that they stay in the cache
 
 
 class SparseStatistics(Statistics):
-    """Only the `m` pairs of an event and a source seen before it, sorted by edge. For short sequences of many types."""
+    """For short sequences of many types: the excitation only has the `m` pairs of an event and a source seen before it.
+
+    They are sorted by edge. The other features' statistics are `dense`, `[n, F]`.
+    """
 
     def __init__(self, chunk: Chunk, coordinates: Coordinates) -> None:
-        rates, types, order = coordinates.basis.rates, chunk.num_types, coordinates.order
-        by_type, sums = _running_sums(chunk, rates)
+        *others, kernels = coordinates.frames
+        assert isinstance(kernels.feature, Excitation)
+        rates, types, order = kernels.feature.rates, chunk.num_types, kernels.shape[1]
+        kinds, by_type = sorted_by_type(chunk, chunk.types)
+        sums = running_sums(rates, chunk.times, chunk.windows, chunk.sizes(kernels.feature), kinds, by_type)
         rows = by_type[chunk.scored[by_type]]
         super().__init__(coordinates, chunk.types[rows])
-        self.baselines = baseline_values(chunk, coordinates, rows) @ coordinates.to_baseline  # [n, F]
+        self._others = Coordinates(tuple(others), types)
+        self.dense = statistics_at(Stretches.before_events(chunk, rows), self._others, self.targets).T.contiguous()
 
         # A row is its type's latest from when its time has passed until that of the next such row has.
         scored = chunk.scored.nonzero()[:, 0]
@@ -44,10 +55,10 @@ class SparseStatistics(Statistics):
         places = torch.empty_like(by_type).index_copy_(0, rows, torch.arange(len(rows), device=rows.device))
         self.events = places[events]  # [m]
         self.values = sums.new_empty(len(sources), order)
-        sums, times = sums.T.contiguous(), chunk.times[by_type]
+        times, to_weights = chunk.times[by_type], kernels.matrices(rates)[0]
         for part, source, event in zip(*(x.split(1 << 15) for x in (self.values, sources, events)), strict=True):
             lags = (chunk.times[event] - times[source])[:, None].minimum(-math.log(NEGLIGIBLE) / rates)
-            torch.mm(sums.index_select(0, source) * decayed(rates, lags), coordinates.to_kernel, out=part)
+            torch.mm(sums.index_select(0, source) * decayed(rates, lags), to_weights, out=part)
 
         # Indices for the sparse kernels of torch, which are several times faster than gathers and scatters.
         index = torch.int32 if max(self.values.numel(), types * types * order) < 2**31 else torch.int64
@@ -60,14 +71,14 @@ class SparseStatistics(Statistics):
 
     @property
     def nbytes(self) -> int:
-        parts = self.baselines, self.targets, self.edges, self.events, self.values, self._columns, self._edge_starts
+        parts = self.dense, self.targets, self.edges, self.events, self.values, self._columns, self._edge_starts
         return sum(part.nbytes for part in parts)
 
     def apply(self, x: Tensor, active: list[int]) -> Tensor:
-        baselines, kernels = self.coordinates.split(x)
-        z, weights = x.new_ones(len(self.targets)), kernels.flatten()
+        others, weights = x[:, : self._others.size], x[:, self._others.size :].flatten()
+        z = x.new_ones(len(self.targets))
         for _, _, rows, pairs in self._bands(active):
-            z[rows] = torch.linalg.vecdot(baselines.index_select(0, self.targets[rows]), self.baselines[rows])
+            z[rows] = torch.linalg.vecdot(others.index_select(0, self.targets[rows]), self.dense[rows])
             starts = self._row_starts[: pairs.stop - pairs.start + 1]
             by_pair = _csr(starts, self._columns[pairs].flatten(), self.values[pairs].flatten(), len(weights))
             z.scatter_add_(0, self.events[pairs], by_pair @ weights)
@@ -75,27 +86,29 @@ class SparseStatistics(Statistics):
 
     def apply_transposed(self, slopes: Tensor, active: list[int]) -> Tensor:
         total = slopes.new_zeros(len(self.spans), self.coordinates.size)
-        baselines, kernels = self.coordinates.split(total)
+        others, kernels = total[:, : self._others.size], self.coordinates.split(total)[-1]
         for _, targets, rows, pairs in self._bands(active):
-            baselines[targets] = self._sum_by_target(targets, slopes[rows], self.baselines[rows])
+            others[targets] = self._sum_by_target(targets, slopes[rows], self.dense[rows])
             kernels[targets] = self._sum_by_edge(
                 targets, slopes.index_select(0, self.events[pairs]), self.values[pairs]
             )
         return total
 
-    def add_blocks(self, baselines: Tensor, kernels: Tensor, curvatures: Tensor, active: list[int]) -> None:
+    def add_blocks(self, blocks: Sequence[Tensor], curvatures: Tensor, active: list[int]) -> None:
         for places, targets, rows, pairs in self._bands(active):
-            for k, function in enumerate(self.baselines[rows].T):
-                baselines[places, k] += self._sum_by_target(targets, curvatures[rows] * function, self.baselines[rows])
+            for block, part in zip(blocks, self._others.split(self.dense[rows]), strict=False):
+                for k in range(part.shape[2]):
+                    sums = self._sum_by_target(targets, curvatures[rows], (part * part[..., k, None]).flatten(1))
+                    block[places, :, k] += sums.unflatten(1, part.shape[1:])
             of_pairs = curvatures.index_select(0, self.events[pairs])
             for k, function in enumerate(self.values[pairs].T):
-                kernels[places, :, k] += self._sum_by_edge(targets, of_pairs * function, self.values[pairs])
+                blocks[-1][places, :, k] += self._sum_by_edge(targets, of_pairs * function, self.values[pairs])
 
     def columns(self, target: int) -> Tensor:
         span, pairs = self.spans[target], slice(*self._starts[target : target + 2])
-        kernels = self.values.new_zeros(span.stop - span.start, len(self.spans), self.coordinates.order)
+        kernels = self.values.new_zeros(span.stop - span.start, len(self.spans), self.values.shape[1])
         kernels[self.events[pairs] - span.start, self.edges[pairs] % len(self.spans)] = self.values[pairs]
-        return join(self.baselines[span], kernels).T
+        return torch.cat([self.dense[span], kernels.flatten(1)], 1).T
 
     def _bands(self, active: list[int]) -> Iterator[tuple[slice, slice, slice, slice]]:
         """Runs of active targets that fit the cache: their places in `active`, the targets, their rows and pairs."""
@@ -117,20 +130,15 @@ class SparseStatistics(Statistics):
         return (_csr(starts, self._numbers[: len(weights)], weights, len(weights)) @ values).unflatten(0, (-1, types))
 
 
-def _running_sums(chunk: Chunk, rates: Tensor) -> tuple[Tensor, Tensor]:
-    """The rows sorted by type, and in that order `R_j = 1 + exp(-r * gap) R_{j-1}` within (window, type), `[K, n]`."""
-    types, by_type = sorted_by_type(chunk, chunk.types)
-    times, windows = chunk.times.index_select(0, by_type), chunk.windows.index_select(0, by_type)
-    follows = (types == types.roll(1)) & (windows == windows.roll(1))
-    decay = decayed(rates[:, None], (times - times.roll(1)).abs_()).mul_(follows)
-    sums = torch.ones_like(decay)
-    if chunk.state is not None:
-        sums[:, by_type < chunk.carried] = chunk.state.T  # the carried rows are in the order of their types
-    return by_type, scan_in_place(decay.T, sums.T).T
-
-
 def _csr(starts: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
+    _spend_beta_warning()
+    shape = len(starts) - 1, width
+    return torch.sparse_csr_tensor(starts, columns, values, shape, device=values.device, check_invariants=False)
+
+
+@cache
+def _spend_beta_warning() -> None:
+    """Torch warns once in a process. A filter around every product would make users' once-only warnings repeat."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        shape = len(starts) - 1, width
-        return torch.sparse_csr_tensor(starts, columns, values, shape, device=values.device, check_invariants=False)
+        torch.zeros(1, 1, device="cpu").to_sparse_csr()

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from memip_torch.model.basis import Basis
 from memip_torch.model.batches import columns_of, product, rows_of
-from memip_torch.model.stretches import Stretches, slopes
+from memip_torch.model.blocks import Block
 
 _ROUNDS = 12  # of two Newton steps each; nearly every crossing settles in the first or second
 _SETTLED = 1e-3  # a last step this small a share of the cell leaves about its fourth power as the integral's error
@@ -17,17 +16,17 @@ _SETTLED = 1e-3  # a last step this small a share of the cell leaves about its f
 
 @dataclass(frozen=True, eq=False)
 class Threshold:
-    """The line that `z` is compared with: `level + tilt * (1/2 - share of the stretch gone by)`, both `[d]`.
+    """The line that `z` is compared with: `floor + tilt * (1/2 - share of the stretch gone by)`, both `[d]`.
 
     Only the estimator tilts it, by a trifle, to round off the corner that a flat `z` meets at the clip.
     """
 
-    level: Tensor
+    floor: Tensor
     tilt: Tensor
 
     def line(self, length: Tensor, types: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
         """The value at the start of stretches of this `length`, and the slope."""
-        return self.level[types] + self.tilt[types] / 2, -self.tilt[types] / length
+        return self.floor[types] + self.tilt[types] / 2, -self.tilt[types] / length
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,50 +41,44 @@ class Crossings:
     ends_above: Tensor  # [n, d]: 1 where z ends the stretch above the threshold, else 0
 
 
-def integral_above(
-    basis: Basis, stretches: Stretches, coefficients: Tensor, threshold: Threshold, crossings: Crossings
-) -> Tensor:
+def integral_above(block: Block, coefficients: Tensor, threshold: Threshold, crossings: Crossings) -> Tensor:
     """`[n, d]`: the integral of `max(z - threshold, 0)`, given `coefficients` `[n, M, d]`.
 
     The integrand is zero at a crossing, so holding the crossings fixed leaves the first derivatives exact. A term of
     value zero gives autograd the curvature that comes from their moving.
     """
-    whole = product(stretches.integrals(basis, stretches.length)[:, None], coefficients)[:, 0]
-    whole = (whole - threshold.level * stretches.length[:, None]) * crossings.ends_above
-    crossed, offset = stretches[crossings.stretch], crossings.offset
+    whole = product(block.whole[:, None], coefficients)[:, 0]
+    whole = (whole - threshold.floor * block.length[:, None]) * crossings.ends_above
+    crossed, offset = block[crossings.stretch], crossings.offset
     height, slope = threshold.line(crossed.length.detach(), crossings.target)
     weights = columns_of(coefficients, crossings.stretch, crossings.target)
-    part = (crossed.integrals(basis, offset) * weights).sum(1)
+    part = (crossed.integrals(offset) * weights).sum(1)
     part = part - offset * (height + slope * offset / 2)
     part = -crossings.direction * part
     if torch.is_grad_enabled():
-        z = (crossed.values(basis, offset[:, None])[:, 0] * weights).sum(1)
+        z = (crossed.values(offset[:, None])[:, 0] * weights).sum(1)
         part = part + (z - z.detach()).square() / (2 * crossings.steepness.clamp_min(1e-150))
     return whole.index_put((crossings.stretch, crossings.target), part, accumulate=True)
 
 
 @torch.no_grad()
-def find_crossings(
-    basis: Basis, stretches: Stretches, coefficients: Tensor, threshold: Threshold, cells: int
-) -> Crossings:
-    """Cut each stretch into `cells`, and look in each for a change of sign, or a turning point that hides two."""
-    fractions = torch.linspace(0, 1, cells + 1, dtype=coefficients.dtype, device=coefficients.device)
-    grid = stretches.spread(basis, fractions)[0]
-    values = stretches.values(basis, grid)
+def find_crossings(block: Block, coefficients: Tensor, threshold: Threshold) -> Crossings:
+    """Cut each stretch into cells, and look in each for a change of sign, or a turning point that hides two."""
+    fractions = torch.linspace(0, 1, block.points + 1, dtype=coefficients.dtype, device=coefficients.device)
+    grid = block.spread(fractions)[0]
+    values = block.values(grid)
     z = product(values, coefficients)
-    height, slope = threshold.line(stretches.length[:, None])
-    ends_above = (z[:, -1] > threshold.level - threshold.tilt / 2).to(z.dtype)
+    height, slope = threshold.line(block.length[:, None])
+    ends_above = (z[:, -1] > threshold.floor - threshold.tilt / 2).to(z.dtype)
 
     # A curve that keeps further from the threshold than half its own range is taken not to reach it.
     lowest, highest = z.amin(1), z.amax(1)
-    near = ((lowest + highest) / 2 - threshold.level).abs() <= highest - lowest + threshold.tilt
+    near = ((lowest + highest) / 2 - threshold.floor).abs() <= highest - lowest + threshold.tilt
     stretch, target = near.nonzero().unbind(1)
-    curves = _Curves(
-        basis, stretches[stretch], columns_of(coefficients, stretch, target), height[target], slope[stretch, target]
-    )
+    curves = _Curves(block[stretch], columns_of(coefficients, stretch, target), height[target], slope[stretch, target])
     grid = rows_of(grid, stretch)
     gap = columns_of(z, stretch, target) - torch.addcmul(curves.height[:, None], curves.slope[:, None], grid)
-    rise = columns_of(product(slopes(basis, values), coefficients), stretch, target) - curves.slope[:, None]
+    rise = columns_of(product(block.derivatives(values, 1), coefficients), stretch, target) - curves.slope[:, None]
     above, rising = gap > 0, rise > 0
     crosses = above[:, :-1] != above[:, 1:]
     curve, cell = crosses.nonzero().unbind(1)
@@ -113,24 +106,20 @@ def find_crossings(
 class _Curves:
     """`m` single curves `z - threshold`, each on its own stretch."""
 
-    basis: Basis
-    stretches: Stretches
+    block: Block
     coefficients: Tensor  # [m, M]
     height: Tensor  # [m], of the threshold
     slope: Tensor  # [m]
 
     def __getitem__(self, index: Tensor) -> _Curves:
-        return _Curves(
-            self.basis, self.stretches[index], rows_of(self.coefficients, index), self.height[index], self.slope[index]
-        )
+        return _Curves(self.block[index], rows_of(self.coefficients, index), self.height[index], self.slope[index])
 
     def derivatives(self, degree: int, offsets: Tensor) -> tuple[Tensor, Tensor]:
         """The derivative of this `degree` (0 or 1) and the next one, `[m]` each."""
-        values = self.stretches.values(self.basis, offsets[:, None])[:, 0]
-        first = slopes(self.basis, values)
-        rise = torch.linalg.vecdot(first, self.coefficients) - self.slope
+        values = self.block.values(offsets[:, None])[:, 0]
+        rise = torch.linalg.vecdot(self.block.derivatives(values, 1), self.coefficients) - self.slope
         if degree == 1:
-            return rise, torch.linalg.vecdot(slopes(self.basis, first), self.coefficients)
+            return rise, torch.linalg.vecdot(self.block.derivatives(values, 2), self.coefficients)
         return torch.linalg.vecdot(values, self.coefficients) - self.height - self.slope * offsets, rise
 
     def solve(self, degree: int, low: Tensor, high: Tensor, at_low: Tensor, at_high: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from memip_torch.model.chunks import Chunk
 from memip_torch.model.coordinates import Coordinates
+from memip_torch.model.history.chunks import Chunk
 
 NEGLIGIBLE = 1e-30  # what is left of an event counts as no less, or as 0: subnormal products would be slow
 
 
 class Statistics(ABC):
-    """`A`, `[n, P]`, for `n` events sorted by target. Methods have to be right only for the `active` targets."""
+    """`A`, `[n, P]`, for `n` moments sorted by target. Methods have to be right only for the `active` targets."""
 
     def __init__(self, coordinates: Coordinates, targets: Tensor) -> None:
         self.coordinates, self.targets = coordinates, targets
@@ -36,8 +36,8 @@ class Statistics(ABC):
         """`[d, P]`: for each target, the sum of its rows of `A` weighted by `slopes`, `[n]`."""
 
     @abstractmethod
-    def add_blocks(self, baselines: Tensor, kernels: Tensor, curvatures: Tensor, active: list[int]) -> None:
-        """Add the diagonal blocks of `A' diag(curvatures) A` to `baselines`, `[a, F, F]`, and `[a, source, K, K]`."""
+    def add_blocks(self, blocks: Sequence[Tensor], curvatures: Tensor, active: list[int]) -> None:
+        """Add the diagonal blocks of `A' diag(curvatures) A` to `blocks`: `[a, rows, W, W]` for each feature."""
 
     @abstractmethod
     def columns(self, target: int) -> Tensor:
@@ -51,7 +51,7 @@ class Statistics(ABC):
 
     def total(self, terms: Tensor) -> Tensor:
         """`[d]`: the sum of `terms`, `[n]`, for each target."""
-        return torch.segment_reduce(terms, "sum", lengths=self.counts, unsafe=True)
+        return terms.new_zeros(len(self.spans)).scatter_add_(0, self.targets, terms)
 
     def _occupied(self, active: list[int]) -> Iterator[tuple[int, int, slice]]:
         return ((place, u, span) for place, u in enumerate(active) if (span := self.spans[u]).stop > span.start)
@@ -61,10 +61,3 @@ def sorted_by_type(chunk: Chunk, types: Tensor) -> tuple[Tensor, Tensor]:
     """A stable sort of numbers up to `d`. The narrower they are, the quicker it is."""
     narrow = torch.uint8 if chunk.num_types < 2**8 else torch.int16 if chunk.num_types < 2**15 else torch.int32
     return types.to(narrow).sort(stable=True)
-
-
-def baseline_values(chunk: Chunk, coordinates: Coordinates, rows: Tensor) -> Tensor:
-    """`[len(rows), F]`: the baseline functions at these rows."""
-    times, origins = chunk.times.index_select(0, rows), chunk.origin
-    origins = origins.index_select(0, chunk.windows.index_select(0, rows)) if len(origins) > 1 else origins
-    return coordinates.basis.baselines(times - origins, times)

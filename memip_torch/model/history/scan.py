@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from memip_torch.model.basis import decayed
+
 
 def linear_scan(decay: Tensor, inputs: Tensor) -> Tensor:
     """Solve the recurrence along the first axis. `decay` broadcasts to `inputs`; a zero in it starts afresh."""
@@ -29,6 +31,20 @@ def scan_in_place(decay: Tensor, values: Tensor) -> Tensor:
 def scan_backwards(decay: Tensor, inputs: Tensor) -> Tensor:
     """The transpose of `linear_scan`: `y[i] = decay[i + 1] * y[i + 1] + x[i]`."""
     return linear_scan(decay.roll(-1, 0).flip(0), inputs.flip(0)).flip(0)
+
+
+def running_sums(
+    rates: Tensor, times: Tensor, windows: Tensor, sizes: Tensor | None, kinds: Tensor, by_type: Tensor
+) -> Tensor:
+    """`[n, K]`: the paper's `R_j = size_j + exp(-r * gap) R_{j-1}` within each window and type.
+
+    The result is in the order `by_type`, in which the types are `kinds`. `sizes`, `[n, K]`, default to ones.
+    """
+    times, windows = times.index_select(0, by_type), windows.index_select(0, by_type)
+    follows = (kinds == kinds.roll(1)) & (windows == windows.roll(1))
+    decay = decayed(rates[:, None], (times - times.roll(1)).abs_()).mul_(follows)
+    sums = torch.ones_like(decay) if sizes is None else sizes.index_select(0, by_type).T.contiguous()
+    return scan_in_place(decay.T, sums.T).contiguous()
 
 
 def in_lanes(values: Tensor, depth: int, count: int, filler: float = 0) -> Tensor:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import torch
 
 from memip_torch.events import Events, sequence_sizes
-from memip_torch.model.chunks import Chunk
 from memip_torch.model.coordinates import Coordinates
-from memip_torch.model.dense import DenseStatistics
-from memip_torch.model.sparse import SparseStatistics
-from memip_torch.model.statistics import Statistics
+from memip_torch.model.features.excitation import Excitation
+from memip_torch.model.history.chunks import Chunk
+from memip_torch.model.statistics.base import Statistics
+from memip_torch.model.statistics.dense import DenseStatistics
+from memip_torch.model.statistics.sparse import SparseStatistics
 
 LAYOUTS = ("auto", "dense", "sparse")
 
@@ -30,5 +31,6 @@ def choose_layout(events: Events, asked: str = "auto") -> str:
 
 @torch.no_grad()
 def build_statistics(chunk: Chunk, coordinates: Coordinates, layout: str) -> Statistics:
-    """Each event counts once, whatever its weight in the `chunk`."""
-    return SparseStatistics(chunk, coordinates) if layout == "sparse" else DenseStatistics.of(chunk, coordinates)
+    """The statistics at the chunk's scored events."""
+    sparse = layout == "sparse" and isinstance(coordinates.features[-1], Excitation)
+    return SparseStatistics(chunk, coordinates) if sparse else DenseStatistics.of(chunk, coordinates)

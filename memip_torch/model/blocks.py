@@ -1,0 +1,103 @@
+"""Stretches in blocks, with the functions of all features side by side: `z` is their product with coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from memip_torch.model.batches import FEW_TYPES, joined
+from memip_torch.model.features.base import Feature
+from memip_torch.model.history.past import Past
+from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.quadrature import gauss_legendre
+
+_CACHED_NUMBERS = 1 << 19  # in the largest temporary, so that it stays in a CPU's cache
+_SLOWEST = 1e-150  # stands for a rate of zero, which can't be divided by
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """`n` stretches, each resolved by about `points` points, and the `M` functions of the `features` on them."""
+
+    features: Sequence[Feature]
+    stretches: Stretches
+    points: int = 1
+
+    def __getitem__(self, index: Tensor) -> Block:
+        return replace(self, stretches=self.stretches[index])
+
+    @property
+    def length(self) -> Tensor:
+        return self.stretches.length
+
+    def values(self, offsets: Tensor) -> Tensor:
+        """`[n, J, M]`: the functions at `offsets`, `[n, J]`, into the stretches."""
+        return joined([feature.functions(self.stretches, offsets) for feature in self.features])
+
+    def derivatives(self, values: Tensor, degree: int) -> Tensor:
+        parts = zip(self.features, by_feature(self.features, values, -1), strict=True)
+        return joined([feature.derivatives(part, degree) for feature, part in parts])
+
+    def integrals(self, offsets: Tensor) -> Tensor:
+        """`[n, M]`: the functions' integrals up to `offsets`, `[n]`."""
+        return joined([feature.integrals(self.stretches, offsets) for feature in self.features])
+
+    @cached_property
+    def whole(self) -> Tensor:
+        """`[n, M]`: their integrals over the whole stretches."""
+        return self.integrals(self.length)
+
+    @cached_property
+    def nodes(self) -> tuple[Tensor, Tensor]:
+        """The functions at the nodes of a quadrature, `[n, J, M]`, and the nodes' weights, `[n, J]`."""
+        fractions, weights = gauss_legendre(self.points, self.length.device)
+        offsets, widths = self.spread(fractions)
+        return self.values(offsets), widths * weights
+
+    def spread(self, fractions: Tensor) -> tuple[Tensor, Tensor]:
+        """Offsets `[n, J]` at `fractions`, `[J]`, of each stretch in log time, and their derivatives in the fraction.
+
+        In log time every exponential has the same width, so a few points resolve fast and slow rates alike.
+        """
+        rate = fastest_rate(self.features, self.length)
+        span = (self.length * rate).log1p()
+        offsets = (fractions[:, None] * span).expm1() / rate
+        return offsets.T, ((offsets + 1 / rate) * span).T
+
+
+def in_blocks(features: Sequence[Feature], stretches: Stretches, density: float) -> Iterator[tuple[Tensor, Block]]:
+    """Group the stretches by how many points they need, at `density` points per e-fold of time. Yields their indices."""
+    functions = sum(feature.num_functions for feature in features)
+    needed = density * ((stretches.length.detach() * fastest_rate(features, stretches.length)).log1p() + 0.5)
+    grades = (2 * needed.clamp_min(2).log2()).ceil().long()  # round up to a power of sqrt(2)
+    for grade, index in enumerate(grades.argsort(stable=True).split(torch.bincount(grades).tolist() or [0])):
+        points = round(2 ** (grade / 2))
+        size = max(_CACHED_NUMBERS // (max(points, functions // 2) * (stretches.past.num_types + functions)), 16)
+        for part in index.split(size) if len(index) else ():
+            yield part, Block(features, stretches[part], points)
+
+
+def fastest_rate(features: Sequence[Feature], like: Tensor) -> Tensor:
+    rates = [rate for feature in features if (rate := feature.fastest_rate()) is not None]
+    return torch.stack([like.new_full((), _SLOWEST), *rates]).max()
+
+
+def by_feature(features: Sequence[Feature], values: Tensor, axis: int) -> tuple[Tensor, ...]:
+    """Split an axis that runs over the `M` functions."""
+    return values.split([feature.num_functions for feature in features], axis)
+
+
+def coefficients(features: Sequence[Feature], past: Past, weights: Sequence[Tensor]) -> Callable[[Stretches], Tensor]:
+    """From each feature's weights, `[a, rows, width]`: a function that gives the coefficients `[n, M, a]`."""
+    parts = [feature.coefficients(past, part) for feature, part in zip(features, weights, strict=True)]
+
+    def on(stretches: Stretches) -> Tensor:
+        if len(weights[0]) > FEW_TYPES:
+            return torch.cat([part(stretches) for part in parts], 1)
+        return torch.cat([part(stretches).permute(1, 2, 0) for part in parts]).contiguous().permute(2, 0, 1)
+
+    return on

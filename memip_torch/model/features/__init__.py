@@ -1,0 +1,1 @@
+"""The parts of `z`, one in each file. `base.py` says what a feature has to give."""

@@ -1,0 +1,46 @@
+"""The paper's baseline: a signed sum of exponentials of the time since an origin."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from memip_torch.model.basis import decayed
+from memip_torch.model.features.base import Feature
+from memip_torch.model.history.past import Past
+from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.quadrature import log_grid
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline(Feature):
+    """`mu(t) = sum_k weights[k] * exp(-rates[k] * (t - origin))`. A rate of zero gives a constant."""
+
+    rates: Tensor  # [B], zero or positive
+    origin: float | None = None  # None for each sequence's own start
+
+    name = "baseline"
+    reads_events = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 1, len(self.rates)
+
+    def exponents(self) -> Tensor:
+        return self.rates
+
+    def clock(self, stretches: Stretches) -> Tensor:
+        return stretches.since(self.origin)
+
+    def states(self, stretches: Stretches) -> Tensor:
+        return stretches.begin.new_ones(1, 1, 1).expand(len(stretches), 1, 1)
+
+    def coefficients(self, past: Past, weights: Tensor) -> Callable[[Stretches], Tensor]:
+        return lambda stretches: weights[:, 0].T.expand(len(stretches), -1, -1)
+
+    def samples(self, horizon: float) -> Tensor:
+        """The norm is the mean square over the longest window."""
+        times, widths = log_grid(self.rates.max() + 1 / horizon, self.rates.new_tensor(horizon))
+        return decayed(self.rates, times[:, None]) * (widths / horizon).sqrt()[:, None]

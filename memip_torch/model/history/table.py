@@ -1,0 +1,88 @@
+"""The Markov states of several sequences at their latest events."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from memip_torch.events import StepSignal
+from memip_torch.model.basis import decayed
+from memip_torch.model.history.past import Past, Summed
+from memip_torch.model.history.stretches import Stretches
+
+_ROWS_AT_ONCE = 1 << 18  # events whose decays are held at once
+
+
+@dataclass(frozen=True, eq=False)
+class StateTable(Past):
+    """Window `s` has the state in row `s + 1`. Its size does not grow with the history."""
+
+    features: Sequence[Summed]
+    num_types: int
+    start: Tensor  # [S]
+    sequence_numbers: Tensor  # [S]
+    covariates: tuple[StepSignal, ...]
+    decayed: dict[str, Tensor]  # [S + 1, K, source] for each feature, at the last event
+    counts: Tensor  # [S + 1, d]
+    last_types: Tensor  # [S + 1, 2]: of the last event and the one before it, or d
+    last_times: Tensor  # [S + 1, 2]: the start of the sequence where there is none
+
+    @classmethod
+    def empty(
+        cls, features: Sequence[Summed], num_types: int, start: Tensor, covariates: tuple[StepSignal, ...] = ()
+    ) -> StateTable:
+        rows, numbers = len(start) + 1, torch.arange(len(start), device=start.device)
+        sums = {feature.name: start.new_zeros(rows, len(feature.rates), num_types) for feature in features}
+        times = torch.cat([start.new_zeros(1), start])[:, None].repeat(1, 2)
+        counts, types = numbers.new_zeros(rows, num_types), numbers.new_full((rows, 2), num_types)
+        return cls(features, num_types, start, numbers, covariates, sums, counts, types, times)
+
+    @property
+    def row_times(self) -> Tensor:  # type: ignore[override]
+        return self.last_times[:, 0]
+
+    def sums(self, feature: Summed) -> Tensor:
+        return self.decayed[feature.name]
+
+    def recent(self, rows: Tensor, back: int) -> tuple[Tensor, Tensor]:
+        return self.last_types[rows, back], self.last_times[rows, back]
+
+    def seen(self) -> Tensor:
+        return self.counts > 0
+
+    def ahead(self, begin: Tensor, length: Tensor | None = None) -> Stretches:
+        """For each sequence a stretch from `begin`, `[S]`, in which no event comes; by default a moment."""
+        windows = torch.arange(len(self.start), device=begin.device)
+        return Stretches(self, windows + 1, windows, begin, torch.zeros_like(begin) if length is None else length)
+
+    def select(self, windows: Tensor) -> StateTable:
+        """The states of these windows, which may repeat."""
+        rows = torch.cat([windows.new_zeros(1), windows + 1])
+        by_row = {name: getattr(self, name)[rows] for name in ("counts", "last_types", "last_times")}
+        by_window = {name: getattr(self, name)[windows] for name in ("start", "sequence_numbers")}
+        return replace(self, decayed={name: x[rows] for name, x in self.decayed.items()}, **by_row, **by_window)
+
+    def after(self, times: Tensor, types: Tensor, windows: Tensor, marks: Tensor | None = None) -> StateTable:
+        """The states after these further events, `[n]` each, sorted by window and time."""
+        if not len(times):
+            return self
+        rows = windows + 1
+        arrived = torch.bincount(rows, minlength=len(self.counts))[:, None]
+        back = torch.arange(2, device=rows.device)
+        index, kept = (arrived.cumsum(0) - 1 - back).clamp_min(0), (back - arrived).clamp_min(0)
+        last_types = torch.where(arrived > back, types[index], self.last_types.gather(1, kept))
+        last_times = torch.where(arrived > back, times[index], self.last_times.gather(1, kept))
+        now, sums = last_times[:, 0], {}
+        for feature in self.features:
+            total = self.decayed[feature.name] * decayed(feature.rates, (now - self.row_times)[:, None])[..., None]
+            for low in range(0, len(rows), _ROWS_AT_ONCE):
+                part = slice(low, low + _ROWS_AT_ONCE)
+                left = decayed(feature.rates, (now[rows[part]] - times[part])[:, None])
+                sizes = feature.sizes(None if marks is None else marks[part])
+                total.mT.index_put_((rows[part], types[part]), left if sizes is None else left * sizes, accumulate=True)
+            sums[feature.name] = total
+        counts = self.counts.index_put((rows, types), torch.ones_like(rows), accumulate=True)
+        return replace(self, decayed=sums, counts=counts, last_types=last_types, last_times=last_times)

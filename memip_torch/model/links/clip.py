@@ -1,0 +1,84 @@
+"""The paper's link: the positive part."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from memip_torch.model.blocks import Block
+from memip_torch.model.links.base import Bends, Link
+from memip_torch.model.links.crossings import Threshold, find_crossings, integral_above
+
+_FLATTEST = 1e-3  # of the tilt: a crossing counts as no less steep, so that its curvature stays finite
+
+
+@dataclass(frozen=True, eq=False)
+class Clip(Link):
+    """`max(z, floor)`, integrated in closed form between the crossings of the floor. It has no scale."""
+
+    name = "relu"
+    is_linear = True
+
+    def __call__(self, z: Tensor) -> Tensor:
+        return z.maximum(self.floor)
+
+    def curve(self, z: Tensor) -> Tensor:
+        return z.clamp_min(0)
+
+    def log_curve(self, z: Tensor) -> Tensor:
+        """NaN below zero, which keeps a solver among the points at which every event is possible."""
+        return z.log()
+
+    def log(self, z: Tensor) -> Tensor:
+        intensity = self(z)
+        return torch.where(intensity <= 0, -torch.inf, intensity.masked_fill(intensity <= 0, 1).log())
+
+    def slope(self, z: Tensor) -> Tensor:
+        return (z > self.floor).to(z.dtype)
+
+    def log_slope(self, z: Tensor) -> Tensor:
+        return z.reciprocal()
+
+    def curvature(self, z: Tensor) -> Tensor:
+        return torch.zeros_like(z)
+
+    def inverse(self, intensity: Tensor) -> Tensor:
+        return intensity.masked_fill(intensity < self.floor, -torch.inf)
+
+    def unit(self, intensity: Tensor) -> Tensor:
+        return intensity
+
+    @property
+    def threshold(self) -> Threshold:
+        return Threshold(self.floor, torch.zeros_like(self.floor))
+
+    def integral(self, block: Block, coefficients: Tensor) -> Tensor:
+        crossings = find_crossings(block, coefficients, self.threshold)
+        return integral_above(block, coefficients, self.threshold, crossings) + self.floor * block.length[:, None]
+
+    def integral_and_gradient(self, block: Block, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        crossings = find_crossings(block, coefficients, self.threshold)
+        gradient = crossings.ends_above[:, None] * block.whole[..., None]
+        parts = block[crossings.stretch].integrals(crossings.offset) * -crossings.direction[:, None]
+        gradient.mT.index_put_((crossings.stretch, crossings.target), parts, accumulate=True)
+        above = integral_above(block, coefficients, self.threshold, crossings)
+        return above.addcmul_(self.floor, block.length[:, None]), gradient
+
+    def bends(self, block: Block, coefficients: Tensor, share: float, least: Tensor) -> Bends:
+        """All the curvature is at the crossings."""
+        found = find_crossings(block, coefficients, self.threshold)
+        flattest = _FLATTEST * self.threshold.tilt[found.target] / block.length[found.stretch]
+        return Bends(found.stretch, found.target, found.offset, 1 / found.steepness.maximum(flattest))
+
+
+@dataclass(frozen=True, eq=False)
+class TiltedClip(Clip):
+    """For solvers: the clip's floor slopes by the trifle `tilt` over each stretch, which rounds off the corner."""
+
+    tilt: Tensor
+
+    @property
+    def threshold(self) -> Threshold:
+        return Threshold(self.floor, self.tilt)

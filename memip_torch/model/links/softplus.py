@@ -1,0 +1,51 @@
+"""A smooth positive part, under which no event is impossible."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from memip_torch.model.links.base import Link
+
+_SATURATED = 36.0  # beyond this, softplus(x) equals x, or exp(x), to float64's precision
+
+
+@dataclass(frozen=True, eq=False)
+class Softplus(Link):
+    """`floor + scale * softplus(z / scale)`."""
+
+    name = "softplus"
+
+    def curve(self, z: Tensor) -> Tensor:
+        return self.scale * softplus(z / self.scale, threshold=_SATURATED)
+
+    def log_curve(self, z: Tensor) -> Tensor:
+        x = z / self.scale
+        bounded = x.clamp_min(-_SATURATED)
+        return self.scale.log() + softplus(bounded, threshold=_SATURATED).log() + (x - bounded)
+
+    def slope(self, z: Tensor) -> Tensor:
+        return (z / self.scale).sigmoid()
+
+    def log_slope(self, z: Tensor) -> Tensor:
+        x = (z / self.scale).clamp_min(-_SATURATED)
+        return x.sigmoid() / (self.scale * softplus(x, threshold=_SATURATED))
+
+    def curvature(self, z: Tensor) -> Tensor:
+        slopes = (z / self.scale).clamp(-_SATURATED, _SATURATED).sigmoid()
+        return slopes * (1 - slopes) / self.scale
+
+    def curve_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        # With y = -z / scale, the softplus is -log(sigmoid(y)) and its slope 1 - sigmoid(y): one exponential for both.
+        y = z.div_(-self.scale)
+        bounded = y.clamp(-_SATURATED, _SATURATED)
+        shares = bounded.sigmoid()
+        return bounded.sub_(y).clamp_min_(0).sub_(shares.log()).mul_(self.scale), shares.neg_().add_(1)
+
+    def inverse(self, intensity: Tensor) -> Tensor:
+        excess = (intensity - self.floor).clamp_min(0)
+        z = excess + self.scale * (-(-excess / self.scale).expm1()).log()
+        return z.masked_fill(intensity < self.floor, -torch.inf)

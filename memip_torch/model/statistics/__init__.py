@@ -1,0 +1,1 @@
+"""The paper's statistics `A`, in a dense and a sparse layout."""
