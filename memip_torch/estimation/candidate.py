@@ -2,75 +2,85 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field, replace
+import math
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from torch import Tensor
 
-from memip_torch.estimation.gamma_learning import Pooling
-from memip_torch.estimation.prior import GammaPrior, Prior
-from memip_torch.model.coordinates import Coordinates
+from memip_torch.estimation.priors.base import Prior
+from memip_torch.estimation.priors.gamma import Pooling
+from memip_torch.model.description import Description
+from memip_torch.model.features.baseline import Baseline
+from memip_torch.model.features.excitation import Excitation
+from memip_torch.model.plain import Plain
 
 
-@dataclass(frozen=True)
-class Candidate:
-    rates: tuple[float, ...]
-    baseline_rates: tuple[float, ...] = (0.0,)
-    kind: str = "relaxed"
-    softness: float = 0.3  # the softplus's scale, as a share of a typical rate
-    penalty: float = 1.0
-    depth: int | None = None  # on the path over orders, how many of the rates are in use; 0 is a Poisson process
+@dataclass(frozen=True, eq=False)
+class Candidate(Plain):
+    description: Description
+    relaxed: bool = False  # integrate z rather than the intensity
+    sampled: bool = False  # integrate on a sample of moments
+    orthonormal: bool = True  # the solver's coordinates; else they are the weights themselves
     prior_name: str = "ridge"
+    prior: Prior | None = None  # a learned one, in place of the ridge
+    penalty: float | None = 1.0  # the ridge's strength
+    depth: int | None = None  # on the path over orders, how many of the rates are in use; 0 is a Poisson process
+    softness: float | None = None  # the softplus's scale, as a share of a typical intensity
     pooling: Pooling | None = None  # of a Gamma prior, which is learned while solving
     spread: float | None = None  # of the amplitudes around a common shape, as a share of their mean
-    prior: Prior | None = field(default=None, compare=False, repr=False)  # a learned one replaces the ridge
+    used: Tensor | None = None  # [K] bool: the rates that a learned prior has not shrunk away
+
+    @property
+    def rates(self) -> list[float]:
+        """Those in use."""
+        rates = self.description.rates
+        return (rates[: self.depth] if self.used is None else rates[self.used]).tolist()
 
     @property
     def order(self) -> int:
-        return len(self.rates[: self.depth])
-
-    @property
-    def key(self) -> str:
-        """Equal for candidates that differ only by rounding."""
-        return str(
-            {name: [f"{x:.6g}" for x in v] if isinstance(v, list) else v for name, v in self.described().items()}
-        )
+        return len(self.rates)
 
     def described(self) -> dict[str, Any]:
         """The settings as plain values."""
-        soft = self.kind == "softplus"
+        description = self.description
+        further = [feature.name for feature in description.features if not isinstance(feature, Baseline | Excitation)]
         return {
             "order": self.order,
-            "rates": list(self.rates[: self.depth]),
-            "baseline_rates": list(self.baseline_rates),
-            "objective": "exact" if soft else self.kind,
-            "link": "softplus" if soft else "relu",
-            **({"softness": self.softness} if soft else {}),
+            "rates": self.rates,
+            "baseline_rates": description.baseline.rates.tolist(),
+            "objective": "relaxed" if self.relaxed else "exact",
+            "link": description.link.name,
+            **({"softness": self.softness} if self.softness else {}),
             "penalty": self.penalty if self.prior_name == "ridge" else None,
             "prior": "none" if self.prior_name == "ridge" and not self.penalty else self.prior_name,
             **({"spread": self.spread} if self.spread else {}),
             **(asdict(self.pooling) if self.pooling else {}),
+            **({"features": further} if further else {}),
         }
-
-    def saved_prior(self) -> list[Tensor] | None:
-        """What a replay can't work out again: a Gamma prior depends on the passes that led to it."""
-        return [self.prior.means, self.prior.worths] if isinstance(self.prior, GammaPrior) else None
-
-    def with_saved_prior(self, saved: list[Tensor] | None, coordinates: Coordinates) -> Candidate:
-        if self.pooling is None:
-            return self
-        device = coordinates.to_kernel.device
-        return replace(
-            self, prior=None if saved is None else GammaPrior(coordinates, saved[0].to(device), saved[1].to(device))
-        )
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Learning(Plain):
+    """Where the learning of a prior by evidence stands."""
+
+    typical: Tensor  # [d]: the intensity at a typical moment, which in bursty data is far below the mean rate
+    centred: Tensor  # [d] bool: see `SampledIntegral`
+    rounds: int = 0
+    evidence: float = -math.inf  # its log, less a price for each factor of the prior that was tuned
+    predicted: float = -math.inf  # the log-likelihood to expect of as many new events, by Akaike's estimate
+    negative: float = 0.0  # the integral of the negative part of z, in events
+    rate_parameters: Tensor | None = None  # [K]: the effective parameters at each rate
+    dropped: tuple[str, ...] = ()  # the optional features that the evidence does not support
+    ambiguous: tuple[str, ...] = ()  # the kept ones whose work the other features could do about as well
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(Plain):
     candidate: Candidate
-    coordinates: Coordinates
     x: Tensor  # [d, P]
     converged: Tensor  # [d] bool
     unbounded: Tensor  # [d] bool
-    score: float = -float("inf")  # the validation log-likelihood
-    floor: float = 0.0  # as a share of each type's mean rate
+    score: float = -math.inf  # the validation log-likelihood
+    floor: float = 0.0  # as a share of each type's typical intensity
+    learning: Learning | None = None

@@ -10,10 +10,12 @@ import torch
 from memip_torch._arrays import first_true
 from memip_torch.errors import FitWarning, InputError
 from memip_torch.estimation.clock import clock_step
-from memip_torch.estimation.design import Protocols
+from memip_torch.estimation.objective.design import Protocols
 from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.rivals.ties import Ties, find_ties
 from memip_torch.estimation.settings import Settings
 from memip_torch.events import Events
+from memip_torch.model.description import Recording
 from memip_torch.model.inputs import matched, numbered_names, shaped
 from memip_torch.model.memory import free_memory, require_memory
 
@@ -36,6 +38,11 @@ def checked_problem(
         8 * _COPIES * types * (types + 1) * order, events.device, f"A fit of {types:,} types at order {order}"
     )
 
+    ties = find_ties(events) if settings.weighs("ties") else Ties()
+    recording = Recording(ties.snap, ties.merge or settings.ties == "merge")
+    events, validation = recording.applied(events), None if validation is None else recording.applied(validation)
+    notes += ties.notes
+
     skip_first = starts_with_events(events) if settings.skip_first is None else settings.skip_first
     if skip_first and settings.skip_first is None:
         notes.append(
@@ -54,14 +61,14 @@ def checked_problem(
         shared = events.times.new_tensor([budget])
         torch.distributed.all_reduce(shared, torch.distributed.ReduceOp.MIN)
         budget = float(shared)
-    protocols = Protocols(skip_first, settings.repeats, settings.layout, distributed, _tick(events, settings))
-    problem = Problem(events, validation, events, settings, protocols, budget)
+    protocols = Protocols(skip_first, settings.layout, distributed, _tick(events, settings))
+    problem = Problem(events, validation, events, settings, protocols, budget, recording)
     return problem, notes + _notes(problem)
 
 
 def _tick(events: Events, settings: Settings) -> float | None:
     """With no penalty, or with it and the rates given, the likelihood is the layer's own, whatever the clock."""
-    if settings.baseline_is_fixed or settings.penalty == 0 or (tick := clock_step(events)) is None:
+    if settings.is_plain or settings.penalty == 0 or (tick := clock_step(events)) is None:
         return None
     given = max(settings.rates or [(settings.alpha or 0) * (settings.order or 1)])
     return tick if given * tick < 5 else None
@@ -97,7 +104,9 @@ def _notes(problem: Problem) -> list[str]:
 
 
 def _detached(events: Events) -> Events:
-    return replace(events, times=events.times.detach(), start=events.start.detach(), end=events.end.detach())
+    tensors = {name: x.detach() for name, x in vars(events).items() if isinstance(x, torch.Tensor)}
+    signals = tuple(replace(x, times=x.times.detach(), values=x.values.detach()) for x in events.covariates)
+    return replace(events, covariates=signals, **tensors)  # type: ignore[arg-type]
 
 
 def _with_new_types(events: Events, validation: Events) -> Events:
@@ -129,7 +138,7 @@ def _check_part(events: Events, name: str, skip_first: bool, repeats: bool) -> N
     if not events.scored(skip_first).any():
         hint = " With skip_first each sequence's first event is history only." if skip_first and len(events) else ""
         raise InputError(f"There are no {name} to score.{hint} Pass some.")
-    if not (events.end > events.start).any():
+    if not (events.observed_time() > 0).any():
         raise InputError(f"The windows of the {name} have no length. Give start and end, or check the time column.")
     if not repeats:
         cells = (events.sequences * events.num_types + events.types).sort().values

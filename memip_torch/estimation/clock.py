@@ -6,10 +6,13 @@ as strong inhibition. So the fit takes the likelihood of the counts in each tick
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from memip_torch.events import Events
+from memip_torch.model.coordinates import Frame
 
 CLOSING = 3.0  # per tick: the rate of the exponential that `closed` adds
 
@@ -38,6 +41,13 @@ def tick_means(rates: Tensor, tick: float) -> Tensor:
     """
     decays = (rates * tick).clamp_max(50)
     return decays.expm1() / decays
+
+
+def as_events_see(frame: Frame, tick: float) -> Frame:
+    """The frame whose statistics are means over a tick, if its feature is one of kernels."""
+    if not frame.feature.is_influence or (rates := frame.feature.exponents()) is None:
+        return frame
+    return replace(frame, to_weights=frame.matrices(rates)[0] * tick_means(rates, tick)[:, None])
 
 
 def closed(weights: Tensor, rates: Tensor, tick: float) -> Tensor:

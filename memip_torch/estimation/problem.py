@@ -1,26 +1,37 @@
-"""From a candidate, which is a choice of all settings, to its objective, its start and its layer."""
+"""The events and the caller's settings, and what they make of a candidate: its design and its objective."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from memip_torch.estimation.candidate import Candidate, Solution
-from memip_torch.estimation.clock import CLOSING, closed
-from memip_torch.estimation.design import Design, Protocols, scored_counts
-from memip_torch.estimation.objective import Objective
-from memip_torch.estimation.prior import GaussianPrior, ridge
+from memip_torch.estimation.objective.design import Design, Protocols, scored_counts
+from memip_torch.estimation.objective.integrals import ExactIntegral, Integral, RelaxedIntegral
+from memip_torch.estimation.objective.objective import Objective
+from memip_torch.estimation.objective.sampled import SampledIntegral
+from memip_torch.estimation.priors.gaussian import GaussianPrior, RidgeUnits, ridge
 from memip_torch.estimation.scales import Scales
 from memip_torch.estimation.settings import Settings
 from memip_torch.events import Events
-from memip_torch.model.basis import Basis, harmonic_frequencies
-from memip_torch.model.coordinates import Coordinates, join
+from memip_torch.model.coordinates import Coordinates
+from memip_torch.model.description import Description, Recording
+from memip_torch.model.features.base import Feature
+from memip_torch.model.features.baseline import Baseline
+from memip_torch.model.features.cycle import Cycle
+from memip_torch.model.features.excitation import Excitation
+from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.inputs import shaped
-from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.model.layouts import choose_layout, sources_per_event
 from memip_torch.model.links import Link
+from memip_torch.model.links.clip import Clip, TiltedClip
+from memip_torch.model.statistics.layouts import choose_layout
+
+FINAL_TILT = 1e-6  # of the clip in an exact objective, as a share of the mean rate
+_VALIDATION_BUDGET = 0.2  # of the memory
 
 
 @dataclass(eq=False)
@@ -36,9 +47,11 @@ class Problem:
     settings: Settings
     protocols: Protocols
     budget: float  # bytes
+    recording: Recording = field(default_factory=Recording)  # already applied to the events
 
     def __post_init__(self) -> None:
-        self._designs: dict[tuple[tuple[float, ...], ...], list[Design]] = {}
+        self._designs: list[Design] = []
+        self._key: tuple[object, ...] = ()
 
     @cached_property
     def counts(self) -> Tensor:
@@ -46,16 +59,16 @@ class Problem:
         return scored_counts(self.train, self.protocols.skip_first)
 
     @cached_property
-    def scales(self) -> Scales:
-        return Scales.of(self.train, self.protocols.tick)
+    def size(self) -> int:
+        return int(self.counts.sum())
 
     @cached_property
     def validation_size(self) -> int:
         return 0 if self.validation is None else int(self.validation.scored(self.protocols.skip_first).sum())
 
     @cached_property
-    def sources_per_event(self) -> float:
-        return sources_per_event(self.train)
+    def scales(self) -> Scales:
+        return Scales.of(self.train, self.protocols.tick)
 
     @cached_property
     def layout(self) -> str:
@@ -71,7 +84,7 @@ class Problem:
     def mean_rates(self) -> Tensor:
         """`[d]`: events per unit of time. A type that never occurs counts as half an event."""
         counts = self.counts if self.whole is self.train else scored_counts(self.whole, self.protocols.skip_first)
-        return _mean_rates(counts, self.whole)
+        return counts.double().clamp_min(0.5) / self.whole.observed_time().sum()
 
     @cached_property
     def repeated(self) -> float:
@@ -81,112 +94,105 @@ class Problem:
             return 1.0
         return 1 - len((events.sequences * events.num_types + events.types).unique()) / len(events)
 
-    def coordinates(self, candidate: Candidate) -> Coordinates:
-        return self.designs(candidate)[0].coordinates
+    def tensor(self, values: Sequence[float]) -> Tensor:
+        return self.train.times.new_tensor(values)
 
-    def designs(self, candidate: Candidate) -> list[Design]:
-        """The training design and any validation one. Those of the last two bases are kept, if they are small."""
-        key = candidate.rates, candidate.baseline_rates
-        designs = self._designs.pop(key, None)
-        if designs is None:
-            self._designs = dict(list(self._designs.items())[-1:] if len(self.train) < 200_000 else [])
-            rates, baseline_rates = (self.train.times.new_tensor(values) for values in key)
-            frequencies = harmonic_frequencies(self.settings.period, self.settings.harmonics, rates)
-            basis = Basis(rates, baseline_rates, frequencies, self.settings.origin)
-            coordinates = Coordinates.of(basis, self.train.num_types, self.horizon)
-            parts = [(self.train, 1.0)] if self.validation is None else [(self.train, 0.4), (self.validation, 0.1)]
-            designs = [Design(events, coordinates, self.protocols, share * self.budget) for events, share in parts]
-        self._designs[key] = designs
-        return designs
-
-    def forget(self) -> None:
-        """Free the statistics."""
-        self._designs.clear()
-
-    def objective(self, candidate: Candidate) -> Objective:
-        design = self.designs(candidate)[0]
-        coordinates, occurs = design.coordinates, design.counts > 0
-        edges = (coordinates.split(design.exposure)[1][..., 0] > 0) & occurs[:, None]
-        if self.settings.mask is not None:
-            edges &= self.settings.mask
-        free = occurs[:, None].repeat(1, coordinates.size)
-        baselines, kernels = coordinates.split(free)
-        kernels &= edges[..., None]
-        if candidate.depth is not None:
-            kernels[..., candidate.depth :] = False
-            if self.settings.baseline_rates is None:
-                baselines[
-                    :, max(candidate.depth, 1) : coordinates.baseline_size - 2 * len(coordinates.basis.frequencies)
-                ] = False
-        prior = candidate.prior
-        if candidate.penalty > 0 and candidate.pooling is None:
-            prior = self.gaussian_prior(candidate).restricted_to(edges)
-        level = self.link_scale(candidate) if candidate.kind == "softplus" else 1e-6 * self.mean_rates
-        # With positive weights nothing is clipped, and the relaxed integral is the exact one.
-        kind = candidate.kind if candidate.pooling is None else "relaxed"
-        return Objective(design, kind, level, prior, free, self.settings.hessian == "whole")
-
-    def gaussian_prior(self, candidate: Candidate) -> GaussianPrior:
-        if isinstance(candidate.prior, GaussianPrior):
-            return candidate.prior
-        sequences = self.whole.num_sequences
-        return ridge(self.coordinates(candidate), self.mean_rates, self.repeated, sequences, candidate.penalty)
-
-    def poisson(self, candidate: Candidate) -> Tensor:
-        """`[d, P]`: no kernels, and each type's own mean rate. It is feasible."""
-        coordinates = self.coordinates(candidate)
-        z = _mean_rates(self.counts, self.train)
-        if candidate.kind == "softplus":
-            z = Link("softplus", self.link_scale(candidate), 0 * z).inverse(z)
-        slowest = coordinates.from_baseline[:, coordinates.basis.baseline_rates.argmin()]
-        return join(z[:, None] * slowest, z.new_zeros(len(z), len(z), coordinates.order))
-
-    def layer(self, solution: Solution) -> HawkesExpBasis:
-        """The model. If the baseline has more rates than the kernels, theirs are padded, with zero weights."""
-        settings, events, candidate, x = self.settings, self.whole, solution.candidate, solution.x
-        rates = list(settings.rates or candidate.rates[: settings.order or max(candidate.order, 1)])
-        baseline_rates = candidate.baseline_rates
-        if candidate.depth is not None and settings.baseline_rates is None:
-            baseline_rates = baseline_rates[: len(rates)]
-        baselines, kernels = solution.coordinates.weights(x)
-        floor, tick = solution.floor, self.protocols.tick
-        if tick is not None and 0 < candidate.order < settings.max_order and settings.leaves_rates_free:
-            # The closed kernels dip below zero just after an event.
-            kernels, floor = closed(kernels, solution.coordinates.basis.rates, tick), max(floor, 0.01)
-            rates.append(CLOSING / tick)
-        used, size = len(rates), len(baseline_rates)
-        rates += [max(rates) * (1 + k / used) for k in range(1, size - used + 1)]
-        soft = candidate.kind == "softplus"
-        layer = HawkesExpBasis(
-            events.num_types,
-            rates=x.new_tensor(rates),
-            baseline_rates=x.new_tensor(baseline_rates),
-            link="softplus" if soft else "relu",
-            link_scale=self.link_scale(candidate) if soft else 1.0,
-            floor=self.floor(floor),
-            repeats=settings.repeats,
-            origin=settings.origin,
-            period=settings.period,
-            harmonics=settings.harmonics,
-            type_names=events.type_names,
-            time_unit=events.time_unit,
-        )
-        layer.X.data.zero_()
-        layer.X.data[:, 0, :size], layer.X.data[:, 1:, :used] = baselines[:, :size], kernels[..., :used]
-        layer.cycle.data.copy_(baselines[:, len(candidate.baseline_rates) :])
-        return layer
-
-    def link_scale(self, candidate: Candidate) -> Tensor:
-        # It goes as the root of a type's rate, as the ridge's unit does, so that rare types get no sharper a corner.
-        return self._per_type("link_scale", candidate.softness * (self.mean_rates * self.mean_rates.mean()).sqrt())
-
-    def floor(self, share: float) -> Tensor:
-        return self._per_type("floor", share * self.mean_rates)
-
-    def _per_type(self, name: str, default: Tensor) -> Tensor:
+    def per_type(self, name: str, default: Tensor) -> Tensor:
+        """`[d]`: the caller's `floor` or `link_scale`, or else the default."""
         given = getattr(self.settings, name)
         return default if given is None else shaped(given, name, tuple(default.shape), "one per type", default)
 
+    def link(self, kind: type[Link], scale: Tensor | None = None) -> Link:
+        """With the caller's scale and floor, if any."""
+        ones = torch.ones_like(self.mean_rates)
+        return kind(self.per_type("link_scale", ones if scale is None else scale), self.per_type("floor", 0 * ones))
 
-def _mean_rates(counts: Tensor, events: Events) -> Tensor:
-    return counts.double().clamp_min(0.5) / (events.end - events.since).sum()
+    def describe(
+        self, rates: Sequence[float], baseline_rates: Sequence[float], link: Link, further: Sequence[Feature] = ()
+    ) -> Description:
+        """With the caller's cycle and features."""
+        settings, like = self.settings, self.train.times
+        cycle = [] if settings.period is None else [Cycle.of(settings.period, settings.harmonics, like)]
+        given = [feature.to(like.device) for feature in settings.features]
+        kernels = [Excitation(self.tensor(rates), self.train.num_types)] if len(rates) else []
+        features = Baseline(self.tensor(baseline_rates), settings.origin), *cycle, *given, *further, *kernels
+        return Description(features, link, settings.repeats, self.recording)
+
+    def coordinates(self, candidate: Candidate) -> Coordinates:
+        features, types = candidate.description.features, self.train.num_types
+        if self._designs and self._key[:2] == (features, candidate.orthonormal):
+            return self._designs[0].coordinates
+        if candidate.orthonormal:
+            return Coordinates.orthonormal(features, types, self.horizon)
+        return Coordinates.plain(features, types)
+
+    def design(self, candidate: Candidate, validation: bool = False) -> Design:
+        """Those of the last candidate are kept."""
+        description = candidate.description
+        if (key := (description.features, candidate.orthonormal, description.recording)) != self._key:
+            coordinates = self.coordinates(candidate)
+            parts = [(self.train, 1.0)]
+            if self.validation is not None:
+                parts = [(self.train, 1 - _VALIDATION_BUDGET), (self.validation, _VALIDATION_BUDGET)]
+            self._designs = [
+                Design(x, description, coordinates, self.protocols, share * self.budget) for x, share in parts
+            ]
+            self._key = key
+        return self._designs[validation]
+
+    def forget(self) -> None:
+        """Free the statistics."""
+        self._designs, self._key = [], ()
+
+    def objective(self, candidate: Candidate, centred: Tensor | None = None) -> Objective:
+        design, free, prior = self.design(candidate), self.free(candidate), candidate.prior
+        if prior is None and candidate.penalty and candidate.pooling is None:
+            prior = self.ridge(candidate)
+        if isinstance(prior, GaussianPrior):
+            prior = prior.restricted_to(design.coordinates, free)
+        return Objective(self.integral(candidate, design, centred), prior, free, self.settings.hessian == "whole")
+
+    def integral(self, candidate: Candidate, design: Design, centred: Tensor | None = None) -> Integral:
+        link = candidate.description.link
+        # With positive weights nothing is clipped, and the relaxed integral is the exact one.
+        if candidate.relaxed or candidate.pooling is not None:
+            return RelaxedIntegral(design, Clip(link.scale, 0 * link.floor))
+        if candidate.sampled:
+            return SampledIntegral(design, link, (link.floor < 0) if centred is None else centred)
+        if link.is_linear:
+            link = TiltedClip(link.scale, link.floor, FINAL_TILT * self.mean_rates)
+        return ExactIntegral(design, link)
+
+    def free(self, candidate: Candidate) -> Tensor:
+        """`[d, P]` bool: the coordinates that may move."""
+        design, settings = self.design(candidate), self.settings
+        coordinates, targets = design.coordinates, torch.arange(self.train.num_types, device=self.train.device)
+        free = (design.counts > 0)[:, None].repeat(1, coordinates.size)
+        parts = coordinates.features, coordinates.split(free), coordinates.split(design.exposure)
+        for feature, part, exposure in zip(*parts, strict=True):
+            if feature.is_influence and settings.mask is not None:
+                part &= settings.mask[targets[:, None], feature.sources(targets), None]
+            if isinstance(feature, Excitation):
+                part &= exposure[..., :1] > 0
+            if isinstance(feature, ScreenedExcitation):
+                part &= feature.listens[..., None]
+            if candidate.depth is not None and feature.is_influence:
+                part[..., candidate.depth :] = False
+            if candidate.depth is not None and isinstance(feature, Baseline) and settings.baseline_rates is None:
+                part[..., max(candidate.depth, 1) :] = False
+        variances = getattr(candidate.prior, "variances", None)
+        return free & (variances > 0) if isinstance(variances, Tensor) else free
+
+    def ridge(self, candidate: Candidate) -> GaussianPrior:
+        rates, link = self.mean_rates, candidate.description.link
+        changes = rates if link.is_additive else link.unit(rates)
+        units = RidgeUnits(rates, changes, self.repeated, self.whole.num_sequences, self.horizon)
+        return ridge(self.design(candidate).coordinates, units, candidate.penalty or 1.0)
+
+    def solution(self, candidate: Candidate, x: Tensor) -> Solution:
+        """One that no solver has confirmed."""
+        none = torch.zeros_like(x[:, 0], dtype=torch.bool)
+        return Solution(candidate, x, none, none)
+
+    def part(self, train: Events, validation: Events | None) -> Problem:
+        return replace(self, train=train, validation=validation)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from memip_torch.estimation.candidate import Solution
+from memip_torch.estimation.settings import Settings
 from memip_torch.estimation.trials import Trial
 from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis
@@ -21,7 +23,7 @@ class Status:
     log_likelihood: float  # per training event, of the objective being maximised, without its prior
     decrement: float  # the largest Newton decrement among the targets; L-BFGS estimates it
     step_size: float  # the smallest among the targets still moving
-    validation: float | None  # the best validation log-likelihood per event so far
+    validation: float | None  # the present best fit's score, as in `Trial`
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +40,8 @@ class FitResult:
     seconds: float
     events: Events  # that the model was fitted on
     skip_first: bool
+    _solution: Solution  # with the description that was fitted, for `uncertainty`
+    _settings: Settings
 
     def __repr__(self) -> str:
         chosen, state = self.chosen, "converged" if self.converged else "NOT converged"

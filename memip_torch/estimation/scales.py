@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from memip_torch.estimation.clock import positive_gaps
@@ -36,7 +37,7 @@ class Scales:
         fastest = min(max(1 / short, 10 * slowest), 1e9 * slowest, 0.8 / tick if tick else math.inf)
         return cls(min(slowest, fastest / 10), fastest, tick)
 
-    def admit(self, rates: Rates) -> bool:
+    def admit(self, rates: Sequence[float]) -> bool:
         """No event shows what a kernel does within one tick."""
         limit = min(100 * self.fastest, 1.01 / self.tick if self.tick else math.inf)
         return 0.6 * self.slowest < rates[0] <= rates[-1] < limit
@@ -57,7 +58,3 @@ def covering(slowest: float, fastest: float, ratio: float, max_order: int) -> Ra
 def arithmetic(alpha: float, order: int) -> Rates:
     """The paper's spacing."""
     return tuple(alpha * k for k in range(1, order + 1))
-
-
-def is_arithmetic(rates: Rates) -> bool:
-    return all(math.isclose(rate, k * rates[0], rel_tol=1e-6) for k, rate in enumerate(rates, 1))

@@ -1,7 +1,8 @@
-"""What a caller can fix. Whatever is left at None is chosen on validation data."""
+"""What a caller can fix. Whatever is left at None is chosen by the fit."""
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
@@ -13,20 +14,23 @@ from torch import Tensor
 
 from memip_torch._arrays import as_floats
 from memip_torch.errors import InputError
-from memip_torch.estimation.objective import OBJECTIVES
 from memip_torch.model.basis import check_count, check_positive, checked_rates
-from memip_torch.model.layouts import LAYOUTS
-from memip_torch.model.links import LINKS
+from memip_torch.model.features.base import Feature
+from memip_torch.model.links import link_class
+from memip_torch.model.plain import to_plain
+from memip_torch.model.statistics.layouts import LAYOUTS
 
 _CHOICES: dict[str, tuple[str | None, ...]] = {
     "spacing": (None, "paper", "geometric"),
-    "objective": (None, *OBJECTIVES[:2]),
-    "link": (None, *LINKS),
+    "objective": (None, "relaxed", "exact"),
     "prior": ("learned", "ridge"),
     "solver": ("auto", "newton", "lbfgs"),
     "hessian": ("terms", "whole"),
     "initial": ("poisson", "multiplicative"),
     "layout": LAYOUTS,
+    "ties": (None, "keep", "merge"),
+    "interactions": (False, True),
+    **dict.fromkeys(("cycles", "drift", "levels", "outages"), (None, False, True)),
 }
 _RANGES: tuple[tuple[str, Callable[[Tensor], Tensor], str], ...] = (
     ("origin", torch.isfinite, "a finite time"),
@@ -67,6 +71,13 @@ class Settings:
     memory_budget: float | None = None
     effort: float = 1.0
     seed: int = 0
+    interactions: bool = False
+    cycles: bool | None = None
+    drift: bool | None = None
+    levels: bool | None = None
+    outages: bool | None = None
+    ties: str | None = None
+    features: Any = ()
 
     @classmethod
     def of(cls, **keywords: Any) -> Settings:
@@ -85,6 +96,9 @@ class Settings:
             if getattr(self, name) not in choices:
                 hint = ' For a softplus fit pass link="softplus".' if getattr(self, name) == "softplus" else ""
                 raise InputError(f"{name} must be one of {choices}, got {getattr(self, name)!r}.{hint}")
+        object.__setattr__(self, "features", tuple(self.features))
+        if not all(isinstance(feature, Feature) for feature in self.features):
+            raise InputError("features must be a list of instances of memip_torch.model.features.base.Feature.")
         for name in "order", "max_order", "harmonics", "max_steps":
             if name != "order" or self.order is not None:
                 check_count(getattr(self, name), name)
@@ -113,19 +127,17 @@ class Settings:
                 raise InputError(f"There are {count} baseline_rates, more than the order, {order}. Give fewer.")
         if self.alpha is not None and self.rates is None and self.spacing == "geometric":
             raise InputError('alpha sets the paper\'s spacing. With spacing="geometric" leave it out, or give rates.')
-        if self.objective == "relaxed" and self.link == "softplus":
-            raise InputError('The relaxed objective belongs to link="relu". For softplus use objective="exact".')
+        if self.link is not None and not link_class(self.link).is_linear and self.objective == "relaxed":
+            raise InputError(f'The relaxed objective belongs to link="relu". For {self.link} use objective="exact".')
         if self.link_scale is not None and self.link != "softplus":
             raise InputError('link_scale is the scale of the softplus. Pass link="softplus" with it.')
 
     @property
-    def kinds(self) -> tuple[str, ...]:
-        """The objectives that are left to choose from."""
+    def fixes_link(self) -> bool:
+        """Whether the link and the objective are both settled."""
         if self.link == "softplus":
-            return ("softplus",)
-        if self.objective is not None:
-            return (self.objective,)
-        return OBJECTIVES[:2] if self.link == "relu" else OBJECTIVES
+            return self.link_scale is not None
+        return self.objective is not None or (self.link is not None and not link_class(self.link).is_linear)
 
     @property
     def fixes_rates(self) -> bool:
@@ -140,14 +152,20 @@ class Settings:
         return self.penalty is None and self.prior == "learned"
 
     @property
-    def baseline_is_fixed(self) -> bool:
-        """With the rates and the penalty given, the baseline's rates are the given ones or the paper's, not chosen."""
+    def is_plain(self) -> bool:
+        """With the rates and the penalty given the model is the paper's: nothing is added to it or chosen for it."""
         return self.fixes_rates and self.penalty is not None
+
+    def weighs(self, rival: str) -> bool:
+        """Whether this rival of influence may enter the model: "cycles", "drift", "levels", "outages" or "ties"."""
+        asked = getattr(self, rival)
+        return not (self.is_plain or self.penalty == 0) if asked is None else asked not in (False, "keep")
 
     def defining(self) -> dict[str, Any]:
         """As plain values, the settings that define the answer, as against the way to it."""
         ways = "solver", "hessian", "initial", "tolerance", "max_steps", "layout", "memory_budget"
         values = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in ways}
+        values["features"] = json.dumps(to_plain(self.features))
         return {
             name: v
             if v is None or isinstance(v, str)

@@ -4,95 +4,146 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from memip_torch.estimation.candidate import Candidate, Solution
-from memip_torch.estimation.costs import Method, choose_method, evaluation_cost
-from memip_torch.estimation.curvature_sample import sample_curvature
-from memip_torch.estimation.gamma_learning import learn_gamma
-from memip_torch.estimation.objective import Objective
-from memip_torch.estimation.problem import Problem
-from memip_torch.estimation.starts import carried_over, feasible_start
+from memip_torch.estimation.objective.curvature_sample import sample_curvature
+from memip_torch.estimation.objective.integrals import ExactIntegral
+from memip_torch.estimation.objective.objective import Objective
+from memip_torch.estimation.problem import FINAL_TILT, Problem
+from memip_torch.estimation.starts import carried_over, feasible_start, multiplicative_start, poisson_start
+from memip_torch.model.links.clip import TiltedClip
+from memip_torch.optim.base import Evaluation
 
-_TILTS = (1e-2, 1e-4, 1e-6)  # of the clip, as shares of the mean rate: each solution starts the next
-_SEARCH_STEPS = 15  # of Newton; L-BFGS gets three times as many
+_TILTS = (1e-2, 1e-4, FINAL_TILT)  # of the clip, as shares of the mean rate: each solution starts the next
+_ROUGH_STEPS = 15  # of Newton; L-BFGS gets three times as many
 _SAMPLED_STEPS = 12  # that a sampled Hessian is given
+_FIRST_KNEE, _KNEES = 0.3, 20  # as a share of the mean rate; and how often it may be lowered tenfold
+# Coordinates of a target up to which whole Hessians beat their blocks, and the bytes that they may take.
+_NEWTON_SIZE, _NEWTON_BYTES, _FORCED_NEWTON_BYTES = {"dense": 600, "sparse": 150}, 5e8, 1.5e9
+
+
+@dataclass(frozen=True)
+class Method:
+    newton: bool
+    whole_hessians: bool  # whether they are formed: for Newton, or to precondition L-BFGS
+    reason: str | None = None  # why Newton is not used, where a user should be told
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
+    """A convex problem for the optimiser, which answers with `Reached`."""
+
     objective: Objective
     x: Tensor  # [d, P], feasible
     tolerance: float
     max_steps: int
     candidate: Candidate
     method: Method
-    cost: float  # of an evaluation
     unsolved: Tensor | None = None  # [d] bool: the targets that are not at their optimum already; by default all
+    known: Evaluation | None = None  # at x
+
+
+class Progress(NamedTuple):
+    """A pause in work that needs no optimiser, so that the caller can show progress, save, or stop."""
+
+    solution: Solution
+    log_likelihood: float  # per training event
+
+
+class Reached(NamedTuple):
+    x: Tensor  # [d, P]
+    converged: Tensor  # [d] bool
+    evaluation: Evaluation
 
 
 Result = TypeVar("Result")
-Steps = Generator[Task, Solution, Result]
+Steps = Generator[Task | Progress, Any, Result]
 
 
-def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: bool) -> Steps[Solution]:
-    """Minimise the candidate's objective, starting `near` an earlier solution. A `rough` solution is for a search."""
+def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: bool = False) -> Steps[Solution]:
+    """Minimise the candidate's objective, starting `near` an earlier solution. A `rough` solution is for a comparison."""
+    wanted = None if near is None else point_near(problem, candidate, near)
     objective, settings = problem.objective(candidate), problem.settings
-    coordinates, everyone = objective.design.coordinates, torch.ones_like(objective.free[:, 0])
-    if candidate.pooling is not None:
-        x = None if near is None or near.candidate.pooling is None else carried_over(near, coordinates)
-        prior, x = learn_gamma(objective, x, candidate.pooling, 30 if x is None else 15)
-        x = torch.where(objective.free, x, problem.poisson(candidate))
-        near = Solution(replace(candidate, prior=prior), coordinates, x, everyone, ~everyone)
-        if rough:
-            return near
-        candidate, objective = near.candidate, replace(objective, prior=prior)
-
-    method = choose_method(problem, candidate)
-    blocks_only = not method.whole_hessians
-    tolerance = settings.tolerance or _default_tolerance(problem, candidate, blocks_only)
+    design, method, everyone = (
+        objective.design,
+        choose_method(problem, objective),
+        torch.ones_like(objective.free[:, 0]),
+    )
+    x = poisson = poisson_start(design, objective.link)
+    if near is not None and wanted is not None:
+        x = torch.where(objective.free & ~near.unbounded[:, None], wanted, poisson)
+    elif settings.initial == "multiplicative" and objective.link.is_additive:
+        x = multiplicative_start(design, objective.free)
+    feasible = x is poisson and bool((design.description.baseline.rates == 0).any())
+    tolerance = settings.tolerance or _default_tolerance(problem, objective, method)
     if rough:  # a gap that is small beside the noise in a validation score
         tolerance = min(max(5e-5 * len(problem.train) / len(everyone), 0.02), 0.3)
-    steps = min(_SEARCH_STEPS * (1 if method.newton else 3), settings.max_steps) if rough else settings.max_steps
+    steps = min(_ROUGH_STEPS * (1 if method.newton else 3), settings.max_steps) if rough else settings.max_steps
 
-    def task(objective: Objective, tolerance: float) -> Task:
-        x = feasible_start(problem, candidate, objective, near)
-        return Task(objective, x, tolerance, steps, candidate, method, evaluation_cost(problem, candidate))
+    def run(
+        objective: Objective, tolerance: float, steps: int = steps, unsolved: Tensor | None = None
+    ) -> Steps[Solution]:
+        nonlocal x, feasible
+        start = x if feasible else feasible_start(objective, x)
+        reached = yield Task(objective, start, tolerance, steps, candidate, method, unsolved)
+        x, feasible = reached.x, objective.knee is None
+        return Solution(candidate, x, reached.converged, reached.evaluation.unbounded)
 
-    if candidate.kind == "exact" and candidate.pooling is None:
+    if isinstance(link := objective.link, TiltedClip):
         # A tilt moves the optimum by less than the tilt times the events' number, so a rough solve needs no small one.
-        tilts = _TILTS[: 2 if rough else 3]
-        objective = replace(objective, level=tilts[-1] * problem.mean_rates)
-        for tilt in tilts[:-1]:
-            near = yield task(replace(objective, level=tilt * problem.mean_rates), max(tolerance, 1e-2))
-    plain_newton = method.newton and candidate.kind == "relaxed" and not objective.whole_hessian
-    if plain_newton and (sample := sample_curvature(objective.design)) is not None:
+        tilted = [ExactIntegral(design, replace(link, tilt=tilt * problem.mean_rates)) for tilt in _TILTS[: 3 - rough]]
+        for integral in tilted[:-1]:
+            yield from run(replace(objective, integral=integral), max(tolerance, 1e-2))
+        objective = replace(objective, integral=tilted[-1])
+    plain_newton = method.newton and objective.is_relaxed and not objective.whole_hessian
+    if plain_newton and (sample := sample_curvature(design)) is not None:
         # A sample of the curvature nearly always does as well as all of it. Where it does not, all of it takes over.
-        sampled = task(replace(objective, sample=sample), tolerance)
-        near = yield replace(sampled, max_steps=min(steps, _SAMPLED_STEPS))
-        if near.converged.all() or near.unbounded.any():
-            return near
-    if not blocks_only or candidate.kind == "softplus" or candidate.pooling is not None:
-        return (yield task(objective, tolerance))
+        solution = yield from run(replace(objective, sample=sample), tolerance, min(steps, _SAMPLED_STEPS))
+        if solution.converged.all() or solution.unbounded.any():
+            return solution
+    if method.whole_hessians or not link.is_linear or link.floor.any() or candidate.pooling is not None:
+        return (yield from run(objective, tolerance))
 
     # L-BFGS jams against the logarithm's barrier, so that is replaced below a knee, which then moves out of the way.
-    knee, tight, below = 0.3 * problem.mean_rates, rough, everyone
-    for _ in range(20):
-        stage = task(replace(objective, knee=knee), tolerance if tight else max(tolerance, 0.3))
-        near = yield replace(stage, unsolved=below if below.any() else None)
-        below = objective.lowest(near.x) < knee
-        if rough or near.unbounded.any() or not near.converged.all() or (tight and not below.any()):
+    knee, tight, below = _FIRST_KNEE * problem.mean_rates, rough, everyone
+    for _ in range(_KNEES):
+        gap = tolerance if tight else max(tolerance, 0.3)
+        solution = yield from run(replace(objective, knee=knee), gap, steps, below if below.any() else None)
+        below = objective.lowest(x) < knee
+        if rough or solution.unbounded.any() or not solution.converged.all() or (tight and not below.any()):
             break
         knee, tight = torch.where(below, knee / 10, knee), tight or not below.any()
-    assert near is not None
-    return near if rough else replace(near, converged=near.converged & ~below)
+    return solution if rough else replace(solution, converged=solution.converged & ~below)
 
 
-def _default_tolerance(problem: Problem, candidate: Candidate, blocks_only: bool) -> float:
+def point_near(problem: Problem, candidate: Candidate, near: Solution) -> Tensor | None:
+    """The solution in the candidate's coordinates; None if `z` means something else under its link."""
+    if near.candidate.description.link.is_additive != candidate.description.link.is_additive:
+        return None
+    old = problem.coordinates(near.candidate)
+    return carried_over(near.x, old, problem.design(candidate).coordinates, problem.horizon)
+
+
+def choose_method(problem: Problem, objective: Objective) -> Method:
+    solver, size, curved = problem.settings.solver, objective.design.coordinates.size, not objective.is_relaxed
+    memory = 8 * problem.train.num_types * size**2
+    small = size <= _NEWTON_SIZE[problem.layout] and memory < min(_NEWTON_BYTES, problem.budget)
+    if solver == "lbfgs":
+        # A comparison has few steps for each trial, and would else choose what is easy to solve.
+        return Method(False, small and (curved or not problem.settings.is_plain))
+    if solver == "newton":
+        fits = memory < _FORCED_NEWTON_BYTES
+        return Method(fits, fits, None if fits else f"the Hessians would take {memory / 1e9:,.1f} GB")
+    # A curved integral's Hessian costs several evaluations, so it pays to keep it for several steps.
+    return Method(not curved, True) if small else Method(False, False, "there are too many parameters for a Hessian")
+
+
+def _default_tolerance(problem: Problem, objective: Objective, method: Method) -> float:
     """Newton's last steps come cheap. With only blocks of the Hessian the gap is a guess, maybe 30 times short."""
-    size, per_event = len(problem.train), 1e-9 if candidate.kind == "relaxed" else 3e-8
+    size, per_event = len(problem.train), 1e-9 if objective.is_relaxed else 3e-8
     relative = min(per_event * size / problem.train.num_types, 1e-3) if size > 30_000 else 0
-    return max(relative, 1e-5 if blocks_only or candidate.kind == "exact" else 1e-8)
+    return max(relative, 1e-8 if method.whole_hessians and not isinstance(objective.link, TiltedClip) else 1e-5)

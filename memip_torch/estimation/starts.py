@@ -8,25 +8,35 @@ import torch
 from torch import Tensor
 
 from memip_torch.errors import InputError
-from memip_torch.estimation.candidate import Candidate, Solution
-from memip_torch.estimation.objective import Objective
-from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.objective.design import Design
+from memip_torch.estimation.objective.integrals import RelaxedIntegral
+from memip_torch.estimation.objective.objective import Objective
+from memip_torch.model.basis import decayed
 from memip_torch.model.coordinates import Coordinates, join
+from memip_torch.model.features.base import Feature
+from memip_torch.model.features.baseline import Baseline
+from memip_torch.model.features.excitation import Excitation
+from memip_torch.model.links import Link
+from memip_torch.model.links.clip import Clip
+from memip_torch.model.quadrature import log_grid
 
 _MULTIPLICATIVE_STEPS = 10
+_DIED_OUT = 30.0  # e-folds
+_DAMPING = 1e-6  # of a projection between close rates, whose weights would otherwise be huge and cancel
 
 
-def feasible_start(problem: Problem, candidate: Candidate, objective: Objective, near: Solution | None) -> Tensor:
-    """For each target, the first feasible point on the way from the wanted one to a Poisson process."""
-    poisson = wanted = problem.poisson(candidate)
-    if near is not None:
-        usable = objective.free & ~near.unbounded[:, None]
-        wanted = torch.where(usable, carried_over(near, objective.design.coordinates), poisson)
-    elif problem.settings.initial == "multiplicative":
-        wanted = multiplicative_start(objective, poisson)
-    elif 0 in candidate.baseline_rates:
-        return poisson
-    x, pending = wanted, torch.ones_like(objective.free[:, 0])
+def poisson_start(design: Design, link: Link) -> Tensor:
+    """`[d, P]`: no kernels, and each type's own mean rate. It is feasible if the baseline has a constant."""
+    coordinates, z = design.coordinates, replace(link, floor=0 * link.floor).inverse(design.mean_rates)
+    weights = [z.new_zeros(len(z), *feature.shape) for feature in coordinates.features]
+    weights[0][:, 0, design.description.baseline.rates.argmin()] = z
+    return coordinates.point(weights)
+
+
+def feasible_start(objective: Objective, wanted: Tensor, targets: Tensor | None = None) -> Tensor:
+    """For each of the `targets`, `[d]` bool, the first feasible point on the way from `wanted` to a Poisson process."""
+    poisson, x = poisson_start(objective.design, objective.link), wanted
+    pending = torch.ones_like(objective.free[:, 0]) if targets is None else targets
     for share in 0, 0.1, 0.5, 1:
         x = torch.where(pending[:, None], torch.lerp(wanted, poisson, share), x)
         pending = pending & ~objective.is_feasible(x, pending)
@@ -37,37 +47,64 @@ def feasible_start(problem: Problem, candidate: Candidate, objective: Objective,
     )
 
 
-def carried_over(near: Solution, coordinates: Coordinates) -> Tensor:
-    """The solution's nearest point in other coordinates."""
-    if near.coordinates.basis.same_as(coordinates.basis):
-        return near.x
-    baselines, kernels = near.coordinates.split(near.x)
-    to_baselines, to_kernels = coordinates.projections_from(near.coordinates)
-    return join(baselines @ to_baselines.T, kernels @ to_kernels.T)
+def carried_over(x: Tensor, old: Coordinates, new: Coordinates, horizon: float) -> Tensor:
+    """The point nearest to `x` in other coordinates. Features match by name, and a new one starts at zero."""
+    if old is new:
+        return x
+    earlier = {feature.name: (feature, part) for feature, part in zip(old.features, old.weights(x), strict=True)}
+    weights = []
+    for feature in new.features:
+        found = _projected(*earlier[feature.name], feature, horizon) if feature.name in earlier else None
+        weights.append(x.new_zeros(len(x), *feature.shape) if found is None else found)
+    return new.point(weights)
 
 
-def multiplicative_start(objective: Objective, poisson: Tensor) -> Tensor:
+def _projected(old: Feature, weights: Tensor, new: Feature, horizon: float) -> Tensor | None:
+    """`[d, rows, width]` for `new`, if its rows are those of `old`."""
+    there, here = old.exponents(), new.exponents()
+    if old.shape[0] != new.shape[0]:
+        return None
+    if there is None or here is None or old is new or there.equal(here):
+        return weights if old.shape == new.shape else None
+    copies = len(getattr(new, "growth", "1"))  # marks repeat the rates for each of their sizes
+    there, here, weights = (
+        there[: len(there) // copies],
+        here[: len(here) // copies],
+        weights.unflatten(2, (copies, -1)),
+    )
+    both, fading = torch.cat([there, here]), not isinstance(new, Baseline)
+    fastest = both.max() + 1 / horizon
+    times, widths = log_grid(fastest, _DIED_OUT / both.min() if fading else both.new_tensor(horizon))
+    roots = (widths * (times + 1 / fastest) if fading else widths).sqrt()[:, None]
+    source, target = (decayed(rates, times[:, None]) * roots for rates in (there, here))
+    gram = target.T @ target
+    gram.diagonal().mul_(1 + _DAMPING)
+    return (weights @ torch.linalg.solve(gram, target.T @ source).T).flatten(2)
+
+
+def pull_of_events(design: Design, weights: Tensor) -> Tensor:
+    """At `weights`, joined: the sum over each target's events of their statistics over their `z`."""
+    coordinates, ones = design.coordinates, torch.ones_like(design.counts)
+    objective = Objective(RelaxedIntegral(design, Clip(ones, 0 * ones)), None, weights == weights)
+    slopes = objective.event_terms(coordinates.point(coordinates.split_weights(weights)), list(range(len(ones))))[1]
+    return -coordinates.of_weights(slopes.nan_to_num(0, 0, 0))
+
+
+def multiplicative_start(design: Design, free: Tensor) -> Tensor:
     """The start of the paper's remark: non-negative weights, each scaled by its share of events over exposure."""
-    design, everyone = objective.design, list(range(len(poisson)))
-    coordinates, relaxed = design.coordinates, replace(objective, kind="relaxed", knee=None)
-    # A function takes part if all its coordinates are free. Harmonics don't: they are not non-negative.
-    fixed = coordinates.split((~objective.free).double())
-    maps = coordinates.from_baseline.abs(), coordinates.from_kernel.abs()
-    usable = join(*(part @ to < 1e-6 * to.amax(0) for part, to in zip(fixed, maps, strict=True)))
-    size = coordinates.basis.baseline_size
-    usable[:, len(coordinates.basis.baseline_rates) : size] = False
-    exposure = coordinates.of_functions(design.exposure)
-    exposure = torch.where(usable & (exposure > 0), exposure, torch.inf)
-
-    def point(weights: Tensor) -> Tensor:
-        return coordinates.point(weights[:, :size], weights[:, size:].unflatten(1, (len(weights), -1)))
-
+    coordinates, usable = design.coordinates, []
+    # A function takes part if it is non-negative, and all its coordinates are free.
+    for frame, fixed in zip(coordinates.frames, coordinates.split((~free).double()), strict=True):
+        back = frame.matrices(fixed)[1].abs()
+        usable.append((fixed @ back < 1e-6 * back.amax(0)) & isinstance(frame.feature, Baseline | Excitation))
+    exposure = coordinates.of_weights(design.exposure)
+    exposure = torch.where(join(usable) & (exposure > 0), exposure, torch.inf)
     weights = 1 / exposure
-    weights[:, size:] /= len(weights)
+    for part in coordinates.split_weights(weights):
+        part /= part[0].numel()
     for _ in range(_MULTIPLICATIVE_STEPS):
-        weights = (
-            weights
-            * coordinates.of_functions(-relaxed.event_terms(point(weights), everyone)[1]).clamp_min(0)
-            / exposure
-        )
-    return torch.where(objective.free, point(weights), poisson)
+        weights = weights * pull_of_events(design, weights).clamp_min(0) / exposure
+    ones = torch.ones_like(design.counts)
+    return torch.where(
+        free, coordinates.point(coordinates.split_weights(weights)), poisson_start(design, Clip(ones, ones))
+    )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 _SUFFICIENT_DECREASE = 1e-4
+_NOISE = 100.0  # times the tolerance: a stalled problem with a smaller gap has met the noise of its objective
 _ROUNDING = 1e-13  # of a value, relative to its size
 
 
@@ -113,4 +114,7 @@ class BatchOptimizer(torch.optim.Optimizer):
 
     def _stop_stalled(self) -> None:
         """Where no step helps any more, the gap is at the objective's own noise, or something is wrong."""
-        self._stop((self.step_size < 1e-25) | (self.step_size * self.gap < 1e-4 * self.tolerance), self.gap < 1e-3)
+        self._stop(
+            (self.step_size < 1e-25) | (self.step_size * self.gap < 1e-4 * self.tolerance),
+            self.gap < _NOISE * self.tolerance,
+        )

@@ -36,6 +36,8 @@ class LBFGS(BatchOptimizer):
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
         """Take one step and return the values after it, `[d]`."""
+        if self.done:
+            return None if self.current is None else self.current.value
         before = self._evaluated(closure)
         if self.steps >= self._refresh_at:
             self._refresh(before)

@@ -39,6 +39,8 @@ class Newton(LBFGS):
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
         """Take one step and return the values after it, `[d]`."""
+        if self.done:
+            return super().step(closure)
         current = self._evaluated(closure)
         direction = None if self.handed_over else self._newton_direction(current)
         if direction is None:

@@ -1,25 +1,9 @@
-"""A low-rank matrix from noisy entries of unequal weight."""
+"""The expected amplitudes of the Gamma prior: a low-rank model of counts."""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
-
-
-def weighted_low_rank(weights: Tensor, pull: Tensor, rank: int) -> Tensor:
-    """The `[d, d]` matrix `L` of this rank that maximises `sum(pull * L - weights * L^2 / 2)` less a nuclear norm.
-
-    The norm's weight is about the largest singular value that noise alone would give.
-    """
-    # An edge with no pairs of events has a pull but no weight, and would run away.
-    weights = weights.maximum(0.01 * weights.mean())
-    ridge = (weights.sum() / len(weights)).sqrt().clamp_min(1e-12)
-    _, values, right = torch.linalg.svd(pull)
-    factors = right[:rank].T * (values[:rank] / weights.mean().clamp_min(1e-12)).sqrt()
-    for _ in range(10):
-        left = best_factors(weights, pull, factors, ridge)
-        factors = best_factors(weights.T, pull.T, left, ridge)
-    return left @ factors.T
 
 
 def best_factors(weights: Tensor, pull: Tensor, others: Tensor, ridge: Tensor) -> Tensor:

@@ -8,9 +8,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from memip_torch.estimation.design import Design
-from memip_torch.model.dense import DenseStatistics
-from memip_torch.model.statistics import Statistics
+from memip_torch.estimation.objective.design import Design
+from memip_torch.model.statistics.base import Statistics
+from memip_torch.model.statistics.dense import DenseStatistics
 
 _EVENTS_PER_PARAMETER = 150
 _LEAST_EVENTS = 30_000  # below which the whole curvature takes no longer
@@ -41,8 +41,8 @@ def sample_curvature(design: Design) -> CurvatureSample | None:
 def _sampled(shares: Tensor, number: int, statistics: Statistics) -> tuple[Tensor, Tensor, Tensor]:
     """The targets, the columns and the weights of evenly spaced events."""
     assert isinstance(statistics, DenseStatistics)
-    chances, size = shares.index_select(0, statistics.targets), statistics.coordinates.baseline_size
-    if size > 1:
+    chances, size = shares.index_select(0, statistics.targets), statistics.coordinates.shapes[0][1]
+    if size > 1 and statistics.coordinates.frames[0].to_weights is not None:
         # A fast baseline shows only in the few events just after a window opens, so those are all wanted.
         leverage = statistics.matrix[:size].square().sum(0)
         chances *= 0.8 + 0.5 * leverage / leverage.mean().clamp_min(size)

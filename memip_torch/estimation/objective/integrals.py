@@ -1,0 +1,129 @@
+"""The integrals of the paper's two likelihoods, each with its gradient and its curvature."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from memip_torch.estimation.objective.curvature import Points
+from memip_torch.estimation.objective.design import Design
+from memip_torch.model import blocks
+from memip_torch.model.description import Description
+from memip_torch.model.history.chunks import Chunk
+from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.likelihood import observed_stretches
+from memip_torch.model.links import Link
+from memip_torch.model.statistics.dense import DenseStatistics
+from memip_torch.model.threads import Result
+
+_DENSITY = 3.0  # points per e-fold of time
+_BENDS_PER_PARAMETER = 40  # nodes of each target that a Hessian is summed over; the gradient takes them all
+_FEWEST_BENDS = 2000
+_FLAT = 0.01  # of the events' own curvature: where an integral has less, fewer nodes are taken
+
+
+@dataclass(frozen=True, eq=False)
+class Integral(ABC):
+    design: Design
+    link: Link
+
+    @abstractmethod
+    def evaluate(self, x: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """The values `[d]` and gradients `[d, P]`; right for the `targets` listed."""
+
+    @abstractmethod
+    def curvature(self, x: Tensor, targets: Tensor) -> Iterator[Points]:
+        """This process's share of the points whose squares add up to the Hessians of the `targets`."""
+
+    def _bend_sample(self, nodes: float) -> tuple[float, Tensor]:
+        """The `share` and the `least` of `sampled_bends`, if each target has so many `nodes`."""
+        rates, wanted = self.design.mean_rates, max(_BENDS_PER_PARAMETER * self.design.coordinates.size, _FEWEST_BENDS)
+        return wanted / nodes, _FLAT * rates / self.link.unit(rates).square()
+
+
+class RelaxedIntegral(Integral):
+    """The integral of `z`, which is linear in `x`."""
+
+    def evaluate(self, x: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.linalg.vecdot(self.design.exposure, x), self.design.exposure
+
+    def curvature(self, x: Tensor, targets: Tensor) -> Iterator[Points]:
+        return iter(())
+
+
+class Timeline:
+    """One chunk's stretches in blocks, each with its factor for the time at risk."""
+
+    def __init__(self, description: Description, chunk: Chunk) -> None:
+        self.chunk, self.features = chunk, description.features
+        found = blocks.in_blocks(self.features, observed_stretches(description, chunk), _DENSITY)
+        self.blocks = [(block, description.at_risk(block.stretches)) for _, block in found]
+
+    @property
+    def nbytes(self) -> int:
+        """With the nodes that each block will keep."""
+        functions = sum(feature.num_functions for feature in self.features) + 1
+        kept = sum(len(block.length) * (block.points * functions + 8) for block, _ in self.blocks)
+        return 8 * kept + sum(0 if risk is None else risk.nbytes for _, risk in self.blocks)
+
+    def at(self, weights: list[Tensor], targets: Tensor) -> Iterator[tuple[blocks.Block, Tensor, Tensor | None]]:
+        """Each block, its coefficients `[n, M, a]` under the `weights` of the `targets`, and its factor `[n, a]`."""
+        coefficients = blocks.coefficients(self.features, self.chunk, weights)
+        for block, risk in self.blocks:
+            own = None if risk is None else risk.expand(-1, self.chunk.num_types)[:, targets]
+            yield block, coefficients(block.stretches), own
+
+
+class ExactIntegral(Integral):
+    """The integral of the intensity over every stretch, as the link takes it."""
+
+    def evaluate(self, x: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        coordinates, link = self.design.coordinates, self.link[targets]
+        weights, value, gradient = coordinates.weights(x[targets]), torch.zeros_like(x[:, 0]), torch.zeros_like(x)
+
+        def of_chunk(timeline: Timeline) -> tuple[Tensor, Tensor] | None:
+            total, slopes = x.new_zeros(len(targets)), []
+            for block, coefficients, risk in timeline.at(weights, targets):
+                integrals, part = link.integral_and_gradient(block, coefficients)
+                total += (integrals if risk is None else integrals * risk).sum(0)
+                part = part if risk is None else part * risk[:, None]
+                slopes.append([(block.stretches, own) for own in blocks.by_feature(timeline.features, part, 1)])
+            pulled = [
+                f.pull_back(timeline.chunk, own) for f, *own in zip(timeline.features, *slopes, strict=True) if own
+            ]
+            return (total, coordinates.statistics(pulled)) if slopes else None
+
+        for integrals, slopes in filter(None, self._over_timelines(of_chunk)):
+            value[targets] += integrals
+            gradient[targets] += slopes
+        return self.design.total(value), self.design.total(gradient)
+
+    def curvature(self, x: Tensor, targets: Tensor) -> Iterator[Points]:
+        coordinates, link = self.design.coordinates, self.link[targets]
+        weights, (share, least) = coordinates.weights(x[targets]), self._bend_sample(self.design.num_stretches)
+
+        def of_chunk(timeline: Timeline) -> Points | None:
+            found = []
+            for block, coefficients, risk in timeline.at(weights, targets):
+                bends = link.bends(block, coefficients, share / block.points, least[targets])
+                where = block.stretches[bends.stretch]
+                weight = bends.weight if risk is None else bends.weight * risk[bends.stretch, bends.target]
+                found.append((targets[bends.target], weight, where.history, where.windows, where.begin + bends.offset))
+            if not found:
+                return None
+            types, *columns = map(torch.cat, zip(*found, strict=True))
+            types, order = types.sort(stable=True)
+            weight, history, windows, times = (column[order] for column in columns)
+            moments = Stretches(timeline.chunk, history, windows, times, torch.zeros_like(times))
+            return DenseStatistics.at(moments, types, coordinates), weight
+
+        return filter(None, self._over_timelines(of_chunk))
+
+    def _over_timelines(self, work: Callable[[Timeline], Result]) -> Iterator[Result]:
+        design = self.design
+        return design.over_kept("timeline", partial(Timeline, design.description), work, design.timeline_plans)

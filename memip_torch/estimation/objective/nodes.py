@@ -1,0 +1,155 @@
+"""A sample of moments, with weights, that stands in for all the time at risk."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from memip_torch.estimation.objective.curvature import Points
+from memip_torch.estimation.objective.design import Design
+from memip_torch.model.blocks import fastest_rate
+from memip_torch.model.coordinates import Coordinates
+from memip_torch.model.history.chunks import Chunk
+from memip_torch.model.likelihood import observed_stretches
+from memip_torch.model.links.base import sampled_bends
+from memip_torch.model.statistics.base import Statistics
+from memip_torch.model.statistics.dense import DenseStatistics, statistics_at
+
+_EVEN_SHARE = 0.4  # of the nodes are spread evenly in time; the others follow events closely, where kernels change most
+_DENSEST = 3.0  # nodes per e-fold of lag after an event
+_GOLDEN = 0.6180339887498949  # its multiples fill an interval evenly, and fall in step with no clock
+
+
+class Nodes(ABC):
+    """Pairs of a moment and a target. `targets` and `weights` broadcast to the shape of `z` at them."""
+
+    targets: Tensor
+    weights: Tensor
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int: ...
+
+    @abstractmethod
+    def apply(self, x: Tensor) -> Tensor:
+        """`z`, from `x`, `[d, P]`."""
+
+    @abstractmethod
+    def apply_transposed(self, slopes: Tensor) -> Tensor:
+        """`[d, P]`."""
+
+    @abstractmethod
+    def total(self, terms: Tensor) -> Tensor:
+        """`[d]`: the sum for each target."""
+
+    @abstractmethod
+    def bends(self, curvatures: Tensor, share: float, least: Tensor) -> Points:
+        """See `sampled_bends`."""
+
+
+@dataclass(frozen=True, eq=False)
+class SharedNodes(Nodes):
+    """Every target has the same `q` moments, so that `z`, `[d, q]`, is one product."""
+
+    coordinates: Coordinates
+    matrix: Tensor  # [P, q]
+    targets: Tensor  # [d, 1]
+    weights: Tensor  # [d, q] or [1, q]
+
+    @property
+    def nbytes(self) -> int:
+        return self.matrix.nbytes + self.weights.nbytes
+
+    def apply(self, x: Tensor) -> Tensor:
+        return x @ self.matrix
+
+    def apply_transposed(self, slopes: Tensor) -> Tensor:
+        return slopes @ self.matrix.T
+
+    def total(self, terms: Tensor) -> Tensor:
+        return terms.sum(1)
+
+    def bends(self, curvatures: Tensor, share: float, least: Tensor) -> Points:
+        node, target, found = sampled_bends((curvatures * (self.weights > 0)).T, min(share, 0.99), least)
+        columns = self.matrix.gather(1, node.expand(len(self.matrix), -1))
+        return DenseStatistics(self.coordinates, target, columns), found * self.weights.expand_as(curvatures)[
+            target, node
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class OwnNodes(Nodes):
+    """Each moment serves one target, so that `z` is `[q]`. For many types."""
+
+    statistics: Statistics
+    targets: Tensor  # [q]
+    weights: Tensor  # [q]
+
+    @property
+    def nbytes(self) -> int:
+        return self.statistics.nbytes + self.weights.nbytes
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self.statistics.apply(x, list(range(len(x))))
+
+    def apply_transposed(self, slopes: Tensor) -> Tensor:
+        return self.statistics.apply_transposed(slopes, list(range(len(self.statistics.spans))))
+
+    def total(self, terms: Tensor) -> Tensor:
+        return self.statistics.total(terms)
+
+    def bends(self, curvatures: Tensor, share: float, least: Tensor) -> Points:
+        return self.statistics, curvatures * self.weights
+
+
+def shared_nodes(count: float, design: Design, chunk: Chunk) -> SharedNodes:
+    """The chunk's share of about `count` nodes.
+
+    Two even samples are merged: one in time, and one in the log of the lag since the last event. In the second each
+    type gets as many as any other, so that no kernel can dip unseen. A node's weight is one over their joint density.
+    """
+    description, events = design.description, design.events
+    stretches = observed_stretches(description, chunk)
+    if description.rhythm is not None:  # closed hours need no nodes to speak of
+        stretches = stretches[description.rhythm.exposure[description.rhythm.bins(stretches)] > 1e-3]
+    rate, lag, duration = fastest_rate(description.features, stretches.length), stretches.lag, design.durations.max()
+    folds = (rate * duration / (design.counts.sum() + events.num_sequences)).log1p()  # in a typical stretch
+    openers = torch.cat([design.counts, design.counts.new_full((1,), events.num_sequences)]).clamp_min(1)
+    each = _water_level(openers, (1 - _EVEN_SHARE) * count / (folds * _DENSEST))
+    per_fold = (_DENSEST * each / openers).clamp_max(_DENSEST)[chunk.recent(stretches.history, 0)[0]]
+    per_time = _EVEN_SHARE * count / duration
+
+    opened = (lag * rate).log1p()
+    owner, shares = even_sample(per_fold * (((lag + stretches.length) * rate).log1p() - opened))
+    spans = ((lag[owner] + stretches.length[owner]) * rate).log1p()
+    offsets = opened[owner].lerp(spans, shares).expm1() / rate - lag[owner]
+    even, shares = even_sample(per_time * stretches.length)
+    owner, offsets = torch.cat([owner, even]), torch.cat([offsets, shares * stretches.length[even]])
+    stretches, lags = stretches[owner], lag[owner] + offsets
+    weights = 1 / (per_time + per_fold[owner] / (lags + 1 / rate))[None]
+    if (risk := description.at_risk(stretches)) is not None:
+        weights = weights * risk.T
+    if (tick := design.protocols.tick) is not None:  # a moment stands for the tick in which its event would be recorded
+        offsets = (lags / tick).ceil().clamp_min(1) * tick - lag[owner]
+    matrix = statistics_at(stretches.moments(offsets.clamp_min(0).minimum(stretches.length)), design.at_events)
+    return SharedNodes(design.coordinates, matrix, torch.arange(events.num_types, device=lag.device)[:, None], weights)
+
+
+def even_sample(masses: Tensor) -> tuple[Tensor, Tensor]:
+    """One point for each unit of the `masses`, `[n]`, laid end to end: which mass it is in, and the share before it."""
+    ends = masses.cumsum(0)
+    units = torch.arange(int(ends[-1]) + 1 if len(ends) else 0, dtype=masses.dtype, device=masses.device)
+    places = units + ((units + ends[-1:]) * _GOLDEN).frac() if len(ends) else units
+    places = places[places < ends[-1]] if len(ends) else places
+    owner = torch.searchsorted(ends, places, right=True)
+    return owner, (1 - (ends[owner] - places) / masses[owner]).clamp_(0, 1)
+
+
+def _water_level(sizes: Tensor, total: Tensor) -> Tensor:
+    """The level at which the `sizes`, each cut off there, add up to `total`; the largest size if they never do."""
+    ordered = sizes.sort().values
+    above = torch.arange(len(sizes), 0, -1, device=sizes.device)
+    return ((total - (ordered.cumsum(0) - ordered)) / above).max().minimum(ordered[-1])

@@ -1,0 +1,41 @@
+"""What a user should know of a finished fit."""
+
+from __future__ import annotations
+
+from memip_torch.estimation.candidate import Solution
+from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.settings import Settings
+from memip_torch.model.layer import HawkesExpBasis
+
+_MOSTLY_UNSEEN = 0.25
+
+
+def remarks(problem: Problem, solution: Solution, model: HawkesExpBasis) -> list[str]:
+    notes, kernels = [], problem.coordinates(solution.candidate).frames[-1]
+    if dropped := kernels.feature.shape[1] - kernels.shape[1]:
+        notes.append(f"float64 can't tell {dropped} of the rates from a mix of the others; their weights stay at zero.")
+    areas = model.X.detach()[:, 1:] / model.rates
+    beyond = areas @ (-model.rates * problem.horizon).exp()
+    unseen = float(beyond.abs().sum() / (beyond.abs().sum() + (areas.sum(2) - beyond).abs().sum()).clamp_min(1e-3))
+    if unseen > _MOSTLY_UNSEEN:
+        notes.append(
+            f"{unseen:.0%} of the kernels' integrals is extrapolated, to lags longer than any window. "
+            "Read the kernels rather than their integrals, or give faster rates."
+        )
+    return notes
+
+
+def why_unconverged(solution: Solution, unbounded: list[str], settings: Settings) -> str:
+    types, unpenalised = len(solution.x), solution.candidate.described()["prior"] == "none"
+    if unbounded:
+        return (
+            f"The relaxed likelihood is unbounded: it has no maximum for {len(unbounded)} of {types} types, such as "
+            f'{unbounded[0]!r}. The model is where the solver stopped. Give a penalty above 0, or objective="exact".'
+        )
+    hint = (
+        " Without a penalty the likelihood may be unbounded: give one above 0."
+        if unpenalised
+        else " Raise max_steps, or the penalty."
+    )
+    failed = int((~solution.converged).sum())
+    return f"The fit did not converge for {failed} of {types} types within {settings.max_steps:,} steps.{hint}"

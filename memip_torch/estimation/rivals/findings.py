@@ -1,0 +1,66 @@
+"""What a fit found besides influence, in plain words, each with the option that overrides it."""
+
+from __future__ import annotations
+
+from memip_torch.estimation.candidate import Solution
+from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.rivals.cycles import find_cycle, find_period
+from memip_torch.events.clocks import moment
+from memip_torch.model.features.profile import Rhythm
+from memip_torch.model.features.screened import ScreenedExcitation
+
+_OUTAGES_LISTED = 3
+_NOTES = {
+    "drift": "The baseline changes with the time since the start, so it was given a drift, which keeps its last value "
+    "past the data. drift=False leaves it out.",
+    "shared_drift": "The baseline changes over the calendar, alike in all sequences, so it was given a drift, which "
+    "keeps its last value past the data. drift=False leaves it out.",
+    "level": "Some sequences are busier than others, so each was given a level of its own, which is not influence. "
+    "levels=False leaves it out.",
+}
+_AMBIGUOUS = " Slow influence would explain the same about as well: the data can't tell the two apart."
+
+
+def found_rhythm(problem: Problem) -> tuple[Rhythm | None, list[str]]:
+    """The daily or weekly rhythm of dated events, or that of a clear period in others, and notes on it.
+
+    With `period=` the caller's harmonics draw the cycle, unless it has closing hours or `cycles=True`.
+    """
+    settings, events, notes = problem.settings, problem.train, []
+    if not settings.weighs("cycles"):
+        return None, []
+    found = find_cycle(events, settings.period)
+    if found is None and settings.period is None and not events.dated and (period := find_period(events)) is not None:
+        found = find_cycle(events, period)
+        notes.append(f"The rate has a clear period of {period:.6g}. If you know its exact length, give period=.")
+    if found is None or (settings.period is not None and not settings.cycles and bool((found.exposure == 1).all())):
+        return None, notes
+    return Rhythm(found.calendar, found.heights, found.labels, found.exposure), notes + found.notes
+
+
+def found_notes(problem: Problem, solution: Solution) -> list[str]:
+    description, learning, events, notes = solution.candidate.description, solution.learning, problem.train, []
+    assert learning is not None
+    if (outages := description.recording.outages) is not None:
+        listed = (
+            " to ".join(moment(x, events.time_unit, events.dated, events.time_zone) for x in pair)
+            for pair in outages[:_OUTAGES_LISTED].tolist()
+        )
+        more = f" and {len(outages) - _OUTAGES_LISTED:,} more times" * (len(outages) > _OUTAGES_LISTED)
+        notes.append(
+            f"There is no event from {', from '.join(listed)}{more}, which is too long for chance, so that was taken as "
+            "a gap in observation. outages=False counts it as observed; gaps= states the true gaps."
+        )
+    for feature in description.features:
+        if feature.name in _NOTES and feature.name not in learning.dropped:
+            notes.append(_NOTES[feature.name] + _AMBIGUOUS * (feature.name in learning.ambiguous))
+        if (
+            isinstance(feature, ScreenedExcitation)
+            and (full := int(feature.listens.all(1).sum()))
+            and feature.shape[0] >= 12
+        ):
+            notes.append(
+                f"With so many types each target keeps its {feature.shape[0]} clearest sources, and {full:,} may have more. "
+                "To see weaker edges, fit fewer types (top_types)."
+            )
+    return notes

@@ -1,0 +1,63 @@
+"""Find silences that may be outages. A long silence is no proof of one, so the fit then weighs them by evidence."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from memip_torch.events import Events, intervals
+from memip_torch.model.features.profile import Rhythm
+
+_TAIL = 30  # silences just shorter than a candidate, from which the usual tail is estimated
+_SURPRISE = 7.0  # nats by which a candidate has to lie beyond the longest silence that such a tail would give
+_EVENTS_PER_OUTAGE = 30  # at least
+_NEIGHBOURHOOD = 0.05  # of the events, on either side, that give the local rate
+_USUAL = 0.97  # the quantile up to which silences count in full in that rate
+
+
+def find_outages(events: Events, rhythm: Rhythm | None) -> Tensor | None:
+    """`[G, 2]`: the silences, of all sequences at once, that are far longer than the others lead one to expect.
+
+    Between bursts a Hawkes process waits for its next immigrant, so its longest silences too have an exponential tail.
+    """
+    times = torch.cat([events.since.min()[None], events.times[events.scored()], events.end.max()[None]])
+    times = (times if events.num_sequences == 1 else times.sort().values).unique_consecutive()
+    if (most := len(times) // _EVENTS_PER_OUTAGE) < 2 or len(times) <= most + _TAIL + 2:
+        return None
+    silences = _exposure_until(events, rhythm, times).diff().clamp_min(0)
+    # Where the rate drifts, a silence is measured against its quieter side.
+    usual = silences.clamp_max(silences.kthvalue(int(_USUAL * len(silences))).values)
+    sums, reach = pad(usual.cumsum(0), (1, 0)), max(int(_NEIGHBOURHOOD * len(usual)), _TAIL)
+    places = torch.arange(len(usual), device=times.device)
+    low, high = (places - reach).clamp_min(0), (places + 1 + reach).clamp_max(len(usual))
+    before, after = (sums[places] - sums[low]) / (places - low), (sums[high] - sums[places + 1]) / (high - places - 1)
+    longest, where = (silences / torch.fmax(before, after).clamp_min(1e-300)).topk(most + _TAIL + 1)
+
+    below = longest[1:].unfold(0, _TAIL + 1, 1)  # for each candidate, the next shorter ones
+    scales = (below[:, :-1] - below[:, -1:]).mean(1)
+    surprising = (longest[: len(below)] - below[:, -1] > (math.log(_TAIL) + _SURPRISE) * scales) & (scales > 0)
+    if not surprising.any():
+        return None
+    found = where[: int(surprising.nonzero()[-1]) + 1].sort().values
+    return torch.stack([times[found], times[found + 1]], 1)
+
+
+def _exposure_until(events: Events, rhythm: Rhythm | None, times: Tensor) -> Tensor:
+    """The time observed up to each of the sorted `times`, over all windows, weighted by the rhythm's rate."""
+    points = [events.since, events.end, times[[0, -1]], *([] if events.gaps is None else [events.gaps.flatten()])]
+    if rhythm is not None:
+        points.append(rhythm.calendar.breakpoints(float(times[0]), float(times[-1])))
+    edges = torch.cat(points).clamp(times[0], times[-1]).unique()
+    middles = (edges[1:] + edges[:-1]) / 2
+    rates = (
+        torch.searchsorted(events.since.sort().values, middles) - torch.searchsorted(events.end.sort().values, middles)
+    ).double()
+    if events.gaps is not None:
+        rates *= ~intervals.inside(events.gaps, middles)
+    if rhythm is not None:
+        rates *= (rhythm.heights * rhythm.exposure)[rhythm.calendar.bins(middles)]
+    piece = (torch.searchsorted(edges, times, right=True) - 1).clamp(0, len(rates) - 1)
+    return pad((rates * edges.diff()).cumsum(0), (1, 0))[piece] + rates[piece] * (times - edges[piece])

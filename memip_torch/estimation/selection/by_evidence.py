@@ -1,0 +1,150 @@
+"""The default: one wide model, narrowed to what its evidence supports."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import torch
+
+from memip_torch.estimation.candidate import Candidate, Solution
+from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.rivals.outages import find_outages
+from memip_torch.estimation.scales import arithmetic, covering, geometric
+from memip_torch.estimation.selection.evidence import learn
+from memip_torch.estimation.selection.final import is_nearly_linear
+from memip_torch.estimation.selection.rule import MARGIN, SLIGHT, lead, walk
+from memip_torch.estimation.selection.wide import (
+    FINEST_RATIO,
+    baseline_rates,
+    given_features,
+    rival_features,
+    widest_rates,
+    with_rates,
+)
+from memip_torch.estimation.solving import Steps
+from memip_torch.estimation.trials import Trials
+from memip_torch.model.features.profile import Rhythm
+from memip_torch.model.links import link_class
+from memip_torch.model.links.exp import Exp
+from memip_torch.model.links.softplus import Softplus
+
+# The softplus's scales, as shares of a typical intensity. The sharpest stands in for the clip, whose corner a sample
+# of moments can't follow. The middle one is the easiest for Newton's method, and so comes first.
+SHARP, MIDDLE, SOFT = 0.04, 0.3, 2.0
+_WORTH_ZOOMING = 0.8  # rates are spread again if that brings their spacing down to this share, in logs
+_PAPER_ORDER = 5  # for spacing="paper" with no order
+_MOST_SHIFTS = 8
+
+
+def wide_candidate(problem: Problem, rhythm: Rhythm | None, most_rates: int | None = None) -> Candidate:
+    settings, rates = problem.settings, widest_rates(problem, most_rates)
+    kind = Exp if settings.link is None and settings.interactions else link_class(settings.link or Softplus.name)
+    kind = Softplus if kind.is_linear or settings.objective == "relaxed" else kind
+    further = [*rival_features(problem, rhythm), *given_features(problem, rates)]
+    description = problem.describe(rates, baseline_rates(problem, rates), problem.link(kind), further)
+    softness = MIDDLE if kind is Softplus and settings.link_scale is None else None
+    return Candidate(
+        description, sampled=True, orthonormal=False, prior_name="learned", penalty=None, softness=softness
+    )
+
+
+class ByEvidence:
+    def __init__(self, problem: Problem, trials: Trials) -> None:
+        self.problem, self.trials, self.settings = problem, trials, problem.settings
+
+    def fit(self, stage: str, candidate: Candidate, near: Solution | None = None) -> Steps[Solution]:
+        return self.trials.run(self.problem, stage, partial(learn, self.problem, self.trials, candidate, near))
+
+    def challenge(self, stage: str, best: Solution, candidate: Candidate, margin: float) -> Steps[Solution]:
+        work = partial(learn, self.problem, self.trials, candidate, best)
+        found = yield from self.trials.challenge(self.problem, stage, work, lambda new: lead(new, best) > margin)
+        return found or best
+
+    def select(self, wide: Candidate) -> Steps[Solution]:
+        best = yield from self.outages((yield from self.fit("wide", wide)))
+        best = yield from self.narrow(best)
+        return (yield from self.link(best))
+
+    def outages(self, best: Solution) -> Steps[Solution]:
+        """Silences that stand out are tried as gaps. Each costs what it takes to say after which event it comes."""
+        description = best.candidate.description
+        found = find_outages(self.problem.train, description.rhythm) if self.settings.weighs("outages") else None
+        if found is None:
+            return best
+        description = replace(description, recording=replace(description.recording, outages=found))
+        price = MARGIN + len(found) * math.log(self.problem.size)
+
+        def wins(new: Solution) -> bool:  # validation events can't speak for an outage among the training events
+            return bool(self.settings.outages) or lead(*(replace(x, score=-math.inf) for x in (new, best))) > price
+
+        work = partial(learn, self.problem, self.trials, replace(best.candidate, description=description), None)
+        return (yield from self.trials.challenge(self.problem, "outages", work, wins)) or best
+
+    def narrow(self, wide: Solution) -> Steps[Solution]:
+        """Leave out what was dropped, and spend the rates on the time scales that are in use."""
+        settings, candidate, learning = self.settings, wide.candidate, wide.learning
+        assert learning is not None
+        rates, used = candidate.description.rates, candidate.rates
+        searching = not settings.fixes_rates and settings.alpha is None
+        if searching and (settings.order or settings.spacing == "paper" or settings.max_order < 3):
+            return (yield from self._given_shape(wide))
+        if searching and used:
+            ratio, scales = float(rates[1] / rates[0]), self.problem.scales
+            low, high = max(used[0] / ratio**0.5, scales.slowest), min(used[-1] * ratio**0.5, scales.fastest)
+            most = settings.max_order - (self.problem.protocols.tick is not None)  # one is kept for `clock.closed`
+            finer = covering(low, high, FINEST_RATIO, most)
+            worthwhile = len(finer) > 1 and math.log(finer[1] / finer[0]) < _WORTH_ZOOMING * math.log(ratio)
+            used = list(finer) if worthwhile or len(used) > most else used
+        rates = rates if settings.fixes_rates else self.problem.tensor(used)
+        return (yield from self.fit("narrow", self._narrowed(wide, rates), wide))
+
+    def link(self, best: Solution) -> Steps[Solution]:
+        """Where `z` goes below zero, find how soft the corner should be."""
+        if best.candidate.softness != MIDDLE or self.settings.link == "relu" or self.settings.objective == "relaxed":
+            return best
+        for softness in SHARP, SOFT:
+            found = yield from self.challenge("link", best, replace(best.candidate, softness=softness), SLIGHT)
+            if found is not best:
+                return found
+        return best
+
+    def _narrowed(self, wide: Solution, rates: torch.Tensor) -> Candidate:
+        settings, candidate = self.settings, wide.candidate
+        assert wide.learning is not None
+        clipped = settings.link == "relu" or settings.objective == "relaxed"
+        if candidate.softness and (clipped or is_nearly_linear(self.problem, wide.learning.negative, 10)):
+            candidate = replace(candidate, softness=SHARP)
+        if settings.prior == "ridge" and settings.penalty is None:
+            candidate = replace(candidate, prior_name="ridge", orthonormal=True)
+        return replace(candidate, description=with_rates(candidate.description, rates, wide.learning.dropped))
+
+    def _given_shape(self, wide: Solution) -> Steps[Solution]:
+        """The order or the spacing is given: centre such rates where the wide model has its parameters, and move them."""
+        settings, scales, rates = self.settings, self.problem.scales, wide.candidate.description.rates
+        assert wide.learning is not None
+        assert wide.learning.rate_parameters is not None
+        order = settings.order or min(settings.max_order, _PAPER_ORDER)
+        shares = wide.learning.rate_parameters + 1e-9
+        centre = float((shares @ rates.log() / shares.sum()).exp())
+        low, high = min(wide.candidate.rates, default=centre), max(wide.candidate.rates, default=centre)
+        reach = max((high / low) ** (0.5 * (order - 1) / order), FINEST_RATIO ** ((order - 1) / 2))
+        first = (
+            arithmetic(2 * centre / (order + 1), order)
+            if settings.spacing == "paper"
+            else geometric(centre / reach, centre * reach, order)
+        )
+        best = yield from self.fit("narrow", self._narrowed(wide, self.problem.tensor(first)), wide)
+
+        def shifted(factor: float, candidate: Candidate, direction: int) -> Candidate | None:
+            moved = candidate.description.rates * factor**direction
+            return (
+                replace(candidate, description=with_rates(candidate.description, moved))
+                if scales.admit(moved.tolist())
+                else None
+            )
+
+        for factor in (3.0, 1.6, 1.2) if order == 1 else (2.0,):
+            best = yield from walk(best, partial(shifted, factor), partial(self.challenge, "time scale"), _MOST_SHIFTS)
+        return best

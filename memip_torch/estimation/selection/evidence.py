@@ -1,0 +1,159 @@
+"""Fit one model and learn its prior with it, by maximising the evidence. Each round is one Hessian."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from memip_torch.estimation.candidate import Candidate, Learning, Solution
+from memip_torch.estimation.objective.curvature_sample import sample_curvature
+from memip_torch.estimation.objective.sampled import SampledIntegral, negative_mass, time_integral
+from memip_torch.estimation.priors.relevance import Quadratic, Relevance, relevance_groups
+from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.selection.pruning import priced_evidence, pruned
+from memip_torch.estimation.selection.scoring import scored
+from memip_torch.estimation.solving import Method, Progress, Steps, Task, point_near
+from memip_torch.estimation.starts import multiplicative_start, poisson_start
+from memip_torch.estimation.trials import Trials
+from memip_torch.model.coordinates import join
+from memip_torch.model.features.excitation import Excitation
+
+_ROUNDS = 30  # at most, for an effort of 1
+_STEPS = 2  # of Newton with each Hessian
+_PASSES = 8  # of the prior's update with each Hessian, or fewer where they would cost more than the Hessian did
+_SETTLED, _SETTLED_PER_EVENT = 0.3, 5e-5  # nats of evidence that a round has to gain for another to follow
+_STALE = 0.002  # nats per event: the likelihood has to move so far for its Hessian to be worked out again
+_FREE_CONSTANT = 1e3  # the spread of a baseline's constant, in what would double the intensity: no penalty to speak of
+_REVIVAL = 1e-3  # of its first variance: the least that a weight starts with under other rates or another link
+
+
+def learn(
+    problem: Problem, trials: Trials, candidate: Candidate, near: Solution | None, interrupted: Solution | None
+) -> Steps[Solution]:
+    """The candidate's link must be smooth. Its scale is set here, from its `softness`."""
+    if interrupted is not None and interrupted.learning is not None and interrupted.candidate.sampled:
+        solution = interrupted
+    else:
+        solution = _start(problem, candidate, interrupted or near)
+        yield Progress(solution, math.nan)
+    candidate, x, learning = solution.candidate, solution.x, solution.learning
+    assert learning is not None
+    assert isinstance(prior := candidate.prior, Relevance)
+    objective = replace(problem.objective(candidate, learning.centred), prior=None, whole_hessian=False)
+    objective = replace(objective, sample=sample_curvature(objective.design))
+    everyone, size = torch.ones_like(learning.centred), problem.size
+    passes = int(min(max(size / x.numel(), 2), _PASSES)) if x.shape[1] > 200 else _PASSES
+    known: tuple[Tensor, Tensor] | None = None
+    moved, settled = math.inf, False
+
+    while True:
+        if moved > _STALE * size:
+            assert isinstance(integral := objective.integral, SampledIntegral)
+            if (adapted := integral.adapted(x)) is not integral:
+                objective, known = replace(objective, integral=adapted), None
+                learning = replace(learning, centred=adapted.centred)
+            information, moved = objective.likelihood_hessian(x, everyone), 0.0
+        if known is None:
+            known = objective.without_penalty(x, objective(x, everyone))
+        near_x = Quadratic(x, *known, information)
+        prior = prior.learned(near_x, passes)
+        posterior, before = prior.posterior(near_x), learning.evidence
+        constant = float(objective.design.log_exposure)
+        learning = replace(learning, rounds=learning.rounds + 1, evidence=priced_evidence(prior, posterior) + constant)
+        step = posterior.mean - x
+        distance = float((step[:, None] @ information @ step[..., None]).sum()) / 2
+        enough = (_SETTLED + _SETTLED_PER_EVENT * size) / problem.settings.effort
+        settled = abs(learning.evidence - before) < enough and distance < 10 * enough
+        if settled or learning.rounds >= _ROUNDS * problem.settings.effort:
+            break
+        candidate = replace(candidate, prior=prior)
+        penalised = replace(objective, prior=prior, information=information)
+        start = penalised.with_penalty(x, *known, ~everyone)
+        reached = yield Task(penalised, x, 0.01, _STEPS, candidate, _method(problem), known=start)
+        x, known, moved = reached.x, penalised.without_penalty(reached.x, reached.evaluation), moved + distance
+        learning = replace(learning, predicted=constant - float(known[0].sum() + posterior.parameters.sum()))
+        trials.unfinished = replace(problem.solution(candidate, x), learning=learning)
+        if trials.leader is None or trials.leader.candidate.description is candidate.description:
+            trials.lead(problem, scored(problem, trials.unfinished) if learning.rounds % 3 == 1 else trials.unfinished)
+
+    candidate, learning = pruned(
+        problem, replace(candidate, prior=prior), learning, near_x, first_prior(problem, candidate)
+    )
+    assert isinstance(candidate.prior, Relevance)
+    posterior = candidate.prior.posterior(near_x)
+    predicted = constant + float((posterior.log_likelihood - posterior.parameters.sum(1)).sum())
+    x = torch.where(candidate.prior.variances > 0, posterior.mean if settled else x, x * (prior.variances == 0))
+    learning = replace(learning, predicted=predicted, negative=negative_mass(objective.design, x))
+    return scored(problem, Solution(candidate, x, everyone & settled, ~everyone, learning=learning))
+
+
+def first_prior(problem: Problem, candidate: Candidate) -> Relevance:
+    """Before any learning: each feature could about double the intensity."""
+    design, free = problem.design(candidate), problem.free(replace(candidate, prior=None))
+    coordinates, rates = design.coordinates, design.mean_rates
+    changes = candidate.description.link.unit(rates)
+    spreads = [
+        (changes[:, None, None] / feature.typical_sizes(rates) / (rows * width) ** 0.5).expand(-1, rows, width)
+        for feature, (rows, width) in zip(coordinates.features, coordinates.shapes, strict=True)
+    ]
+    variances, groups = join(spreads).square(), relevance_groups(coordinates, rates)
+    if candidate.prior_name == "ridge" and candidate.description.find(Excitation):  # one factor for all the kernels
+        ridge = problem.ridge(replace(candidate, penalty=1.0)).variances(coordinates, variances)
+        coordinates.split(variances)[-1].copy_(coordinates.split(ridge)[-1])
+        kernels = coordinates.split(groups)[-1]
+        kernels[0], kernels[1] = kernels[0].min(), kernels[1].min()
+    variances = torch.where(groups[0] == 0, (_FREE_CONSTANT * changes[:, None]).square(), variances)
+    return Relevance(variances * free, groups)
+
+
+def _method(problem: Problem) -> Method:
+    return Method(problem.settings.solver != "lbfgs", True)
+
+
+def _start(problem: Problem, candidate: Candidate, near: Solution | None) -> Solution:
+    x = None if near is None else point_near(problem, candidate, near)
+    design, link, free = (
+        problem.design(candidate),
+        candidate.description.link,
+        problem.free(replace(candidate, prior=None)),
+    )
+    centred = torch.full_like(free[:, 0], link.is_additive)
+    if x is not None and near is not None and near.learning is not None:
+        learning = Learning(near.learning.typical, near.learning.centred)
+    else:
+        positive, rates = multiplicative_start(design, free), design.mean_rates
+        logs = time_integral(design, positive, lambda nodes, z: z.maximum(1e-3 * rates[nodes.targets]).log())
+        time = time_integral(design, positive, lambda _, z: torch.ones_like(z))
+        learning = Learning(torch.where(time > 0, (logs / time).exp(), rates).minimum(rates), centred)
+        x = positive if x is None and link.is_additive else x
+    if candidate.softness is not None:
+        link = problem.link(type(link), candidate.softness * learning.typical)
+    candidate = replace(candidate, description=replace(candidate.description, link=link), used=None)
+    poisson, prior = poisson_start(design, link), first_prior(problem, candidate)
+    if x is not None and near is not None and isinstance(near.candidate.prior, Relevance):
+        prior = replace(prior, variances=_carried_variances(problem, near.candidate, candidate, prior.variances))
+    x = poisson if x is None else torch.where(free, x, poisson)
+    return replace(problem.solution(replace(candidate, prior=prior), x), learning=learning)
+
+
+def _carried_variances(problem: Problem, old: Candidate, new: Candidate, first: Tensor) -> Tensor:
+    """What was learned of each feature; for other rates, only what was learned of each row."""
+    assert isinstance(old.prior, Relevance)
+    earlier, coordinates = problem.coordinates(old), problem.design(new).coordinates
+    known = {f.name: (f, part) for f, part in zip(earlier.features, earlier.split(old.prior.variances), strict=True)}
+    variances, rates = first.clone(), problem.design(new).mean_rates
+    for feature, part in zip(coordinates.features, coordinates.split(variances), strict=True):
+        there, learned = known.get(feature.name, (None, part))
+        if there is None or old.orthonormal != new.orthonormal or there.shape[0] != feature.shape[0]:
+            continue
+        if there is not feature and feature.is_influence:
+            if new.orthonormal:
+                continue
+            total = (learned * there.typical_sizes(rates).square()).mean(2, keepdim=True)
+            learned = total / feature.typical_sizes(rates).square()
+        if learned.shape == part.shape:
+            part.copy_(learned.maximum(_REVIVAL * part) * (part > 0))
+    return variances

@@ -1,0 +1,103 @@
+"""The last solve of a fit by evidence: the prior is fixed, and the integral is the true one where that is affordable."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+
+from memip_torch.estimation.candidate import Candidate, Solution
+from memip_torch.estimation.objective.curvature_sample import sample_curvature
+from memip_torch.estimation.objective.sampled import negative_mass
+from memip_torch.estimation.priors.relevance import Relevance
+from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.selection.scoring import scored
+from memip_torch.estimation.selection.wide import with_rates
+from memip_torch.estimation.solving import Method, Steps, Task, solve
+from memip_torch.estimation.starts import feasible_start
+from memip_torch.estimation.trials import Trials
+from memip_torch.model.features.screened import ScreenedExcitation
+from memip_torch.model.links.clip import Clip
+
+_NEGLIGIBLE, _NEGLIGIBLE_PER_EVENT = (
+    0.5,
+    2e-4,
+)  # events: so much negative mass moves a relaxed fit by less than its noise
+_TOLERANCE = 1e-3  # nats for each target, which is a twentieth of a standard error
+_EXACT_CURVES = 1.5e6  # (stretch, type) pairs up to which the true integral takes a second or less, for an effort of 1
+
+
+def is_nearly_linear(problem: Problem, negative: float, leniency: float = 1.0) -> bool:
+    """Whether `z` has so little `negative` mass that the clip, the sharp softplus and the relaxation all agree."""
+    return negative < leniency * (_NEGLIGIBLE + _NEGLIGIBLE_PER_EVENT * problem.size)
+
+
+def finish(problem: Problem, trials: Trials, best: Solution, is_sharp: bool) -> Steps[Solution]:
+    """`is_sharp` says whether the softplus of `best` stands in for the clip."""
+    settings, candidate, learning = problem.settings, best.candidate, best.learning
+    assert learning is not None
+    if candidate.prior_name == "ridge":
+        candidate = replace(candidate, penalty=_ridge_strength(problem, candidate))
+    elif settings.penalty is not None:
+        rates = (
+            candidate.description.rates if settings.fixes_rates or settings.order else problem.tensor(candidate.rates)
+        )
+        description = with_rates(candidate.description, rates, learning.dropped)
+        candidate = Candidate(description, penalty=settings.penalty, softness=candidate.softness)
+    clipped = replace(candidate.description, link=problem.link(Clip))
+    clip = replace(candidate, description=clipped, sampled=False, softness=None)
+
+    def work(candidate: Candidate, interrupted: Solution | None) -> Steps[Solution]:
+        near = interrupted or best
+        if candidate.prior is None or (candidate.description.link.is_linear and not candidate.relaxed):
+            found = yield from solve(problem, candidate, near)
+        else:
+            found = yield from _polish(problem, candidate, near, best)
+        return scored(problem, replace(found, learning=learning))
+
+    def stays_linear(found: Solution) -> bool:
+        return is_nearly_linear(problem, negative_mass(problem.design(found.candidate), found.x), 2)
+
+    if settings.objective == "relaxed":
+        return (yield from trials.run(problem, "final", lambda x: work(replace(clip, relaxed=True), x)))
+    if is_sharp and settings.link != "softplus" and is_nearly_linear(problem, learning.negative):
+        relaxed = replace(clip, relaxed=settings.objective is None or not _affords_exact(problem, clip))
+        if found := (yield from trials.challenge(problem, "final", lambda x: work(relaxed, x), stays_linear)):
+            return found
+    if settings.link == "relu":
+        candidate = replace(clip, relaxed=clip.description.find(ScreenedExcitation) is not None)
+    else:
+        candidate = replace(candidate, sampled=candidate.prior is not None and not _affords_exact(problem, candidate))
+    return (yield from trials.run(problem, "final", lambda x: work(candidate, x)))
+
+
+def _affords_exact(problem: Problem, candidate: Candidate) -> bool:
+    """On a coarse clock the sampled integral is the right one: it counts whole ticks."""
+    if problem.protocols.tick is not None or candidate.description.find(ScreenedExcitation):
+        return False
+    return problem.design(candidate).num_stretches * problem.train.num_types < _EXACT_CURVES * problem.settings.effort
+
+
+def _polish(problem: Problem, candidate: Candidate, near: Solution, best: Solution) -> Steps[Solution]:
+    """The optimum is close, so the Hessians from the sample serve for all the steps."""
+    assert best.learning is not None
+    objective, settings = problem.objective(candidate, best.learning.centred), problem.settings
+    x = feasible_start(objective, near.x if near.x.shape == best.x.shape else best.x)
+    objective = replace(objective, sample=sample_curvature(objective.design))
+    if not (candidate.relaxed or candidate.sampled):
+        sampled = replace(
+            problem.objective(replace(candidate, sampled=True), best.learning.centred), sample=objective.sample
+        )
+        objective = replace(objective, information=sampled.likelihood_hessian(x, torch.ones_like(best.converged)))
+    method = Method(candidate.relaxed and settings.solver != "lbfgs", True)
+    reached = yield Task(objective, x, settings.tolerance or _TOLERANCE, settings.max_steps, candidate, method)
+    return Solution(candidate, reached.x, reached.converged, reached.evaluation.unbounded)
+
+
+def _ridge_strength(problem: Problem, candidate: Candidate) -> float:
+    """The `penalty` that the learned factor of the kernels amounts to."""
+    assert isinstance(candidate.prior, Relevance)
+    coordinates = problem.design(candidate).coordinates
+    unit = problem.ridge(replace(candidate, penalty=1.0)).variances(coordinates, candidate.prior.variances)
+    learned, unit = (coordinates.split(x)[-1] for x in (candidate.prior.variances, unit))
+    return float((unit / learned)[learned > 0].median()) if candidate.order else 1.0

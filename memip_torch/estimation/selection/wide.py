@@ -1,0 +1,148 @@
+"""The wide model: all that might be needed, from which the evidence then takes away."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.scales import Rates, arithmetic, covering, geometric
+from memip_torch.events import Events
+from memip_torch.model.description import Description
+from memip_torch.model.features.base import Feature
+from memip_torch.model.features.covariates import CovariateDelays, Covariates
+from memip_torch.model.features.drift import Drift, SharedDrift
+from memip_torch.model.features.excitation import Excitation
+from memip_torch.model.features.interactions import LastEvents, Saturations
+from memip_torch.model.features.level import Level
+from memip_torch.model.features.marks import Marks
+from memip_torch.model.features.profile import Profile, Rhythm
+
+FINEST_RATIO = 1.8  # between neighbouring rates: closer ones add nothing that their neighbours can't draw
+_MOST_KNOTS, _EVENTS_PER_KNOT = 32, 25  # of a drift; the events are those of an average type
+_KNOT_SAMPLE = 20_000
+_FEW_TYPES = 30  # up to which a sequence's level is kept for each type
+_LAG_RATES, _SUM_RATES = 3, 3  # of the interactions
+
+
+def widest_rates(problem: Problem, most: int | None = None, ratio: float = FINEST_RATIO) -> Rates:
+    """The rates that the caller gave, or else as many as are allowed, over all the time scales of the events."""
+    settings, scales = problem.settings, problem.scales
+    if settings.rates is not None:
+        return settings.rates
+    if settings.alpha is not None:
+        return arithmetic(settings.alpha, settings.order or min(settings.max_order, most or settings.max_order))
+    return covering(scales.slowest, scales.fastest, ratio, most or max(settings.max_order, 3))
+
+
+def baseline_rates(problem: Problem, rates: Rates) -> Rates:
+    """The caller's; with the rates and the penalty given, the paper's; else a constant."""
+    settings = problem.settings
+    return settings.baseline_rates or ((0.0, *rates[:-1]) if settings.is_plain else (0.0,))
+
+
+def given_features(problem: Problem, rates: Sequence[float]) -> list[Feature]:
+    """For the marks and covariates that the events carry, and for `interactions`."""
+    events, types, scales = problem.whole, problem.whole.num_types, problem.scales
+    features: list[Feature] = _covariates(problem)
+    if problem.settings.interactions:
+        gap = float(events.observed_time().sum()) / len(events)
+        lags = problem.tensor([0.0, *geometric(1 / gap, max(scales.fastest / 2, 4 / gap), _LAG_RATES)])
+        sums = problem.tensor(geometric(min(scales.slowest, 0.1 / gap), 3 / gap, _SUM_RATES))
+        features += [LastEvents(lags, lags[1:], types), Saturations(sums, lags[:-1], types)]
+    if events.marks is not None and len(rates):
+        marks = Marks.of(events.marks, events.mark_names, problem.tensor(rates), types)
+        features += [] if marks is None else [marks]
+    return features
+
+
+def rival_features(problem: Problem, rhythm: Rhythm | None) -> list[Feature]:
+    """The explanations that compete with influence, as far as the settings and the events allow them."""
+    settings, events = problem.settings, problem.train
+    features: list[Feature] = [] if rhythm is None else [Profile(rhythm)]
+    knots = min(_MOST_KNOTS, problem.size // (_EVENTS_PER_KNOT * events.num_types) + 2)
+    if settings.weighs("drift") and (settings.drift or (settings.baseline_rates is None and knots > 2)):
+        ages = events.times - events.start[events.sequences]
+        longest, staggered = (events.end - events.start).max(), events.start.max() - events.start.min()
+        if settings.origin is None:
+            features.append(
+                Drift(_knots(events, ages, events.since - events.start, events.end - events.start, knots), rhythm)
+            )
+        if settings.origin is not None or staggered > 0.1 * longest:
+            features.append(SharedDrift(_knots(events, events.times, events.since, events.end, knots), rhythm))
+    if settings.weighs("levels") and events.num_sequences > 1 and settings.repeats:
+        features.append(level(problem, rhythm))
+    return features
+
+
+def level(problem: Problem, rhythm: Rhythm | None = None) -> Level:
+    """A level shows after between one event of any type and a few of each, unless the windows end before that."""
+    rates = problem.mean_rates
+    quickest = min(float(1 / rates.sum()), problem.horizon)
+    slowest = max(min(float(4 / rates.median()), 4 * problem.horizon), 4 * quickest)
+    return Level(rates, problem.tensor(geometric(quickest, slowest, 3)), rhythm, len(rates) > _FEW_TYPES)
+
+
+def optional_features(problem: Problem, description: Description) -> list[str]:
+    """The names of those that stay only if the evidence supports them."""
+    settings = problem.settings
+    optional = {Drift.name: not settings.drift, SharedDrift.name: not settings.drift, Level.name: not settings.levels}
+    optional[CovariateDelays.name] = True
+    return [feature.name for feature in description.features if optional.get(feature.name)]
+
+
+def with_rates(description: Description, rates: Tensor, dropped: Sequence[str] = ()) -> Description:
+    """The description with other rates for its kernels, and without the `dropped` features."""
+    features: list[Feature] = []
+    for feature in description.features:
+        if feature.name in dropped or (feature.is_influence and not len(rates)):
+            continue
+        if isinstance(feature, Excitation | Marks) and not rates.equal(description.rates):
+            feature = feature.with_rates(rates) if isinstance(feature, Marks) else replace(feature, rates=rates)
+        features.append(feature)
+    return replace(description, features=tuple(features))
+
+
+def _knots(events: Events, clock: Tensor, opens: Tensor, closes: Tensor, count: int) -> Tensor:
+    """Half by where the events lie on this `clock`, `[N]`, and half evenly between the windows' ends on it."""
+    low, high = opens.min(), closes.max()
+    readings = clock[events.scored()]
+    readings = readings[:: -(-len(readings) // _KNOT_SAMPLE)]
+    even = torch.linspace(0, 1, max(len(readings), 2 * count), dtype=clock.dtype, device=clock.device)
+    pooled = torch.cat([readings, low.lerp(high, even)]).sort().values
+    ranks = torch.linspace(0, len(pooled) - 1, count, dtype=clock.dtype, device=clock.device)
+    return pooled[ranks.round().long()].unique()
+
+
+def _covariates(problem: Problem) -> list[Feature]:
+    """Each is standardised over the time observed. Those that vary within a window may act with a delay."""
+    events = problem.whole
+    if not events.covariates:
+        return []
+    shares = (torch.arange(_KNOT_SAMPLE, dtype=torch.float64, device=events.device) + 0.5) / _KNOT_SAMPLE
+    ends = (events.end - events.since).cumsum(0)
+    windows = torch.searchsorted(ends, shares * ends[-1])
+    times = events.end[windows] - (ends[windows] - shares * ends[-1])
+    values = torch.cat([signal.values[signal.rows_at(times, windows)] for signal in events.covariates], 1).detach()
+    everywhere = torch.cat([signal.values.detach().std(0, correction=0) for signal in events.covariates])
+    spreads = torch.where(values.std(0) > 0, values.std(0), torch.where(everywhere > 0, everywhere, 1))
+    names = tuple(events.covariate_names)
+    features: list[Feature] = [Covariates(names, values.mean(0), spreads)]
+    stepping = [s for s in events.covariates if len(s.times) > (1 if s.sequences is None else events.num_sequences)]
+    if stepping and not problem.settings.is_plain:
+        step = min(
+            float(ends[-1]) / events.num_sequences / len(s.times) * (1 if s.sequences is None else events.num_sequences)
+            for s in stepping
+        )
+        scales = problem.scales
+        # A delay shows between the events' own time scales, and not below a few of the signal's steps if those are quicker.
+        fastest = max(min(0.2 / step, 20 * scales.fastest), scales.fastest)
+        rates = covering(min(scales.slowest, fastest / 10), fastest, FINEST_RATIO, 2 * problem.settings.max_order)
+        delayed = tuple(name for signal in stepping for name in signal.names)
+        features.append(
+            CovariateDelays(delayed, spreads[[names.index(name) for name in delayed]], problem.tensor(rates))
+        )
+    return features
