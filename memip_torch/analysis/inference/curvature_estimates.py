@@ -13,12 +13,10 @@ from torch import Tensor
 
 from memip_torch.analysis.inference.refits import likelihood_ratios
 from memip_torch.analysis.inference.unpenalised import affordable, feasible_near, mean_rates
-from memip_torch.estimation.design import Design
-from memip_torch.estimation.objective import Objective
-from memip_torch.estimation.timeline import Timeline
+from memip_torch.estimation.objective.design import Design
+from memip_torch.estimation.objective.objective import Objective
 from memip_torch.model.batches import product
 from memip_torch.model.coordinates import Coordinates
-from memip_torch.model.links import log_softplus_slope
 from memip_torch.optim.cholesky import factorize
 
 EVENTS_PER_PARAMETER = 15

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from memip_torch.analysis.inference.unpenalised import mean_rates
-from memip_torch.estimation.objective import Objective
-from memip_torch.model.layouts import sources_per_event
+from memip_torch.estimation.objective.objective import Objective
+from memip_torch.model.statistics.layouts import sources_per_event
 from memip_torch.model.links import Link
-from memip_torch.model.sparse import SparseStatistics
-from memip_torch.model.statistics import Statistics
+from memip_torch.model.statistics.sparse import SparseStatistics
+from memip_torch.model.statistics.base import Statistics
 
 _MOST_PAIRS = 3e7  # of an event and an earlier source
 _NEWTON_STEPS = 8

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from memip_torch.analysis.inference.unpenalised import feasible_near
-from memip_torch.estimation.objective import Objective
+from memip_torch.estimation.objective.objective import Objective
 from memip_torch.optim.newton import Newton
 
 _STEPS, _TOLERANCE = 25, 0.05

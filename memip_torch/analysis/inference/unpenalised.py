@@ -7,9 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from memip_torch.estimation.design import Design, Protocols
-from memip_torch.estimation.objective import Objective
-from memip_torch.estimation.prior import ridge
+from memip_torch.estimation.objective.design import Design, Protocols
+from memip_torch.estimation.objective.objective import Objective
+from memip_torch.estimation.priors.gaussian import ridge
 from memip_torch.estimation.result import FitResult
 from memip_torch.estimation.scales import MEMORIES_PER_TYPE
 from memip_torch.events import Events
