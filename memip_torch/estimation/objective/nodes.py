@@ -46,8 +46,8 @@ class Nodes(ABC):
         """`[d]`: the sum for each target."""
 
     @abstractmethod
-    def bends(self, curvatures: Tensor, share: float, least: Tensor) -> Points:
-        """See `sampled_bends`."""
+    def thinned(self, curvatures: Tensor, share: float) -> Points:
+        """About this `share` of the nodes, with weights that make them stand for the `curvatures` at them all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +72,13 @@ class SharedNodes(Nodes):
     def total(self, terms: Tensor) -> Tensor:
         return terms.sum(1)
 
-    def bends(self, curvatures: Tensor, share: float, least: Tensor) -> Points:
-        node, target, found = sampled_bends((curvatures * (self.weights > 0)).T, min(share, 0.99), least)
+    def thinned(self, curvatures: Tensor, share: float) -> Points:
+        """A node's chance goes with its part in the curvature of each weight, so that rare sources are not missed."""
+        squares = self.matrix.square()
+        leverages = ((curvatures @ squares.T).reciprocal_().nan_to_num_(0, 0, 0) @ squares).mul_(curvatures)
+        node, target, weights = sampled_bends(leverages.T, min(share, 0.99), torch.full_like(leverages[:, 0], 1e-300))
         columns = self.matrix.gather(1, node.expand(len(self.matrix), -1))
-        return DenseStatistics(self.coordinates, target, columns), found * self.weights.expand_as(curvatures)[
-            target, node
-        ]
+        return DenseStatistics(self.coordinates, target, columns), weights * (curvatures / leverages)[target, node]
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,8 +102,8 @@ class OwnNodes(Nodes):
     def total(self, terms: Tensor) -> Tensor:
         return self.statistics.total(terms)
 
-    def bends(self, curvatures: Tensor, share: float, least: Tensor) -> Points:
-        return self.statistics, curvatures * self.weights
+    def thinned(self, curvatures: Tensor, share: float) -> Points:
+        return self.statistics, curvatures
 
 
 def shared_nodes(count: float, design: Design, chunk: Chunk) -> SharedNodes:

@@ -17,9 +17,10 @@ from memip_torch.estimation.objective.own_nodes import OwnSample
 from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.threads import Result
 
-# Nodes for each event of the busiest type and for each parameter, whichever asks for more. With fewer than its events,
-# the sample would be noisier than the data.
-_PER_EVENT, _PER_PARAMETER = 2.0, 150
+# Nodes for each event of the busiest type: with fewer than its events, the sample would be noisier than the data. A
+# large problem gets the lower number, and a small one, whose nodes cost next to nothing, at least the fewest.
+_PER_EVENT, _PER_EVENT_IF_LARGE, _PER_PARAMETER = 4.0, 1.5, 150
+_FEWEST, _LARGE = 16_000, 150_000
 # Noise where the link is flat does more harm than noise where it is straight, since no event contradicts it.
 _HARM = 10.0
 
@@ -52,10 +53,12 @@ class SampledIntegral(Integral):
         return value, self.design.total(gradient) + exact
 
     def curvature(self, x: Tensor, targets: Tensor) -> Iterator[Points]:
-        share, least = self._bend_sample(node_count(self.design))
-        return over_nodes(
-            self.design, lambda nodes: nodes.bends(self.link[nodes.targets].curvature(nodes.apply(x)), share, least)
-        )
+        share = self._bend_sample(node_count(self.design))[0]
+
+        def of_chunk(nodes: Nodes) -> Points:
+            return nodes.thinned(self.link[nodes.targets].curvature(nodes.apply(x)) * nodes.weights, share)
+
+        return over_nodes(self.design, of_chunk)
 
     def adapted(self, x: Tensor) -> SampledIntegral:
         """With only those targets still centred for which that is the less noisy at `x`."""
@@ -71,7 +74,9 @@ class SampledIntegral(Integral):
 
 
 def node_count(design: Design) -> float:
-    return max(_PER_EVENT * float(design.counts.max()), _PER_PARAMETER * design.coordinates.size, 4000)
+    busiest, events = float(design.counts.max()), float(design.counts.sum())
+    usual = min(_PER_EVENT * busiest, max(_LARGE, _PER_EVENT_IF_LARGE * busiest))
+    return max(usual, _PER_PARAMETER * design.coordinates.size, min(_FEWEST, 20 * events + 1000))
 
 
 def over_nodes(design: Design, work: Callable[[Nodes], Result]) -> Iterator[Result]:

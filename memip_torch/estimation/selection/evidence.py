@@ -10,6 +10,7 @@ from torch import Tensor
 
 from memip_torch.estimation.candidate import Candidate, Learning, Solution
 from memip_torch.estimation.objective.curvature_sample import sample_curvature
+from memip_torch.estimation.objective.information import fisher_information
 from memip_torch.estimation.objective.sampled import SampledIntegral, negative_mass, time_integral
 from memip_torch.estimation.priors.relevance import Quadratic, Relevance, relevance_groups
 from memip_torch.estimation.problem import Problem
@@ -55,7 +56,7 @@ def learn(
             if (adapted := integral.adapted(x)) is not integral:
                 objective, known = replace(objective, integral=adapted), None
                 learning = replace(learning, centred=adapted.centred)
-            information, moved = objective.likelihood_hessian(x, everyone), 0.0
+            information, moved = fisher_information(objective.design, objective.link, x, objective.sample), 0.0
         if known is None:
             known = objective.without_penalty(x, objective(x, everyone))
         near_x = Quadratic(x, *known, information)
