@@ -15,7 +15,7 @@ from memip_torch.estimation.selection.wide import optional_features
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.features.excitation import Excitation
 
-_FACTOR_PRICE = 0.5  # nats for each factor of the prior that was tuned: about what one gains on pure noise
+_FACTOR_PRICE = 1.0  # nats for each factor of the prior that was tuned, as in Akaike's criterion
 _RELEARNING = 8  # passes in which the other features may take over the work of one that is left out
 _CLEAR = 100 * MARGIN  # a feature whose loss is larger is not tried for that
 _UNUSED = 0.05  # effective parameters, over all edges, below which a rate is dropped
