@@ -70,7 +70,7 @@ class Learning(Plain):
     evidence: float = -math.inf  # its log, less a price for each factor of the prior that was tuned
     predicted: float = -math.inf  # the log-likelihood to expect of as many new events, by Akaike's estimate
     negative: float = 0.0  # the integral of the negative part of z, in events
-    rate_parameters: Tensor | None = None  # [K]: the effective parameters at each rate
+    rate_strengths: Tensor | None = None  # [K]: at each rate, the sum over edges of log(1 + variance * information)
     dropped: tuple[str, ...] = ()  # the optional features that the evidence does not support
     ambiguous: tuple[str, ...] = ()  # the kept ones whose work the other features could do about as well
 

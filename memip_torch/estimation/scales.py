@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 from memip_torch.estimation.clock import positive_gaps
 from memip_torch.events import Events
 
 Rates = tuple[float, ...]
 
+FINEST_RATIO = 1.6  # between neighbouring rates: closer ones add nothing that their neighbours can't draw
 MEMORIES_PER_TYPE = 10  # how many times the slowest exponential has to die out in the time observed
 
 
@@ -58,3 +61,24 @@ def covering(slowest: float, fastest: float, ratio: float, max_order: int) -> Ra
 def arithmetic(alpha: float, order: int) -> Rates:
     """The paper's spacing."""
     return tuple(alpha * k for k in range(1, order + 1))
+
+
+def respaced(rates: Sequence[float], strengths: Sequence[float], scales: Scales, most: int, evenly: bool) -> list[float]:
+    """Up to `most` rates over the span of those geometric `rates` that have some strength, closer where it is higher.
+
+    A kernel with a bump is drawn by large weights that cancel, and needs close rates there; a power law does not.
+    """
+    used = [k for k, strength in enumerate(strengths) if strength > 0]
+    ratio, cells = rates[1] / rates[0], range(used[0], used[-1] + 1)
+    masses = [1.0 if evenly else max(strengths[k] / max(strengths), 0.3) ** 2 for k in cells]
+    ends = [0.0, *accumulate(masses)]
+    count = min(most, max(round(len(masses) * math.log(ratio, FINEST_RATIO)), len(masses)))
+    found: list[float] = []
+    for place in range(count):
+        mass = (place + 0.5) / count * ends[-1]
+        cell = bisect(ends, mass) - 1
+        rate = rates[cells[cell]] * ratio ** ((mass - ends[cell]) / masses[cell] - 0.5)
+        rate = min(max(rate, scales.slowest), scales.fastest)
+        if not found or rate > found[-1] * FINEST_RATIO**0.5:
+            found.append(rate)
+    return found

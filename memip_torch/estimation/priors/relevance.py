@@ -19,7 +19,6 @@ from memip_torch.optim.cholesky import factorize
 
 _LARGEST_CHANGE = 10.0  # of a factor in one update
 _FAINTEST = 1e-5  # effective parameters below which a weight's variance does not shrink, so that it can come back
-_WIDEST = 1e9  # times the variance that the data alone would leave; beyond it float64 loses the factorisation
 _THRIFT = 0.2  # effective parameters added to each group's, which tips a group that explains only noise to zero
 
 
@@ -31,6 +30,7 @@ class Quadratic:
     value: Tensor
     gradient: Tensor
     information: Tensor
+    reach: Tensor  # [d]: a gain that is promised beyond this many nats is an artefact of the parabola
 
 
 class Posterior(NamedTuple):
@@ -44,6 +44,7 @@ class Posterior(NamedTuple):
 class Relevance(Prior):
     variances: Tensor  # [d, P]; zero for a weight that is not free
     groups: Tensor  # [kinds, d, P]: for each kind of factor, a weight's number; 0 for none
+    widest: Tensor  # [d, P]: where the events rule something out altogether, a weight would grow without this bound
 
     def evaluate(self, coordinates: Coordinates, x: Tensor) -> tuple[Tensor, Tensor]:
         pull = x * self._precisions()
@@ -58,14 +59,12 @@ class Relevance(Prior):
         for number in range(passes):
             posterior, variances = prior.posterior(evidence), prior.variances
             groups = self.groups[number % len(self.groups)]
-            squares, parameters = (
-                _by_group(groups, x) for x in (posterior.mean.square() * prior._precisions(), posterior.parameters)
-            )
+            trusted = (posterior.log_likelihood + evidence.value < evidence.reach)[:, None]
+            squares = _by_group(groups, (posterior.mean.square() * prior._precisions()).where(trusted, 0))
+            parameters = _by_group(groups, posterior.parameters.where(trusted, 0))
             expected = parameters * (1 + _THRIFT / (parameters + _THRIFT))
             ratios = (squares / expected).nan_to_num(1.0).clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-            moved = (variances * ratios[groups]).clamp(
-                variances.minimum(_FAINTEST / information), variances.maximum(_WIDEST / information)
-            )
+            moved = (variances * ratios[groups]).maximum(variances.minimum(_FAINTEST / information)).minimum(self.widest)
             prior = replace(prior, variances=torch.where(groups > 0, moved, variances))
         return prior
 

@@ -11,12 +11,11 @@ import torch
 from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.rivals.outages import find_outages
-from memip_torch.estimation.scales import arithmetic, covering, geometric
+from memip_torch.estimation.scales import FINEST_RATIO, arithmetic, geometric, respaced
 from memip_torch.estimation.selection.evidence import learn
 from memip_torch.estimation.selection.final import is_nearly_linear
 from memip_torch.estimation.selection.rule import MARGIN, SLIGHT, lead, walk
 from memip_torch.estimation.selection.wide import (
-    FINEST_RATIO,
     baseline_rates,
     given_features,
     rival_features,
@@ -33,7 +32,8 @@ from memip_torch.model.links.softplus import Softplus
 # The softplus's scales, as shares of a typical intensity. The sharpest stands in for the clip, whose corner a sample
 # of moments can't follow. The middle one is the easiest for Newton's method, and so comes first.
 SHARP, MIDDLE, SOFT = 0.04, 0.3, 2.0
-_WORTH_ZOOMING = 0.8  # rates are spread again if that brings their spacing down to this share, in logs
+_ROUGH = 2.0  # the wide model is only a guide to the narrow one, and may stop sooner
+_NUDGE = 1.02
 _PAPER_ORDER = 5  # for spacing="paper" with no order
 _MOST_SHIFTS = 8
 
@@ -54,16 +54,18 @@ class ByEvidence:
     def __init__(self, problem: Problem, trials: Trials) -> None:
         self.problem, self.trials, self.settings = problem, trials, problem.settings
 
-    def fit(self, stage: str, candidate: Candidate, near: Solution | None = None) -> Steps[Solution]:
-        return self.trials.run(self.problem, stage, partial(learn, self.problem, self.trials, candidate, near))
+    def fit(self, stage: str, candidate: Candidate, near: Solution | None = None, roughness: float = 1.0) -> Steps[Solution]:
+        work = partial(learn, self.problem, self.trials, candidate, near, roughness=roughness)
+        return self.trials.run(self.problem, stage, work)
 
     def challenge(self, stage: str, best: Solution, candidate: Candidate, margin: float) -> Steps[Solution]:
-        work = partial(learn, self.problem, self.trials, candidate, best)
+        assert best.learning is not None
+        work = partial(learn, self.problem, self.trials, candidate, best, to_beat=best.learning.evidence)
         found = yield from self.trials.challenge(self.problem, stage, work, lambda new: lead(new, best) > margin)
         return found or best
 
     def select(self, wide: Candidate) -> Steps[Solution]:
-        best = yield from self.outages((yield from self.fit("wide", wide)))
+        best = yield from self.outages((yield from self.fit("wide", wide, roughness=_ROUGH)))
         best = yield from self.narrow(best)
         return (yield from self.link(best))
 
@@ -79,7 +81,7 @@ class ByEvidence:
         def wins(new: Solution) -> bool:  # validation events can't speak for an outage among the training events
             return bool(self.settings.outages) or lead(*(replace(x, score=-math.inf) for x in (new, best))) > price
 
-        work = partial(learn, self.problem, self.trials, replace(best.candidate, description=description), None)
+        work = partial(learn, self.problem, self.trials, replace(best.candidate, description=description), None, roughness=_ROUGH)
         return (yield from self.trials.challenge(self.problem, "outages", work, wins)) or best
 
     def narrow(self, wide: Solution) -> Steps[Solution]:
@@ -91,12 +93,10 @@ class ByEvidence:
         if searching and (settings.order or settings.spacing == "paper" or settings.max_order < 3):
             return (yield from self._given_shape(wide))
         if searching and used:
-            ratio, scales = float(rates[1] / rates[0]), self.problem.scales
-            low, high = max(used[0] / ratio**0.5, scales.slowest), min(used[-1] * ratio**0.5, scales.fastest)
+            assert learning.rate_strengths is not None
             most = settings.max_order - (self.problem.protocols.tick is not None)  # one is kept for `clock.closed`
-            finer = covering(low, high, FINEST_RATIO, most)
-            worthwhile = len(finer) > 1 and math.log(finer[1] / finer[0]) < _WORTH_ZOOMING * math.log(ratio)
-            used = list(finer) if worthwhile or len(used) > most else used
+            strengths = learning.rate_strengths * candidate.used
+            used = respaced(rates.tolist(), strengths.tolist(), self.problem.scales, most, settings.spacing == "geometric")
         rates = rates if settings.fixes_rates else self.problem.tensor(used)
         return (yield from self.fit("narrow", self._narrowed(wide, rates), wide))
 
@@ -104,11 +104,16 @@ class ByEvidence:
         """Where `z` goes below zero, find how soft the corner should be."""
         if best.candidate.softness != MIDDLE or self.settings.link == "relu" or self.settings.objective == "relaxed":
             return best
-        for softness in SHARP, SOFT:
-            found = yield from self.challenge("link", best, replace(best.candidate, softness=softness), SLIGHT)
-            if found is not best:
-                return found
-        return best
+        # At the optimum, the likelihood's slope in the scale is that of the best fit too.
+        assert best.learning is not None
+        link, everyone = best.candidate.description.link, torch.ones_like(best.converged)
+        losses = []
+        for factor in 1 / _NUDGE, _NUDGE:
+            nudged = replace(best.candidate.description, link=replace(link, scale=factor * link.scale))
+            objective = self.problem.objective(replace(best.candidate, description=nudged), best.learning.centred)
+            losses.append(objective(best.x, everyone).value.sum())
+        softness = SHARP if losses[0] < losses[1] else SOFT
+        return (yield from self.challenge("link", best, replace(best.candidate, softness=softness), SLIGHT))
 
     def _narrowed(self, wide: Solution, rates: torch.Tensor) -> Candidate:
         settings, candidate = self.settings, wide.candidate
@@ -121,12 +126,12 @@ class ByEvidence:
         return replace(candidate, description=with_rates(candidate.description, rates, wide.learning.dropped))
 
     def _given_shape(self, wide: Solution) -> Steps[Solution]:
-        """The order or the spacing is given: centre such rates where the wide model has its parameters, and move them."""
+        """The order or the spacing is given: centre such rates where the wide model is strongest, and move them."""
         settings, scales, rates = self.settings, self.problem.scales, wide.candidate.description.rates
         assert wide.learning is not None
-        assert wide.learning.rate_parameters is not None
+        assert wide.learning.rate_strengths is not None
         order = settings.order or min(settings.max_order, _PAPER_ORDER)
-        shares = wide.learning.rate_parameters + 1e-9
+        shares = wide.learning.rate_strengths + 1e-9
         centre = float((shares @ rates.log() / shares.sum()).exp())
         low, high = min(wide.candidate.rates, default=centre), max(wide.candidate.rates, default=centre)
         reach = max((high / low) ** (0.5 * (order - 1) / order), FINEST_RATIO ** ((order - 1) / 2))

@@ -25,16 +25,22 @@ from memip_torch.model.features.excitation import Excitation
 _ROUNDS = 30  # at most, for an effort of 1
 _STEPS = 2  # of Newton with each Hessian
 _PASSES = 8  # of the prior's update with each Hessian, or fewer where they would cost more than the Hessian did
-_SETTLED, _SETTLED_PER_EVENT = 0.3, 5e-5  # nats of evidence that a round has to gain for another to follow
+_SETTLED, _SETTLED_PER_EVENT = 0.3, 1e-4  # nats of evidence that a round has to gain for another to follow
 _STALE = 0.002  # nats per event: the likelihood has to move so far for its Hessian to be worked out again
 _FREE_CONSTANT = 1e3  # the spread of a baseline's constant, in what would double the intensity: no penalty to speak of
+_WIDEST = 1e7  # times its first variance: the most that a weight gets
+_REACH = 50.0  # nats, and one for each event: the most that a round is believed to gain for a target
+_CATCHING_UP = 5  # rounds like its last in which a challenger has to be able to overtake the holder
 _REVIVAL = 1e-3  # of its first variance: the least that a weight starts with under other rates or another link
 
 
 def learn(
-    problem: Problem, trials: Trials, candidate: Candidate, near: Solution | None, interrupted: Solution | None
+    problem: Problem, trials: Trials, candidate: Candidate, near: Solution | None, interrupted: Solution | None, *, roughness: float = 1.0, to_beat: float = -math.inf
 ) -> Steps[Solution]:
-    """The candidate's link must be smooth. Its scale is set here, from its `softness`."""
+    """The candidate's link must be smooth. Its scale is set here, from its `softness`.
+
+    A higher `roughness` stops sooner, as does the prospect of never reaching the evidence `to_beat`.
+    """
     if interrupted is not None and interrupted.learning is not None and interrupted.candidate.sampled:
         solution = interrupted
     else:
@@ -48,6 +54,7 @@ def learn(
     everyone, size = torch.ones_like(learning.centred), problem.size
     passes = int(min(max(size / x.numel(), 2), _PASSES)) if x.shape[1] > 200 else _PASSES
     known: tuple[Tensor, Tensor] | None = None
+    reach, enough = objective.design.counts + _REACH, roughness * (_SETTLED + _SETTLED_PER_EVENT * size) / problem.settings.effort
     moved, settled = math.inf, False
 
     while True:
@@ -59,16 +66,16 @@ def learn(
             information, moved = fisher_information(objective.design, objective.link, x, objective.sample), 0.0
         if known is None:
             known = objective.without_penalty(x, objective(x, everyone))
-        near_x = Quadratic(x, *known, information)
+        near_x = Quadratic(x, *known, information, reach)
         prior = prior.learned(near_x, passes)
         posterior, before = prior.posterior(near_x), learning.evidence
         constant = float(objective.design.log_exposure)
         learning = replace(learning, rounds=learning.rounds + 1, evidence=priced_evidence(prior, posterior) + constant)
         step = posterior.mean - x
         distance = float((step[:, None] @ information @ step[..., None]).sum()) / 2
-        enough = (_SETTLED + _SETTLED_PER_EVENT * size) / problem.settings.effort
         settled = abs(learning.evidence - before) < enough and distance < 10 * enough
-        if settled or learning.rounds >= _ROUNDS * problem.settings.effort:
+        hopeless = learning.evidence + _CATCHING_UP * (abs(learning.evidence - before) + distance) < to_beat
+        if settled or hopeless or learning.rounds >= _ROUNDS * problem.settings.effort:
             break
         candidate = replace(candidate, prior=prior)
         penalised = replace(objective, prior=prior, information=information)
@@ -107,7 +114,7 @@ def first_prior(problem: Problem, candidate: Candidate) -> Relevance:
         kernels = coordinates.split(groups)[-1]
         kernels[0], kernels[1] = kernels[0].min(), kernels[1].min()
     variances = torch.where(groups[0] == 0, (_FREE_CONSTANT * changes[:, None]).square(), variances)
-    return Relevance(variances * free, groups)
+    return Relevance(variances * free, groups, _WIDEST * variances)
 
 
 def _method(problem: Problem) -> Method:

@@ -53,7 +53,7 @@ def pruned(
             prior, best = other, best - loss
             dropped.append(name)
 
-    used, parameters = None, None
+    used, strengths = None, None
     if (order := len(candidate.description.rates)) and candidate.prior_name != "ridge":
         columns = _rate_numbers(coordinates, near.x)
         if best - evidence(without(columns >= 0)) < MARGIN:
@@ -69,6 +69,8 @@ def pruned(
         shares = prior.posterior(near).parameters.sum(0) * (prior.variances > 0).any(0)
         parameters = shares.new_zeros(order + 1).index_add_(0, columns + 1, shares)[1:]
         used = parameters > _UNUSED
+        logs = (prior.variances * near.information.diagonal(dim1=1, dim2=2)).log1p().sum(0)
+        strengths = logs.new_zeros(order + 1).index_add_(0, columns + 1, logs)[1:]
         if not problem.settings.leaves_rates_free:  # the rates that were asked for stay together
             used = (
                 used.flip(0).cumsum(0).flip(0) > 0
@@ -83,7 +85,7 @@ def pruned(
             else without(kernels)
         )
         used = (prior.variances * kernels).any().expand(order)
-    learning = replace(learning, rate_parameters=parameters, dropped=tuple(dropped), ambiguous=tuple(ambiguous))
+    learning = replace(learning, rate_strengths=strengths, dropped=tuple(dropped), ambiguous=tuple(ambiguous))
     return replace(candidate, prior=prior, used=used), learning
 
 

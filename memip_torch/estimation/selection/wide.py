@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from memip_torch.estimation.problem import Problem
-from memip_torch.estimation.scales import Rates, arithmetic, covering, geometric
+from memip_torch.estimation.scales import FINEST_RATIO, Rates, arithmetic, covering, geometric
 from memip_torch.events import Events
 from memip_torch.model.description import Description
 from memip_torch.model.features.base import Feature
@@ -21,7 +21,6 @@ from memip_torch.model.features.level import Level
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.features.profile import Profile, Rhythm
 
-FINEST_RATIO = 1.8  # between neighbouring rates: closer ones add nothing that their neighbours can't draw
 _MOST_KNOTS, _EVENTS_PER_KNOT = 32, 25  # of a drift; the events are those of an average type
 _KNOT_SAMPLE = 20_000
 _FEW_TYPES = 30  # up to which a sequence's level is kept for each type
