@@ -21,6 +21,7 @@ CASES = {
     "numbers, one sequence": (None, 0),
     "ISO date-times, one sequence": ("%Y-%m-%dT%H:%M:%S%.3fZ", 0),
     "US date-times, one sequence": ("%m/%d/%Y %I:%M:%S %p", 0),
+    "date and time in two columns, one sequence": ("%Y-%m-%d,%H:%M:%S", 0),
     "ISO date-times, 100,000 interleaved users": ("%Y-%m-%dT%H:%M:%S%.3fZ", 100_000),
 }
 
@@ -34,6 +35,9 @@ def write_log(path: Path, rows: int, spelling: str | None, users: int) -> None:
         "time": seconds if spelling is None else dates.dt.to_string(spelling),
         "type": "kind_" + pl.Series(generator.integers(10, size=rows)).cast(pl.String),
     }
+    if spelling is not None and "," in spelling:
+        date, clock = (dates.dt.to_string(part) for part in spelling.split(","))
+        columns |= {"date": date, "time": clock}
     if users:
         columns["user"] = "user_" + pl.Series(generator.integers(users, size=rows)).cast(pl.String)
     pl.DataFrame(columns).write_csv(path)
@@ -55,7 +59,8 @@ def main() -> None:
             began = time.perf_counter()
             frame = pl.read_csv(path)
             if spelling is not None:
-                frame = frame.with_columns(pl.col("time").str.to_datetime(spelling))
+                text = pl.concat_str("date", "time", separator=",") if "date" in frame else pl.col("time")
+                frame = frame.with_columns(text.str.to_datetime(spelling))
             bare = time.perf_counter() - began
             assert count == len(frame) == rows
             del frame

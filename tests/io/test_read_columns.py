@@ -36,6 +36,7 @@ def table(header, row):
         ("", lambda i, t: f"99.{i + 1},{t}", 1, 1),
         ("# neuron trial stamp", lambda i, t: f"{i % 4} {i % 3} {t}", 4, 3),
         ("#neuron,stamp", lambda i, t: f"{i % 4},{t}", 4, 1),
+        ("onset,user,x", lambda i, t: f"{t},{2_000_000_000 + i // 30},1", 1, 2),
         ("# my data", lambda i, t: f"{i % 4} {t}", 4, 1),
     ],
 )
@@ -66,6 +67,22 @@ def test_a_hash_line_names_the_columns_and_a_footer_is_skipped(read, footer):
 def test_a_text_log_is_refused_as_one(read, line):
     with pytest.raises(InputError, match="text log"):
         read("\n".join(line.format(i, "word " * (i + 1)) for i in range(9)))
+
+
+@pytest.mark.parametrize(
+    ("text", "times"),
+    [
+        ("year,type\n1066,a\n1914,b\n", [1066, 1914]),
+        ("time,signup_date\n100,2024-01-01\n200,2023-05-01\n1500,2024-01-01\n", [100, 200, 1500]),
+        ("day,month\n5,1\n45,2\n75,3\n", [5, 45, 75]),
+        ("date,hours\n1970-01-02,8\n", [86400]),
+        ("tag\ttime\tremark\n7\t1\t\n#7\t2\t\n", [1, 2]),
+        ("```csv\ntime,type\n1,a\n```\n", [1]),
+        ("".join(f"1970-01-01 00:00:0{i} +0000 UTC,{'word ' * (i + 1)}\n" for i in range(4)), [0, 1, 2, 3]),
+    ],
+)
+def test_what_only_resembles_a_part_a_footer_or_a_log_is_left_alone(read, text, times):
+    assert read(text).times.tolist() == times
 
 
 def test_refusals_show_values_and_suggest_no_id(read):

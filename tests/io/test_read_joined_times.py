@@ -38,6 +38,13 @@ def seconds(moments, zone=UTC):
         ("Time,Day,Month,Year", "%I:%M:%S %p,_%d,%B,%y", {}),
         ("year,month,day,hour,minute,second", "%Y,_%m,_%d,%H,%M,%S.0", {}),
         ("YR MO DY HR MN SEC MAG", "%Y %m %d %H %M %S.00 2.5", {}),
+        ("yyyy,mm,dd,hh,mm,ss", "%Y,%m,%d,%H,%M,%S", {}),
+        ("date,h,m,s", "%F,%H,%M,%S", {}),
+        ("Date,Time,AM/PM", "%F,%I:%M:%S,%p", {}),
+        ("Date,Time,Shift", "%F,%H:%M:%S,PM", {}),
+        ("date,hour,minute,second,half", "%F,%I,%M,%S,%p", {}),
+        ("DATE OCC,TIME OCC", "%m/%d/%Y 12:00:00 AM,%H%M%S", {}),
+        ("Start Timestamp,Complete Timestamp", "%F %H:%M:%S,2030-01-01 10:00", {}),
         ("year,doy,time", "%Y,%j,%H:%M:%S", {}),
         ("date,hours,minutes,seconds", "%F,%H,%M,%S", {}),
         ("Date,Time", "%Y%m%d,%H%M%S", {}),
@@ -109,6 +116,8 @@ def test_days_may_be_counted_and_seconds_run_from_midnight(read):
         ("Date,Time", "%d~%m~%Y,%H:%M:%S", {"time": "Time"}, "only a time of day"),
         ("Date,Time", "%m%d,%H:%M:%S", {}, "only a time of day|could be in any"),
         ("Year,Day,Time", "20%d,%d,%H:%M:%S", {}, "only a time of day"),
+        ("Date,Time", "%d,%H:%M:%S", {}, "end of a month"),
+        ("yr,xx,dy", "%Y,%m,%d", {}, "No column looks like a time"),
         ("Weekday,Time", "%a,%H:%M:%S", {}, "only a time of day"),
         ("time,logged", "%H:%M:%S,%F %H:%M:%S", {}, "Give time='logged'"),
         ("", "%Y,%m,%d,%H:%M:%S", {"time": "column_4"}, "only a time of day"),
@@ -133,7 +142,9 @@ def test_numbers_that_start_again_each_day_are_not_used_alone(read):
         read(text)
     assert "time='" not in str(refusal.value)  # either column alone would be misread
     assert "'time': '34275.5', '50099'" in str(refusal.value)
-    with pytest.raises(InputError, match="fold the days"):
+    with pytest.raises(InputError, match="fold them"):
+        read("year,day\n2019,10\n2019,300\n2020,5\n2020,200\n")
+    with pytest.raises(InputError, match="fold them"):
         read(text, time="time")
     assert read(text, time="time", sequence="date").num_sequences == 3
 
@@ -143,6 +154,7 @@ def test_two_digit_years(read):
     assert read("date\n12/31/68\n01/14/70\n", time_unit="d", time_format="%m/%d/%y").times.tolist() == [-366, 13]
     assert read("date\n99/12/31\n00/01/02\n", time_unit="d").times.diff().tolist() == [2]  # no 99th day or month
     assert read("date\n210630\n210701\n210702\n", time_unit="d").times.diff().tolist() == [1, 1]
+    assert read("date\n13.01.19\n14.01.23\n", time_unit="d").times.diff().tolist() == [1462]
     with pytest.raises(InputError, match="time_format='%y/%m/%d'"):
         read("date\n21/09/24\n")
     bounded = read("date\n21/06/14\n", time_format="%y/%m/%d", start="21/06/13", end="2021-06-16", time_unit="d")

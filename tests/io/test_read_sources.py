@@ -61,7 +61,9 @@ PACKED = {
     "xz": lzma.compress(CLEAN.encode()),
     "zip": zipped({"data/log.csv": CLEAN, "README.txt": "Events.", "__MACOSX/data/._log.csv": "\0"}),
     "gzip in zip": zipped({"log.csv.gz": gzip.compress(CLEAN.encode(), mtime=0)}),
-    "xlsx": workbook(Empty=[], Log=[["Sales"], [], *([None, *row] for row in SHEET)]),
+    "xlsx": workbook(
+        Empty=[], About=[["Read me"], ["Our sales."]], Log=[["Sales"], [], *([None, *row] for row in SHEET)]
+    ),
     "xlsx in zip": zipped({"book.xlsx": workbook(Log=SHEET)}),
     "npz": npz(**COLUMNS, duration=2000.0),
     "npy": npy(np.rec.fromarrays(list(COLUMNS.values()), names=list(COLUMNS))),
@@ -131,6 +133,7 @@ def test_numpy_files(read):
         (npy(np.array([[1.0], [2.0, 3.0]], dtype=object)), "pickle"),
         (npz(a=np.array([{}], dtype=object)), "pickle"),
         (npy(np.ones(9))[:-5], "cut-off NumPy"),
+        (npy(np.array(["a"]))[:-1] + b"\xff", "not Unicode"),
         (npy(np.ones((2, 5))), "Transpose"),
         (PACKED["bz2"][:-9], "cut-off bzip2"),
         (PACKED["xz"][:-9], "cut-off xz"),
@@ -195,6 +198,7 @@ def test_a_file_for_each_sequence_or_part(read):
     logs = zipped({"x/log.csv": "time,type\n13/01/1970,a\n", "y/log.csv": "Type;Time\nb;02/01/1970\n"})
     assert rows(read(logs, time_unit="d")) == [("x/log", 12, "a"), ("y/log", 1, "b")]
     assert rows(read(logs, time_unit="d", sequence=False)) == [(None, 1, "b"), (None, 12, "a")]
+    assert "parts of one record do" in " ".join(read(logs).notes)
     twice = zipped({"ann.csv": CLEAN, "bob.csv": CLEAN})
     with pytest.raises(InputError, match=r"sequence='user'.*sequence=\['file', 'user'\]"):
         read(twice)

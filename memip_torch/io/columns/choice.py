@@ -43,6 +43,8 @@ def choose_columns(table: Table, reading: Reading) -> Chosen:
     if table.origin is not None and table.origin.column not in used:
         _place_origin(table, table.origin, chosen, reading)
     free = [column for column in free if column.name not in chosen["type"]]
+    if not chosen["sequence"]:
+        time_parts.check_days_are_counted(time, table)
     if not chosen["sequence"] and not isinstance(reading.time, list):
         time_parts.check_not_restarting(time, free)
 
@@ -94,6 +96,8 @@ def _spelled(names: list[str]) -> str:
 
 def _guess(role: str, free: list[Column], notes: list[str]) -> list[str]:
     found = rules.candidates(role, free)
+    if role == "type" and len(found) > 1 and len(varying := [column for column in found if column.varies]) == 1:
+        found = varying
     names = [column.name for column in found]
     if len(found) < 2:
         return names

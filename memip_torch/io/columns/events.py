@@ -91,7 +91,20 @@ def _events(table: Table, chosen: Chosen, reading: Reading) -> Events:
         time_unit=times.unit,
         marks=marks or None,
     )
+    for role, columns, codes in (("type", chosen.type, types), ("sequence", chosen.sequence, sequences)):
+        guessed = table.origin is not None and columns == [table.origin.column] and getattr(reading, role) is None
+        if guessed and codes is not None and _follow_one_another(times.values, codes):
+            reading.notes.append(
+                f"Each {columns[0]} ends before the next begins, as parts of one record do. If so, give "
+                f"{'type=False and ' * (role == 'type')}sequence=False."
+            )
     return replace(events, dated=times.dated, sequence_names=names)
+
+
+def _follow_one_another(times: np.ndarray, codes: np.ndarray) -> bool:
+    frame = pl.DataFrame({"code": codes, "time": times})
+    spans = frame.group_by("code").agg(first=pl.min("time"), last=pl.max("time")).sort("first")
+    return len(spans) > 1 and bool((spans["last"].head(-1) < spans["first"].tail(-1)).all())
 
 
 def _constant(

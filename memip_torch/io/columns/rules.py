@@ -30,9 +30,9 @@ PART_NAMES = {
     "day of year": r"doy|day ?of ?year|(julian|year) ?day|[jy] ?day",
     "day": r"days?|dy|dd|day of month|tag",
     "date": r"(.* )?(date|datum|fecha)( .*)?|day|y+ ?mm ?dd",
-    "hour": r"hours?|hr|hh|hour of day|stunde",
-    "minute": r"minutes?|min?|mn",
-    "second": r"seconds?|secs?|ss",
+    "hour": r"hours?|hr|hh|hour of day|stunde|h",
+    "minute": r"minutes?|min?|mn|m",
+    "second": r"seconds?|secs?|ss?",
     "millisecond": r"milliseconds?|millis|msec",
     "clock": r"(.* )?(time|clock|zeit|uhrzeit|heure|hora)( .*)?|hh ?mm.*|hr ?mn",
 }
@@ -60,7 +60,17 @@ def _timelike(column: Column) -> bool:
 
 def _named_time_or_dates(column: Column) -> bool:
     named = column.is_called(_TIME_WORD) and column.is_timelike  # response_time is no better than a column of dates
-    return named or column.has_dates or (column.has_unix_times and column.is_sorted)
+    return named or column.has_dates or (_unix_times(column) and column.is_sorted)
+
+
+def _unix_times(column: Column) -> bool:
+    return column.has_unix_times and not column.is_called(f"{_ANY_LABEL}|{_SIZE}")
+
+
+def is_year_of_a_date(column: Column) -> bool:
+    pattern = f"{PART_NAMES['day']}|{PART_NAMES['day of year']}"
+    beside_a_day = any(re.fullmatch(pattern, words(name)) for name in column.table.frame.columns)
+    return column.is_called(PART_NAMES["year"]) and column.is_whole and beside_a_day
 
 
 def _bare_numbers(column: Column) -> bool:
@@ -98,8 +108,8 @@ RULES = (
     Rule("time", SURE_TIME, "time, timestamp, t, date, when, time:timestamp", "Any", lambda x: bool(x.cells)),
     Rule("time", _ANY, "", "Dates; sorted Unix times; or numbers under a name like `event_ts`", _named_time_or_dates),
     Rule("time", _TIME_HINT, "created, day, seconds, Zeit", "Numbers or times", _timelike),
-    Rule("time", PART_NAMES["year"], "year, yr", "Whole numbers, beside a month and a day", lambda x: x.is_whole),
-    Rule("time", _ANY, "", "Unix times", lambda x: x.has_unix_times),
+    Rule("time", PART_NAMES["year"], "year, yr", "Whole numbers, beside a day", is_year_of_a_date),
+    Rule("time", _ANY, "", "Unix times", _unix_times),
     Rule("time", _ANY, "", "Fractions, among three columns or fewer", lambda x: _bare_numbers(x) and x.has_fractions),
     Rule("time", _ANY, "", "Numbers, among three columns or fewer", _bare_numbers),
     Rule("sequence", _SEQUENCE, "sequence, realization, cascade, case:concept:name", "Repeated", lambda x: x.repeats),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from itertools import pairwise
 
 import polars as pl
@@ -10,6 +11,7 @@ from memip_torch.errors import InputError
 from memip_torch.io.columns import rules
 from memip_torch.io.columns.profile import Column, preview
 from memip_torch.io.files.text import listed, shown
+from memip_torch.io.table import Table
 from memip_torch.io.times.joined import CALENDAR_PARTS, CLOCK_PARTS, Parts
 from memip_torch.io.times.spellings import lacks_year
 
@@ -17,6 +19,7 @@ _Joined = dict[str, Column]
 _FROM_THE_YEAR_DOWN = ("year", "month", "day", *CLOCK_PARTS)
 _CALENDARS = [("date",), ("year", "month", "day"), ("year", "day of year"), ("month", "day"), ("day",)]
 _SPREADSHEET_DAYS = (20_000, 60_000)  # a spreadsheet counts days from 1900: these are 1954 to 2064
+_SHORTEST_MONTH = 28  # days
 _AS_A_LIST = "A time in several columns is a list of them, from the date down"
 
 
@@ -27,7 +30,7 @@ def guess_time(free: list[Column]) -> Parts:
     found = _without_ends(_without_parts(found))
     if found:
         joined = _with_neighbours(found[0], free)
-        if set(found) <= set(joined.values()) and not (len(joined) == 1 and _part(found[0]) == "year"):
+        if set(found) <= set(joined.values()) and not ("whole" in joined and rules.is_year_of_a_date(found[0])):
             return _checked(joined, free)
     # Only a column that is a whole time is suggested: a day or a clock time alone would be misread.
     whole = [column.name for column in found or free if column.has_moments]
@@ -62,7 +65,8 @@ def in_order(columns: list[Column], has_format: bool) -> Parts:
         part = _part(column) or next((x for x in CLOCK_PARTS if column.is_called(rules.PART_NAMES[x])), following)
         parts[part if part not in parts else following if following not in parts else column.name] = column.name
     calendar = {part for part in parts if part in CALENDAR_PARTS}
-    known = set(parts) <= {*CALENDAR_PARTS, *CLOCK_PARTS, "clock"} and not ("clock" in parts and "hour" in parts)
+    known = set(parts) <= {*CALENDAR_PARTS, *CLOCK_PARTS, "clock", "half"} and not {"clock", "hour"} <= set(parts)
+    known &= "half" not in parts or bool({"clock", "hour"} & set(parts))
     if not has_format and not (known and (not calendar or calendar in map(set, _CALENDARS))):
         raise InputError(
             f"{listed([x.name for x in columns])} don't make one time. {_AS_A_LIST}; time_format= can say how they "
@@ -73,18 +77,33 @@ def in_order(columns: list[Column], has_format: bool) -> Parts:
 
 def check_not_restarting(parts: Parts, free: list[Column]) -> None:
     """In one sequence, numbers that start again with each date are times of day, whatever their unit."""
-    for days in (column for column in free if "whole" in parts and _part(column) == "date" and column.varies):
-        if not (column := Column(parts["whole"], days.table)).is_numeric or column.has_days:
-            return
+    for days in (x for x in free if "whole" in parts and _is_plain(x) and _part(x) in ("date", "year") and x.varies):
+        column = Column(parts["whole"], days.table)
+        if not column.is_numeric or column.has_days or (_part(days) == "year" and _part(column) != "day"):
+            continue
         times = pl.nth(1).cast(pl.String).str.strip_chars().str.replace(",", ".").cast(pl.Float64, strict=False)
         frame = pl.DataFrame({"day": days.table.frame[days.name], "time": days.table.frame[column.name]})
         ranges = frame.select("day", times).group_by("day").agg(low=pl.min("time"), high=pl.max("time")).sort("low")
         overlapping = (ranges["high"].cum_max().head(-1) > ranges["low"].tail(-1)).mean()
         if not column.has_unix_times and isinstance(overlapping, float) and overlapping > 0.5:
             raise InputError(
-                f"{shown(column.name)} starts again on each {shown(days.name)}, so alone it would fold the days into "
-                f"one. If it counts from midnight, call it by its unit (hour, minute, second or millisecond) and list "
-                f"both in time=. If each day is a recording, give sequence={days.name!r}.{preview([days, column])}"
+                f"{shown(column.name)} starts again on each {shown(days.name)}, so alone it would fold them into "
+                "one. If it counts from the start of each, call it by its unit (day of year, hour, second ...) and "
+                f"list both in time=. If each is a recording, give sequence={days.name!r}.{preview([days, column])}"
+            )
+
+
+def check_days_are_counted(parts: Parts, table: Table) -> None:
+    """In one sequence, days that run to the end of a month and start again are no count of days."""
+    if set(parts) & set(CALENDAR_PARTS) == {"day"}:
+        days = table.frame[parts["day"]].cast(pl.String).str.strip_chars().cast(pl.Float64, strict=False).drop_nulls()
+        steps = days.diff().drop_nulls()
+        turns = steps.abs() >= _SHORTEST_MONTH - 1
+        in_order = (steps.filter(~turns) >= 0).all() or (steps.filter(~turns) <= 0).all()
+        if turns.any() and in_order and (days <= 31).all():
+            raise InputError(
+                f"{shown(parts['day'])} starts again after the end of a month, and no column has the month. "
+                "Add one, or count the days from the first."
             )
 
 
@@ -97,6 +116,14 @@ def _part(column: Column) -> str | None:
         return "clock"
     if column.has_month_names:
         return "month"
+    if column.mostly(lambda text: text.upper() in ("AM", "PM")):
+        return "half"
+    if column.is_called("mm"):
+        names = column.table.frame.columns
+        after_hour = Column(names[names.index(column.name) - 1], column.table).is_called(rules.PART_NAMES["hour"])
+        named = {"minute" if after_hour else "month"}
+    if column.is_called("h|m") and not column.is_whole:  # a depth and a magnitude
+        return None
     for part, (_, bound) in CLOCK_PARTS.items():
         if part in named and len(column.numbers) and 0 <= column.numbers.min() <= column.numbers.max() <= bound:
             return part
@@ -114,14 +141,16 @@ def _part(column: Column) -> str | None:
 def _with_neighbours(column: Column, free: list[Column]) -> _Joined:
     """`column` and the other parts of its time, or `column` alone."""
     own = _part(column)
-    if own is None:
+    if own is None or own == "half":
         return {"whole": column}
     by_part: dict[str | None, list[Column]] = {}
-    for other in free:
+    for other in _related(column, free):
         by_part.setdefault(_part(other), []).append(other)
     by_part[own] = [column]
-    calendars = (x for x in _CALENDARS if set(x) <= set(by_part) and (own in x or own not in CALENDAR_PARTS))
-    joined = {part: _partner(column, by_part[part], part) for part in next(calendars, ())}
+    calendars = [x for x in _CALENDARS if set(x) <= set(by_part) and (own in x or own not in CALENDAR_PARTS)]
+    if own == "day" and column.numbers.max(initial=0) > 31 and not column.is_within(1, 31):  # the day of a study, say
+        calendars = [("day",)]
+    joined = {part: _partner(column, by_part[part], part) for part in next(iter(calendars), ())}
     if own == "clock" or (own not in CLOCK_PARTS and (clocks := _clocks(joined, by_part.get("clock", [])))):
         joined["clock"] = column if own == "clock" else _partner(column, clocks, "time of day")
     else:
@@ -129,8 +158,12 @@ def _with_neighbours(column: Column, free: list[Column]) -> _Joined:
             if part not in by_part:
                 break
             joined[part] = _partner(column, by_part[part], part)
-        if "minute" not in joined and "hour" in joined and joined["hour"].is_called("hours"):  # hours worked, say
+        if "minute" not in joined and "hour" in joined and joined["hour"].is_called("hours|h"):  # hours worked, say
             del joined["hour"]
+    # A clock that passes 12, or says AM itself, has no need of a column that does.
+    clock = joined.get("clock") or joined.get("hour")
+    if clock and "half" in by_part and not clock.sample.str.contains(r"[Mm]$|^(1[3-9]|2\d)(:|\.|$)").any():
+        joined["half"] = _partner(column, by_part["half"], "half")
     # A month or a year that can't be placed makes a day no count of days.
     counts_days = set(joined) & set(CALENDAR_PARTS) == {"day"}
     if counts_days and any(other.varies for part in ("year", "month") for other in by_part.get(part, [])):
@@ -139,10 +172,29 @@ def _with_neighbours(column: Column, free: list[Column]) -> _Joined:
     return joined if column in joined.values() and (len(joined) > 1 or is_compact_date) else {"whole": column}
 
 
+def _is_plain(column: Column) -> bool:
+    """Whether a column is about the row itself, as `date` is and `signup_date` isn't."""
+    return len(column.words.split()) == 1 or not column.table.named or column.is_called(r"(event|trade|log) \w+|.* utc")
+
+
+def _stem(column: Column) -> list[str]:
+    """What start_date and start_time have in common."""
+    patterns = ["date|time", *(rules.PART_NAMES[part] for part in _FROM_THE_YEAR_DOWN)]
+    return [word for word in column.words.split() if not re.fullmatch("|".join(patterns), word)]
+
+
+def _related(column: Column, free: list[Column]) -> list[Column]:
+    """Numbers pass for a time of day by chance, so they are joined only with columns that are named like them."""
+    if not column.is_numeric or _part(column) != "clock":
+        return free
+    return [x for x in free if _is_plain(x) or _stem(x) == _stem(column)]
+
+
 def _clocks(calendar: _Joined, clocks: list[Column]) -> list[Column]:
     """Those that may belong to a date: by their name, or else by following it. A duration doesn't."""
     named = [x for x in clocks if x.is_called(f"{rules.ANY_TIME}|{rules.PART_NAMES['clock']}")]
-    named = [x for x in named if x.has_clocks or x.is_called(r"(.* )?(utc|local|start|event) time|\w+|hh ?mm.*")]
+    stems = [_stem(day) for day in calendar.values()]
+    named = [x for x in named if x.has_clocks or _is_plain(x) or _stem(x) in stems or x.is_called(rules.START)]
     following = [x for x in clocks if any(_follows(x, day) for day in calendar.values())]
     return named or [x for x in following if not x.is_called(r"(.* )?(duration|length|elapsed|delay)( .*)?")]
 
@@ -154,8 +206,7 @@ def _follows(column: Column, other: Column) -> bool:
 
 def _partner(column: Column, options: list[Column], part: str) -> Column:
     """Of several columns for one part: the one named like `column` (start_date, start_time), or the plainest."""
-    stem = column.words.split()[:-1]
-    alike = [x for x in options if x.words.split()[:-1] == stem]
+    alike = [x for x in options if _stem(x) == _stem(column)]
     plain = [x for x in options if x.is_called("date|day|datum|time")]
     starts = [x for x in options if x.is_called(rules.START) and _follows(x, column)]
     if choice := next((found for found in (options, alike, plain, starts) if len(found) == 1), None):
@@ -172,7 +223,7 @@ def _checked(joined: _Joined, free: list[Column]) -> Parts:
     is_time_of_day = first.has_clocks or (len(joined) > 1 and not set(joined) & set(CALENDAR_PARTS))
     if is_time_of_day or _part(first) == "clock":
         names = "|".join([*(rules.PART_NAMES[part] for part in CALENDAR_PARTS), "week ?(day)?|day ?of ?week"])
-        beside = [x for x in free if x not in joined.values() and x.cells]
+        beside = [x for x in _related(first, free) if x not in joined.values() and x.cells]
         beside = [
             x
             for x in beside
@@ -213,7 +264,11 @@ def _without_parts(found: list[Column]) -> list[Column]:
 
 
 def _without_ends(found: list[Column]) -> list[Column]:
-    """Of a start and an end, the start is the time if the rows are in its order alone."""
-    starts = [column for column in found if column.is_called(rules.START) and column.is_sorted]
-    ends = [column for column in found if column.is_called(rules.END) and not column.is_sorted]
-    return starts if len(starts) == 1 and len(ends) == len(found) - 1 else found
+    """Of a start and an end, the start is the time if it holds dates, or if the rows are in its order."""
+    starts = [x for x in found if x.is_called(rules.START) and (x.has_dates or x.has_unix_times or x.is_sorted)]
+    ends = [x for x in found if x.is_called(rules.END)]
+    return (
+        [x for x in found if x not in ends]
+        if starts and all(x.is_called(rules.START) or x in ends for x in found)
+        else found
+    )

@@ -30,7 +30,7 @@ _PACKINGS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
 BYTES_PER_CELL = 24  # polars' view of a text, and a number made from it
 _BYTES_PER_ROW = 100  # an event, with the copies made while sorting
 _COPIES = 3  # of the bytes: in blocks, joined, and in the table
-_COPIES_OF_JSON = 10  # which becomes Python's objects
+_COPIES_OF_JSON = 15  # which becomes Python's objects
 _ZIP = "zip or Excel"
 _BLOCK = 1 << 24
 _ENOUGH_TO_JUDGE = 4 * _BLOCK  # unpacked bytes that show how tightly the whole file is packed
@@ -95,7 +95,7 @@ class _Meter:
         return self
 
     def read(self, size: int) -> bytes:
-        piece = self.raw.read(min(size, max(self.size // 1000, 16)))
+        piece = self.raw.read(min(size, max(self.size // 10_000, 16)))
         self.share += len(piece) / self.size
         return piece
 

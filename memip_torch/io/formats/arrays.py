@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import math
 import re
+import sys
 import tokenize
 from collections.abc import Mapping
 from dataclasses import replace
@@ -36,6 +37,9 @@ def load_array(file: File) -> np.ndarray:
         raise InputError(f"{file.name} is a damaged or cut-off NumPy file ({error}). Save it again.") from None
     if not isinstance(array, np.ndarray):
         raise InputError(f"{file.name} is not a NumPy array. Save it with np.save.")
+    texts = [x for x in ([array[name] for name in array.dtype.names or ()] or [array]) if x.dtype.kind == "U"]
+    if any(np.frombuffer(x.tobytes(), f"{x.dtype.byteorder}u4").max(initial=0) > sys.maxunicode for x in texts):
+        raise InputError(f"{file.name} is a damaged NumPy file: its text is not Unicode. Save it again.")
     require_room(BYTES_PER_CELL * array.size, f"{file.name} holds {array.size:,} values")
     return array
 

@@ -81,7 +81,10 @@ def times_by_name(value: Mapping, reading: Reading) -> Table | None:
     if not asked and not all(column.is_timelike for column in columns):
         return None
     # Lists of one length are times only if they look alike, and each is in order.
-    alike = len({(x.has_fractions, x.has_dates, x.has_unix_times) for x in columns}) == 1
+    alike = (
+        len({(x.sample.str.contains(r"\.").any() and x.is_numeric, x.has_dates, x.has_unix_times) for x in columns})
+        == 1
+    )
     if not asked and equal_lengths and not (alike and all(x.is_sorted or len(x.sample) == 1 for x in columns)):
         return None
     return stacked(tables, "name")

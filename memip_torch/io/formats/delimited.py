@@ -54,15 +54,16 @@ def read_delimited(data: bytes, separator: str | None, reading: Reading, line: s
 
 def _without_footer(data: bytes, layout: Layout, notes: list[str]) -> bytes:
     """Comments, and the closing tags of a saved web page, below the last row."""
-    first_rows = islice(split_rows(head_of(data), layout.separator, layout.first_line), 1, 3)
-    starts_with_time = any(looks_like_time(cells[0].strip()) for _, cells in first_rows)
+    rows = split_rows(head_of(data), layout.separator, layout.first_line + (layout.header is not None))
+    first_rows = islice(rows, 2)
+    starts_with_time = all(looks_like_time(cells[0].strip()) for _, cells in first_rows)
     end, cut, count = len(data), len(data), 0
     while (start := data.rfind(b"\n", 0, end)) >= 0:
         if not (text := data[start + 1 : end].decode().strip()):
             cut = start + 1 if count else cut
         else:
-            cells = text.split(layout.separator)
-            could_be_event = len(cells) >= layout.width and not starts_with_time
+            cells = [cell.strip() for cell in text.split(layout.separator)]
+            could_be_event = any(map(looks_like_time, cells[1:100])) and not (starts_with_time and text[1:2].isspace())
             comment = text[0] == "#" and not could_be_event and not re.fullmatch(_SPREADSHEET_ERROR, cells[0])
             if '"' in text or not (comment or re.fullmatch(MARKUP, text)):
                 break

@@ -17,7 +17,7 @@ from memip_torch.io.times.numbers import is_number
 
 _SEPARATORS = "\t;|,"  # by preference: a comma may be a decimal mark or prose
 _ONE_COLUMN = "\x1f"
-MARKUP = r"(</?\w+>\s*)+"  # a line of tags around a table that was saved from a web page
+MARKUP = r"((</?\w+>\s*)+|```\w*)"  # a line around a table that was copied from a web page
 Row = tuple[int, list[str]]  # its first line, counted from 0, and its cells
 
 
@@ -43,15 +43,16 @@ def find_layout(data: bytes, time: list[str], separator: str | None) -> tuple[by
         single = _layout(head, _ONE_COLUMN, time)
         if single.evidence[0] or layout.width == 1:
             layout = single
-    if separator is None and not layout.evidence[0] and _is_text_log(head):
+    spaced = layout.separator == _ONE_COLUMN and _is_spaced(head)
+    # A date and its clock time are one cell, unless the header names both.
+    apart = _layout(_spaces_to_tabs(head.encode(), False).decode(), "\t", time, spaced=True) if spaced else layout
+    if separator is None and not apart.evidence[0] and _is_text_log(head):
         raise InputError(
             "This is a text log: each line has a time, and then free text. Extract each line's time and type into a "
             "table first, for example with polars' str.extract_groups."
         )
-    if layout.separator != _ONE_COLUMN or not _is_spaced(head):
+    if not spaced:
         return data, layout
-    # A date and its clock time are one cell, unless the header names both.
-    apart = _layout(head_of(_spaces_to_tabs(head.encode(), join_clocks=False)), "\t", time, spaced=True)
     data = _spaces_to_tabs(data, join_clocks=not apart.fits_header)
     return data, _layout(head_of(data), "\t", time, spaced=True)
 
@@ -162,6 +163,7 @@ def _is_text_log(head: str) -> bool:
     """Whether most lines have a date-time near their start, and then words: in brackets, or in varying numbers."""
     lines = [line for line in head.split("\n")[:50] if line.strip() and not line.startswith("#")]
     stamped = [line for line in lines if re.match(r"[^,;\t|]{0,80}\d\d:\d\d:\d\d([.,]\d+)?[^,;\t|]* [^,;\t|]* ", line)]
+    stamped = [line for line in stamped if not looks_like_time(re.split(r"[;\t|]|,(?!\d{3} )", line)[0].strip('" '))]
     bracketed = all(re.match(r"[^\[]{0,60}\[[^\]]*\d\d:\d\d:\d\d[^\]]*\]", line) for line in stamped)
     lengths = {len(re.findall(r'"[^"]*"|\S+', line)) for line in stamped}
     return len(stamped) > len(lines) / 2 and (bracketed or len(lengths) > 2)

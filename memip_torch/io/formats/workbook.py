@@ -6,13 +6,17 @@ import datetime
 import io
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from memip_torch.errors import InputError
+from memip_torch.io.columns import rules
+from memip_torch.io.columns.choice import free_columns
 from memip_torch.io.files.packing import File, require_room
 from memip_torch.io.files.text import listed, shown
 from memip_torch.io.formats.delimited import read_delimited
+from memip_torch.io.formats.layout import head_of
 from memip_torch.io.reading import Reading
 from memip_torch.io.table import Table
 
@@ -32,33 +36,49 @@ def check_sheet_sizes(members: Mapping[str, File]) -> None:
 
 
 def workbook_table(file: File, reading: Reading) -> Table:
-    """The sheet that `reading` names, or the only visible one with any cells."""
+    """The sheet that `reading` names, or else the only visible one that has a column of times."""
+    sheets = _sheets(file, reading.sheet)
+    if len(sheets) > 1:
+        timed = [name for name, text in sheets.items() if _has_times(text, reading)]
+        if len(timed) != 1:
+            raise InputError(
+                f"The events could be on several sheets. Choose with sheet=, among {listed(timed or [*sheets])}."
+            )
+        reading.notes.append(f"Read the sheet {shown(timed[0])}. Choose another with sheet=.")
+        sheets = {timed[0]: sheets[timed[0]]}
+    return read_delimited(next(iter(sheets.values()), b""), "\t", reading, line="Row")
+
+
+def _sheets(file: File, wanted: str | None) -> dict[str, bytes]:
+    """The `wanted` sheet, or all visible ones with any cells, as tab-separated text."""
     try:
         with CalamineWorkbook.from_filelike(io.BytesIO(file.read())) as book:
-            name = _sheet_name(book, reading.sheet)
-            rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-    except BaseException as error:
+            sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+            names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
+            if wanted is not None and not (names := [x.name for x in sheets if x.name.casefold() == wanted.casefold()]):
+                raise InputError(f"sheet={wanted!r} names no sheet. Choose among {listed([x.name for x in sheets])}.")
+            texts = {name: _as_text(book.get_sheet_by_name(name).to_python(skip_empty_area=False)) for name in names}
+    except BaseException as error:  # a panic in Rust is no Exception
         if not isinstance(error, CalamineError | OverflowError) and type(error).__name__ != "PanicException":
             raise
         raise InputError(
             f"{file.name} can't be read as an Excel workbook ({error}). Save it again, or as CSV."
         ) from None
+    return {name: text for name, text in texts.items() if text}
+
+
+def _as_text(rows: list[list]) -> bytes:
+    """Empty columns are left out. Empty rows stay, so that the rows keep their numbers."""
     used = [place for place, column in enumerate(zip(*rows, strict=True)) if any(cell != "" for cell in column)]
-    text = "\n".join("\t".join(_text(row[place]) for place in used) for row in rows)
-    return read_delimited(text.encode(), "\t", reading, line="Row")
+    return "\n".join("\t".join(_text(row[place]) for place in used) for row in rows).encode()
 
 
-def _sheet_name(book: CalamineWorkbook, wanted: str | None) -> str:
-    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-    if wanted is None:
-        visible = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
-        found = visible if len(visible) == 1 else [name for name in visible if book.get_sheet_by_name(name).height]
-    else:
-        found = [sheet.name for sheet in sheets if sheet.name.casefold() == wanted.casefold()]
-    if len(found) != 1:
-        problem = "No one sheet holds all the cells" if wanted is None else f"There is no sheet {shown(wanted)}"
-        raise InputError(f"{problem}. Choose with sheet=, among {listed(found or [sheet.name for sheet in sheets])}.")
-    return found[0]
+def _has_times(text: bytes, reading: Reading) -> bool:
+    try:
+        table = read_delimited(head_of(text).encode(), "\t", replace(reading, notes=[], skip_bad_rows=True))
+    except InputError:
+        return False
+    return any(column.is_timelike for column in rules.candidates("time", free_columns(table, [])))
 
 
 def _text(cell: object) -> str:

@@ -15,13 +15,14 @@ from memip_torch.io.times.dates import parse_dates
 from memip_torch.io.times.numbers import filled, finite_numbers
 from memip_torch.io.times.spellings import MONTHS
 
-# A time's columns, by the part that each holds. A single column that holds it all is {"whole": name}.
+# A time's columns, by their part: those below, "clock" for a time of day, and "half" for AM or PM.
+# A single column that holds it all is {"whole": name}.
 Parts = dict[str, str]
 CALENDAR_PARTS = ("date", "year", "month", "day", "day of year")
 # The seconds in each numeric part of a day, and its bound below a larger part. Catalogues round 59.999 s up to 60.
 CLOCK_PARTS = {"hour": (3600.0, 24), "minute": (60.0, 60), "second": (1.0, 61), "millisecond": (1e-3, 1000)}
 # What spreadsheets and frames add to a date with no time, and to a time with no date.
-MIDNIGHT = r"[ T]0?0:00(:00(\.0+)?)?$"
+MIDNIGHT = r"[ T](0?0:00(:00(\.0+)?)? ?(Z|\+00(:?00)?)?|12:00(:00)? ?[Aa][Mm])$"
 NO_DATE = r"^(1899-12-3[01]|1900-01-01)[ T]"
 
 
@@ -38,6 +39,11 @@ def parse_parts(parts: Parts, table: Table, reading: Reading) -> Times:
         return by_format(list(columns.values()), form, where, reading)
     seconds = _seconds(columns, table, reading.notes)
     clock = _clock_text(columns["clock"], reading.notes) if "clock" in columns else None
+    if clock is not None and "half" in columns:
+        clock = clock + " " + columns["half"]
+    elif "half" in columns:
+        hour = finite_numbers(columns["hour"], "hour", table, reading.notes)
+        seconds = seconds + 43_200 * (columns["half"].str.contains("^[Pp]").to_numpy() - hour // 12)
     calendar = {part: column for part, column in columns.items() if part in CALENDAR_PARTS}
     if form is None and set(calendar) <= {"day"}:
         if calendar:

@@ -16,7 +16,7 @@ from memip_torch.io.times.spellings import LEAP_YEAR
 
 DAY = 86_400e6  # microseconds
 _COMMON_YEAR = 2001  # stands in for a missing year when no date is the 29th of February
-_CLEAR_ODDS = 100  # by which the dates must favour the usual place of the year, where another is possible
+_CLEAR_ODDS = 100  # by which the dates must favour one place of the year to be clear about it
 Place = Literal["first", "last"]
 
 
@@ -24,7 +24,7 @@ def place_of_year(dates: pl.Series, usual: Place | None, strong: bool) -> Place 
     """Where the year is in distinct dates such as 21/06/14, or None if they could be read either way.
 
     If both readings are dates, the `usual` one holds only if it packs the days closer together: read wrongly,
-    successive days become successive years. A `strong` convention also holds when the dates favour neither.
+    successive days become successive years. A `strong` convention holds unless the dates are clearly against it.
     """
     first = _span(dates, "%y/%m/%d") if dates.str.contains(r"^\d\d/").all() else math.inf
     last = min(_span(dates, "%d/%m/%y"), _span(dates, "%m/%d/%y"))
@@ -32,7 +32,7 @@ def place_of_year(dates: pl.Series, usual: Place | None, strong: bool) -> Place 
         return "last" if math.isinf(first) else "first"
     # The likelihood of days that are spread evenly over their span.
     log_odds = (len(dates) - 1) * math.log(last / first if usual == "first" else first / last)
-    return usual if log_odds >= (0 if strong else math.log(_CLEAR_ODDS)) else None
+    return usual if log_odds >= (-1 if strong else 1) * math.log(_CLEAR_ODDS) else None
 
 
 def in_their_century(micros: np.ndarray, notes: list[str]) -> np.ndarray:
