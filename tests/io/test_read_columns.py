@@ -36,6 +36,7 @@ def table(header, row):
         ("", lambda i, t: f"99.{i + 1},{t}", 1, 1),
         ("# neuron trial stamp", lambda i, t: f"{i % 4} {i % 3} {t}", 4, 3),
         ("#neuron,stamp", lambda i, t: f"{i % 4},{t}", 4, 1),
+        ("time ET M Q MAG", lambda i, t: f"{t} eq l A 3.{i}", 1, 1),
         ("onset,user,x", lambda i, t: f"{t},{2_000_000_000 + i // 30},1", 1, 2),
         ("# my data", lambda i, t: f"{i % 4} {t}", 4, 1),
     ],

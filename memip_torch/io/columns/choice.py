@@ -101,7 +101,7 @@ def _guess(role: str, free: list[Column], notes: list[str]) -> list[str]:
     names = [column.name for column in found]
     if len(found) < 2:
         return names
-    if role == "type" and not any(column.sample.n_unique() > 1 or rules.is_known_name(column.name) for column in found):
+    if role == "type" and not any(column.varies or column.is_called(rules.ANY_LABEL) for column in found):
         return []
     if role == "type" and all(column.is_numeric and not column.table.named for column in found):
         notes.append(f"{listed(names)} could hold types, or ids or amounts. To use one, give type=.")

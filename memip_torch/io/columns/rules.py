@@ -22,7 +22,7 @@ _TYPE_WORD = r"(?!case )(.* )?(type|kind|category)( .*)?"
 _SOURCE = r"(spike )?(neuron|unit|cluster|cell|alarm|alert)( ?(id|index|number|code))?|spike clusters|(neuron|cluster)s"
 _CODE = r"(channel|electrode|sender)( id)?|(event|error) ?(id|code)"
 _SIZE = r"(.* )?(mag|magnitude|size|volume|amount|quantity|qty|amplitude)( .*)?"
-_ANY_LABEL = "|".join([_SEQUENCE, rf"({UNIT_OF_STUDY}) ?(id|name)?", _TYPE, _TYPE_HINT, _TYPE_WORD, _SOURCE, _CODE])
+ANY_LABEL = "|".join([_SEQUENCE, rf"({UNIT_OF_STUDY}) ?(id|name)?", _TYPE, _TYPE_HINT, _TYPE_WORD, _SOURCE, _CODE])
 # The parts of a time that only a name can tell apart.
 PART_NAMES = {
     "year": r"years?|yr|yy|yyyy|jahr",
@@ -64,7 +64,7 @@ def _named_time_or_dates(column: Column) -> bool:
 
 
 def _unix_times(column: Column) -> bool:
-    return column.has_unix_times and not column.is_called(f"{_ANY_LABEL}|{_SIZE}")
+    return column.has_unix_times and not column.is_called(f"{ANY_LABEL}|{_SIZE}")
 
 
 def is_year_of_a_date(column: Column) -> bool:
@@ -76,7 +76,7 @@ def is_year_of_a_date(column: Column) -> bool:
 def _bare_numbers(column: Column) -> bool:
     # In a wide table, a lone column of numbers is as likely a price as a time.
     narrow = column.table.frame.width - (column.table.origin is not None) <= 3
-    return narrow and column.is_timelike and not column.is_called(_ANY_LABEL)
+    return narrow and column.is_timelike and not column.is_called(ANY_LABEL)
 
 
 def _not_unique(column: Column) -> bool:
@@ -166,5 +166,5 @@ def is_time_name(name: str, wanted: Iterable[str] = ()) -> bool:
 
 def is_known_name(name: str) -> bool:
     """Whether any rule knows this name."""
-    known = "|".join([ANY_TIME, START, END, _ANY_LABEL, _SIZE, *PART_NAMES.values()])
+    known = "|".join([ANY_TIME, START, END, ANY_LABEL, _SIZE, *PART_NAMES.values()])
     return len(name) < 60 and re.fullmatch(known, words(name)) is not None
