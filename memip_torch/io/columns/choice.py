@@ -43,6 +43,8 @@ def choose_columns(table: Table, reading: Reading) -> Chosen:
     if table.origin is not None and table.origin.column not in used:
         _place_origin(table, table.origin, chosen, reading)
     free = [column for column in free if column.name not in chosen["type"]]
+    if not chosen["sequence"]:
+        time_parts.check_days_are_counted(time, table)
     if not chosen["sequence"] and not isinstance(reading.time, list):
         time_parts.check_not_restarting(time, free)
 
@@ -94,10 +96,12 @@ def _spelled(names: list[str]) -> str:
 
 def _guess(role: str, free: list[Column], notes: list[str]) -> list[str]:
     found = rules.candidates(role, free)
+    if role == "type" and len(found) > 1 and len(varying := [column for column in found if column.varies]) == 1:
+        found = varying
     names = [column.name for column in found]
     if len(found) < 2:
         return names
-    if role == "type" and not any(column.sample.n_unique() > 1 or rules.is_known_name(column.name) for column in found):
+    if role == "type" and not any(column.varies or column.is_called(rules.ANY_LABEL) for column in found):
         return []
     if role == "type" and all(column.is_numeric and not column.table.named for column in found):
         notes.append(f"{listed(names)} could hold types, or ids or amounts. To use one, give type=.")
