@@ -33,6 +33,6 @@ def test_a_shared_cycle_is_read_as_excitation_only_without_a_period():
 
 def test_the_same_holds_for_the_default_fit():
     events = simulate(Process(2, lambda target, source, lag: 0 * lag, rush_hours, support=1.0), end=24.0 * 30)
-    assert uncertainty(fit(events, progress=False)).significant.any()
-    result = fit(events, period=24, progress=False)
-    assert not uncertainty(result).significant.any()
+    assert uncertainty(fit(events, cycles=False, progress=False)).significant.any()
+    for settings in {}, {"period": 24}:
+        assert not uncertainty(fit(events, progress=False, **settings)).significant.any()

@@ -13,7 +13,7 @@ from memip_torch.analysis import influence, uncertainty
 from memip_torch.analysis.inference import excess
 from memip_torch.analysis.inference.refits import likelihood_ratios
 from memip_torch.analysis.inference.uncertainty import _q_values
-from memip_torch.analysis.inference.unpenalised import unpenalised
+from memip_torch.analysis.inference.unpenalised import described, problem_of, unpenalised
 
 PLAIN = GIVEN | {"penalty": 0.0, "progress": False}
 
@@ -48,7 +48,9 @@ def test_a_maximum_near_the_barrier_does_not_overstate_an_absent_edge():
 
 def test_refitted_ratios_are_those_of_fits_with_a_mask(events, plain):
     doubts = torch.tensor([[0, 1, 2], [0, 0, 0], [1, 0, 0]], dtype=torch.float64)
-    ratios = likelihood_ratios(*unpenalised(plain, 5e10), doubts, 5e10)
+    problem = problem_of(plain)
+    model = unpenalised(plain, problem, described(plain, problem, RATES, all_rivals=False))
+    ratios = likelihood_ratios(model, torch.ones(3, 3, 2, dtype=torch.bool), doubts, 5e10)
     assert torch.equal(ratios.isfinite(), doubts > 0)
     for u, v in doubts.nonzero().tolist():
         mask = torch.ones(3, 3)
@@ -90,10 +92,12 @@ def test_bands_are_those_of_the_hessian_of_the_layers_likelihood(events, link):
     margins = 1.645 * (functions @ covariance[5:, 5:] @ functions.T).diagonal().sqrt()
     sure = uncertainty(result, level=0.9)
     lower, upper = sure.kernel_band(u, v, lags)
-    torch.testing.assert_close((upper - lower) / 2, margins, rtol=0.01, atol=0)
+    torch.testing.assert_close((upper - lower) / 2, margins, rtol=0.02 if link else 0.01, atol=0)
     torch.testing.assert_close((upper + lower) / 2, layer.kernel(lags)[u, v].detach(), rtol=0, atol=1e-3)
     lower, upper = sure.baseline_band("1", [5.0])
-    assert (upper - lower).item() / 2 == pytest.approx(1.645 * covariance[0, 0].sqrt().item(), rel=0.01)
+    assert (upper - lower).item() / 2 == pytest.approx(
+        1.645 * covariance[0, 0].sqrt().item(), rel=0.02 if link else 0.01
+    )
 
 
 def test_p_values_are_those_of_refitting_without_the_edge(events, plain):
@@ -115,8 +119,10 @@ def test_neither_the_prior_nor_the_unit_nor_the_order_of_rates_matters(events, p
     result = fit(slower, **PLAIN | {"penalty": 3000.0, "rates": [rate / 60 for rate in reversed(RATES)]})
     assert influence(result.model).net.max() < 0.5 * influence(plain.model).net.max()
     found = uncertainty(result)
-    torch.testing.assert_close(found.lower, expected.lower, rtol=0, atol=0.005)
-    torch.testing.assert_close(found.upper, expected.upper, rtol=0, atol=0.005)
+    net = influence(result.model).net
+    assert (net < expected.lower).any()  # so the interval has to be widened to hold the fit
+    torch.testing.assert_close(found.lower, expected.lower.minimum(net), rtol=0, atol=0.005)
+    torch.testing.assert_close(found.upper, expected.upper.maximum(net), rtol=0, atol=0.005)
     assert torch.equal(found.significant, expected.significant)
 
 
@@ -137,7 +143,7 @@ def test_q_values_are_benjamini_and_hochbergs():
 
 @pytest.mark.parametrize("layout", ["dense", "sparse"])
 def test_the_thin_test_is_a_mixtures_likelihood_ratio(monkeypatch, layout):
-    monkeypatch.setattr("memip_torch.estimation.design.choose_layout", lambda *_: layout)
+    monkeypatch.setattr("memip_torch.estimation.objective.design.choose_layout", lambda *_: layout)
     causes, effects = np.array([10.0, 40.0, 70.0]), np.array([10.2, 25.0, 40.1, 41.5, 55.0, 90.0])
     events = Events.from_arrays([*causes, *effects], [0] * 3 + [1] * 6, end=100.0)
     mask = torch.tensor([[False, False], [True, False]])

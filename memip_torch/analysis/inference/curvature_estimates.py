@@ -1,22 +1,23 @@
-"""Estimates, covariances and edge tests from the likelihood alone, for the targets that have enough events.
-
-A fit's prior pulls every edge towards its mean, absent ones too. So Newton steps lead from the fit to the
-likelihood's own maximum, whose curvature gives the covariance.
-"""
+"""Estimates, covariances and edge tests from the curvature at the likelihood's maximum, given enough events."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from memip_torch.analysis.inference.bases import affordable
+from memip_torch.analysis.inference.maximum import maximum
 from memip_torch.analysis.inference.refits import likelihood_ratios
-from memip_torch.analysis.inference.unpenalised import affordable, feasible_near, mean_rates
-from memip_torch.estimation.objective.design import Design
-from memip_torch.estimation.objective.objective import Objective
-from memip_torch.model.batches import product
-from memip_torch.model.coordinates import Coordinates
+from memip_torch.analysis.inference.unpenalised import TILT, Unpenalised
+from memip_torch.estimation.objective.curvature import restricted
+from memip_torch.estimation.objective.integrals import ExactIntegral
+from memip_torch.estimation.objective.sampled import SampledIntegral, time_integral
+from memip_torch.model.features.drift import Drift
+from memip_torch.model.features.excitation import Excitation
+from memip_torch.model.links.clip import TiltedClip
 from memip_torch.optim.cholesky import factorize
 
 EVENTS_PER_PARAMETER = 15
@@ -27,184 +28,160 @@ TOO_LARGE = "the curvature is too large to invert (lower the order, keep fewer t
 NO_MAXIMUM = "without the prior the likelihood has no clear maximum"
 CLIPPED = 'the intensity is often clipped at zero, which biases the relaxed objective (fit with objective="exact")'
 
-_BATCH = 1 << 22  # numbers in the Hessians held at once
-_STEPS = 12
-_CLOSE, _CERTAIN = 0.5, 200.0  # a statistic is not checked by a refit if it is this close to Wald's, or this large
+_CLOSE = 0.5  # a statistic is not checked by a refit if it is this close to Wald's
+_CERTAIN = 200.0  # nor if it is this large
+_NOTABLE = 1.5  # nor if it can't exceed so many times its degrees of freedom
 # The curvature at a maximum overstates what is known, by about this many times the parameters per event. The figure is
 # from benchmarks/calibration.py.
 _SMALL_SAMPLE = 3.0
 # The integral of the negative part of z, per event, above which a relaxed fit is too far off to attach figures to.
 _MENDABLE_CLIPPING, _THIN_CLIPPING = 0.2, 0.02
+_HARMLESS_CLIPPING = 0.25  # events
 _EXACT_CURVES = 1e7  # events times types, up to which the exact objective takes seconds
-_CLIPPING_SAMPLE = 3e5  # (stretch, type) pairs
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """In the objective's coordinates."""
+    """In the model's coordinates. What was not estimated has no variance."""
 
     x: Tensor  # [d, P]
-    baselines: Tensor  # [d, F, F]: covariances
-    kernels: Tensor  # [d, source, K, K]
-    depths: Tensor  # [d, source]: how many of a kernel's coordinates were estimated
-    statistics: Tensor  # [d, source]: chi-squared, with `depths` degrees of freedom, if the edge is absent
-    corrections: Tensor  # [d, source]: how far the statistics are from Wald's
-    skews: Tensor  # [d, source]: the skewness of the estimate of the integral
+    others: Tensor  # [d, F, F]: the covariances of the coordinates that belong to no edge
+    edges: Tensor  # [d, m, W, W]: those of each edge
+    estimated: Tensor  # [d, m, W] bool
+    tested: Tensor  # [d, m, W] bool: the estimated coordinates that are no nuisance
+    statistics: Tensor  # [d, m]: chi-squared, with a degree of freedom for each tested coordinate, if those are zero
+    skews: Tensor  # [d, m]: the skewness of the estimate of the integral
+    slowest: Tensor  # [d]: the rate below which a kernel was a nuisance
     refused: dict[str, Tensor]  # for each reason, the targets that got no estimates, as [d] bool
 
+    @property
+    def p_values(self) -> Tensor:
+        degrees = self.tested.sum(-1).to(self.x.dtype)
+        return torch.special.gammaincc(degrees / 2, self.statistics / 2).where(degrees > 0, math.nan)
 
-def estimate(objective: Objective, x: Tensor, max_work: float) -> Estimates:
-    """From what `unpenalised` returns."""
-    design, coordinates = objective.design, objective.design.coordinates
-    types, size, order = coordinates.num_types, coordinates.baseline_size, coordinates.order
-    free = objective.free.clone()
-    baselines, edges = coordinates.split(free)
-    fitted, possible = edges[..., 0].clone(), affordable(len(design.events), types, coordinates.size, max_work)
+
+def estimate(model: Unpenalised, max_work: float, slowest: float = 0.0) -> Estimates:
+    """Rates below `slowest` are a nuisance in the tests, and so are those too slow to tell from a drift."""
+    model, refused = _estimable(model, max_work)
+    x, places, active = model.x, model.places, ~torch.stack(list(refused.values())).any(0)
+    if active.any():
+        model, reached = maximum(model, active)
+        refused[NO_MAXIMUM], active = active & ~reached, reached
+    estimated, blank = model.objective.free[:, places] & active[:, None, None], x.new_zeros(len(x), len(places))
+    if not active.any():
+        nothing = x.new_zeros(()).expand(*estimated.shape, places.shape[1]), estimated, estimated
+        return Estimates(x, x.new_zeros(len(x), 0, 0), *nothing, blank, blank, blank[:, 0], refused)
+
+    objective, x, free = model.objective, model.x, model.objective.free & active[:, None]
+    covariances, evaluation = torch.diag_embed(torch.ones_like(x)), objective(x, active)
+    covariances[active] = torch.cholesky_inverse(factorize(objective.hessian(x, active), (1e-12, 1e-9, 1e-6))[0])
+    covariances *= free[..., None] * free[:, None]
+    step = -(covariances @ evaluation.gradient.where(free, 0)[..., None])[..., 0]
+    shares = (1 - covariances.diagonal(dim1=1, dim2=2) / model.prior.variances).where(free, 0)
+    limits = _slowest_beside_drift(model, shares).clamp_min(slowest)
+    tested = estimated & (model.rates >= limits[:, None, None])
+
+    # The moves from x to the best point without each edge, and by a standard error of each integral.
+    columns, blocks = covariances[..., places], covariances[:, places[..., None], places[:, None]]
+    weights, areas = (x + step)[:, places] * tested, model.areas * estimated
+    pulls = torch.linalg.solve_ex(restricted(blocks.clone(), tested), weights)[0]
+    errors = torch.einsum("avk,avkl,avl->av", areas, blocks, areas).sqrt().clamp_min(1e-150)
+    removals = step[:, None] - torch.einsum("apvk,avk->avp", columns, pulls)
+    nudges = torch.einsum("apvk,avk->avp", columns, areas / errors[..., None])
+    wald = (pulls * weights).sum(-1)
+    corrections, skews = _third_order(model, active, torch.cat([step[:, None], removals, nudges], 1))
+
+    statistics, doubts, most = wald + corrections, corrections.abs(), wald + corrections
+    if isinstance(objective.integral, SampledIntegral):
+        # No ratio exceeds what is lost at some point without the edge, and a sampled integral makes that cheap to know.
+        losses = torch.stack([objective(x + move, active).value for move in removals.unbind(1)], 1)
+        most = (2 * (losses - evaluation.value[:, None])).nan_to_num(math.inf)
+        statistics = statistics.minimum(most)
+        doubts = (most - wald).abs().clamp_max(_CERTAIN) / statistics.clamp_min(1).sqrt()
+    borderline = (most > _NOTABLE * tested.sum(-1)) & (statistics < _CERTAIN) & tested.any(-1)
+    ratios = likelihood_ratios(model, tested, (doubts - _CLOSE).where(borderline, 0), max_work)
+    inflation = (1 + _SMALL_SAMPLE * shares.sum(1) / model.design.counts.clamp_min(1))[:, None, None]
+    statistics = torch.where(ratios.isnan(), statistics, ratios).clamp_min(0) / inflation[..., 0]
+    others = covariances[:, model.others[:, None], model.others] * inflation
+    return Estimates(
+        x + step, others, blocks * inflation[..., None], estimated, tested, statistics, skews, limits, refused
+    )
+
+
+def _estimable(model: Unpenalised, max_work: float) -> tuple[Unpenalised, dict[str, Tensor]]:
+    """The model with only those coordinates free that enough events bear on, and the targets that are refused."""
+    objective, design, x, places = model.objective, model.design, model.x.clone(), model.places
+    free, possible = objective.free.clone(), affordable(design.events, design.coordinates.size, max_work)
+    fitted = free[:, places[:, 0]]
     if possible:
-        edges &= _within_reach(design)
-    parameters = baselines.sum(1) + edges.sum(-1).maximum(fitted).sum(1)
+        free[:, places] &= _within_reach(model)
+    edges = free[:, places]
+    parameters = (free & (model.prior.groups[0] == 0))[:, model.others].sum(1) + edges.sum(-1).maximum(fitted).sum(1)
     few = design.counts < EVENTS_PER_PARAMETER * parameters.clamp_min(2)
     active, heavy = ~few & possible, torch.zeros_like(few)
-    if objective.kind == "relaxed":
+    # An edge that is too thin to estimate stays as it was fitted. One with enough events loses its unresolved part.
+    x[:, places] *= edges | ~edges.any(-1, keepdim=True)
+    if objective.is_relaxed and any((part < -1e-9).any() for part in design.coordinates.weights(model.x)):
         # The relaxed score is off by about the root of the clipped mass, in standard errors. The exact one is not.
-        clipped, cheap = _clipped_mass(design, x), len(design.events) * types <= _EXACT_CURVES
+        clipped = time_integral(design, model.x, lambda _, z: z.clamp_max_(0).neg_())
+        cheap = len(design.events) * len(x) <= _EXACT_CURVES and type(model.kernels.feature) is Excitation
         tolerated = _MENDABLE_CLIPPING * design.counts if cheap else 1.0
         heavy = clipped > torch.where(active, tolerated, _THIN_CLIPPING * design.counts)
         active = active & ~heavy
-        if cheap and (clipped[active] > 0.25).any():
-            objective = replace(objective, kind="exact")
+        if cheap and (clipped[active] > _HARMLESS_CLIPPING).any():
+            link = TiltedClip(objective.link.scale, objective.link.floor, TILT * design.mean_rates)
+            objective = replace(objective, integral=ExactIntegral(design, link))
     refused = {CLIPPED: heavy, FEW_EVENTS: few & ~heavy, TOO_LARGE: ~few & ~heavy & ~active}
-
-    # An edge that is too thin to estimate stays as it was fitted. One with enough events loses its unresolved part.
-    depths, x = edges.sum(-1) * active[:, None], x.clone()
-    coordinates.split(x)[1].mul_(edges | (depths == 0)[..., None])
-    kernels = x.new_zeros((types, types, order, order) if active.any() else 1).expand(types, types, order, order)
-    statistics, corrections, skews = x.new_zeros(3, types, types)
-    found = Estimates(x, x.new_zeros(types, size, size), kernels, depths, statistics, corrections, skews, refused)
-    refused[NO_MAXIMUM] = active.clone()
-    if active.any():
-        objective = replace(objective, free=free)
-        for targets in active.nonzero()[:, 0].split(max(_BATCH // coordinates.size**2, 1)):
-            _maximise(objective, torch.zeros_like(active).index_fill_(0, targets, True), found)
-        depths *= ~refused[NO_MAXIMUM][:, None]
-        borderline = (statistics > 1.5 * depths) & (statistics < _CERTAIN) & (depths > 0)
-        ratios = likelihood_ratios(objective, x, (corrections - _CLOSE) * borderline, max_work)
-        statistics.copy_(torch.where(ratios.isnan(), statistics, ratios).clamp_min(0) / _inflation(objective)[:, None])
-    return found
+    return Unpenalised(replace(objective, free=free), x), refused
 
 
-def kernel_areas(coordinates: Coordinates) -> Tensor:
-    """`[K]`: the integral of each of a kernel's coordinates."""
-    return (1 / coordinates.basis.rates) @ coordinates.to_kernel
-
-
-def _within_reach(design: Design) -> Tensor:
-    """`[d, source, K]` bool: whether enough events fall, or would by chance, under each exponential."""
-    coordinates, everyone = design.coordinates, list(range(design.coordinates.num_types))
+def _within_reach(model: Unpenalised) -> Tensor:
+    """`[d, m, W]` bool: whether enough events fall, or would by chance, under each coordinate's exponential."""
+    design, everyone = model.design, list(range(len(model.x)))
     seen = torch.zeros_like(design.exposure)
     for part in design.statistics():
         seen += part.apply_transposed(torch.ones_like(part.targets, dtype=seen.dtype), everyone)
-    by_chance = design.exposure * mean_rates(design)[:, None]
-    # Coordinate k is the first to hold the k-th of the exponentials that float64 resolves.
-    functions = coordinates.from_kernel[:, coordinates.to_kernel.any(1)]
-    counts = torch.maximum(*(coordinates.split(sums)[1] @ functions for sums in (seen, by_chance)))
-    return counts >= EVENTS_IN_REACH
+    by_chance, back = design.exposure * design.mean_rates[:, None], model.kernels.matrices(seen)[1]
+    counts = torch.maximum(*(design.coordinates.split(sums)[-1] @ back for sums in (seen, by_chance)))
+    return counts[..., torch.searchsorted(design.description.rates, model.rates)] >= EVENTS_IN_REACH
 
 
-def _clipped_mass(design: Design, x: Tensor) -> Tensor:
-    """`[d]`: the integral of the negative part of `z`, from a sample of the time."""
-    stride, factor = design.thinning(_CLIPPING_SAMPLE)
-    types = torch.arange(len(x), device=x.device)
+def _slowest_beside_drift(model: Unpenalised, shares: Tensor) -> Tensor:
+    """`[d]`: the slowest rate that can be told from each target's drift, from each coordinate's effective `shares`.
 
-    def of_chunk(timeline: Timeline) -> Tensor:
-        mass = torch.zeros_like(x[:, 0])
-        for block, coefficients in timeline.coefficients(*design.coordinates.weights(x)):
-            below = product(block.values, coefficients).clamp_max_(0)
-            mass -= block.live(product(block.weights[:, None], below)[:, 0], types).sum(0)
-        return mass
-
-    return factor * sum(design.over_timelines(of_chunk, True, stride), torch.zeros_like(x[:, 0]))
+    A drift of `k` parameters over a time `T` biases a kernel of rate `r` by about `k / sqrt(r T)` standard errors.
+    """
+    coordinates, parameters = model.design.coordinates, torch.zeros_like(shares[:, 0])
+    for feature, part in zip(coordinates.features, coordinates.split(shares), strict=True):
+        if isinstance(feature, Drift):
+            parameters += part.sum((1, 2))
+    return parameters.square() / model.design.durations.clamp_min(1e-300)
 
 
-def _maximise(objective: Objective, running: Tensor, found: Estimates) -> None:
-    """Step until the curvature no longer changes, which with many events is at once, and record each target then."""
-    design, x = objective.design, feasible_near(objective, found.x, running)
-    for _ in range(_STEPS):
-        current = objective(x, running)
-        running = running & current.value.isfinite()
-        if not running.any():
-            return
-        factors, failed = factorize(objective.hessian(x, running))
-        step = torch.zeros_like(x)
-        step[running] = -torch.cholesky_solve(current.gradient[running][..., None], factors)[..., 0]
-        decrement = -(step * current.gradient).sum(1)
-        settled = decrement[running] <= (1e-3 * design.counts[running]).clamp(0.2, 20)
-        if (done := settled & ~failed).any():
-            _record(objective, x, step, running.nonzero()[done, 0].tolist(), factors[done], found)
-        running = running.masked_scatter(running, ~settled & ~failed)
-        trying = running
-        for length in (0.4**k for k in range(10)):
-            if not trying.any():
-                break
-            moved = trying & (objective(x + length * step, trying).value <= current.value - 0.1 * length * decrement)
-            x, trying = torch.where(moved[:, None], x + length * step, x), trying & ~moved
-        running = running & ~trying
-        if not running.any():
-            return
+def _third_order(model: Unpenalised, active: Tensor, moves: Tensor) -> tuple[Tensor, Tensor]:
+    """`[d, m]` each: what turns Wald's statistics into likelihood ratios, and the skewness of the integrals.
 
-
-def _record(
-    objective: Objective, x: Tensor, step: Tensor, targets: list[int], factors: Tensor, found: Estimates
-) -> None:
-    """Fill in the `targets`, whose Hessians at `x` have the Cholesky `factors`, and whose maximum is at `x + step`."""
-    coordinates, free = objective.design.coordinates, objective.free[targets]
-    size, shape = coordinates.baseline_size, (coordinates.num_types, coordinates.order)
-    covariances, best = torch.cholesky_inverse(factors), (x + step)[targets]
-    columns = covariances[..., size:].unflatten(2, shape)  # [a, P, source, K]
-    blocks = columns[:, size:].unflatten(1, shape).diagonal(dim1=1, dim2=3).movedim(-1, 1)
-    (baselines, edges), kernels = coordinates.split(free), coordinates.split(best)[1]
-    areas = kernel_areas(coordinates) * edges
-    errors = torch.einsum("avk,avkl,avl->av", areas, blocks, areas).sqrt().clamp_min(1e-150)
-    pulls = torch.linalg.solve(blocks, kernels * edges)
-    # The moves from x to the maximum; to the best point without each edge; and by a standard error of each integral.
-    removals = step[targets][..., None] - torch.einsum("apvk,avk->apv", columns, pulls)
-    nudges = torch.einsum("apvk,avk->apv", columns, areas / errors[..., None])
-    moves, statistics = torch.cat([step[targets][..., None], removals, nudges], 2).mT, (pulls * kernels).sum(-1)
-    for part in objective.design.statistics():
-        slopes = _log_slopes(objective, part.apply(x, targets), part.targets)
-        for place, target in enumerate(targets):
-            changes = (moves[place] @ part.columns(target)).mul_(slopes[part.spans[target]])
-            found.skews[target] += changes[1 + shape[0] :].pow(3).sum(1)
-            corrections = _beyond_parabola(changes[: 1 + shape[0]])
-            statistics[place] += 2 * (corrections[0] - corrections[1:])
-    inflation = _inflation(objective)[targets, None]
-    covariances, blocks = covariances * inflation[..., None], blocks * inflation[..., None, None]
-    found.x[targets], found.statistics[targets] = best, statistics
-    found.corrections[targets] = (statistics - (pulls * kernels).sum(-1)).abs()
-    found.baselines[targets] = covariances[:, :size, :size] * baselines[..., None] * baselines[..., None, :]
-    found.kernels[targets] = blocks * edges[..., None] * edges[..., None, :]
-    found.refused[NO_MAXIMUM][targets] = False
-
-
-def _inflation(objective: Objective) -> Tensor:
-    """`[d]`: the factor on each target's variances."""
-    return 1 + _SMALL_SAMPLE * objective.free.sum(1) / objective.design.counts.clamp_min(1)
-
-
-def _log_slopes(objective: Objective, z: Tensor, targets: Tensor) -> Tensor:
-    """`[n]`: the root of minus the second derivative of the log intensity, which without a softplus is `1 / z`."""
-    if objective.kind != "softplus":
-        return 1 / z
-    level = objective.level[targets]
-    slopes = log_softplus_slope(z, level)
-    return (slopes * (slopes - (-z / level).sigmoid() / level)).clamp_min(0).sqrt()
+    The `moves`, `[d, 1 + 2 m, P]`, lead to the maximum, to the best point without each edge, and along each integral.
+    """
+    rows, link, targets = len(model.places), model.objective.link, active.nonzero()[:, 0].tolist()
+    corrections, skews = moves.new_zeros(2, len(moves), rows)
+    for part in model.design.statistics() if link.is_additive else ():
+        z = part.apply(model.x, targets)
+        # The root of minus the second derivative of the log intensity, which under the clip is 1 / z.
+        slopes = 1 / z if link.is_linear else model.objective.second_derivatives(z, part.targets).sqrt()
+        for target in targets:
+            changes = (moves[target] @ part.columns(target)).mul_(slopes[part.spans[target]])
+            skews[target] += changes[1 + rows :].pow(3).sum(1)
+            beyond = _beyond_parabola(changes[: 1 + rows])
+            corrections[target] += 2 * (beyond[0] - beyond[1:])
+    return corrections, skews
 
 
 def _beyond_parabola(changes: Tensor) -> Tensor:
     """`[m]`: the sums of `log(1 + q) - q + q^2 / 2` over the events' relative `changes` of intensity, `[m, n]`.
 
-    This turns Wald's statistic, which takes a chance lack of events for strong inhibition, into a likelihood ratio.
-    A fall is followed only to third order, so that it stays finite.
+    Wald's statistic lacks this, and so takes a chance lack of events for strong inhibition. A fall is followed only to
+    third order, so that it stays finite.
     """
     rises = changes.clamp_min(0)
     falls = changes.clamp_(-1, 0)

@@ -10,88 +10,87 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from memip_torch.analysis.inference.unpenalised import mean_rates
-from memip_torch.estimation.objective.objective import Objective
-from memip_torch.model.statistics.layouts import sources_per_event
-from memip_torch.model.links import Link
-from memip_torch.model.statistics.sparse import SparseStatistics
+from memip_torch.analysis.inference.unpenalised import Unpenalised
 from memip_torch.model.statistics.base import Statistics
+from memip_torch.model.statistics.layouts import sources_per_event
+from memip_torch.model.statistics.sparse import SparseStatistics
 
 _MOST_PAIRS = 3e7  # of an event and an earlier source
 _NEWTON_STEPS = 8
 _POOLED_TYPES = 6
+_EVEN_WEIGHT = 0.3  # of a shape that is spread evenly over the rates, beside 1 for the fit's mean shape
+_LOW_RATE = 0.1  # of the mean rate: the least that is left of an event's intensity without an edge
 
 
-def excess_statistics(objective: Objective, x: Tensor, wanted: Tensor) -> Tensor | None:
-    """`[d, source]`: twice the log-likelihood ratios of the `wanted` edges, given the fit `x`, `[d, P]`.
+def excess_p_values(model: Unpenalised, wanted: Tensor, slowest: float = 0.0) -> Tensor | None:
+    """`[d, m]`, right for the `wanted` edges; None if there are too many pairs of events to hold.
 
-    None if there are too many pairs of events to hold.
+    The exponentials with rates below `slowest` stay in the null. There has to be a quicker one.
     """
-    design, coordinates, types = objective.design, objective.design.coordinates, len(x)
-    per_event = wanted.sum(1).clamp_max(sources_per_event(design.events))
-    if design.counts @ per_event.double() > _MOST_PAIRS:
+    design, x, link, (types, rows) = model.design, model.x, model.objective.link, wanted.shape
+    if design.counts @ wanted.sum(1).clamp_max(sources_per_event(design.events)).double() > _MOST_PAIRS:
         return None
-    targets, kernels = wanted.any(1).nonzero()[:, 0], coordinates.split(x)[1]
-    shapes = _common_shapes(objective, x)
-    is_own = torch.eye(types, dtype=torch.long, device=x.device)
-    integrals, slopes = objective.integral.evaluate(x, targets)
-    without = (integrals[:, None] - (coordinates.split(slopes)[1] * kernels).sum(-1)).flatten()
-    exposures = torch.linalg.vecdot(coordinates.split(design.exposure)[1], shapes[is_own]).flatten()
-    low = 0.1 * mean_rates(design)
-    link = Link("softplus" if objective.kind == "softplus" else "relu", objective.level, torch.zeros_like(low))
+    targets, weights = wanted.any(1).nonzero()[:, 0], x[:, model.places] * (model.rates >= slowest)
+    is_own = (model.sources == torch.arange(types, device=x.device)[:, None]).long()
+    shapes = _common_shapes(model, is_own, slowest)
+    integrals, slopes = model.objective.integral.evaluate(x, targets)
+    without = (integrals[:, None] - (slopes[:, model.places] * weights).sum(-1)).flatten()
+    exposures = torch.linalg.vecdot(design.exposure[:, model.places], shapes[is_own]).flatten()
 
     found = []
     for part in design.statistics():
         z = part.apply(x, targets.tolist())
-        edges, events, values = _pairs(part, wanted)
-        z, target = z[events], edges // types
-        effects = torch.linalg.vecdot(values, kernels.flatten(0, 1)[edges])
-        fitted, null = link[target](z), link[target](z - effects)
-        if objective.kind == "softplus":
+        edges, events, values = _pairs(part, model.places, wanted)
+        z, target = z[events], edges // rows
+        effects, own_link = torch.linalg.vecdot(values, weights.flatten(0, 1)[edges]), link[target]
+        fitted, null = own_link(z), own_link(z - effects)
+        if not link.is_linear:
             # What the link's bend adds to the integral without the edge, with the events as a sample of the time.
-            bends = null - fitted + effects * (z / link.scale[target]).sigmoid()
+            bends = null - fitted + effects * own_link.slope(z)
             without.index_add_(0, edges, (bends / fitted).nan_to_num(0.0).clamp(0, 1))
         # The other edges were fitted beside this one, and may leave nothing without it. A refit would not.
-        null = null.maximum(fitted.minimum(low[target]))
+        null = null.maximum(fitted.minimum(_LOW_RATE * design.mean_rates[target]))
         found.append((edges, (values @ shapes.T).gather(1, is_own.view(-1, 1)[edges])[:, 0] / null))
     if not found:
-        return torch.zeros_like(kernels[..., 0])
+        return torch.ones_like(weights[..., 0])
     edges, ratios = (torch.cat(column) for column in zip(*found, strict=True))
-    ratios = (ratios * (without.clamp_min(0) / exposures).where(exposures > 0, 0)[edges]).clamp_(0, 1e100)
-    return _likelihood_ratios(edges, ratios, design.counts.repeat_interleave(types)).view(types, types)
+    ratios = (ratios * (without.clamp_min(0) / exposures).where(exposures > 0, 0)[edges]).nan_to_num(0).clamp_(0, 1e100)
+    statistics = _likelihood_ratios(edges, ratios, design.counts.repeat_interleave(rows))
+    return (statistics.view(types, rows) / 2).sqrt().erfc()
 
 
-def _common_shapes(objective: Objective, x: Tensor) -> Tensor:
-    """`[2, K]`: kernels of positive weights, to test edges between types and from a type to itself.
+def _common_shapes(model: Unpenalised, is_own: Tensor, slowest: float) -> Tensor:
+    """`[2, W]`: kernels of positive weights, to test edges between types and from a type to itself.
 
     They lean to the fit's mean shapes if there are too many types for a single edge to sway those.
     """
     from scipy.optimize import nnls
 
-    coordinates = objective.design.coordinates
-    functions = coordinates.from_kernel * coordinates.basis.rates  # each exponential, with integral 1
-    weights = functions.new_full((2, functions.shape[1]), 0.3 / functions.shape[1])
+    x, design, rates = model.x, model.design, model.design.description.rates
+    functions = (model.kernels.matrices(x)[1] * rates)[:, rates >= slowest]  # each exponential, with integral 1
+    weights = functions.new_full((2, functions.shape[1]), _EVEN_WEIGHT / functions.shape[1])
     if len(x) >= _POOLED_TYPES:
-        effects = coordinates.split(x)[1] * objective.design.counts[:, None]
-        own = effects.diagonal().sum(-1)
-        for row, total in zip(weights, (effects.sum((0, 1)) - own, own), strict=True):
+        effects = design.coordinates.split(x)[-1] * design.counts[model.sources, None]
+        for kind, row in enumerate(weights):
+            total = effects[is_own == kind].sum(0)
             pooled = x.new_tensor(nnls(functions.cpu().numpy(), total.cpu().numpy(), maxiter=1000)[0])
             row += pooled / pooled.sum().clamp_min(1e-300)
-    return weights @ functions.T
+    return torch.nn.functional.pad(weights @ functions.T, (0, len(model.rates) - len(functions)))
 
 
-def _pairs(part: Statistics, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The `m` pairs of an event and a source on `wanted` edges: their edges, events and `[m, K]` statistics."""
+def _pairs(part: Statistics, places: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The `n` pairs of an event and a source on `wanted` edges: their edges, events and `[n, W]` statistics."""
     if isinstance(part, SparseStatistics):
         kept = wanted.flatten()[part.edges].nonzero()[:, 0]
         return part.edges[kept], part.events[kept], part.values[kept]
     edges, events, values = [], [], []
     for target in wanted.any(1).nonzero()[:, 0].tolist():
-        statistics = part.coordinates.split(part.columns(target).T)[1]
-        event, source = ((statistics[..., 0] > 0) & wanted[target]).nonzero().unbind(1)
-        edges.append(target * len(wanted) + source)
+        rows = wanted[target].nonzero()[:, 0]
+        statistics = part.columns(target)[places[rows]].permute(2, 0, 1)
+        event, row = (statistics[..., 0] > 0).nonzero().unbind(1)
+        edges.append(target * len(places) + rows[row])
         events.append(event + part.spans[target].start)
-        values.append(statistics[event, source])
+        values.append(statistics[event, row])
     return torch.cat(edges), torch.cat(events), torch.cat(values)
 
 

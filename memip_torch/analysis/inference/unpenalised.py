@@ -1,94 +1,185 @@
-"""A fit's likelihood without its prior, on which intervals and tests rest."""
+"""The model on which intervals and tests rest: a fit's likelihood, with no prior on its kernels.
+
+A fit's prior shrinks absent edges to nothing and real ones towards it, so its own curvature would be sure of both.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from memip_torch.estimation.candidate import Candidate
 from memip_torch.estimation.objective.design import Design, Protocols
 from memip_torch.estimation.objective.objective import Objective
-from memip_torch.estimation.priors.gaussian import ridge
+from memip_torch.estimation.priors.relevance import Relevance
+from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.result import FitResult
-from memip_torch.estimation.scales import MEMORIES_PER_TYPE
-from memip_torch.events import Events
-from memip_torch.model.coordinates import Coordinates
+from memip_torch.estimation.selection.evidence import first_prior
+from memip_torch.estimation.selection.wide import rival_features
+from memip_torch.estimation.starts import carried_over, poisson_start
+from memip_torch.model.coordinates import Frame
+from memip_torch.model.description import Description
+from memip_torch.model.features.base import Feature
+from memip_torch.model.features.baseline import Baseline
+from memip_torch.model.features.covariates import Covariates
+from memip_torch.model.features.cycle import Cycle
+from memip_torch.model.features.excitation import Excitation
+from memip_torch.model.features.marks import Marks
+from memip_torch.model.links.clip import TiltedClip
 from memip_torch.model.memory import free_memory
 
-_WIDENED_ORDER = 4  # beyond it a basis bends enough at short lags as it is
-_WIDENING = 2.0
-_LARGEST_SIZE = 2000  # coordinates of one target
 _MEMORY = 2e9  # bytes of statistics that are kept; the rest is streamed
-_TILT = 1e-3  # of the clip, as a share of the mean rate
+TILT = 1e-3  # of the clip, as a share of the mean rate
+# A very wide Gaussian stays on every weight, for what the events rule out altogether: there the likelihood has no
+# maximum. This is its spread, in what would double the intensity.
+_WIDE = 10.0
+_REVIVAL = 0.01  # of its first variance: the least that a nuisance starts with, so that the data can bring it back
 
 
-def unpenalised(result: FitResult, max_work: float) -> tuple[Objective, Tensor]:
-    """The objective, with rising rates, and the fitted model's point in it, `[d, P]`.
+@dataclass(frozen=True, eq=False)
+class Unpenalised:
+    """Each target has `m` edges, one for each row of its kernels, and an edge has `W` coordinates.
 
-    Rates that the fit chose are uncertain too, and a low order leaves out what validation could not prove. So such a
-    basis gets a slower exponential, and a small one a faster too, at weight zero, if `max_work` allows.
+    The first `K` of them are the kernel's, from slow to quick. Any others are the weights of its marks.
     """
-    model, events = result.model, result.events
-    basis, link, baselines, kernels = model._parts()
-    baselines, kernels = baselines.detach().T, kernels.detach().permute(2, 0, 1)
-    # A layer pads its functions with zero weights, and masked edges are zero too.
-    in_baseline, in_kernel = baselines.any(0), kernels.any(0).any(0)
-    in_baseline[basis.baseline_rates.argmin()], in_baseline[model.order :] = True, True
-    in_kernel[max(result.chosen["order"], 1) :] = False  # any exponential that closes the kernels on a coarse clock
-    in_kernel[0] |= ~in_kernel.any()
-    rates, order = basis.rates.detach()[in_kernel].sort()
-    baselines, kernels = baselines[:, in_baseline], kernels[..., in_kernel][..., order]
-    searched = len({tuple(trial.settings["rates"]) for trial in result.trials} - {()}) > 1
-    size = baselines.shape[1] + model.num_types * (len(rates) + 2)
-    if searched and affordable(len(events), model.num_types, size, max_work):
-        slower, faster = int(not is_too_slow(rates[0] / _WIDENING, events)), int(len(rates) <= _WIDENED_ORDER)
-        rates = torch.cat([rates[:slower] / _WIDENING, rates, rates[-1:][:faster] * _WIDENING])
-        kernels = torch.nn.functional.pad(kernels, (slower, faster))
 
-    basis = replace(basis, rates=rates, baseline_rates=basis.baseline_rates[in_baseline[: model.order]])
-    horizon = float((events.end - (events.start if model.origin is None else model.origin)).max())
-    coordinates = Coordinates.of(basis, model.num_types, horizon)
-    protocols = Protocols(skip_first=result.skip_first, repeats=model.repeats, tick=result.chosen.get("tick"))
-    design = Design(events, coordinates, protocols, min(free_memory(events.device) / 4, _MEMORY))
-    free = (design.counts > 0)[:, None].repeat(1, coordinates.size)
-    coordinates.split(free)[1].logical_and_(kernels.any(-1, keepdim=True))
-    soft, mean = model.link == "softplus", mean_rates(design)
+    objective: Objective  # its prior is a `Relevance`, in which only the nuisance features have groups
+    x: Tensor  # [d, P]: the fit
 
-    # A very wide ridge stays, for what the events rule out altogether: there the likelihood has no maximum.
-    wide = ridge(coordinates, mean, 1.0, events.num_sequences, 1.0)
-    levels = replace(wide.baselines, precision=0.1 / mean)
-    own = replace(wide.own, precision=torch.full_like(mean, 0.1))
-    cross = replace(wide.cross, precision=0.1 * (mean / mean[:, None]).clamp_max(1).sqrt().fill_diagonal_(0))
-    kind, level = ("softplus", link.scale) if soft else (result.chosen["objective"], _TILT * mean)
-    if result.chosen["prior"] == "gamma":
-        kind = "relaxed"  # with positive weights the two are the same
-    objective = Objective(design, kind, level, replace(wide, baselines=levels, own=own, cross=cross), free)
-    return objective, coordinates.point(baselines, kernels)
+    @property
+    def design(self) -> Design:
+        return self.objective.design
 
+    @property
+    def prior(self) -> Relevance:
+        assert isinstance(self.objective.prior, Relevance)
+        return self.objective.prior
 
-def feasible_near(objective: Objective, x: Tensor, targets: Tensor) -> Tensor:
-    """A copy of `x`, in which the `targets`, `[d]` bool, have moved towards a Poisson process as far as they must."""
-    coordinates, x, poisson = objective.design.coordinates, x.clone(), torch.zeros_like(x)
-    constant = coordinates.from_baseline[:, coordinates.basis.baseline_rates.argmin()]
-    coordinates.split(poisson)[0].copy_(mean_rates(objective.design)[:, None] * constant)
-    for share in 0.1, 0.5, 1:
-        if not (outside := targets & ~objective.is_feasible(x, targets)).any():
-            break
-        x[outside] = x.lerp(poisson, share)[outside]
-    return x
+    @property
+    def kernels(self) -> Frame:
+        return self.design.coordinates.frames[-1]
 
+    @cached_property
+    def places(self) -> Tensor:
+        """`[m, W]`: where each edge's coordinates are among the `P`."""
+        coordinates = self.design.coordinates
+        parts = coordinates.split(torch.arange(coordinates.size, device=self.x.device))
+        return torch.cat([x for f, x in zip(coordinates.features, parts, strict=True) if f.is_influence][::-1], 1)
 
-def affordable(events: int, types: int, size: int, max_work: float) -> bool:
-    """Whether the Hessians of `size` coordinates for each target can be summed and inverted."""
-    return size <= _LARGEST_SIZE and (events + types * size) * size**2 <= max_work
+    @cached_property
+    def others(self) -> Tensor:
+        """`[F]`: the places of all the other coordinates."""
+        return torch.ones_like(self.x[0]).index_fill_(0, self.places.flatten(), 0).nonzero()[:, 0]
 
+    @cached_property
+    def rates(self) -> Tensor:
+        """`[W]`: the quickest exponential in each coordinate. Those that float64 can't resolve have none."""
+        description = self.design.description
+        own = description.rates[self.kernels.matrices(self.x)[0].any(1)]
+        return own if (marks := description.find(Marks)) is None else torch.cat([own, marks.rates])
 
-def is_too_slow(rate: Tensor, events: Events) -> bool:
-    """Whether sums with this decay are little more than trends, which correlate by chance as random walks do."""
-    return bool(rate * (events.end - events.start).sum() < MEMORIES_PER_TYPE * events.num_types)
+    @cached_property
+    def areas(self) -> Tensor:
+        """`[W]`: what each coordinate adds to the kernel's integral. Marks add nothing on average."""
+        own = (1 / self.design.description.rates) @ self.kernels.matrices(self.x)[0]
+        return torch.nn.functional.pad(own, (0, len(self.rates) - len(own)))
+
+    @cached_property
+    def sources(self) -> Tensor:
+        """`[d, m]`."""
+        sources = self.kernels.feature.sources(self.x)
+        assert sources is not None
+        return sources.expand(len(self.x), -1)
+
+    def by_source(self, values: Tensor, blank: float) -> Tensor:
+        """`[d, source]` from `[d, m]`, with `blank` for the edges that screening left out."""
+        return values.new_full((len(values), len(values)), blank).scatter_(1, self.sources, values)
+
+    def changed(self, **changes: object) -> Unpenalised:
+        """With these fields of the objective replaced."""
+        return replace(self, objective=replace(self.objective, **changes))  # type: ignore[arg-type]
 
 
-def mean_rates(design: Design) -> Tensor:
-    """`[d]`: events per unit of time in which the type could occur."""
-    return design.counts.clamp_min(0.5) / design.durations.maximum(1e-6 * design.durations.max())
+def problem_of(result: FitResult) -> Problem:
+    events, settings = result.events, result._settings
+    layout = settings.layout if events.marks is None else "dense"
+    protocols = Protocols(result.skip_first, layout, tick=result.chosen.get("tick"))
+    budget = settings.memory_budget or min(free_memory(events.device) / 4, _MEMORY)
+    return Problem(events, None, events, settings, protocols, budget, result._solution.candidate.description.recording)
+
+
+def described(result: FitResult, problem: Problem, rates: Sequence[float], all_rivals: bool) -> Description:
+    """The fit's description with kernels at these rising `rates`.
+
+    With `all_rivals` it has those too that the fit weighed and dropped. Evidence that falls short of proving a drift
+    does not rule one out, and kernels without a prior would take it for influence.
+    """
+    candidate, listed = result._solution.candidate, problem.tensor(rates)
+    description, baseline = candidate.description, candidate.description.baseline
+    if candidate.depth is not None and problem.settings.baseline_rates is None:
+        baseline = replace(baseline, rates=baseline.rates[: max(candidate.depth, 1)])
+    features: list[Feature] = [baseline, *(f for f in description.features[1:] if not f.is_influence)]
+    if all_rivals and result._solution.learning is not None:
+        names = {feature.name for feature in features}
+        features += [f for f in rival_features(problem, description.rhythm) if f.name not in names]
+    if (marks := description.find(Marks)) is not None:
+        features.append(marks.with_rates(listed))
+    kernels = description.find(Excitation)
+    features.append(Excitation(listed, problem.train.num_types) if kernels is None else replace(kernels, rates=listed))
+    link = replace(description.link, floor=0 * description.link.floor) if candidate.relaxed else description.link
+    return replace(description, features=tuple(features), link=link)
+
+
+def unpenalised(result: FitResult, problem: Problem, description: Description) -> Unpenalised:
+    """The likelihood under the `description`, and the point in it that is nearest to the fit."""
+    solution, link = result._solution, description.link
+    fitted, learning = solution.candidate, solution.learning
+    is_own_link = type(link) is type(fitted.description.link)
+    # With the positive weights of a Gamma prior, the relaxed integral is the exact one.
+    relaxed = link.is_linear and (fitted.relaxed or fitted.pooling is not None)
+    sampled = not link.is_linear and (learning is not None or fitted.sampled or not is_own_link)
+    candidate = Candidate(description, relaxed=relaxed, sampled=sampled)
+    design, old = problem.design(candidate), problem.coordinates(fitted)
+    x = poisson_start(design, link)
+    if is_own_link:
+        x = carried_over(solution.x, old, design.coordinates, problem.horizon)
+    integral = problem.integral(candidate, design, learning.centred if learning and is_own_link else None)
+    if isinstance(integral.link, TiltedClip):
+        integral = replace(integral, link=replace(integral.link, tilt=TILT * design.mean_rates))
+
+    prior, free = _wide_prior(problem, candidate), problem.free(candidate)
+    if isinstance(fitted.prior, Relevance) and is_own_link:
+        learned = dict(zip(old.features, old.split(fitted.prior.variances), strict=True))
+        for feature, part in zip(description.features, design.coordinates.split(prior.variances), strict=True):
+            if _is_nuisance(feature):
+                part.copy_((_REVIVAL * part).maximum(learned.get(feature, 0 * part)))
+    return Unpenalised(Objective(integral, prior, free), x)
+
+
+def _is_nuisance(feature: Feature) -> bool:
+    """Whether it has many weights that no one asks about, which keep a prior."""
+    return not (feature.is_influence or isinstance(feature, Baseline | Cycle | Covariates))
+
+
+def _wide_prior(problem: Problem, candidate: Candidate) -> Relevance:
+    design, prior = problem.design(candidate), first_prior(problem, candidate)
+    coordinates, rates, link = design.coordinates, design.mean_rates, candidate.description.link
+    changes = link.unit(rates)[:, None, None]
+    parts = coordinates.features, coordinates.split(prior.variances), coordinates.split(prior.groups)
+    for feature, variances, groups in zip(*parts, strict=True):
+        if _is_nuisance(feature):
+            continue
+        groups.zero_()
+        spreads = _WIDE * changes
+        if feature.is_influence:  # a kernel's coordinates are about its integral, which is large from a rare source
+            rarity = (rates[:, None] / rates[feature.sources(rates)]).clamp_min(1).sqrt()
+            spreads = spreads * (rarity / rates[:, None])[..., None]
+            spreads = spreads * feature.rates if isinstance(feature, Marks) else spreads
+        elif isinstance(feature, Baseline) and not link.is_additive:  # a log rate has no natural zero
+            spreads = _WIDE**2 * spreads
+        variances.copy_(spreads.square().expand_as(variances))
+    return prior

@@ -24,6 +24,7 @@ from memip_torch.model.features.profile import Profile, Rhythm
 _MOST_KNOTS, _EVENTS_PER_KNOT = 32, 25  # of a drift; the events are those of an average type
 _KNOT_SAMPLE = 20_000
 _FEW_TYPES = 30  # up to which a sequence's level is kept for each type
+_EVENTS_PER_LEVEL = 40  # for each pair of types: with fewer, a level for each type can't be told from an edge
 _LAG_RATES, _SUM_RATES = 3, 3  # of the interactions
 
 
@@ -82,7 +83,8 @@ def level(problem: Problem, rhythm: Rhythm | None = None) -> Level:
     rates = problem.mean_rates
     quickest = min(float(1 / rates.sum()), problem.horizon)
     slowest = max(min(float(4 / rates.median()), 4 * problem.horizon), 4 * quickest)
-    return Level(rates, problem.tensor(geometric(quickest, slowest, 3)), rhythm, len(rates) > _FEW_TYPES)
+    pooled = len(rates) > _FEW_TYPES or problem.size < _EVENTS_PER_LEVEL * len(rates) ** 2
+    return Level(rates, problem.tensor(geometric(quickest, slowest, 3)), rhythm, pooled)
 
 
 def optional_features(problem: Problem, description: Description) -> list[str]:

@@ -1,0 +1,118 @@
+"""Intervals on integrals and on covariates' effects, and bands on curves, from the estimates' covariances."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from memip_torch.analysis.inference.curvature_estimates import Estimates
+from memip_torch.analysis.inference.unpenalised import Unpenalised
+from memip_torch.model.basis import decayed
+from memip_torch.model.coordinates import Coordinates
+from memip_torch.model.features.covariates import Covariates
+from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.history.table import StateTable
+from memip_torch.model.inputs import time_grid
+
+_MOST_SKEW = 0.5  # of an interval's half-width: the furthest that it is shifted
+_RESOLVED = 2.0  # e-folds of an exponential that was not estimated, after which it no longer matters
+
+
+@dataclass(frozen=True, eq=False)
+class CovariateEffects:
+    """`[target, covariate]`: what a unit more of a covariate adds to `z` once any delay has passed."""
+
+    names: list[str]
+    effect: Tensor  # as fitted
+    lower: Tensor
+    upper: Tensor
+    p_values: Tensor  # against "no effect"
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """All that bands need, without the statistics of the events."""
+
+    coordinates: Coordinates  # as the events see them
+    sources: Tensor  # [d, m]
+    rates: Tensor  # [W]: see `Unpenalised`
+    found: Estimates
+    level: float
+    tick: float
+
+    def kernel(self, target: int, source: int, t: Any) -> tuple[Tensor, Tensor]:
+        frame, found, rows = self.coordinates.frames[-1], self.found, (self.sources[target] == source).nonzero()
+        order = frame.shape[1]
+        if not len(rows) or not (depth := int(found.estimated[target, (row := int(rows[0])), :order].sum())):
+            return no_band(t)
+        lags, rates = time_grid(t, found.x), frame.feature.exponents()
+        assert rates is not None
+        functions = decayed(rates, lags.clamp_min(0)[:, None]) @ frame.matrices(lags)[0] * (lags >= 0)[:, None]
+        weights = self.coordinates.split(found.x)[-1][target, row]
+        lower, upper = self._bounds(functions, weights, found.edges[target, row, :order, :order])
+        resolved = lags >= max(self.tick, _RESOLVED / float(self.rates[depth]) if depth < order else 0)
+        resolved = (resolved | (lags < 0)).cpu()
+        return lower.where(resolved, math.nan), upper.where(resolved, math.nan)
+
+    def baseline(self, target: int, t: Any) -> tuple[Tensor, Tensor]:
+        if not (covariance := self.found.others[target]).any():
+            return no_band(t)
+        times, coordinates = time_grid(t, covariance), self.coordinates
+        begin = times.new_full((1,), getattr(coordinates.features[0], "origin", None) or 0.0)
+        none = torch.zeros_like(times, dtype=torch.long)
+        moments = Stretches(StateTable.empty((), coordinates.num_types, begin), none, none, begin + times, 0 * times)
+        # The baseline is linear in the coordinates, so its values at their unit vectors are its functions.
+        units = torch.eye(len(covariance), coordinates.size, dtype=times.dtype, device=times.device)
+        pairs = zip(coordinates.features, coordinates.weights(units), strict=True)
+        parts = [feature.background(moments, weights) for feature, weights in pairs]
+        functions = torch.stack([part for part in parts if part is not None]).sum(0)
+        return self._bounds(functions, self.found.x[target, : len(covariance)], covariance)
+
+    def _bounds(self, functions: Tensor, weights: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """`[n]` each, for `n` linear `functions`, `[n, K]`, of `weights`, `[K]`, with this `covariance`."""
+        variances = torch.linalg.vecdot(functions @ covariance, functions)
+        centres, margins = functions @ weights, _quantile(self.level) * variances.clamp_min(0).sqrt()
+        return (centres - margins).cpu(), (centres + margins).cpu()
+
+
+def no_band(t: Any) -> tuple[Tensor, Tensor]:
+    times = time_grid(t, torch.zeros(0, dtype=torch.float64, device="cpu"))
+    return torch.full_like(times, math.nan), torch.full_like(times, math.nan)
+
+
+def integral_bounds(model: Unpenalised, found: Estimates, level: float, fitted: Tensor) -> tuple[Tensor, Tensor]:
+    """`[d, source]` each, widened where they must be to hold the `fitted` integrals.
+
+    Like a count, an integral is less certain on one side: the interval follows the likelihood ratio in that.
+    """
+    quantile, estimated = _quantile(level), found.estimated.any(-1)
+    errors = (found.edges @ model.areas @ model.areas).clamp_min(0).sqrt() if estimated.any() else found.skews
+    margins = (quantile * errors).where(estimated, math.nan)
+    centres = found.x[:, model.places] @ model.areas
+    centres = centres + margins * (found.skews * quantile / 3).clamp(-_MOST_SKEW, _MOST_SKEW)
+    lower, upper = (model.by_source(bound, math.nan) for bound in (centres - margins, centres + margins))
+    return lower.minimum(fitted).cpu(), upper.maximum(fitted).cpu()
+
+
+def covariate_effects(model: Unpenalised, found: Estimates, level: float) -> CovariateEffects | None:
+    coordinates = model.design.coordinates
+    if (feature := model.design.description.find(Covariates)) is None:
+        return None
+    variances = torch.zeros_like(found.x)
+    variances[:, : found.others.shape[1]] = found.others.diagonal(dim1=1, dim2=2)
+    fitted, centres, errors = (
+        coordinates.split(values)[coordinates.features.index(feature)][..., 0] / feature.spreads
+        for values in (model.x, found.x, variances.sqrt().where(variances > 0, math.nan))
+    )
+    margins, p_values = _quantile(level) * errors, (centres.abs() / errors / math.sqrt(2)).erfc()
+    lower, upper = (centres - margins).minimum(fitted), (centres + margins).maximum(fitted)
+    return CovariateEffects(list(feature.names), fitted.cpu(), lower.cpu(), upper.cpu(), p_values.cpu())
+
+
+def _quantile(level: float) -> float:
+    return NormalDist().inv_cdf((1 + level) / 2)
