@@ -54,15 +54,15 @@ def print_row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def timed(run: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
+def timed(run: Callable[[], T], repeats: int = 1, clock: Callable[[], float] = time.perf_counter) -> tuple[float, T]:
     """The least seconds that `run` took, and what it returned that time."""
     results = []
     for _ in range(repeats):
-        began = time.perf_counter()
+        began = clock()
         value = run()
         if torch.cuda.is_initialized():
             torch.cuda.synchronize()
-        results.append((time.perf_counter() - began, value))
+        results.append((clock() - began, value))
     return min(results, key=lambda result: result[0])
 
 

@@ -1,21 +1,26 @@
 """Time fits with known rates against tick and intensify, on the same events and cores, in one run.
 
-    python benchmarks/peers.py [--events 1000000] [--device cpu] [--repeats 3]
+    python benchmarks/peers.py [--events 1000000 100000 10000] [--rounds 5] [--slow] [--device cpu]
 
-Each time runs from NumPy arrays in the library's own format to the fitted parameters, and is the best of `--repeats`
-after a warm-up on a few events. Every library gets as many threads as torch has, where it can use them. Every fit is
-turned into a layer and scored by the same exact log-likelihood on the training events.
+Each time runs from NumPy arrays in the library's own format to the fitted parameters. After a warm-up the contestants
+take turns, so that a busy moment of the machine hits all alike: a ratio is of times in the same round. `--slow` adds
+tick's likelihood, which takes minutes. Every library gets as many threads as torch has, where it can use them. Every
+fit is turned into a layer and scored by the same exact log-likelihood on the training events.
 
 All fit constant baselines, but the peers keep each weight non-negative. Signed weights can score higher for that alone.
 """
 
 from __future__ import annotations
 
-import importlib.util
 import math
-from collections.abc import Callable
+import multiprocessing
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
+from itertools import product
 
 import numpy as np
 import torch
@@ -51,12 +56,6 @@ class Data:
 
 def ours(data: Data, device: str) -> HawkesExpBasis:
     return fit(data.events().to(device), rates=data.rates, baseline_rates=[0.0], **UNPENALISED).model
-
-
-def papers_estimator(drawn: Events, device: str) -> HawkesExpBasis:
-    """With varying baselines, which no peer has. They need many sequences: on one, the likelihood is unbounded."""
-    events = Events.from_arrays(drawn.times.numpy(), drawn.types.numpy(), drawn.sequences.numpy(), end=drawn.end)
-    return fit(events.to(device), order=5, alpha=1.0, **UNPENALISED).model
 
 
 def tick_likelihood(data: Data, enough: float = -math.inf, losses: list[float] | None = None) -> HawkesExpBasis:
@@ -101,55 +100,66 @@ def intensify_likelihood(data: Data) -> HawkesExpBasis:
     return data.layer(np.concatenate([process.mu, [kernel.alpha for row in process.kernel_matrix for kernel in row]]))
 
 
-def measure(run: Callable[[Data], HawkesExpBasis], data: Data, repeats: int) -> tuple[float, float]:
-    """The seconds of a fit, and the log-likelihood that it reached."""
-    run(Data.of(5000, len(data.rates)))
-    seconds, layer = timed(partial(run, data), repeats)
-    return seconds, log_likelihood(layer, data.events())
-
-
 @torch.no_grad()
 def log_likelihood(layer: HawkesExpBasis, events: Events) -> float:
-    return float(layer.log_likelihood(events, tolerance=1e-9))
+    return float(layer.log_likelihood(events))
+
+
+def contestants(data: Data, device: str, slow: bool) -> dict[str, Callable[[Data], HawkesExpBasis]]:
+    found = {"memip-torch": partial(ours, device=device)}
+    if len(data.rates) == 1:
+        return found | ({"intensify, decay given": intensify_likelihood} if find_spec("intensify") else {})
+    if find_spec("tick") and slow:
+        # An untimed run finds tick's optimum, so that the timed ones stop as early as anyone could know to.
+        losses: list[float] = []
+        tick_likelihood(data, losses=losses)
+        found["tick's likelihood, to 1 nat from its optimum"] = partial(tick_likelihood, enough=min(losses) + 1)
+    return found | ({"tick's least squares": tick_least_squares} if find_spec("tick") else {})
+
+
+def race(
+    data: Data, fits: dict[str, Callable[[Data], HawkesExpBasis]], rounds: int, clock: Callable[[], float]
+) -> None:
+    warm_up, seconds, layers = Data.of(5000, len(data.rates)), {name: [] for name in fits}, {}
+    for run in fits.values():
+        run(warm_up)
+    for _ in range(rounds):
+        for name, run in fits.items():
+            taken, layers[name] = timed(partial(run, data), clock=clock)
+            seconds[name].append(taken)
+    for name, layer in layers.items():
+        ratios, reached = np.divide(seconds[name], seconds["memip-torch"]), log_likelihood(layer, data.events())
+        figures = with_range(seconds[name]), with_range(ratios), f"{reached:,.1f}"
+        print_row(f"{len(data.times):,}", len(data.rates), name, *figures)
+
+
+def with_range(values: Sequence[float]) -> str:
+    return f"{np.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
+
+
+def first_and_second_fit(data: Data, device: str) -> list[float]:
+    return [timed(partial(ours, data, device))[0] for _ in range(2)]
 
 
 def main() -> None:
     parser = flags(__doc__)
-    parser.add_argument("--events", type=int, default=1_000_000, help="about how many events are fitted")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--events", type=int, nargs="+", default=[1_000_000, 100_000, 10_000], help="about how many")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--slow", action="store_true", help="time tick's likelihood too, at the first size")
+    parser.add_argument("--cpu-time", action="store_true", help="for a busy machine; use it with one thread")
     options = parser.parse_args()
-    five, one = Data.of(options.events, 5), Data.of(options.events, 1)
-
-    here = partial(ours, device=options.device)
-    peers: dict[int, dict[str, Callable[[Data], HawkesExpBasis]]] = {5: {}, 1: {}}
-    if importlib.util.find_spec("tick"):
-        # An untimed run finds tick's optimum, so that the timed ones stop as early as anyone could know to.
-        losses: list[float] = []
-        tick_likelihood(five, losses=losses)
-        within_a_nat = partial(tick_likelihood, enough=min(losses) + 1)
-        peers[5]["tick's likelihood under L-BFGS-B, to 1 nat from its optimum"] = within_a_nat
-        peers[5]["tick's HawkesSumExpKern, least squares"] = tick_least_squares
-    if importlib.util.find_spec("intensify"):
-        peers[1]["intensify, decay given"] = intensify_likelihood
-    if not all(peers.values()):
+    if not (find_spec("tick") and find_spec("intensify")):
         print("Peers that are not installed are left out: pip install '.[peers]'")
 
     print_machine(options.device)
-    print_header("Work", "Fit", "Seconds", "Log-likelihood", "Ours less this", "Times ours")
-    for data in five, one:
-        order = len(data.rates)
-        fits = {"memip-torch": here} | peers[order]
-        first = None
-        for name, run in fits.items():
-            seconds, reached = measure(run, data, options.repeats)
-            first = first or (seconds, reached)
-            figures = f"{seconds:.2f}", f"{reached:,.1f}", f"{first[1] - reached:+.1f}", f"{seconds / first[0]:.1f}"
-            print_row(f"{len(data.times):,} events, d={TYPES}, order {order}", name, *figures)
-
-    many = long_sequences(options.events, sequences=1000)
-    seconds, layer = timed(partial(papers_estimator, many, options.device), options.repeats)
-    work, reached = f"{len(many):,} events in 1,000 sequences, d={TYPES}, order 5", log_likelihood(layer, many)
-    print_row(work, "memip-torch, varying baselines", f"{seconds:.2f}", f"{reached:,.1f}", "", "")
+    print_header("Events", "Rates", "Fit", "Seconds: median (range)", "Times ours", "Log-likelihood")
+    clock = time.process_time if options.cpu_time else time.perf_counter
+    for size, order in product(options.events, (5, 1)):
+        data = Data.of(size, order)
+        race(data, contestants(data, options.device, options.slow and size == options.events[0]), options.rounds, clock)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        first, second = pool.submit(first_and_second_fit, data, options.device).result()
+    print(f"\nIn a new process the last of our fits takes {first:.2f} s, and then {second:.2f} s.")
 
 
 if __name__ == "__main__":

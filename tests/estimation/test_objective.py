@@ -5,14 +5,17 @@ from dataclasses import replace
 import pytest
 import reference
 import torch
-from memip_torch.estimation.gamma_learning import Pooling, learn_gamma
 
-from memip_torch.estimation import timeline
-from memip_torch.estimation.candidate import Candidate, Solution
+from memip_torch.estimation.candidate import Candidate
 from memip_torch.estimation.checks import checked_problem
+from memip_torch.estimation.export import as_layer
+from memip_torch.estimation.priors.gamma import Pooling
+from memip_torch.estimation.selection.by_held_out import solve_any
 from memip_torch.estimation.settings import Settings
+from memip_torch.estimation.starts import poisson_start
 from memip_torch.events import Events
-from memip_torch.model import stretches
+from memip_torch.model import blocks
+from memip_torch.model.links import link_class
 
 KINDS = ["relaxed", "exact", "softplus"]
 
@@ -21,8 +24,7 @@ KINDS = ["relaxed", "exact", "softplus"]
 def both_ways(request, monkeypatch):
     """The integrals take another way when the types are many."""
     if request.param == "many types":
-        monkeypatch.setattr(timeline, "FEW_TYPES", 0)
-        monkeypatch.setattr(stretches, "FEW_TYPES", 0)
+        monkeypatch.setattr(blocks, "FEW_TYPES", 0)
 
 
 def case(kind, penalty=0.0, **settings):
@@ -36,10 +38,11 @@ def case(kind, penalty=0.0, **settings):
         sequences, types = zip(*cells, strict=True)
         events = Events.from_arrays(list(cells.values()), types, sequences, events.start, events.end)
     problem, _ = checked_problem(events, events, Settings(floor=0.0, penalty=0.0, **settings), False)
-    candidate = Candidate((0.7, 2.0), (0.0, 0.5), kind, penalty=penalty)
+    link = problem.link(link_class("softplus" if kind == "softplus" else "relu"), 0.1 * problem.mean_rates)
+    candidate = Candidate(problem.describe((0.7, 2.0), (0.0, 0.5), link), kind == "relaxed", penalty=penalty)
     objective, everyone = problem.objective(candidate), torch.ones(3, dtype=torch.bool)
     noise = torch.randn(objective.free.shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    x, guard = problem.poisson(candidate), replace(objective, kind="relaxed")
+    x, guard = poisson_start(objective.design, link), problem.objective(replace(candidate, relaxed=True))
     for size in 0.7 ** torch.arange(12):
         x = torch.where(guard.is_feasible(x + 2 * size * noise, everyone)[:, None], x + size * noise, x)
     return problem, candidate, objective, x * objective.free, everyone
@@ -58,7 +61,7 @@ def case(kind, penalty=0.0, **settings):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_value_is_minus_the_brute_force_likelihood(kind, settings):
     problem, candidate, objective, x, everyone = case(kind, **settings)
-    layer = problem.layer(Solution(candidate, objective.design.coordinates, x, everyone, ~everyone))
+    layer = as_layer(problem, problem.solution(candidate, x))
     expected = reference.log_likelihood(layer, problem.train, kind == "relaxed", problem.protocols.skip_first)
     assert -objective(x, everyone).value.sum().item() == pytest.approx(
         expected, rel=1e-10 if kind == "relaxed" else 1e-3 if kind == "softplus" else 3e-5
@@ -88,17 +91,21 @@ def test_the_point_of_these_tests_is_clipped():
 def test_the_blocks_are_those_of_the_hessian(kind, layout):
     _, _, objective, x, everyone = case(kind, layout=layout)
     hessian, (baselines, kernels) = objective.hessian(x, everyone), objective.likelihood_blocks(x, everyone)
-    torch.testing.assert_close(baselines, hessian[:, :2, :2])
+    torch.testing.assert_close(baselines[:, 0], hessian[:, :2, :2])
     for source in range(3):
         span = slice(2 + 2 * source, 4 + 2 * source)
         torch.testing.assert_close(kernels[:, source], hessian[:, span, span])
 
 
 def test_the_gamma_priors_derivatives_match_autograd():
-    _, _, objective, _, _ = case("relaxed")
-    prior, x = learn_gamma(objective, None, Pooling(), 5)
-    x = 1.3 * x
-    torch.testing.assert_close(prior.evaluate(x)[1], torch.func.grad(lambda x: prior.evaluate(x)[0].sum())(x))
-    hessian = torch.func.hessian(lambda x: prior.evaluate(x)[0].sum())(x)[0, :, 0]
-    baselines, kernels = prior.blocks(x, torch.ones(3, dtype=torch.bool))
-    torch.testing.assert_close(torch.block_diag(baselines[0], *kernels[0]), hessian)
+    problem, candidate, _, _, everyone = case("relaxed")
+    pooled = replace(candidate, pooling=Pooling(), orthonormal=False)
+    solution = next(solve_any(problem, pooled, None, rough=False)).solution
+    prior, coordinates, x = solution.candidate.prior, problem.coordinates(solution.candidate), 1.3 * solution.x
+
+    def total(x):
+        return prior.evaluate(coordinates, x)[0].sum()
+
+    torch.testing.assert_close(prior.evaluate(coordinates, x)[1], torch.func.grad(total)(x))
+    baselines, kernels = prior.blocks(coordinates, x, everyone)
+    torch.testing.assert_close(torch.block_diag(*baselines[0], *kernels[0]), torch.func.hessian(total)(x)[0, :, 0])

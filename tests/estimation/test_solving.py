@@ -6,17 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import reference
 import torch
 from processes import exact, exciting, gap_to_optimum, inhibited, integrals
 from scipy.optimize import linprog
 
 from memip_torch import Events, FitWarning, HawkesExpBasis, InputError, fit, simulate
 from memip_torch.baselines.exp import fit_poisson
-from memip_torch.estimation import curvature_sample
 from memip_torch.estimation.candidate import Candidate
 from memip_torch.estimation.checks import checked_problem
 from memip_torch.estimation.estimator import Estimator
+from memip_torch.estimation.objective import curvature_sample
 from memip_torch.estimation.settings import Settings
+from memip_torch.estimation.starts import poisson_start
+from memip_torch.model.links.clip import Clip
 from memip_torch.simulation.paper import paper_process
 
 PAPER = {"order": 3, "alpha": 1.0, "objective": "relaxed", "penalty": 0.0}
@@ -146,6 +149,10 @@ def test_a_sampled_hessian_leads_to_the_optimum_even_if_it_misses_a_source(rare_
     assert abs(gap_to_optimum(result.model, events, relaxed=True)) < 1e-5
 
 
+def relaxed_objective(problem, baseline_rates):
+    return problem.objective(Candidate(problem.describe((1.0,), baseline_rates, problem.link(Clip)), True, penalty=0.0))
+
+
 def test_a_sample_of_the_curvature_sees_rare_types_and_short_lived_baselines(monkeypatch):
     monkeypatch.setattr(curvature_sample, "_EVENTS_PER_PARAMETER", 60)
     monkeypatch.setattr(curvature_sample, "_LEAST_EVENTS", 0)
@@ -153,8 +160,8 @@ def test_a_sample_of_the_curvature_sees_rare_types_and_short_lived_baselines(mon
     kept = (drawn.types != 2) | (torch.arange(len(drawn)) % 20 == 0)
     events = Events.from_arrays(drawn.times[kept], drawn.types[kept], drawn.sequences[kept], end=1000.0)
     problem = checked_problem(events, None, Settings(), False)[0]
-    candidate = Candidate((1.0,), (0.0, 1.0), penalty=0.0)
-    objective, x, everyone = problem.objective(candidate), problem.poisson(candidate), torch.ones(3, dtype=torch.bool)
+    objective = relaxed_objective(problem, (0.0, 1.0))
+    x, everyone = poisson_start(objective.design, objective.link), torch.ones(3, dtype=torch.bool)
     sample = curvature_sample.sample_curvature(objective.design)
     assert len(sample.weights) < len(events) / 10
     whole, sampled = objective.hessian(x, everyone), replace(objective, sample=sample).hessian(x, everyone)
@@ -165,7 +172,7 @@ def test_a_sample_of_the_curvature_sees_rare_types_and_short_lived_baselines(mon
 def test_chunks_too_small_for_one_sampled_event_still_add_up_to_a_sample():
     events = Events.from_arrays(torch.arange(1, 100_001), end=100_001)
     problem = checked_problem(events, None, Settings(memory_budget=16_000), False)[0]
-    sample = curvature_sample.sample_curvature(problem.objective(Candidate((1.0,))).design)
+    sample = curvature_sample.sample_curvature(relaxed_objective(problem, (0.0,)).design)
     assert sample.weights.sum().item() == pytest.approx(100_000, rel=0.05)
 
 
@@ -182,11 +189,10 @@ def test_poisson_has_its_closed_form(events):
 def is_unbounded(events, target, **basis):
     """By a linear program: is there a direction that lowers the integral, and no event's intensity?"""
     layer = HawkesExpBasis(events.num_types, **basis)
-    own = layer(events)[events.types == target, target]
-    rows = torch.stack([torch.autograd.grad(z, layer.X, retain_graph=True)[0][target].flatten() for z in own])
+    rows = reference.at_events(reference.statistics, layer, events)[events.types == target]
     slope = torch.autograd.grad(layer.log_likelihood(events, relaxed=True), layer.X)[0][target].flatten()
-    exposure = (rows.sum(0) - slope).numpy()  # a new layer's intensity is 1
-    return linprog(exposure, -rows.numpy(), np.zeros(len(rows)), bounds=(-1, 1)).fun < -1e-6
+    exposure = rows.sum(0) - slope.numpy()  # a new layer's intensity is 1
+    return linprog(exposure, -rows, np.zeros(len(rows)), bounds=(-1, 1)).fun < -1e-6
 
 
 @pytest.mark.parametrize("solver", ["newton", "lbfgs"])
@@ -203,7 +209,7 @@ def test_an_unbounded_problem_is_reported_and_a_penalty_cures_it(solver):
 
 def test_a_bounded_problem_is_not_called_unbounded(events, optimum):
     assert optimum.unbounded == []
-    assert not is_unbounded(events.select(range(40)), 0, order=1)
+    assert not any(is_unbounded(events, target, order=3) for target in range(3))
 
 
 def test_too_few_steps_are_never_silent(events):
@@ -242,3 +248,32 @@ def test_without_repeats_a_rate_is_a_count_over_the_time_at_risk():
     assert rates.tolist() == pytest.approx([2 / (1 + 2 + 10), 1 / (4 + 10 + 10)], rel=1e-4)
     with pytest.raises(InputError, match="'0' occurs twice in sequence 0"):
         fit(Events.from_arrays([1.0, 2.0], end=3.0), repeats=False)
+
+
+@pytest.mark.parametrize("link", [{"link": "softplus", "link_scale": 0.1}, {"link": "relu", "objective": "exact"}])
+def test_a_given_floor_is_in_the_objective_and_in_the_reported_likelihood(link):
+    events = simulate(inhibited(), 30.0, 20)
+    result, bare = (fit(events, order=1, alpha=1.0, penalty=0.0, floor=floor, **link) for floor in (0.1, 0.0))
+    assert result.model.floor.tolist() == [0.1, 0.1]
+    assert result.log_likelihood == pytest.approx(exact(result.model, events), abs=0.02)
+    bare.model.floor.fill_(0.1)
+    assert result.log_likelihood > exact(bare.model, events) + 0.1
+
+
+def test_a_relaxed_fit_with_a_floor_reports_its_layers_likelihood(events):
+    result = fit(events, **PAPER, floor=0.35)
+    assert result.log_likelihood == pytest.approx(exact(result.model, events, relaxed=True), abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["start", "scored_from"])
+def test_a_checkpoint_is_refused_with_other_windows(events, name):
+    state = Estimator(events, None, Settings(**PAPER)).state_dict()
+    other = replace(events, **{name: events.start + (1 if name == "scored_from" else -1)})
+    with pytest.raises(InputError, match="other events"):
+        Estimator(other, None, Settings(**PAPER), state=state)
+
+
+def test_an_unknown_link_is_refused(events):
+    for call in lambda: fit(events, link="sigmoid"), lambda: HawkesExpBasis(2, link="sigmoid"):
+        with pytest.raises(InputError, match=r"link must be one of.*softplus"):
+            call()

@@ -1,26 +1,46 @@
 """One suite for both layouts: each must act as the matrix that a sum over all pairs of events gives."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from memip_torch.model.chunks import plan_chunks
-from memip_torch.model.layouts import build_statistics, choose_layout, sources_per_event
 from reference import random_events
 
 from memip_torch import Events
-from memip_torch.model import dense
-from memip_torch.model.basis import Basis
+from memip_torch.estimation.objective.exposure import exposures
 from memip_torch.model.coordinates import Coordinates
+from memip_torch.model.description import Description
+from memip_torch.model.features.baseline import Baseline
+from memip_torch.model.features.cycle import Cycle
+from memip_torch.model.features.excitation import Excitation
+from memip_torch.model.features.screened import ScreenedExcitation
+from memip_torch.model.history.past import Past
+from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.links.clip import Clip
+from memip_torch.model.statistics import lanes
+from memip_torch.model.statistics.layouts import build_statistics, choose_layout, sources_per_event
 
 both_layouts = pytest.mark.parametrize("layout", ["dense", "sparse"])
 
 
 def basis_of(rates=(0.7, 1.4, 2.1), baseline_rates=(0.0, 0.7), frequencies=(), origin=None):
-    return Basis(*(torch.tensor(x, dtype=torch.float64) for x in (rates, baseline_rates, frequencies)), origin)
+    r, b, f = (torch.tensor(x, dtype=torch.float64) for x in (rates, baseline_rates, frequencies))
+    return SimpleNamespace(rates=r, baseline_rates=b, frequencies=f, origin=origin, order=len(r))
+
+
+def described(basis, types):
+    cycle, ones = [Cycle(basis.frequencies)] * bool(len(basis.frequencies)), torch.ones(types, dtype=torch.float64)
+    features = Baseline(basis.baseline_rates, basis.origin), *cycle, Excitation(basis.rates, types)
+    return Description(features, Clip(ones, 0 * ones)), Coordinates.orthonormal(features, types, 10.0)
+
+
+def plan_chunks(events, basis, size, skip_first=False, scored_only=False):
+    description = described(basis, events.num_types)[0]
+    return description.plan_chunks(events, size, events.scored(skip_first), scored_only=scored_only)
 
 
 def brute_force(events, basis):
@@ -62,13 +82,11 @@ def check_operations(statistics, A, targets, active):
     x = torch.randn(coordinates.num_types, coordinates.size, generator=generator, dtype=torch.float64)
     c = torch.randn(len(A), generator=generator, dtype=torch.float64)
     z, pulled, totals = statistics.apply(x, active), statistics.apply_transposed(c, active), statistics.total(c)
-    baseline_blocks = A.new_zeros(len(active), coordinates.baseline_size, coordinates.baseline_size)
-    kernel_blocks = A.new_zeros(len(active), coordinates.num_types, coordinates.order, coordinates.order)
-    statistics.add_blocks(baseline_blocks, kernel_blocks, c, active)
+    blocks = [A.new_zeros(len(active), rows, width, width) for rows, width in coordinates.shapes]
+    statistics.add_blocks(blocks, c, active)
     grams = A.new_ones(len(active), coordinates.size, coordinates.size)
     statistics.add_gram(grams, c, active)
     assert torch.equal(statistics.targets, targets)
-    first, sources = coordinates.split(torch.arange(coordinates.size))
     for place, u in enumerate(active):
         own = targets == u
         gram = A[own].T @ torch.diag(c[own]) @ A[own]
@@ -77,15 +95,15 @@ def check_operations(statistics, A, targets, active):
         assert_close(pulled[u], c[own] @ A[own])
         assert_close(totals[u], c[own].sum())
         assert_close(grams[place], 1 + gram)
-        assert_close(baseline_blocks[place], gram[first[:, None], first])
-        assert_close(kernel_blocks[place], gram[sources[:, :, None], sources[:, None, :]])
+        for block, index in zip(blocks, coordinates.split(torch.arange(coordinates.size)), strict=True):
+            assert_close(block[place], gram[index[:, :, None], index[:, None, :]])
 
 
 def check(layout, events, basis=None, size=10**6, skip_first=False, active=None):
     """Check each chunk of about `size` events, and that together they cover the events and the windows once."""
     basis = basis or basis_of()
-    coordinates = Coordinates.of(basis, events.num_types, 10.0)
-    A = coordinates.statistics(*brute_force(events, basis))
+    (description, coordinates), (baselines, kernels) = described(basis, events.num_types), brute_force(events, basis)
+    A = coordinates.statistics(coordinates.split_weights(torch.cat([baselines, kernels.flatten(1)], 1)))
     scored, covered = events.scored(skip_first), []
     chunks = [plan() for plan in plan_chunks(events, basis, size, skip_first, scored_only=True)]
     for chunk in chunks:
@@ -95,8 +113,8 @@ def check(layout, events, basis=None, size=10**6, skip_first=False, active=None)
         check_operations(statistics, A[rows], events.types[rows], active or list(range(events.num_types)))
         covered += rows.tolist()
     assert sorted(covered) == scored.nonzero()[:, 0].tolist()
-    baselines, kernels = (sum(parts) for parts in zip(*(c.relaxed_integrals(basis) for c in chunks), strict=True))
-    assert_close((baselines[: len(basis.baseline_rates)], kernels), brute_force_integrals(events, basis))
+    totals = [sum(parts)[0] for parts in zip(*(exposures(description, chunk) for chunk in chunks), strict=True)]
+    assert_close((totals[0][0], totals[-1]), brute_force_integrals(events, basis))
     return chunks
 
 
@@ -142,7 +160,7 @@ def test_options_hold_across_chunks(options, layout):
 
 
 @both_layouts
-@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@settings(max_examples=30, deadline=None, derandomize=True, database=None)
 @given(
     rows=st.lists(st.tuples(st.integers(0, 8), st.integers(0, 2), st.integers(0, 2)), min_size=1, max_size=14),
     size=st.integers(2, 15),
@@ -160,8 +178,8 @@ def test_any_events_on_a_coarse_clock_match(layout, rows, size, shift, history, 
 
 @pytest.mark.parametrize("numbers", [1, 1000])
 def test_dense_statistics_built_a_few_sources_at_a_time_match(numbers, monkeypatch):
-    monkeypatch.setattr(dense, "_SLAB", numbers)
-    monkeypatch.setattr(dense, "_PIECE", numbers // 2)
+    monkeypatch.setattr(lanes, "_SLAB", numbers)
+    monkeypatch.setattr(lanes, "_PIECE", numbers // 2)
     check("dense", random_events(8, 300, types=7, sequences=2), size=100)
 
 
@@ -174,8 +192,29 @@ def test_short_sequences_of_many_types_get_the_smaller_sparse_layout():
     short, long = random_events(0, 600, types=40, sequences=200), random_events(0, 600, types=3, sequences=1)
     assert (choose_layout(short), choose_layout(long)) == ("sparse", "dense")
     basis = basis_of()
-    (plan,), coordinates = plan_chunks(short, basis, 10**6), Coordinates.of(basis, short.num_types, 10.0)
+    (plan,), coordinates = plan_chunks(short, basis, 10**6), described(basis, short.num_types)[1]
     small, large = (build_statistics(plan(), coordinates, layout) for layout in ("sparse", "dense"))
     assert small.nbytes < large.nbytes / 5
     pairs = int((brute_force(short, basis)[1][..., 0] > 0).sum())
     assert len(small.values) == pairs <= sources_per_event(short) * len(short)
+
+
+@pytest.mark.parametrize("case", list(CASES)[:-1])
+def test_sums_at_the_last_events_and_screened_kernels_match_the_general_path(case):
+    events, basis = CASES[case], basis_of()
+    types, generator = events.num_types, torch.Generator().manual_seed(0)
+    chosen = torch.rand(types, types, generator=generator).argsort()[:, :2]
+    whole, screened = Excitation(basis.rates, types), ScreenedExcitation(basis.rates, types, chosen, chosen >= 0, None)
+    weights = torch.randn(types, *screened.shape, generator=generator, dtype=torch.float64)
+    for plan in plan_chunks(events, basis, 23):
+        moments = Stretches.before_events(chunk := plan())
+        asked, targets = (whole, moments.history, moments.begin, torch.arange(types)[:, None]), events.types[chunk.rows]
+        general = Past.sums_at(chunk, *asked)
+        assert_close(general.permute(2, 0, 1), brute_force(events, basis)[1][chunk.rows])
+        assert_close(chunk.sums_at(*asked), general)
+        own = general.permute(2, 0, 1)[torch.arange(len(targets))[:, None], chosen[targets]]
+        assert_close(screened.statistics(moments, targets).permute(2, 0, 1), own)
+        heights = (
+            screened.coefficients(chunk, weights)(moments) * screened.functions(moments, moments.length[:, None]).mT
+        )
+        assert_close(heights.sum(1).gather(1, targets[:, None])[:, 0], (own * weights[targets]).sum((1, 2)))

@@ -119,3 +119,17 @@ def test_only_the_matrices_that_fail_get_jitter():
     inverses = rough_inverse(torch.cat([matrices, 0 * matrices[:1]]))
     torch.testing.assert_close(inverses[0], matrices[0].inverse())
     assert (torch.linalg.eigvalsh(inverses) > 0).all()
+
+
+@pytest.mark.parametrize("kind", [Newton, LBFGS])
+def test_a_stalled_solver_is_not_called_converged(kind):
+    optimiser, one = kind([torch.ones(1, 1, dtype=torch.float64)], 1e-8), torch.ones(1, 1, dtype=torch.float64)
+
+    def closure():  # the gradient promises a gain of 5e-5, which no step brings
+        value = 1e3 * (optimiser.x[0] != 1) * one[0]
+        return Evaluation(value, 0.01 * one, one[0] < 0, lambda *_: one[None].clone(), lambda *_: torch.clone)
+
+    for _ in range(100):
+        optimiser.step(closure)
+    assert optimiser.done
+    assert not optimiser.converged.any()

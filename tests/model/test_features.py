@@ -1,0 +1,195 @@
+"""Every feature, under every link and layout, against the brute force of `reference`."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import pytest
+import reference
+import torch
+from torch.func import functional_call
+from torch.testing import assert_close
+
+from memip_torch import Events, HawkesExpBasis, fit, load
+from memip_torch.estimation.objective.design import Design, Protocols
+from memip_torch.estimation.objective.integrals import ExactIntegral, RelaxedIntegral
+from memip_torch.estimation.objective.objective import Objective
+from memip_torch.events.calendar import Calendar
+from memip_torch.model import prepared
+from memip_torch.model.coordinates import Coordinates
+from memip_torch.model.description import Recording
+from memip_torch.model.features.base import Feature
+from memip_torch.model.features.covariates import CovariateDelays, Covariates
+from memip_torch.model.features.drift import Drift, SharedDrift
+from memip_torch.model.features.interactions import LastEvents, Saturations
+from memip_torch.model.features.level import Level
+from memip_torch.model.features.marks import Marks
+from memip_torch.model.features.profile import Profile, Rhythm
+
+
+def floats(*values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def drawn():
+    """With two marks, a shared signal and one for each sequence. Ties of one type are among the events."""
+    events, rng = reference.random_events(3, size=26, types=2, sequences=2), np.random.default_rng(0)
+    times, types, sequences = (torch.cat([x, x[3:5]]) for x in (events.times, events.types, events.sequences))
+    marks = {"size": rng.normal(size=28), "volume": np.append(rng.uniform(1, 2, 27), 90)}
+    events = Events.from_arrays(times, types, sequences, events.start, events.end, 3, 3, marks=marks)
+    events = events.with_covariates([0.0, 2.55, 6.05], {"heat": [1.0, 3.0, 0.5]})
+    return events.with_covariates([0.0, 4.45, 0.0, 0.0, 3.35], {"dose": [0.0, 2.0, 1.0, 1.0, -1.0]}, [0, 0, 1, 2, 2])
+
+
+EVENTS, RATES, NAMES = drawn(), floats(0.7, 1.4), ("dose", "heat")
+CALENDAR = Calendar(3.0, floats(0, 0.85, 1.65, 2.25, 3))
+RHYTHM = Rhythm(CALENDAR, floats(0.8, 1.3, 0.9, 1.0), torch.tensor([0, 1, 2, 1]), floats(1, 1, 1e-3, 1))
+MARKS = Marks.of(EVENTS.marks, EVENTS.mark_names, RATES, 3)
+COVARIATES = [Covariates(NAMES, floats(0.5, 1), floats(1, 2)), CovariateDelays(NAMES, floats(1, 2), floats(0.5, 3))]
+KNOTS, MEANS, PATIENCE, LAGS = floats(0.5, 3.05, 4.15, 7), floats(0.6, 0.5, 0.1), floats(1, 6), floats(0, 2)
+OPTIONS = {
+    "baseline and excitation": {},
+    "cycle": {"period": 2.5, "harmonics": 2, "origin": 0.0},
+    "marks": {"features": [MARKS]},
+    "covariates and delays": {"features": COVARIATES},
+    "profile with closed hours": {"features": [Profile(RHYTHM), Drift(KNOTS, RHYTHM), Level(MEANS, PATIENCE, RHYTHM)]},
+    "drift and shared drift": {"features": [Drift(KNOTS), SharedDrift(KNOTS)]},
+    "pooled level": {"features": [Level(MEANS, PATIENCE, pooled=True)]},
+    "last events": {"features": [LastEvents(LAGS, floats(1.5), 3)]},
+    "saturations": {"features": [Saturations(floats(0.3, 2), LAGS, 3)]},
+    "gaps": {"features": [Drift(KNOTS), MARKS]},
+    "merged ties": {"features": [MARKS, Level(MEANS, PATIENCE)], "recording": Recording(merge=True)},
+}
+LINKS = {"relu": {"floor": 0.05}, "softplus": {"link_scale": 0.4}, "exp": {"spread": 0.15}}
+every_feature, every_link = pytest.mark.parametrize("name", OPTIONS), pytest.mark.parametrize("link", LINKS)
+
+
+def case(name, link, events=EVENTS):
+    """A layer, its events, and those as the brute force counts them."""
+    layer = reference.random_layer(1, 3, 2, link=link, **LINKS[link], **OPTIONS[name])
+    events = events.with_gaps([(2.95, 4.25), (8, 9)]) if name == "gaps" else events
+    return layer, events, events.merge_ties() if name == "merged ties" else events
+
+
+@every_link
+@every_feature
+def test_the_layer_matches_in_one_chunk_and_in_many(name, link, monkeypatch):
+    layer, events, counted = case(name, link)
+    times = [events.times[events.sequences == s].numpy() for s in (0, 2)]
+    rates = np.vstack([reference.intensity(layer, counted, s, t) for s, t in zip((0, 2), times, strict=True)])
+    total, grid = reference.log_likelihood(layer, counted), np.array([9.9, 2.02, 5.51])
+    for elements in 1 << 22, 600:
+        monkeypatch.setattr(prepared, "_CHUNK_ELEMENTS", elements)
+        with torch.no_grad():
+            assert_close(layer(events).numpy(), rates, rtol=1e-9, atol=1e-9)
+            assert_close(layer.intensity(events, grid, 2).numpy(), reference.intensity(layer, counted, 2, grid))
+            assert layer.log_likelihood(events).item() == pytest.approx(total, rel=2e-6)
+
+
+@every_feature
+def test_the_live_state_and_a_model_file_match(name, tmp_path):
+    layer, events, counted = case(name, "softplus")
+    layer.save(tmp_path / "model")
+    own = events.select([2])
+    state = load(tmp_path / "model").state(own.until(4.3))
+    for t, u, marks in zip(own.times.tolist(), own.types.tolist(), own.marks, strict=True):
+        if t > 4.3:
+            assert_close(state.intensity(t)[0].numpy(), reference.intensity(layer, counted, 2, t))
+            state.update(t, u, marks=dict(zip(own.mark_names, marks.tolist(), strict=True)))
+    assert_close(state.intensity(11.0)[0].numpy(), reference.intensity(layer, counted, 2, 11.0))
+
+
+@every_feature
+def test_gradients_reach_the_weights_the_marks_and_the_covariates(name):
+    layer, events, _ = case(name, "relu")
+    layer.forward, (shared, own) = layer.log_likelihood, events.covariates
+    inside = events.marks.clamp(MARKS.seen.amin(0) + 0.01, MARKS.seen.amax(0) - 0.01)
+    point = [x.detach().clone().requires_grad_() for x in (inside, shared.values, own.values, *layer.parameters())]
+    generator = torch.Generator().manual_seed(0)
+    moves = [torch.randn(x.shape, generator=generator, dtype=x.dtype) for x in point]
+
+    def total(step):
+        marks, heat, dose, *weights = (x + step * move for x, move in zip(point, moves, strict=True))
+        moved = replace(events, marks=marks, covariates=(replace(shared, values=heat), replace(own, values=dose)))
+        return functional_call(layer, dict(zip(dict(layer.named_parameters()), weights, strict=True)), (moved,))
+
+    step = floats(0.0).requires_grad_()
+    with torch.no_grad():
+        expected = (total(1e-6) - total(-1e-6)) / 2e-6
+    assert torch.autograd.grad(total(step), step)[0].item() == pytest.approx(expected.item(), rel=1e-4)
+
+
+@pytest.mark.parametrize("name", [name for name in OPTIONS if name != "gaps"])
+def test_a_padded_batch_equals_its_events(name):
+    constants = floats([0.5, 2.0], [1.0, 0.0], [-1.0, 1.5])
+    layer, events, _ = case(name, "softplus", replace(EVENTS, covariates=()).with_constants(constants, NAMES))
+    sizes = events.sequences.bincount()
+    mask = torch.arange(sizes.max()) < sizes[:, None]
+    times, types, marks = (x.new_zeros(*mask.shape, *x.shape[1:]) for x in (events.times, events.types, events.marks))
+    times[mask], types[mask], marks[mask] = events.times, events.types, events.marks
+    given = {"start": events.start, "marks": marks, "constants": constants}
+    assert_close(layer(times, types, mask, **given)[mask], layer(events))
+    assert_close(layer.log_likelihood((times, types, mask), end=events.end, **given), layer.log_likelihood(events))
+
+
+@cache
+def feasible_case(name, kind):
+    """Under the clip every event has to be possible, while `z` still dips below zero between them."""
+    layer, _, events = case(name, "relu" if kind == "relaxed" else kind)
+    layer.floor.zero_()
+    if layer.link == "relu":
+        z = reference.at_events(reference.signed_sum, layer, events)
+        layer.X.data[:2, 0, 0] += floats(*(0.1 - z[events.types == u, u].min() for u in range(2)))
+    return layer, events, reference.log_likelihood(layer, events, kind == "relaxed")
+
+
+@pytest.mark.parametrize("kind", ["relaxed", *LINKS])
+@pytest.mark.parametrize(("layout", "chunk"), [("dense", 14), ("sparse", 100)])
+@every_feature
+def test_the_objective_and_its_derivatives_match(name, layout, chunk, kind):
+    layer, events, expected = feasible_case(name, kind)
+    description, weights = layer.parts()
+    coordinates = Coordinates.orthonormal(description.features, 3, 10.0)
+    design = Design(events, description, coordinates, Protocols(layout=layout), 1e9)
+    design.event_plans = description.plan_chunks(events, chunk, design.scored)
+    design.timeline_plans = description.plan_chunks(events, 2 * chunk, design.scored)
+    x, everyone = coordinates.point(weights).detach(), torch.ones(3, dtype=torch.bool)
+    objective = Objective(
+        (RelaxedIntegral if kind == "relaxed" else ExactIntegral)(design, description.link), None, x == x
+    )
+    move = coordinates.point([torch.randn(w.shape, generator=torch.Generator().manual_seed(0)).to(w) for w in weights])
+    with torch.no_grad():
+        up, down = (objective(x + step * move, everyone) for step in (1e-7, -1e-7))
+        bent = (objective.hessian(x, everyone) @ move[..., None])[..., 0]
+    found = design.log_exposure - (up.value + down.value).sum() / 2
+    assert found.item() == pytest.approx(expected, rel=1e-9 if kind == "relaxed" else 1e-4)
+    assert_close((up.value - down.value) / 2e-7, (up.gradient * move).sum(1), rtol=1e-3, atol=1e-3)
+    assert_close((up.gradient - down.gradient) / 2e-7, bent, rtol=2e-3, atol=2e-3)
+
+
+@dataclass(frozen=True, eq=False)
+class Switch(Feature):
+    """A step in the baseline at a known time."""
+
+    when: torch.Tensor  # [1]
+
+    name, reads_events, shape = "switch", False, (1, 1)
+
+    def states(self, stretches):
+        return (stretches.middle >= self.when).double()[:, None, None]
+
+    def cut(self, stretches):
+        return stretches.cut_at(self.when)
+
+
+def test_a_feature_from_outside_the_package_is_fitted_scored_saved_and_loaded(tmp_path):
+    rng = np.random.default_rng(0)
+    events = Events.from_arrays(np.append(rng.uniform(0, 100, 100), rng.uniform(100, 200, 400)), end=200.0)
+    given = {"rates": [1.0], "baseline_rates": [0.0], "penalty": 0.0, "objective": "relaxed", "mask": [[0]]}
+    fit(events, features=[Switch(floats(100))], **given).model.save(tmp_path / "model")
+    model = load(tmp_path / "model")
+    assert isinstance(model, HawkesExpBasis)
+    assert model.baseline([50.0, 150.0])[0].tolist() == pytest.approx([1, 4], rel=1e-4)
+    assert model.log_likelihood(events).item() == pytest.approx(400 * np.log(4) - 500)
+    chosen = fit(events, features=[Switch(floats(100))], drift=False).model
+    assert chosen.baseline([50.0, 150.0]).diff().item() == pytest.approx(3, abs=0.7)
