@@ -30,6 +30,7 @@ class Candidate(Plain):
     pooling: Pooling | None = None  # of a Gamma prior, which is learned while solving
     spread: float | None = None  # of the amplitudes around a common shape, as a share of their mean
     used: Tensor | None = None  # [K] bool: the rates that a learned prior has not shrunk away
+    dropped: tuple[str, ...] = ()  # the features that it has
 
     @property
     def rates(self) -> list[float]:
@@ -45,6 +46,7 @@ class Candidate(Plain):
         """The settings as plain values."""
         description = self.description
         further = [feature.name for feature in description.features if not isinstance(feature, Baseline | Excitation)]
+        further = [name for name in further if name not in self.dropped]
         return {
             "order": self.order,
             "rates": self.rates,

@@ -39,6 +39,7 @@ def as_layer(problem: Problem, solution: Solution) -> HawkesExpBasis:
     settings, events, candidate = problem.settings, problem.whole, solution.candidate
     description, coordinates = candidate.description, problem.coordinates(candidate)
     parts = dict(zip(coordinates.features, coordinates.weights(solution.x), strict=True))
+    parts = {feature: weights for feature, weights in parts.items() if feature.name not in candidate.dropped}
     baselines, baseline_rates = parts.pop(description.baseline)[:, 0], description.baseline.rates
     cycle = None if (feature := description.find(Cycle)) is None else parts.pop(feature)[:, 0]
     rates, kernels = _kernels(problem, candidate, parts)

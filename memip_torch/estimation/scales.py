@@ -63,7 +63,9 @@ def arithmetic(alpha: float, order: int) -> Rates:
     return tuple(alpha * k for k in range(1, order + 1))
 
 
-def respaced(rates: Sequence[float], strengths: Sequence[float], scales: Scales, most: int, evenly: bool) -> list[float]:
+def respaced(
+    rates: Sequence[float], strengths: Sequence[float], scales: Scales, most: int, evenly: bool
+) -> list[float]:
     """Up to `most` rates over the span of those geometric `rates` that have some strength, closer where it is higher.
 
     A kernel with a bump is drawn by large weights that cancel, and needs close rates there; a power law does not.
@@ -73,9 +75,10 @@ def respaced(rates: Sequence[float], strengths: Sequence[float], scales: Scales,
     masses = [1.0 if evenly else max(strengths[k] / max(strengths), 0.3) ** 2 for k in cells]
     ends = [0.0, *accumulate(masses)]
     count = min(most, max(round(len(masses) * math.log(ratio, FINEST_RATIO)), len(masses)))
+    first, last = masses[0] / 4, ends[-1] - masses[-1] / 4
     found: list[float] = []
     for place in range(count):
-        mass = (place + 0.5) / count * ends[-1]
+        mass = first + (last - first) * (place / (count - 1) if count > 1 else 0.5)
         cell = bisect(ends, mass) - 1
         rate = rates[cells[cell]] * ratio ** ((mass - ends[cell]) / masses[cell] - 0.5)
         rate = min(max(rate, scales.slowest), scales.fastest)

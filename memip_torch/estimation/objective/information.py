@@ -7,14 +7,28 @@ from itertools import chain
 from torch import Tensor
 
 from memip_torch.estimation.objective.curvature import Points, whole_hessians
-from memip_torch.estimation.objective.curvature_sample import CurvatureSample
+from memip_torch.estimation.objective.curvature_sample import CurvatureSample, sample_curvature
 from memip_torch.estimation.objective.design import Design
 from memip_torch.estimation.objective.nodes import Nodes
+from memip_torch.estimation.objective.objective import Objective
 from memip_torch.estimation.objective.sampled import node_count, over_nodes
 from memip_torch.model.links import Link
 from memip_torch.model.statistics.base import Statistics
 
+_LARGE = 300_000  # events
 _FEWEST_NODES, _MOST_NODES = 10, 40  # for each parameter of a target; between them, as many as it has events
+
+
+class FisherScoring(Objective):
+    """An objective whose Hessians are Fisher's information, which is cheaper than a curved integral's own."""
+
+    def likelihood_hessian(self, x: Tensor, active: Tensor) -> Tensor:
+        return fisher_information(self.design, self.link, x, self.sample)[active]
+
+
+def sample_if_large(design: Design) -> CurvatureSample | None:
+    """An even sample misses the few events of low intensity that carry much of the information, so it is a last resort."""
+    return sample_curvature(design) if design.counts.sum() > _LARGE else None
 
 
 def fisher_information(design: Design, link: Link, x: Tensor, sample: CurvatureSample | None = None) -> Tensor:
@@ -29,7 +43,7 @@ def fisher_information(design: Design, link: Link, x: Tensor, sample: CurvatureS
     share = wanted / node_count(design)
 
     def of_events(statistics: Statistics) -> Points:
-        squares = link[statistics.targets].log_slope(statistics.apply(x, everyone)).square_()
+        squares = link[statistics.targets].event_information(statistics.apply(x, everyone))
         return statistics, squares if sample is None else squares * sample.weights
 
     def of_time(nodes: Nodes) -> Points:
@@ -44,7 +58,9 @@ def fisher_information(design: Design, link: Link, x: Tensor, sample: CurvatureS
         events = map(of_events, design.statistics() if sample is None else [sample.statistics])
         total = whole_hessians(design.coordinates, chain(events, over_nodes(design, of_time)), everyone, x)
     else:
-        events = [summed(of_events(sample.statistics))] if sample else design.over_statistics(lambda s: summed(of_events(s)))
+        events = (
+            [summed(of_events(sample.statistics))] if sample else design.over_statistics(lambda s: summed(of_events(s)))
+        )
         for part in chain(events, over_nodes(design, lambda nodes: summed(of_time(nodes)))):
             total += part
     return design.total(total).div_(2)

@@ -64,7 +64,9 @@ class Relevance(Prior):
             parameters = _by_group(groups, posterior.parameters.where(trusted, 0))
             expected = parameters * (1 + _THRIFT / (parameters + _THRIFT))
             ratios = (squares / expected).nan_to_num(1.0).clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-            moved = (variances * ratios[groups]).maximum(variances.minimum(_FAINTEST / information)).minimum(self.widest)
+            moved = (
+                (variances * ratios[groups]).maximum(variances.minimum(_FAINTEST / information)).minimum(self.widest)
+            )
             prior = replace(prior, variances=torch.where(groups > 0, moved, variances))
         return prior
 

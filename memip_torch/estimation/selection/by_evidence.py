@@ -33,6 +33,8 @@ from memip_torch.model.links.softplus import Softplus
 # of moments can't follow. The middle one is the easiest for Newton's method, and so comes first.
 SHARP, MIDDLE, SOFT = 0.04, 0.3, 2.0
 _ROUGH = 2.0  # the wide model is only a guide to the narrow one, and may stop sooner
+_COARSE = 2.0  # a ratio between rates, above which it is worth spreading them again
+_MOSTLY = 0.7  # of its rates: a wide model that keeps more is not worth building again
 _NUDGE = 1.02
 _PAPER_ORDER = 5  # for spacing="paper" with no order
 _MOST_SHIFTS = 8
@@ -53,14 +55,17 @@ def wide_candidate(problem: Problem, rhythm: Rhythm | None, most_rates: int | No
 class ByEvidence:
     def __init__(self, problem: Problem, trials: Trials) -> None:
         self.problem, self.trials, self.settings = problem, trials, problem.settings
+        self._must_clip = self.settings.link == "relu" or self.settings.objective == "relaxed"
 
-    def fit(self, stage: str, candidate: Candidate, near: Solution | None = None, roughness: float = 1.0) -> Steps[Solution]:
+    def fit(
+        self, stage: str, candidate: Candidate, near: Solution | None = None, roughness: float = 1.0
+    ) -> Steps[Solution]:
         work = partial(learn, self.problem, self.trials, candidate, near, roughness=roughness)
         return self.trials.run(self.problem, stage, work)
 
     def challenge(self, stage: str, best: Solution, candidate: Candidate, margin: float) -> Steps[Solution]:
         assert best.learning is not None
-        work = partial(learn, self.problem, self.trials, candidate, best, to_beat=best.learning.evidence)
+        work = partial(learn, self.problem, self.trials, candidate, best, to_beat=best.learning.evidence + margin)
         found = yield from self.trials.challenge(self.problem, stage, work, lambda new: lead(new, best) > margin)
         return found or best
 
@@ -81,7 +86,9 @@ class ByEvidence:
         def wins(new: Solution) -> bool:  # validation events can't speak for an outage among the training events
             return bool(self.settings.outages) or lead(*(replace(x, score=-math.inf) for x in (new, best))) > price
 
-        work = partial(learn, self.problem, self.trials, replace(best.candidate, description=description), None, roughness=_ROUGH)
+        work = partial(
+            learn, self.problem, self.trials, replace(best.candidate, description=description), None, roughness=_ROUGH
+        )
         return (yield from self.trials.challenge(self.problem, "outages", work, wins)) or best
 
     def narrow(self, wide: Solution) -> Steps[Solution]:
@@ -92,17 +99,27 @@ class ByEvidence:
         searching = not settings.fixes_rates and settings.alpha is None
         if searching and (settings.order or settings.spacing == "paper" or settings.max_order < 3):
             return (yield from self._given_shape(wide))
-        if searching and used:
+        most = settings.max_order - (self.problem.protocols.tick is not None)  # one is kept for `clock.closed`
+        kept = finer = rates if settings.fixes_rates else self.problem.tensor(used)
+        if searching and used and (rates[1] / rates[0] > _COARSE or len(used) > most):
             assert learning.rate_strengths is not None
-            most = settings.max_order - (self.problem.protocols.tick is not None)  # one is kept for `clock.closed`
-            strengths = learning.rate_strengths * candidate.used
-            used = respaced(rates.tolist(), strengths.tolist(), self.problem.scales, most, settings.spacing == "geometric")
-        rates = rates if settings.fixes_rates else self.problem.tensor(used)
-        return (yield from self.fit("narrow", self._narrowed(wide, rates), wide))
+            strengths, evenly = (learning.rate_strengths * candidate.used).tolist(), settings.spacing == "geometric"
+            finer = self.problem.tensor(respaced(rates.tolist(), strengths, self.problem.scales, most, evenly))
+        narrow = self._narrowed(wide, finer)
+        if not used or len(used) > most or narrow.orthonormal or self._must_clip:
+            return (yield from self.fit("narrow", narrow, wide))
+        # Its factors are tuned anew and its link may be sharper, so it may trail a little and still be no worse.
+        if finer is not kept or narrow.softness != candidate.softness:
+            found = yield from self.challenge("narrow", wide, narrow, -2 * MARGIN)
+            if found is not wide:
+                return found
+        if len(kept) > _MOSTLY * len(rates) and not learning.dropped:
+            return wide
+        return (yield from self.fit("narrow", replace(self._narrowed(wide, kept), softness=candidate.softness), wide))
 
     def link(self, best: Solution) -> Steps[Solution]:
         """Where `z` goes below zero, find how soft the corner should be."""
-        if best.candidate.softness != MIDDLE or self.settings.link == "relu" or self.settings.objective == "relaxed":
+        if best.candidate.softness != MIDDLE or self._must_clip:
             return best
         # At the optimum, the likelihood's slope in the scale is that of the best fit too.
         assert best.learning is not None
@@ -118,8 +135,7 @@ class ByEvidence:
     def _narrowed(self, wide: Solution, rates: torch.Tensor) -> Candidate:
         settings, candidate = self.settings, wide.candidate
         assert wide.learning is not None
-        clipped = settings.link == "relu" or settings.objective == "relaxed"
-        if candidate.softness and (clipped or is_nearly_linear(self.problem, wide.learning.negative, 10)):
+        if candidate.softness and (self._must_clip or is_nearly_linear(self.problem, wide.learning.negative, 10)):
             candidate = replace(candidate, softness=SHARP)
         if settings.prior == "ridge" and settings.penalty is None:
             candidate = replace(candidate, prior_name="ridge", orthonormal=True)

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from memip_torch.estimation.candidate import Candidate, Learning, Solution
-from memip_torch.estimation.objective.curvature_sample import sample_curvature
-from memip_torch.estimation.objective.information import fisher_information
+from memip_torch.estimation.objective.information import fisher_information, sample_if_large
+from memip_torch.estimation.objective.objective import Objective
 from memip_torch.estimation.objective.sampled import SampledIntegral, negative_mass, time_integral
 from memip_torch.estimation.priors.relevance import Quadratic, Relevance, relevance_groups
 from memip_torch.estimation.problem import Problem
@@ -29,13 +29,22 @@ _SETTLED, _SETTLED_PER_EVENT = 0.3, 1e-4  # nats of evidence that a round has to
 _STALE = 0.002  # nats per event: the likelihood has to move so far for its Hessian to be worked out again
 _FREE_CONSTANT = 1e3  # the spread of a baseline's constant, in what would double the intensity: no penalty to speak of
 _WIDEST = 1e7  # times its first variance: the most that a weight gets
+_SHRINKING = 20.0  # the most squared standard deviations that a weight may lie from zero when a step begins
+_FAR_BELOW = 10  # scales of the softplus
 _REACH = 50.0  # nats, and one for each event: the most that a round is believed to gain for a target
 _CATCHING_UP = 5  # rounds like its last in which a challenger has to be able to overtake the holder
 _REVIVAL = 1e-3  # of its first variance: the least that a weight starts with under other rates or another link
 
 
 def learn(
-    problem: Problem, trials: Trials, candidate: Candidate, near: Solution | None, interrupted: Solution | None, *, roughness: float = 1.0, to_beat: float = -math.inf
+    problem: Problem,
+    trials: Trials,
+    candidate: Candidate,
+    near: Solution | None,
+    interrupted: Solution | None,
+    *,
+    roughness: float = 1.0,
+    to_beat: float = -math.inf,
 ) -> Steps[Solution]:
     """The candidate's link must be smooth. Its scale is set here, from its `softness`.
 
@@ -50,11 +59,14 @@ def learn(
     assert learning is not None
     assert isinstance(prior := candidate.prior, Relevance)
     objective = replace(problem.objective(candidate, learning.centred), prior=None, whole_hessian=False)
-    objective = replace(objective, sample=sample_curvature(objective.design))
+    objective = replace(objective, sample=sample_if_large(objective.design))
     everyone, size = torch.ones_like(learning.centred), problem.size
     passes = int(min(max(size / x.numel(), 2), _PASSES)) if x.shape[1] > 200 else _PASSES
     known: tuple[Tensor, Tensor] | None = None
-    reach, enough = objective.design.counts + _REACH, roughness * (_SETTLED + _SETTLED_PER_EVENT * size) / problem.settings.effort
+    reach, enough = (
+        objective.design.counts + _REACH,
+        roughness * (_SETTLED + _SETTLED_PER_EVENT * size) / problem.settings.effort,
+    )
     moved, settled = math.inf, False
 
     while True:
@@ -78,7 +90,9 @@ def learn(
         if settled or hopeless or learning.rounds >= _ROUNDS * problem.settings.effort:
             break
         candidate = replace(candidate, prior=prior)
-        penalised = replace(objective, prior=prior, information=information)
+        # The parabola can't see the clip, so a weight whose variance has collapsed is only led towards zero for now.
+        gentle = replace(prior, variances=prior.variances.maximum(x.square() / _SHRINKING) * (prior.variances > 0))
+        penalised = replace(objective, prior=gentle, information=information)
         start = penalised.with_penalty(x, *known, ~everyone)
         reached = yield Task(penalised, x, 0.01, _STEPS, candidate, _method(problem), known=start)
         x, known, moved = reached.x, penalised.without_penalty(reached.x, reached.evaluation), moved + distance
@@ -93,7 +107,8 @@ def learn(
     assert isinstance(candidate.prior, Relevance)
     posterior = candidate.prior.posterior(near_x)
     predicted = constant + float((posterior.log_likelihood - posterior.parameters.sum(1)).sum())
-    x = torch.where(candidate.prior.variances > 0, posterior.mean if settled else x, x * (prior.variances == 0))
+    kept, fixed = candidate.prior.variances > 0, x * (prior.variances == 0)
+    x = _best_of(replace(objective, prior=candidate.prior), [torch.where(kept, y, fixed) for y in (posterior.mean, x)])
     learning = replace(learning, predicted=predicted, negative=negative_mass(objective.design, x))
     return scored(problem, Solution(candidate, x, everyone & settled, ~everyone, learning=learning))
 
@@ -115,6 +130,13 @@ def first_prior(problem: Problem, candidate: Candidate) -> Relevance:
         kernels[0], kernels[1] = kernels[0].min(), kernels[1].min()
     variances = torch.where(groups[0] == 0, (_FREE_CONSTANT * changes[:, None]).square(), variances)
     return Relevance(variances * free, groups, _WIDEST * variances)
+
+
+def _best_of(objective: Objective, points: list[Tensor]) -> Tensor:
+    """For each target, the point with the lowest objective."""
+    everyone = torch.ones_like(objective.free[:, 0])
+    best = torch.stack([objective(x, everyone).value for x in points]).nan_to_num(math.inf).argmin(0)
+    return torch.stack(points)[best, torch.arange(len(best), device=best.device)]
 
 
 def _method(problem: Problem) -> Method:
@@ -139,11 +161,19 @@ def _start(problem: Problem, candidate: Candidate, near: Solution | None) -> Sol
         x = positive if x is None and link.is_additive else x
     if candidate.softness is not None:
         link = problem.link(type(link), candidate.softness * learning.typical)
-    candidate = replace(candidate, description=replace(candidate.description, link=link), used=None)
+    candidate = replace(
+        candidate, description=replace(candidate.description, link=link), used=None, dropped=(), prior=None
+    )
     poisson, prior = poisson_start(design, link), first_prior(problem, candidate)
     if x is not None and near is not None and isinstance(near.candidate.prior, Relevance):
         prior = replace(prior, variances=_carried_variances(problem, near.candidate, candidate, prior.variances))
     x = poisson if x is None else torch.where(free, x, poisson)
+    if near is not None and near.candidate.description.features != candidate.description.features and link.is_additive:
+        # Other rates draw a kernel only nearly, which in a burst can leave an event far below zero.
+        objective = replace(problem.objective(candidate, learning.centred), prior=None)
+        if (objective.lowest(x) < -_FAR_BELOW * link.scale).any():
+            safe = multiplicative_start(design, free)
+            x = _best_of(objective, [x.lerp(safe, share) for share in (0, 0.1, 0.4, 1)])
     return replace(problem.solution(replace(candidate, prior=prior), x), learning=learning)
 
 

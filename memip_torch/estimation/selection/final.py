@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 
 from memip_torch.estimation.candidate import Candidate, Solution
-from memip_torch.estimation.objective.curvature_sample import sample_curvature
+from memip_torch.estimation.objective.information import FisherScoring, sample_if_large
 from memip_torch.estimation.objective.sampled import negative_mass
 from memip_torch.estimation.priors.relevance import Relevance
 from memip_torch.estimation.problem import Problem
@@ -23,7 +23,8 @@ _NEGLIGIBLE, _NEGLIGIBLE_PER_EVENT = (
     0.5,
     2e-4,
 )  # events: so much negative mass moves a relaxed fit by less than its noise
-_TOLERANCE = 1e-3  # nats for each target, which is a twentieth of a standard error
+# Nats for each target. A curved integral's steps are dear, and a gap of 0.02 is a fifth of a standard error.
+_RELAXED_TOLERANCE, _TOLERANCE, _TOLERANCE_PER_EVENT = 1e-3, 0.02, 2e-5
 _EXACT_CURVES = 1.5e6  # (stretch, type) pairs up to which the true integral takes a second or less, for an effort of 1
 
 
@@ -79,18 +80,18 @@ def _affords_exact(problem: Problem, candidate: Candidate) -> bool:
 
 
 def _polish(problem: Problem, candidate: Candidate, near: Solution, best: Solution) -> Steps[Solution]:
-    """The optimum is close, so the Hessians from the sample serve for all the steps."""
+    """From near the optimum, with the true gradient and a sampled curvature."""
     assert best.learning is not None
     objective, settings = problem.objective(candidate, best.learning.centred), problem.settings
     x = feasible_start(objective, near.x if near.x.shape == best.x.shape else best.x)
-    objective = replace(objective, sample=sample_curvature(objective.design))
-    if not (candidate.relaxed or candidate.sampled):
-        sampled = replace(
-            problem.objective(replace(candidate, sampled=True), best.learning.centred), sample=objective.sample
-        )
-        objective = replace(objective, information=sampled.likelihood_hessian(x, torch.ones_like(best.converged)))
+    objective = replace(objective, sample=sample_if_large(objective.design))
+    if not candidate.relaxed:
+        objective = FisherScoring(objective.integral, objective.prior, objective.free, sample=objective.sample)
+    tolerance = settings.tolerance or (
+        _RELAXED_TOLERANCE if candidate.relaxed else _TOLERANCE + _TOLERANCE_PER_EVENT * problem.size / len(x)
+    )
     method = Method(candidate.relaxed and settings.solver != "lbfgs", True)
-    reached = yield Task(objective, x, settings.tolerance or _TOLERANCE, settings.max_steps, candidate, method)
+    reached = yield Task(objective, x, tolerance, settings.max_steps, candidate, method)
     return Solution(candidate, reached.x, reached.converged, reached.evaluation.unbounded)
 
 

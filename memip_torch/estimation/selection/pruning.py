@@ -86,7 +86,7 @@ def pruned(
         )
         used = (prior.variances * kernels).any().expand(order)
     learning = replace(learning, rate_strengths=strengths, dropped=tuple(dropped), ambiguous=tuple(ambiguous))
-    return replace(candidate, prior=prior, used=used), learning
+    return replace(candidate, prior=prior, used=used, dropped=tuple(dropped)), learning
 
 
 def _weights_of(coordinates: Coordinates, like: Tensor, name: str) -> Tensor:

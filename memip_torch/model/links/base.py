@@ -71,6 +71,10 @@ class Link(Plain, ABC):
         """The derivative of `log_curve`."""
         return self.slope(z) / self.curve(z)
 
+    def event_information(self, z: Tensor) -> Tensor:
+        """The weight of an event's squared statistics in Fisher's information."""
+        return self.log_slope(z).square()
+
     def unit(self, intensity: Tensor) -> Tensor:
         """The change of `z` that would double this intensity, to first order."""
         return 1 / self.log_slope(self.inverse(intensity + self.floor))

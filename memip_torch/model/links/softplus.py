@@ -34,6 +34,11 @@ class Softplus(Link):
         x = (z / self.scale).clamp_min(-_SATURATED)
         return x.sigmoid() / (self.scale * softplus(x, threshold=_SATURATED))
 
+    def event_information(self, z: Tensor) -> Tensor:
+        """Far below zero an event's log is a straight line. A lower weight there lets one step bring it back."""
+        slopes = self.log_slope(z)
+        return slopes / (1 / slopes - z.clamp_max(0))
+
     def curvature(self, z: Tensor) -> Tensor:
         slopes = (z / self.scale).clamp(-_SATURATED, _SATURATED).sigmoid()
         return slopes * (1 - slopes) / self.scale
