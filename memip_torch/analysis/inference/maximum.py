@@ -55,8 +55,8 @@ def maximum(model: Unpenalised, wanted: Tensor) -> tuple[Unpenalised, Tensor]:
 def parabola(objective: Objective, x: Tensor, targets: Tensor) -> Quadratic:
     """The likelihood near `x`. It is flat for all but the `targets`, `[d]` bool."""
     value, gradient = objective.without_penalty(x, objective(x, targets))
-    information = _information(objective, x, targets)
-    return Quadratic(x * objective.free, value.where(targets, 0), gradient.where(targets[:, None], 0), information)
+    known = value.where(targets, 0), gradient.where(targets[:, None], 0), _information(objective, x, targets)
+    return Quadratic(x * objective.free, *known, reach=objective.design.counts)
 
 
 def _information(objective: Objective, x: Tensor, targets: Tensor) -> Tensor:
