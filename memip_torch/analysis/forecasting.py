@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 import torch
@@ -14,7 +14,10 @@ from memip_torch.analysis.metrics import as_seen_by
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.basis import check_count, check_positive, check_share
+from memip_torch.model.features.marks import Marks
 from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.simulation.marks import mark_source
+from memip_torch.simulation.scene import Scene
 from memip_torch.simulation.simulate import continuations
 
 _GRID = 4096
@@ -92,7 +95,7 @@ def forecast(
     history, d = as_seen_by(model, history.select([sequence_index(history, sequence)])), model.num_types
     now, horizon, tail = float(history.end[0]), float(horizon), (1 - level) / 2
 
-    futures = continuations(model, history, horizon, num_samples, seed, max_events)
+    futures = continuations(scene_ahead(model, history, horizon), num_samples, seed, max_events)
     counts = torch.bincount(futures.sequences * d + futures.types, minlength=num_samples * d).view(num_samples, d)
     ranked, cut = counts.sort(0).values, int(tail * num_samples)
     next_type, no_event, (early, median, late) = _next_event(model, history, horizon, [tail, 0.5, 1 - tail])
@@ -112,6 +115,14 @@ def forecast(
         time_unit=history.time_unit or model.time_unit,
         dated=history.dated,
     )
+
+
+def scene_ahead(model: HawkesExpBasis, history: Events, horizon: float) -> Scene:
+    """What a simulation needs to continue `history`, one sequence as the model sees it."""
+    (description, weights), end = model.parts(), float(history.end[0]) + horizon
+    signals = tuple(replace(signal, sequences=None) for signal in history.covariates)
+    marks = mark_source(None, description.find(Marks), history.device)
+    return Scene(description, weights, history, end, history.gaps_until(end), signals, marks)
 
 
 def sequence_index(events: Events, sequence: int | str) -> int:

@@ -16,9 +16,11 @@ from torch.nn.functional import pad
 
 from memip_torch.model.basis import decay_integral, decayed
 from memip_torch.model.history.scan import in_lanes, scan_in_place
-from memip_torch.simulation.dynamics import LayerDynamics, Memory, Points, radius, uniform
+from memip_torch.simulation.dynamics import LayerDynamics, Memory, radius
+from memip_torch.simulation.points import Points, uniform
 
-_LARGEST_CLUSTER = 20.0  # points of the bounding process that one of them may be expected to lead to
+_MOST_WASTE = 20.0  # points of the bounding process that may be expected for each one that stands
+_CRITICAL = 0.998  # the spectral radius from which its clusters are too erratic in size
 _DEPTH = 512  # points in a lane, at first
 _STATE = 1 << 16  # numbers in the states of all lanes together
 _ROUNDS = 6  # after so many, the lanes are made longer: they are too short for the kernels' memory
@@ -27,27 +29,32 @@ _SAME = 1e-12  # states that differ by less are equal but for rounding
 
 def suit(dynamics: LayerDynamics, sequences: int, limit: int) -> bool:
     """Whether lanes are the quicker way to draw so many `sequences`."""
-    immigrants = float(dynamics.baseline_steps.masses.sum())
+    immigrants = float(dynamics.background.expected.sum())
     # Short sequences of many types don't repay a dense state.
     if dynamics.linear or not dynamics.repeats or len(dynamics.bound) > 30 + 10 * immigrants:
         return False
     areas = decay_integral(dynamics.rates, dynamics.rates.new_tensor(dynamics.span))
     children = dynamics.bound @ areas
-    if radius(children) >= 1 - 1 / _LARGEST_CLUSTER:
+    if radius(children) >= _CRITICAL:
         return False
     # A chain of types can multiply an event many times, however small the radius.
-    descendants = torch.linalg.inv(torch.diag(children.new_ones(len(children))) - children).sum(0)
-    points = float(descendants @ dynamics.baseline_steps.masses.sum(1))
+    descendants, standing = _descendants(children), _descendants((dynamics.signed @ areas)).clamp_min(1)
+    points = float(descendants @ dynamics.background.expected)
     # Strong kernels that reach across many lanes would make each guess overturn the last.
     far = points * areas / dynamics.span > _DEPTH
-    small = float(descendants.max()) < _LARGEST_CLUSTER and sequences * points < limit
+    small = float((descendants / standing).max()) < _MOST_WASTE and sequences * points < limit
     return small and radius(dynamics.signed.abs() @ (areas * far)) < 0.5
+
+
+def _descendants(children: Tensor) -> Tensor:
+    """`[d]`: the size of a linear process's cluster for each type of its first event, from `[target, source]`."""
+    return torch.linalg.inv_ex(torch.diag(children.new_ones(len(children))) - children).inverse.sum(0)
 
 
 def thinned(dynamics: LayerDynamics, points: Points, past: Memory | None, generator: Generator) -> Points:
     """Those of the sorted `points` that stand. Each sequence continues from `past`, if that is given."""
     gaps = points.times.diff().masked_fill_(points.sequences.diff() != 0, torch.inf)
-    base = dynamics.baseline(points)
+    base = dynamics.background.baseline(points)
     bound = dynamics.activate(base, points.types)
     bound += _sums(dynamics.bound, dynamics.rates, points.types, gaps, torch.full_like(bound, -torch.inf))
     if past is not None:

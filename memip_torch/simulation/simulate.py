@@ -5,18 +5,30 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from numbers import Integral, Real
+from typing import Any
 
 import torch
+from torch import Generator, Tensor
 
 from memip_torch.errors import InputError
-from memip_torch.events import Events
+from memip_torch.events import Events, intervals
+from memip_torch.model.basis import decay_integral
+from memip_torch.model.features.covariates import Covariates
+from memip_torch.model.features.marks import Marks
+from memip_torch.model.inputs import numbered_names
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.simulation.dynamics import Dynamics, FunctionDynamics, LayerDynamics, LimitReached, Memory
+from memip_torch.simulation import lanes, ogata, thinning
+from memip_torch.simulation.dynamics import Dynamics, FunctionDynamics, LayerDynamics, absolute_radius
+from memip_torch.simulation.marks import MarkSource, mark_source
+from memip_torch.simulation.points import LimitReached, Points
 from memip_torch.simulation.process import Process
-from memip_torch.simulation.thinning import sample
+from memip_torch.simulation.scene import Scene, with_signals
 
 _LIMIT = 50_000_000
 _EXPLOSIVE_LIMIT = 1_000_000
+_FERTILE = 3.0  # proposals from one event, above which sweeps take long to settle even in one sequence
+_SIDE_BY_SIDE = 32  # sequences that share the cost of a step well enough for Ogata's sampler to beat sweeps
+_FEW_TYPES = 30  # with more, its dense state costs more than the sweeps' sparse one
 
 
 @torch.no_grad()
@@ -28,11 +40,20 @@ def simulate(
     *,
     start: float = 0.0,
     max_events: int | None = None,
+    marks: Any = None,
+    covariates: Any = None,
+    gaps: Any = None,
 ) -> Events:
     """Independent realizations of `model` on `[start, end]`, each from an empty history, by thinning.
 
-    Beyond `max_events` in all it stops with an `InputError`. The default is 50 million; for a model that may explode
-    (spectral radius 1 or more) it is 1 million plus 10 for each event expected from the baseline.
+    Args:
+        max_events: beyond so many in all it stops with an `InputError`. The default is 50 million, and about 1 million
+            for a model that may explode: one with a spectral radius of 1 or more, or the exp link.
+        marks: a sample to draw from, or a function of `(types, generator)` that gives one row for each type given.
+            By default they are drawn from those that the model was fitted to.
+        covariates: `Events` that carry them, or a dict by name of numbers, of one number for each sequence, or of
+            tuples `(times, values)`.
+        gaps: as for `Events.with_gaps`. No event comes in them, nor in the outages that the fit found.
     """
     try:
         start, end = float(start), float(end)
@@ -40,64 +61,129 @@ def simulate(
         raise InputError(f"start and end must be single numbers, got start={start!r} and end={end!r}.") from None
     if not (math.isfinite(start) and math.isfinite(end) and start < end):
         raise InputError(f"start and end must be finite with start < end, got start={start} and end={end}.")
-    if isinstance(model, Process):
-        return _run(model, FunctionDynamics(model, end - start), start, end, num_sequences, seed, max_events, None)
-    if not isinstance(model, HawkesExpBasis):
+    if not isinstance(model, HawkesExpBasis | Process):
         raise InputError(f"Can't simulate a {type(model).__name__}. Pass a layer (result.model) or a Process.")
-    return _run(
-        model, LayerDynamics(model, start, end - start, start), start, end, num_sequences, seed, max_events, None
-    )
+    _check(num_sequences, seed, max_events)
+    device = torch.device("cpu") if isinstance(model, Process) else model.X.device
+    names = model.type_names or numbered_names(model.num_types)
+    frame = _empty(names, model.time_unit, start, end, num_sequences, device)
+    frame = with_signals(frame, covariates).with_gaps(gaps)
+    if isinstance(model, Process):
+        if frame.gaps is not None:
+            raise InputError("A Process is simulated without gaps. Add them afterwards, with events.with_gaps.")
+        generator, source = Generator(device).manual_seed(int(seed)), mark_source(marks, None, device)
+        points = _fast(FunctionDynamics(model, end - start), None, num_sequences, generator, max_events)
+        return _filled(frame, points._replace(times=points.times + start), None, source, generator)
+
+    description, weights = model.parts()
+    needed = description.find(Covariates)
+    for name in set(needed.names if needed else ()) - set(frame.covariate_names):
+        raise InputError(
+            f"The model uses the covariate {name!r}. Give covariates=events, or covariates={{{name!r}: values}} with "
+            "a number or a tuple (times, values)."
+        )
+    if (outages := description.recording.outages) is not None:
+        frame = replace(frame, gaps=intervals.union(frame.gaps, outages.clamp(start, end)))
+    history = _empty(names, model.time_unit, start, start, 1, device)
+    source, signals = mark_source(marks, description.find(Marks), device), frame.covariates
+    scene = Scene(description, [part.detach() for part in weights], history, end, frame.gaps, signals, source)
+    return _drawn(scene, frame, seed, max_events)
 
 
 @torch.no_grad()
-def continuations(
-    layer: HawkesExpBasis, history: Events, horizon: float, count: int, seed: int, max_events: int | None
-) -> Events:
-    """`count` futures of the single sequence `history`, over `horizon` from the end of its window."""
-    now = float(history.end[0])
-    dynamics = LayerDynamics(layer, now, horizon, float(history.start[0]))
-    return _run(layer, dynamics, now, now + horizon, count, seed, max_events, dynamics.remember_history(history))
+def continuations(scene: Scene, count: int, seed: int, max_events: int | None) -> Events:
+    """`count` futures of the scene's history. They don't include it."""
+    _check(count, seed, max_events)
+    past = scene.history
+    frame = _empty(past.type_names, past.time_unit, scene.start, scene.end, count, past.device)
+    return _drawn(scene, replace(frame, gaps=scene.gaps, covariates=scene.covariates), seed, max_events)
 
 
-def _run(
-    model: HawkesExpBasis | Process,
-    dynamics: Dynamics,
-    start: float,
-    end: float,
-    count: int,
-    seed: int,
-    limit: int | None,
-    past: Memory | None,
-) -> Events:
+def _drawn(scene: Scene, frame: Events, seed: int, limit: int | None) -> Events:
+    """`frame`, with events from the quickest sampler that serves the scene."""
+    count, generator, marks = frame.num_sequences, Generator(frame.device).manual_seed(int(seed)), None
+    dynamics = LayerDynamics(scene) if LayerDynamics.serves(scene) else None
+    if dynamics is not None and not _steps_are_quicker(dynamics, count):
+        points = _fast(dynamics, scene.history, count, generator, limit)
+        points = points._replace(times=points.times + scene.start)
+    else:
+        points, marks = _general(scene, dynamics, count, generator, limit)
+    return _filled(frame, points, marks, scene.marks, generator)
+
+
+def _steps_are_quicker(dynamics: LayerDynamics, count: int) -> bool:
+    """Sweeps pay for each proposal that inhibition cancels, while a step costs the same whatever the weights."""
+    if dynamics.linear or not dynamics.repeats or len(dynamics.bound) > _FEW_TYPES or lanes.suit(dynamics, 1, _LIMIT):
+        return False
+    proposals = dynamics.bound @ decay_integral(dynamics.rates, dynamics.rates.new_tensor(dynamics.span))
+    return count >= _SIDE_BY_SIDE or float(proposals.sum(0).max()) > _FERTILE
+
+
+def _fast(dynamics: Dynamics, history: Events | None, count: int, generator: Generator, limit: int | None) -> Points:
+    if limit is None:
+        limit = _default_limit(dynamics.repeats and dynamics.spectral_radius() >= 1, dynamics, count)
+    past = dynamics.remember_history(history) if history and isinstance(dynamics, LayerDynamics) else None
+    try:
+        return thinning.sample(dynamics, count, generator, limit, past)
+    except LimitReached as stop:
+        raise _stopped(stop, limit, _verdict(dynamics.spectral_radius())) from None
+
+
+def _general(
+    scene: Scene, dynamics: Dynamics | None, count: int, generator: Generator, limit: int | None
+) -> tuple[Points, Tensor | None]:
+    description = scene.description
+    radius = absolute_radius(scene.weights[-1], description.rates) if description.link.is_additive else math.inf
+    if limit is None:
+        limit = _default_limit(description.repeats and radius >= 1, dynamics, count)
+    try:
+        return ogata.sample(scene, count, generator, limit)
+    except LimitReached as stop:
+        cause = "Under the exp link effects multiply, so a burst can feed itself without end."
+        if description.link.is_additive:
+            cause = _verdict(radius) if dynamics or radius >= 1 else "Its marks or other features may make it explode."
+        raise _stopped(stop, limit, cause) from None
+
+
+def _default_limit(may_explode: bool, dynamics: Dynamics | None, count: int) -> int:
+    expected = count * float(dynamics.background.expected.sum()) if dynamics else 0
+    return int(min(_LIMIT, _EXPLOSIVE_LIMIT + 10 * expected)) if may_explode else _LIMIT
+
+
+def _verdict(radius: float) -> str:
+    verdict = "1 or more, so the process may explode" if radius >= 1 else "below 1, so the process is stable"
+    return f"The spectral radius of the kernels' absolute integrals is {radius:.3g}: {verdict}."
+
+
+def _stopped(stop: LimitReached, limit: int, cause: str) -> InputError:
+    how = "ran away: it was speeding up past" if stop.early else "stopped at"
+    return InputError(
+        f"The simulation {how} its limit of {limit:,} events. {cause} "
+        "Shorten the window, draw fewer sequences or raise max_events."
+    )
+
+
+def _check(count: int, seed: int, limit: int | None) -> None:
     if not isinstance(count, Integral) or count < 1:
         raise InputError(f"num_sequences must be a whole number of at least 1, got {count!r}.")
     if not isinstance(seed, Integral) or not -(2**63) <= int(seed) < 2**63:
         raise InputError(f"seed must be a whole number, got {seed!r}.")
     if limit is not None and not (isinstance(limit, Real) and float(limit) >= 1):
         raise InputError(f"max_events must be a number of at least 1, got {limit!r}.")
-    if limit is None:
-        limit = _LIMIT
-        if dynamics.repeats and dynamics.spectral_radius() >= 1:
-            limit = int(min(limit, _EXPLOSIVE_LIMIT + 10 * count * float(dynamics.baseline_steps.masses.sum())))
-    try:
-        points = sample(dynamics, count, torch.Generator(dynamics.device).manual_seed(int(seed)), limit, past)
-    except LimitReached:
-        radius = dynamics.spectral_radius()
-        verdict = "1 or more, so the process may explode" if radius >= 1 else "below 1, so the process is stable"
-        raise InputError(
-            f"The simulation stopped at its limit of {limit:,} events. The spectral radius of the kernels' absolute "
-            f"integrals is {radius:.3g}: {verdict}. Shorten the window, draw fewer sequences or raise max_events."
-        ) from None
-    times = (points.times + start).clamp(max=end)
-    events = Events.from_arrays(
-        times,
-        points.types,
-        points.sequences,
-        start,
-        end,
-        model.num_types,
-        count,
-        type_names=model.type_names,
-        time_unit=model.time_unit,
-    )
-    return replace(events, input_rows=None)
+
+
+def _empty(names: list[str], unit: str | None, start: float, end: float, count: int, device: torch.device) -> Events:
+    none = torch.zeros(0, dtype=torch.int64, device=device)
+    starts = torch.full((int(count),), start, dtype=torch.float64, device=device)
+    return Events(starts[:0], none, none, starts, torch.full_like(starts, end), list(names), unit)
+
+
+def _filled(
+    frame: Events, points: Points, marks: Tensor | None, source: MarkSource | None, generator: Generator
+) -> Events:
+    """The windows of `frame` with these points. Marks that had no part in drawing them are drawn now."""
+    if source is not None and marks is None:
+        marks = source.draw(points.types, generator) if len(points.times) else frame.times.view(0, len(source.names))
+    times = points.times.clamp(frame.start[0], frame.end[0])
+    events = replace(frame, times=times, types=points.types, sequences=points.sequences, marks=marks)
+    return replace(events, mark_names=source.names if source else [])._sorted()

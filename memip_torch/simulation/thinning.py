@@ -16,15 +16,8 @@ from torch import Generator, Tensor
 
 from memip_torch._arrays import sorting_order
 from memip_torch.simulation import lanes
-from memip_torch.simulation.dynamics import (
-    Dynamics,
-    LayerDynamics,
-    LimitReached,
-    Memory,
-    Points,
-    immigrants,
-    uniform,
-)
+from memip_torch.simulation.dynamics import Dynamics, LayerDynamics, Memory
+from memip_torch.simulation.points import LimitReached, Points, uniform
 
 _BATCH_SEQUENCES = 8192
 _BATCH_PROPOSALS = 2**15
@@ -35,13 +28,13 @@ _PROPOSALS_PER_EVENT = 4  # how far the proposals of one window may exceed the e
 
 def sample(dynamics: Dynamics, count: int, generator: Generator, limit: int, past: Memory | None = None) -> Points:
     """The events of `count` realizations, sorted, each continuing from the one-sequence state `past` if given."""
-    expected = float(dynamics.baseline_steps.masses.sum())
+    expected = float(dynamics.background.expected.sum())
     batch = min(int(_BATCH_PROPOSALS / min(max(expected, 1), 32)), _BATCH_SEQUENCES)
     whole = isinstance(dynamics, LayerDynamics) and lanes.suit(dynamics, min(batch, count), limit)
     parts, room = [], limit
     for offset in range(0, count, batch):
         size = min(batch, count - offset)
-        seeds = immigrants(dynamics, size, generator, _PROPOSALS_PER_EVENT * room + 1000)
+        seeds = dynamics.background.immigrants(offset, size, generator, _PROPOSALS_PER_EVENT * room + 1000)
         if isinstance(dynamics, LayerDynamics):
             memory = _copies(past, size) if past else dynamics.remember(seeds.take(slice(0)), seeds.times[:0, None], 0)
             if dynamics.linear or whole:
@@ -114,7 +107,7 @@ def _sweeps(
     pool = Points.join([memory.points, seeds]) if memory else seeds
     given = len(pool.times) - len(seeds.times)
     rows = torch.arange(len(pool.times), device=dynamics.device)
-    parents, marks, base = torch.full_like(rows, -1), uniform(len(rows), generator), dynamics.baseline(pool)
+    parents, marks, base = torch.full_like(rows, -1), uniform(len(rows), generator), dynamics.background.baseline(pool)
     accepted = rows < given
     flips = torch.zeros_like(rows)  # how often each verdict has changed
     weights = torch.nn.functional.pad(memory.weights if memory else marks[:0, None], (0, 0, 0, 1), value=1.0)
@@ -151,7 +144,10 @@ def _sweeps(
         added = torch.arange(len(accepted), len(accepted) + len(parent), device=dynamics.device)
         rows = torch.cat([rows[settled[points.sequences] < math.inf], added])
         pool, parents = Points.join([pool, children]), torch.cat([parents, new[parent]])
-        marks, base = torch.cat([marks, uniform(len(added), generator)]), torch.cat([base, dynamics.baseline(children)])
+        marks, base = (
+            torch.cat([marks, uniform(len(added), generator)]),
+            torch.cat([base, dynamics.background.baseline(children)]),
+        )
         accepted, flips = torch.cat([accepted, added < 0]), torch.cat([flips, torch.zeros_like(added)])
     accepted[:given] = False
     if accepted.sum() > room:

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import integrate, stats
 
-from memip_torch.analysis.forecasting import forecast
+from memip_torch.analysis.forecasting import forecast, scene_ahead
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis
@@ -50,7 +50,10 @@ def test_the_expected_count_after_a_burst_matches_its_closed_form():
 def test_simulated_futures_agree_with_the_integrated_next_event(settings):
     layer, count = layer_with(SIGNED, **settings), 10_000
     layer.cycle.data.fill_(0.7)
-    result, futures = forecast(layer, HISTORY, 1.5, num_samples=10), continuations(layer, HISTORY, 1.5, count, 0, None)
+    result, futures = (
+        forecast(layer, HISTORY, 1.5, num_samples=10),
+        continuations(scene_ahead(layer, HISTORY, 1.5), count, 0, None),
+    )
     first = ~futures.scored(skip_first=True)
     assert 1 - first.sum() / count == pytest.approx(result.no_event, abs=0.015)
     assert futures.types[first].double().mean() == pytest.approx(float(result.next_type[1]), abs=0.02)

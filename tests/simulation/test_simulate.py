@@ -70,6 +70,7 @@ def test_layers_pass_time_rescaling(X, settings, end, sequences):
 @pytest.mark.parametrize(("end", "sequences"), [(10, 1000), (5000, 1)])
 def test_sweeps_pass_time_rescaling_where_lanes_would_serve(end, sequences, monkeypatch):
     monkeypatch.setattr(lanes, "suit", lambda *_: False)
+    monkeypatch.setattr("memip_torch.simulation.simulate._SIDE_BY_SIDE", math.inf)
     layer = layer_with(SIGNED)
     assert_rescales_to_poisson(layer, simulate(layer, end, sequences, seed=1))
 

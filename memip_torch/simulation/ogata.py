@@ -1,0 +1,150 @@
+"""Ogata's thinning for any model, one event at a time in each of many sequences.
+
+It knows a model by its description alone, so it serves every feature and link. Each step looks a short way ahead from
+the Markov state, bounds the intensity there on a grid, and moves on to the first proposal that is accepted.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from memip_torch.model.batches import product
+from memip_torch.model.blocks import Block
+from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.history.table import StateTable
+from memip_torch.model.likelihood import Intensities
+from memip_torch.simulation.envelopes import DENSITY, cell_bounds
+from memip_torch.simulation.points import LimitReached, Points, uniform
+from memip_torch.simulation.scene import Scene
+
+_STATE_NUMBERS = 1 << 19  # in the coefficients of the sequences that are drawn together
+_MOST_PIECES = 1 << 12  # that breakpoints may add to the look-aheads before these are shortened
+_LOOK_AHEAD = 8.0  # recent waits between events: few steps then find nothing, and the cost grows only with its log
+_TRIES = 2  # proposals in each cell of the grid
+_FINEST = 64 * DENSITY  # a grid that is still too coarse at this density is so by rounding errors
+_FIRST_CHECK = 1024  # steps before the pace is judged: a stable process has shorter bursts
+_STALLED = 64  # events at one instant, which show that the intensity has outgrown the clock's precision
+
+
+class _Step(NamedTuple):
+    reached: Tensor  # [S]: how far each sequence has got
+    windows: Tensor  # [n]: the sequences that have an event there
+    types: Tensor  # [n]
+    pieces: int  # of the look-aheads
+
+
+def sample(scene: Scene, count: int, generator: Generator, limit: float) -> tuple[Points, Tensor | None]:
+    """The events of `count` sequences, sorted and in absolute time, and their marks."""
+    functions = sum(feature.num_functions for feature in scene.description.features)
+    size = max(_STATE_NUMBERS // (functions * (scene.description.num_types + 8)), 1)
+    parts: list[tuple[Points, Tensor | None]] = []
+    for sequences in torch.arange(count, device=generator.device).split(size):
+        parts += _run(scene, scene.states(sequences), generator, limit - sum(len(part.times) for part, _ in parts))
+    points = Points.join([part for part, _ in parts])
+    order, marks = points.sequences.argsort(stable=True), [marks for _, marks in parts if marks is not None]
+    return points.take(order), torch.cat(marks)[order] if marks else None
+
+
+def _run(scene: Scene, table: StateTable, generator: Generator, room: float) -> list[tuple[Points, Tensor | None]]:
+    now = torch.full_like(table.start, scene.start)
+    width = torch.full_like(now, (scene.end - scene.start) / 1024)
+    parts, density, watch = [], DENSITY, _Watch(scene, table)
+    while len(now):
+        while (step := _step(scene, table, now, (now + width).clamp_max(scene.end), density, generator)) is None:
+            density *= 2
+        times = step.reached[step.windows]
+        marks = scene.marks.draw(step.types, generator) if scene.marks and len(times) else None
+        parts.append((Points(times, step.types, table.sequence_numbers[step.windows]), marks))
+        table, room = table.after(times, step.types, step.windows, marks), room - len(times)
+        if room < 0:
+            raise LimitReached
+        watch.check(table, step.reached, room)
+        # The width depends on the past alone, which keeps the sample exact.
+        width = 0.75 * width + 0.25 * _LOOK_AHEAD * (step.reached - now) + math.ulp(abs(scene.start) + abs(scene.end))
+        width, now = width / 4 if step.pieces > _MOST_PIECES + 2 * len(now) else width, step.reached
+        if len(going := (now < scene.end).nonzero()[:, 0]) < len(now):
+            table, now, width = table.select(going), now[going], width[going]
+    return parts
+
+
+def _step(
+    scene: Scene, table: StateTable, now: Tensor, until: Tensor, density: float, generator: Generator
+) -> _Step | None:
+    """Advance each sequence to its next event, or at most to `until`. None if the grid's `density` proves too low."""
+    description = scene.description
+    pieces = description.cut(table.ahead(now, until - now), scene.gaps)
+    if not len(pieces):
+        return _Step(until, pieces.windows, pieces.windows, 0)
+    block = Block(description.features, pieces)
+    coefficients, at_risk = (
+        Intensities(description, scene.weights, table).coefficients(pieces),
+        description.at_risk(pieces),
+    )
+    edges, highest, _ = cell_bounds(block, coefficients, density)
+    bounds = description.link(highest)
+    bounds = (bounds if at_risk is None else bounds * at_risk[:, None]).sum(2)  # [n, J]
+
+    piece, cell, offsets, reached = _proposals(pieces, edges, bounds, until, generator)
+    rates = description.link(product(block[piece].values(offsets[:, None]), coefficients[piece])[:, 0])
+    running = (rates if at_risk is None else rates * at_risk[piece]).cumsum(1)
+    if density < _FINEST and (running[:, -1] > 1.001 * bounds[piece, cell]).any():
+        return None
+    heights = uniform(len(piece), generator) * bounds[piece, cell]
+    windows = pieces.windows[piece]
+    times = torch.where(heights < running[:, -1], pieces.begin[piece] + offsets, torch.inf)
+    reached = reached.scatter_reduce(0, windows, times, "amin")
+    # Rounding can give several proposals one time, so take the first of those.
+    winners = (times == reached[windows]).nonzero()[:, 0]
+    winners = winners[windows[winners].diff(prepend=windows[:1] - 1) != 0]
+    types = (heights[winners, None] < running[winners]).byte().argmax(1)
+    return _Step(reached, windows[winners], types, len(pieces))
+
+
+def _proposals(
+    pieces: Stretches, edges: Tensor, bounds: Tensor, until: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Poisson points at the rates `bounds`, `[n, J]`, between `edges`: the piece, the cell and the offset of each.
+
+    A cell gives only its first few, however high its bound. The last result, `[S]`, says how far none is missing.
+    """
+    starts, ends = edges[:, :-1].flatten(), edges[:, 1:].flatten()
+    offsets, cells, found = starts, torch.arange(len(starts), device=edges.device), []
+    for _ in range(_TRIES):
+        offsets = offsets - (-uniform(len(cells), generator)).log1p() / bounds.take(cells)
+        inside = (offsets < ends[cells]).nonzero()[:, 0]
+        cells, offsets = cells[inside], offsets[inside]
+        found.append((cells, offsets))
+    piece = cells // bounds.shape[1]
+    reached = until.scatter_reduce(0, pieces.windows[piece], pieces.begin[piece] + offsets, "amin")
+    cells, offsets = (torch.cat(column) for column in zip(*found, strict=True))
+    cells, order = cells.sort(stable=True)
+    return cells // bounds.shape[1], cells % bounds.shape[1], offsets[order], reached
+
+
+class _Watch:
+    """Stops a run that is speeding up towards the limit. Step by step, it would take hours to get there."""
+
+    def __init__(self, scene: Scene, table: StateTable) -> None:
+        self.scene, self.steps, self.first = scene, 0, int(table.sequence_numbers[0])
+        self.given = len(scene.history)
+        self.times = torch.full_like(table.start, scene.start).repeat(2, 1)  # at the last short and long check
+        self.counts = torch.zeros_like(self.times)
+
+    def check(self, table: StateTable, now: Tensor, room: float) -> None:
+        self.steps += 1
+        if self.steps % _STALLED:
+            return
+        rows, counts = table.sequence_numbers - self.first, (table.counts[1:].sum(1) - self.given).double()
+        events, spent = counts - self.counts[:, rows], now - self.times[:, rows]
+        if (spent[0] == 0).any():
+            raise LimitReached(early=True)
+        self.times[0, rows], self.counts[0, rows] = now, counts
+        if self.steps.bit_count() == 1:
+            pace, before = events[1] / spent[1], self.counts[1, rows] / (self.times[1, rows] - self.scene.start)
+            if self.steps >= _FIRST_CHECK and (pace * (self.scene.end - now))[pace > 2 * before].sum() > room:
+                raise LimitReached(early=True)
+            self.times[1, rows], self.counts[1, rows] = now, counts
