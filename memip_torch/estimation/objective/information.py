@@ -47,7 +47,7 @@ def fisher_information(design: Design, link: Link, x: Tensor, sample: CurvatureS
         return statistics, squares if sample is None else squares * sample.weights
 
     def of_time(nodes: Nodes) -> Points:
-        z, own = nodes.apply(x), link[nodes.targets]
+        z, own = nodes.apply(x), nodes.link_at(link)
         return nodes.thinned(own.slope(z).mul_(own.log_slope(z)).mul_(nodes.weights), share)
 
     def summed(points: Points) -> Tensor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,12 +14,15 @@ from memip_torch.model.blocks import fastest_rate
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.history.chunks import Chunk
 from memip_torch.model.likelihood import observed_stretches
-from memip_torch.model.links.base import sampled_bends
+from memip_torch.model.links.base import Link, sampled_bends
 from memip_torch.model.statistics.base import Statistics
 from memip_torch.model.statistics.dense import DenseStatistics, statistics_at
 
 _EVEN_SHARE = 0.4  # of the nodes are spread evenly in time; the others follow events closely, where kernels change most
 _DENSEST = 3.0  # nodes per e-fold of lag after an event
+_SINGLE_PRECISION = 4e6  # numbers in a sample from which float32 saves time
+_FLOAT32_RANGE = 1e-9, 1e12  # of the fastest rate, in the events' unit: beyond it, products of weights would leave float32
+_NEGLIGIBLE = 1e-12  # smaller statistics count as 0 in float32, or their squares would be subnormal and slow
 _GOLDEN = 0.6180339887498949  # its multiples fill an interval evenly, and fall in step with no clock
 
 
@@ -32,6 +35,11 @@ class Nodes(ABC):
     @property
     @abstractmethod
     def nbytes(self) -> int: ...
+
+    def link_at(self, link: Link) -> Link:
+        """The link of each node's target, in the nodes' precision."""
+        own = link[self.targets]
+        return replace(own, scale=own.scale.to(self.weights.dtype), floor=own.floor.to(self.weights.dtype))
 
     @abstractmethod
     def apply(self, x: Tensor) -> Tensor:
@@ -52,7 +60,10 @@ class Nodes(ABC):
 
 @dataclass(frozen=True, eq=False)
 class SharedNodes(Nodes):
-    """Every target has the same `q` moments, so that `z`, `[d, q]`, is one product."""
+    """Every target has the same `q` moments, so that `z`, `[d, q]`, is one product.
+
+    A large sample is kept and worked on in float32, whose rounding is far below the sample's own noise.
+    """
 
     coordinates: Coordinates
     matrix: Tensor  # [P, q]
@@ -64,21 +75,21 @@ class SharedNodes(Nodes):
         return self.matrix.nbytes + self.weights.nbytes
 
     def apply(self, x: Tensor) -> Tensor:
-        return x @ self.matrix
+        return x.to(self.matrix.dtype) @ self.matrix
 
     def apply_transposed(self, slopes: Tensor) -> Tensor:
-        return slopes @ self.matrix.T
+        return (slopes.to(self.matrix.dtype) @ self.matrix.T).double()
 
     def total(self, terms: Tensor) -> Tensor:
-        return terms.sum(1)
+        return terms.sum(1, dtype=torch.float64)
 
     def thinned(self, curvatures: Tensor, share: float) -> Points:
         """A node's chance goes with its part in the curvature of each weight, so that rare sources are not missed."""
-        squares = self.matrix.square()
+        squares, curvatures = self.matrix.square(), curvatures.to(self.matrix.dtype)
         leverages = ((curvatures @ squares.T).reciprocal_().nan_to_num_(0, 0, 0) @ squares).mul_(curvatures)
-        node, target, weights = sampled_bends(leverages.T, min(share, 0.99), torch.full_like(leverages[:, 0], 1e-300))
-        columns = self.matrix.gather(1, node.expand(len(self.matrix), -1))
-        return DenseStatistics(self.coordinates, target, columns), weights * (curvatures / leverages)[target, node]
+        node, target, weights = sampled_bends(leverages.T, min(share, 0.99), torch.full_like(leverages[:, 0], 1e-30))
+        columns = self.matrix.gather(1, node.expand(len(self.matrix), -1)).double()
+        return DenseStatistics(self.coordinates, target, columns), (weights * curvatures[target, node] / leverages[target, node]).double()
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +147,8 @@ def shared_nodes(count: float, design: Design, chunk: Chunk) -> SharedNodes:
     if (tick := design.protocols.tick) is not None:  # a moment stands for the tick in which its event would be recorded
         offsets = (lags / tick).ceil().clamp_min(1) * tick - lag[owner]
     matrix = statistics_at(stretches.moments(offsets.clamp_min(0).minimum(stretches.length)), design.at_events)
+    if count * len(matrix) > _SINGLE_PRECISION and _FLOAT32_RANGE[0] < float(rate) < _FLOAT32_RANGE[1]:
+        matrix, weights = torch.hardshrink(matrix.float(), _NEGLIGIBLE), weights.float()
     return SharedNodes(design.coordinates, matrix, torch.arange(events.num_types, device=lag.device)[:, None], weights)
 
 

@@ -19,8 +19,8 @@ from memip_torch.model.threads import Result
 
 # Nodes for each event of the busiest type: with fewer than its events, the sample would be noisier than the data. A
 # large problem gets the lower number, and a small one, whose nodes cost next to nothing, at least the fewest.
-_PER_EVENT, _PER_EVENT_IF_LARGE, _PER_PARAMETER = 4.0, 1.5, 150
-_FEWEST, _LARGE = 16_000, 150_000
+_PER_EVENT, _PER_EVENT_IF_LARGE, _PER_PARAMETER = 3.0, 1.5, 100
+_FEWEST, _LARGE = 24_000, 80_000
 # Noise where the link is flat does more harm than noise where it is straight, since no event contradicts it.
 _HARM = 10.0
 
@@ -38,9 +38,9 @@ class SampledIntegral(Integral):
         straight = self.centred.to(x.dtype)
 
         def of_chunk(nodes: Nodes) -> tuple[Tensor, Tensor]:
-            z, own = nodes.apply(x), straight[nodes.targets]
+            z, own = nodes.apply(x), straight[nodes.targets].to(nodes.weights.dtype)
             linear = z * own
-            heights, slopes = self.link[nodes.targets].curve_and_slope(z)
+            heights, slopes = nodes.link_at(self.link).curve_and_slope(z)
             terms, slopes = heights.sub_(linear).mul_(nodes.weights), slopes.sub_(own).mul_(nodes.weights)
             return nodes.total(terms), nodes.apply_transposed(slopes)
 
@@ -56,7 +56,7 @@ class SampledIntegral(Integral):
         share = self._bend_sample(node_count(self.design))[0]
 
         def of_chunk(nodes: Nodes) -> Points:
-            return nodes.thinned(self.link[nodes.targets].curvature(nodes.apply(x)) * nodes.weights, share)
+            return nodes.thinned(nodes.link_at(self.link).curvature(nodes.apply(x)) * nodes.weights, share)
 
         return over_nodes(self.design, of_chunk)
 
@@ -66,7 +66,7 @@ class SampledIntegral(Integral):
             return self
 
         def advantage(nodes: Nodes, z: Tensor) -> Tensor:
-            slopes = self.link[nodes.targets].slope(z)
+            slopes = nodes.link_at(self.link).slope(z)
             return nodes.weights * (slopes.square() - _HARM * (1 - slopes).square())
 
         centred = self.centred & (time_integral(self.design, x, advantage) >= 0)

@@ -35,7 +35,8 @@ SHARP, MIDDLE, SOFT = 0.04, 0.3, 2.0
 _ROUGH = 2.0  # the wide model is only a guide to the narrow one, and may stop sooner
 _COARSE = 2.0  # a ratio between rates, above which it is worth spreading them again
 _MOSTLY = 0.7  # of its rates: a wide model that keeps more is not worth building again
-_NUDGE = 1.02
+_NUDGE = 1.1
+_FLAT_PER_EVENT = 5e-4  # nats for each e-fold of the scale: a gentler slope is not worth another fit
 _PAPER_ORDER = 5  # for spacing="paper" with no order
 _MOST_SHIFTS = 8
 
@@ -129,6 +130,8 @@ class ByEvidence:
             nudged = replace(best.candidate.description, link=replace(link, scale=factor * link.scale))
             objective = self.problem.objective(replace(best.candidate, description=nudged), best.learning.centred)
             losses.append(objective(best.x, everyone).value.sum())
+        if abs(losses[0] - losses[1]) / (2 * math.log(_NUDGE)) < MARGIN + _FLAT_PER_EVENT * self.problem.size:
+            return best
         softness = SHARP if losses[0] < losses[1] else SOFT
         return (yield from self.challenge("link", best, replace(best.candidate, softness=softness), SLIGHT))
 
