@@ -14,6 +14,7 @@ from memip_torch.events import Events
 Rates = tuple[float, ...]
 
 FINEST_RATIO = 1.6  # between neighbouring rates: closer ones add nothing that their neighbours can't draw
+_BEYOND = 4.0  # times the fastest rate: how far `respaced` may go
 MEMORIES_PER_TYPE = 10  # how many times the slowest exponential has to die out in the time observed
 
 
@@ -70,9 +71,16 @@ def respaced(
 
     A kernel with a bump is drawn by large weights that cancel, and needs close rates there; a power law does not.
     """
+    # If the fastest rate is among the strongest, as under a dead time, a faster one may be wanted.
+    limit = scales.fastest
+    if strengths[-1] > max(strengths) / 2 and scales.tick is None:
+        limit = _BEYOND * rates[-1]
+        further = round(math.log(_BEYOND, rates[1] / rates[0]))
+        rates = [*rates, *(rates[-1] * (rates[1] / rates[0]) ** (k + 1) for k in range(further))]
+        strengths = [*strengths, *[strengths[-1]] * further]
     used = [k for k, strength in enumerate(strengths) if strength > 0]
     ratio, cells = rates[1] / rates[0], range(used[0], used[-1] + 1)
-    masses = [1.0 if evenly else max(strengths[k] / max(strengths), 0.3) ** 2 for k in cells]
+    masses = [1.0 if evenly else max(strengths[k] / max(strengths), 0.5) ** 2 for k in cells]
     ends = [0.0, *accumulate(masses)]
     count = min(most, max(round(len(masses) * math.log(ratio, FINEST_RATIO)), len(masses)))
     first, last = masses[0] / 4, ends[-1] - masses[-1] / 4
@@ -81,7 +89,7 @@ def respaced(
         mass = first + (last - first) * (place / (count - 1) if count > 1 else 0.5)
         cell = bisect(ends, mass) - 1
         rate = rates[cells[cell]] * ratio ** ((mass - ends[cell]) / masses[cell] - 0.5)
-        rate = min(max(rate, scales.slowest), scales.fastest)
+        rate = min(max(rate, scales.slowest), limit)
         if not found or rate > found[-1] * FINEST_RATIO**0.5:
             found.append(rate)
     return found

@@ -98,7 +98,7 @@ class Description(Plain):
         It is 0 for a type that has occurred and does not repeat, and next to 0 in closed hours.
         """
         factor = None if self.repeats else (~stretches.past.seen()[stretches.history]).to(stretches.begin.dtype)
-        if (rhythm := self.rhythm) is None:
+        if (rhythm := self.rhythm) is None or not rhythm.closes:
             return factor
         exposure = rhythm.exposure[rhythm.bins(stretches), None]
         return exposure if factor is None else factor * exposure

@@ -20,7 +20,7 @@ _SPENT = 40.0  # e-folds, after which float64 can't tell a kernel's integral fro
 def exposures(description: Description, chunk: Chunk) -> list[Tensor]:
     """For each feature `[d, rows, width]`, or `[1, rows, width]` if all targets are at risk alike."""
     gaps, found = chunk.events.gaps, []
-    always_at_risk = description.repeats and gaps is None and description.rhythm is None
+    always_at_risk = description.repeats and gaps is None and not (description.rhythm and description.rhythm.closes)
 
     @cache
     def tiling(by_events: bool) -> tuple[Stretches, Tensor | None]:

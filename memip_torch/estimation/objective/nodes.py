@@ -13,7 +13,7 @@ from memip_torch.estimation.objective.design import Design
 from memip_torch.model.blocks import fastest_rate
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.history.chunks import Chunk
-from memip_torch.model.likelihood import observed_stretches
+from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.links.base import Link, sampled_bends
 from memip_torch.model.statistics.base import Statistics
 from memip_torch.model.statistics.dense import DenseStatistics, statistics_at
@@ -21,8 +21,12 @@ from memip_torch.model.statistics.dense import DenseStatistics, statistics_at
 _EVEN_SHARE = 0.4  # of the nodes are spread evenly in time; the others follow events closely, where kernels change most
 _DENSEST = 3.0  # nodes per e-fold of lag after an event
 _SINGLE_PRECISION = 4e6  # numbers in a sample from which float32 saves time
-_FLOAT32_RANGE = 1e-9, 1e12  # of the fastest rate, in the events' unit: beyond it, products of weights would leave float32
+_FLOAT32_RANGE = (
+    1e-9,
+    1e12,
+)  # of the fastest rate, in the events' unit: beyond it, products of weights would leave float32
 _NEGLIGIBLE = 1e-12  # smaller statistics count as 0 in float32, or their squares would be subnormal and slow
+_CLOSED = 1e-4  # a factor for the time at risk below which a node adds nothing to speak of
 _GOLDEN = 0.6180339887498949  # its multiples fill an interval evenly, and fall in step with no clock
 
 
@@ -89,7 +93,9 @@ class SharedNodes(Nodes):
         leverages = ((curvatures @ squares.T).reciprocal_().nan_to_num_(0, 0, 0) @ squares).mul_(curvatures)
         node, target, weights = sampled_bends(leverages.T, min(share, 0.99), torch.full_like(leverages[:, 0], 1e-30))
         columns = self.matrix.gather(1, node.expand(len(self.matrix), -1)).double()
-        return DenseStatistics(self.coordinates, target, columns), (weights * curvatures[target, node] / leverages[target, node]).double()
+        return DenseStatistics(self.coordinates, target, columns), (
+            weights * curvatures[target, node] / leverages[target, node]
+        ).double()
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,9 +130,7 @@ def shared_nodes(count: float, design: Design, chunk: Chunk) -> SharedNodes:
     type gets as many as any other, so that no kernel can dip unseen. A node's weight is one over their joint density.
     """
     description, events = design.description, design.events
-    stretches = observed_stretches(description, chunk)
-    if description.rhythm is not None:  # closed hours need no nodes to speak of
-        stretches = stretches[description.rhythm.exposure[description.rhythm.bins(stretches)] > 1e-3]
+    stretches = description.cut(Stretches.between_events(chunk), events.gaps, ())  # a moment needs no breakpoints
     rate, lag, duration = fastest_rate(description.features, stretches.length), stretches.lag, design.durations.max()
     folds = (rate * duration / (design.counts.sum() + events.num_sequences)).log1p()  # in a typical stretch
     openers = torch.cat([design.counts, design.counts.new_full((1,), events.num_sequences)]).clamp_min(1)
@@ -142,11 +146,13 @@ def shared_nodes(count: float, design: Design, chunk: Chunk) -> SharedNodes:
     owner, offsets = torch.cat([owner, even]), torch.cat([offsets, shares * stretches.length[even]])
     stretches, lags = stretches[owner], lag[owner] + offsets
     weights = 1 / (per_time + per_fold[owner] / (lags + 1 / rate))[None]
-    if (risk := description.at_risk(stretches)) is not None:
-        weights = weights * risk.T
     if (tick := design.protocols.tick) is not None:  # a moment stands for the tick in which its event would be recorded
         offsets = (lags / tick).ceil().clamp_min(1) * tick - lag[owner]
-    matrix = statistics_at(stretches.moments(offsets.clamp_min(0).minimum(stretches.length)), design.at_events)
+    moments = stretches.moments(offsets.clamp_min(0).minimum(stretches.length))
+    if (risk := description.at_risk(moments)) is not None:
+        needed = risk.amax(1) > _CLOSED
+        moments, weights = moments[needed], (weights * risk.T)[:, needed]
+    matrix = statistics_at(moments, design.at_events)
     if count * len(matrix) > _SINGLE_PRECISION and _FLOAT32_RANGE[0] < float(rate) < _FLOAT32_RANGE[1]:
         matrix, weights = torch.hardshrink(matrix.float(), _NEGLIGIBLE), weights.float()
     return SharedNodes(design.coordinates, matrix, torch.arange(events.num_types, device=lag.device)[:, None], weights)

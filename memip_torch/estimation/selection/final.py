@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import torch
-
 from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.objective.information import FisherScoring, sample_if_large
 from memip_torch.estimation.objective.sampled import negative_mass

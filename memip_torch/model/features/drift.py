@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -11,7 +12,8 @@ from torch.nn.functional import pad
 
 from memip_torch.model.batches import joined
 from memip_torch.model.features.base import Feature
-from memip_torch.model.features.profile import Rhythm, heights_of, octaves, waves
+from memip_torch.model.features.profile import Rhythm, added_up, heights_of, octaves, waves
+from memip_torch.model.history.past import Past
 from memip_torch.model.history.stretches import Stretches
 
 
@@ -44,16 +46,41 @@ class Drift(Feature):
         return stretches.since(None)
 
     def states(self, stretches: Stretches) -> Tensor:
+        return self._along(self._lines, stretches)
+
+    def coefficients(self, past: Past, weights: Tensor) -> Callable[[Stretches], Tensor]:
+        return partial(self._along, self._lines @ weights[..., 0].T)
+
+    def pull_back(self, past: Past, gradients: Iterable[tuple[Stretches, Tensor]]) -> Tensor:
+        parts = []
+        for stretches, part in gradients:
+            piece, since_knot, heights = self._located(stretches)
+            by_line = torch.stack([part[:, 0], part[:, 1] + part[:, 0] * since_knot], 1) * heights[..., None]
+            parts.append(added_up(by_line, piece, len(self._lines)))
+        return (torch.stack(parts).sum(0).flatten(0, 1).T @ self._lines.flatten(0, 1))[..., None]
+
+    def _located(self, stretches: Stretches) -> tuple[Tensor, Tensor, Tensor]:
+        """Each stretch's piece, `[n]`, the time since that piece's knot, and the rhythm's height, both `[n, 1]`."""
         clock = self.clock(stretches)
         piece = torch.searchsorted(self.knots, (clock + stretches.length / 2).detach(), right=True)
-        lines = self._lines.index_select(0, piece)
-        lines[:, 0] += (
-            self._lines[:, 1].index_select(0, piece) * (clock - self.knots[(piece - 1).clamp_min(0)])[:, None]
+        return (
+            piece,
+            (clock - self.knots[(piece - 1).clamp_min(0)])[:, None],
+            heights_of(self.rhythm, stretches)[:, None],
         )
-        return lines if self.rhythm is None else lines * heights_of(self.rhythm, stretches)[:, None, None]
+
+    def _along(self, lines: Tensor, stretches: Stretches) -> Tensor:
+        """`[n, 2, m]`: the values and slopes of `m` broken `lines` at the stretches' beginnings."""
+        piece, since_knot, heights = self._located(stretches)
+        values, slopes = lines.index_select(0, piece).unbind(1)
+        return torch.stack([values.addcmul(slopes, since_knot) * heights, slopes * heights], 1)
 
     def statistics(self, moments: Stretches, targets: Tensor | None = None) -> Tensor:
-        return self.states(moments)[:, 0].T[:, None]
+        piece, since_knot, heights = self._located(moments)
+        values, slopes = (
+            part.gather(1, piece.expand(len(part), -1)) for part in self._lines.permute(1, 2, 0).contiguous()
+        )
+        return (values.addcmul(slopes, since_knot.T) * heights.T)[:, None]
 
     def functions(self, stretches: Stretches, offsets: Tensor) -> Tensor:
         return joined([torch.ones_like(offsets)[..., None], offsets[..., None]])

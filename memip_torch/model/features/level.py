@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from memip_torch.model.batches import against, reversed_axes
 from memip_torch.model.features.base import DecayedSums, Feature
-from memip_torch.model.features.profile import Rhythm, heights_of
+from memip_torch.model.features.profile import Rhythm, added_up, heights_of
+from memip_torch.model.history.past import Past
 from memip_torch.model.history.stretches import Stretches
 
 
@@ -29,9 +31,7 @@ class Level(DecayedSums):
     pooled: bool = False  # one row for all types together, where they are too many for a row each
 
     name = "level"
-    coefficients = Feature.coefficients  # the states are more than the sums
-    pull_back = Feature.pull_back
-    statistics = Feature.statistics
+    statistics = Feature.statistics  # the states are more than the sums
 
     @cached_property
     def rates(self) -> Tensor:  # type: ignore[override]
@@ -54,11 +54,27 @@ class Level(DecayedSums):
         return 1 / self.patience.min()
 
     def states(self, stretches: Stretches) -> Tensor:
-        past, history = stretches.past, stretches.history
+        return self._on(self._counts(stretches.past), stretches)
+
+    def coefficients(self, past: Past, weights: Tensor) -> Callable[[Stretches], Tensor]:
+        return partial(self._on, (self._counts(past).transpose(0, 1) @ weights.permute(2, 1, 0)).transpose(0, 1))
+
+    def pull_back(self, past: Past, gradients: Iterable[tuple[Stretches, Tensor]]) -> Tensor:
+        counts = self._counts(past)
+        parts = [
+            added_up(part * heights_of(self.rhythm, s)[:, None, None], s.history, len(counts)) for s, part in gradients
+        ]
+        return (counts.permute(1, 2, 0) @ torch.stack(parts).sum(0).transpose(0, 1)).permute(2, 1, 0)
+
+    def _counts(self, past: Past) -> Tensor:
+        """`[states, M, rows]`: the numerators."""
         ones = self.patience.new_ones(self.num_types, 1, 1)
-        counts = (past.weighted_sums(self, ones) if self.pooled else past.sums(self)).index_select(0, history)
-        counts = counts + self.patience[:, None] * self._by_row(self.mean_rates)
-        return counts if self.rhythm is None else counts * heights_of(self.rhythm, stretches)[:, None, None]
+        counts = past.weighted_sums(self, ones) if self.pooled else past.sums(self)
+        return counts + self.patience[:, None] * self._by_row(self.mean_rates)
+
+    def _on(self, by_state: Tensor, stretches: Stretches) -> Tensor:
+        values = by_state.index_select(0, stretches.history)
+        return values if self.rhythm is None else values * heights_of(self.rhythm, stretches)[:, None, None]
 
     def functions(self, stretches: Stretches, offsets: Tensor) -> Tensor:
         return 1 / reversed_axes(torch.add(*against(self.patience, offsets + stretches.since(None)[:, None])))

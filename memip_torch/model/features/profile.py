@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from memip_torch.events.calendar import Calendar
 from memip_torch.model.features.base import Feature
+from memip_torch.model.history.past import Past
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.plain import Plain
 
@@ -23,6 +25,10 @@ class Rhythm(Plain):
     heights: Tensor  # [B]: the pooled rate, with mean 1. Drifts and levels are in proportion to it.
     labels: Tensor  # [B]: bins with one label share a type's departure from the pooled rate
     exposure: Tensor  # [B]: a factor on the intensity, 1 in open hours and next to 0 in closed ones
+
+    @cached_property
+    def closes(self) -> bool:
+        return bool((self.exposure < 1).any())
 
     def bins(self, stretches: Stretches) -> Tensor:
         return self.calendar.bins(stretches.middle)
@@ -61,12 +67,26 @@ class Profile(Feature):
     def states(self, stretches: Stretches) -> Tensor:
         return self._steps[self.rhythm.bins(stretches), None]
 
+    def coefficients(self, past: Past, weights: Tensor) -> Callable[[Stretches], Tensor]:
+        by_bin = self._steps @ weights[..., 0].T
+        return lambda stretches: by_bin[self.rhythm.bins(stretches), None]
+
+    def pull_back(self, past: Past, gradients: Iterable[tuple[Stretches, Tensor]]) -> Tensor:
+        steps = self._steps
+        parts = [added_up(part[:, 0], self.rhythm.bins(stretches), len(steps)) for stretches, part in gradients]
+        return (torch.stack(parts).sum(0).T @ steps)[..., None]
+
     def cut(self, stretches: Stretches) -> Stretches:
         return self.rhythm.cut(stretches)
 
     def groups(self, like: Tensor) -> tuple[Tensor, Tensor]:
         rows = torch.arange(self.shape[0], device=like.device)[:, None]
         return rows.clamp_max(1), torch.cat([rows[:1], 1 + octaves(self.shape[0] - 1, like)])
+
+
+def added_up(values: Tensor, places: Tensor, count: int) -> Tensor:
+    """`[count, ...]`: the sums of `values`, `[n, ...]`, by their `places`. It saves a step function a row for each stretch."""
+    return values.new_zeros(count, *values.shape[1:]).index_add_(0, places, values.contiguous())
 
 
 def waves(count: int, like: Tensor) -> Tensor:
