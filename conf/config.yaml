@@ -16,6 +16,7 @@ look: false # only show how the data was read, and plot its rate over time
 
 report:
   html: true
+  max_lag: null # count and test only effects quicker than this, such as 0.01 or 10ms
   compare: true # also fit and score Poisson and order 1
   sample: 100000 # events; on more, the comparison uses a sample of this size
   seconds: 15 # the comparison's order-1 search stops after this long

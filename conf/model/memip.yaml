@@ -1,4 +1,4 @@
-# The keywords of fit(). null leaves one to fit(), which has a default for it or chooses it on validation data.
+# The keywords of fit(). null leaves one to fit(), which has a default for it or chooses it from the data.
 name: memip
 order: null
 alpha: null
@@ -7,7 +7,7 @@ baseline_rates: null
 spacing: null
 max_order: null
 objective: null
-link: null
+link: null # relu, softplus or exp
 link_scale: null
 floor: null
 penalty: null
@@ -18,6 +18,14 @@ harmonics: null
 initial: null
 path: null
 effort: null
+interactions: null # true lets effects depend on one another: for prediction
+
+# Rivals of influence. null uses those that the data supports, and false leaves one out.
+cycles: null
+drift: null
+levels: null
+outages: null
+ties: null # keep or merge
 
 # null is whatever the data set says.
 skip_first: null

@@ -6,6 +6,7 @@ from memip_torch.analysis.forecasting import Forecast, forecast
 from memip_torch.analysis.inference.uncertainty import Uncertainty, uncertainty
 from memip_torch.analysis.kernel_integrals import Influence, influence
 from memip_torch.analysis.metrics import score
+from memip_torch.analysis.prediction import NextEvents, predict_next
 from memip_torch.analysis.residuals import GoodnessOfFit, goodness_of_fit
 
 if TYPE_CHECKING:
@@ -15,10 +16,12 @@ __all__ = [
     "Forecast",
     "GoodnessOfFit",
     "Influence",
+    "NextEvents",
     "Uncertainty",
     "forecast",
     "goodness_of_fit",
     "influence",
+    "predict_next",
     "score",
     "uncertainty",
     "write_report",

@@ -1,23 +1,27 @@
-"""What drives what: the integral of each kernel, its exciting and inhibiting parts, and its time scale."""
+"""What drives what: the events that one event adds, and each kernel's integral, its two parts and its time scale."""
 
 from __future__ import annotations
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from memip_torch.analysis._text import label, number, probability, unit_name
-from memip_torch.analysis.metrics import Model
+from memip_torch.analysis._text import duration, label, number, probability, unit_name
+from memip_torch.analysis.effects import effects
+from memip_torch.analysis.metrics import Model, as_seen_by
+from memip_torch.analysis.removal import interacts
 from memip_torch.analysis.spreadsheets import text_cell, write_csv
 from memip_torch.baselines.mmel_model import MMEL
 from memip_torch.errors import InputError
-from memip_torch.model.basis import decay_integral, decayed
+from memip_torch.events import Events
+from memip_torch.model.basis import check_positive, decay_integral, decayed
 from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.model.links import link_class
 
 if TYPE_CHECKING:
     from memip_torch.analysis.inference.uncertainty import Uncertainty
@@ -28,10 +32,10 @@ _BLOCK = 1 << 17  # numbers; about what the cache holds
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Influence:
-    """Kernel integrals, each `[target, source]`: the events of the target that one event of the source adds directly.
+    """Matrices are `[target, source]`. `effect` counts events; the others describe the kernels.
 
-    Kernels act on `z`, before the link. Where the intensity is clipped, or in the bend of a softplus, the change in
-    the count is smaller than the integral; so an inhibiting integral can exceed the events there were to prevent.
+    Kernels act on `z`, before the link. Their integrals are counts only where the link is straight: under a clip or a
+    softplus they can be many times the `effect`, and under `link="exp"` they are in log-rate times time.
     """
 
     type_names: list[str]
@@ -40,24 +44,60 @@ class Influence:
     inhibiting: Tensor  # that of the negative part: zero or below
     time_scale: Tensor  # the lag that holds 63% of the absolute integral: 1 / r for exp(-r s), and 0 for no kernel
     time_unit: str | None = None
+    effect: Tensor | None = None  # the events that one source event adds directly, or prevents, on average
+    by_lag: Tensor | None = None  # [B, target, source]: the same within each band of lag
+    lags: Tensor | None = None  # [B + 1]: the bands' edges
+    max_lag: float | None = None  # if given, `effect` is of the bands up to it
+    log_rates: bool = False  # whether the kernels act on the log of the rate
+    _gain: Tensor | None = None  # the events that a unit of an integral is worth, if the kernels are all there is
 
     @property
     def absolute(self) -> Tensor:
         return self.exciting - self.inhibiting
 
     @cached_property
+    def parts(self) -> tuple[Tensor, Tensor]:
+        """The positive and the negative part of `effect`, over the bands of lag; without bands, the kernels'."""
+        if self.by_lag is None or self.lags is None:
+            return self.exciting, self.inhibiting
+        counted = self.by_lag[self.lags[:-1] < (self.max_lag or math.inf)]
+        return counted.clamp_min(0).sum(0), counted.clamp_max(0).sum(0)
+
+    @property
+    def sizes(self) -> Tensor:
+        """By which edges are ranked: the two `parts` without their signs."""
+        return self.parts[0] - self.parts[1]
+
+    @cached_property
     def spectral_radius(self) -> float:
-        """Of the absolute integrals. Below 1 the process is sure to be stable."""
-        return float(torch.linalg.eigvals(self.absolute).abs().max())
+        """Of the absolute integrals. Below 1 a plain Hawkes process is sure to be stable; above, it may well be."""
+        return _radius(self.absolute)
+
+    @cached_property
+    def branching_ratio(self) -> float | None:
+        """The spectral radius of the positive effects, over all lags. Below 1 a burst dies out."""
+        whole = self.effect if self.by_lag is None else self.by_lag.sum(0)
+        return None if whole is None else _radius(whole.clamp_min(0))
+
+    def effect_bounds(self, uncertainty: Uncertainty) -> tuple[Tensor, Tensor]:
+        """An approximate interval on `effect`: that of the net integral, scaled by the link's mean slope.
+
+        It is NaN with `max_lag` or interactions, where the integral is of something else.
+        """
+        self.check(uncertainty)
+        if self.effect is None or self._gain is None or self.max_lag is not None:
+            return torch.full_like(self.net, math.nan), torch.full_like(self.net, math.nan)
+        below, above = (uncertainty.lower - self.net).clamp_max(0), (uncertainty.upper - self.net).clamp_min(0)
+        return self.effect + self._gain * below, self.effect + self._gain * above
 
     def strongest(self, count: int, uncertainty: Uncertainty | None = None) -> list[tuple[int, int]]:
-        """Up to `count` `(target, source)` pairs, by falling absolute integral. Zero kernels are left out.
+        """Up to `count` `(target, source)` pairs, by falling `sizes`. Those of size zero are left out.
 
         With `uncertainty` the significant edges come first.
         """
-        ranks = self.absolute
+        ranks = self.sizes
         if uncertainty is not None:
-            self._check(uncertainty)
+            self.check(uncertainty)
             ranks = ranks + uncertainty.significant * ranks.max()
         sizes, edges = ranks.flatten().topk(min(count, ranks.numel()))
         return [divmod(edge, len(ranks)) for edge in edges[sizes > 0].tolist()]
@@ -67,7 +107,7 @@ class Influence:
 
         A name that a spreadsheet would run as a formula gets a leading apostrophe.
         """
-        order, size = self.absolute.flatten().argsort(descending=True, stable=True), len(self.net)
+        order, size = self.sizes.flatten().argsort(descending=True, stable=True), len(self.net)
 
         def cells(matrix: Tensor) -> list[str]:
             return [f"{value + 0.0:.6g}" if value == value else "" for value in matrix.flatten()[order].tolist()]
@@ -81,13 +121,19 @@ class Influence:
             "time_unit": [text_cell(self.time_unit or "")] * len(order),
         }
         if uncertainty is not None:
-            self._check(uncertainty)
+            self.check(uncertainty)
             columns |= {"net_lower": cells(uncertainty.lower), "net_upper": cells(uncertainty.upper)}
             columns |= {"p_value": cells(uncertainty.p_values), "q_value": cells(uncertainty.q_values)}
+        if self.effect is not None:
+            columns["effect"] = cells(self.effect)
+            if uncertainty is not None:
+                lower, upper = self.effect_bounds(uncertainty)
+                columns |= {"effect_lower": cells(lower), "effect_upper": cells(upper)}
         write_csv(path, columns)
 
-    def _check(self, uncertainty: Uncertainty) -> None:
-        if getattr(uncertainty, "type_names", None) != self.type_names:
+    def check(self, uncertainty: Uncertainty | None) -> None:
+        """Refuse the uncertainty of another model."""
+        if uncertainty is not None and getattr(uncertainty, "type_names", None) != self.type_names:
             raise InputError("The uncertainty is of a model with other types. Pass that of the same fit.")
 
     def __repr__(self) -> str:
@@ -95,10 +141,18 @@ class Influence:
 
     def describe(self, uncertainty: Uncertainty | None = None) -> str:
         """The strongest edges as text. With `uncertainty`, significant ones come first, and each has its q-value."""
-        rows = [["source", "target", "net", "exciting", "inhibiting", f"time scale ({unit_name(self.time_unit)})"]]
-        rows[0] += ["q"] if uncertainty else []
+        columns = {"net": self.net, "exciting": self.exciting, "inhibiting": self.inhibiting}
+        title = f"Kernel integrals, {'in log-rate times time' if self.log_rates else 'before the link'}. "
+        title += "influence(model, events) counts the events that they add."
+        if self.effect is not None:
+            columns = {"effect": self.effect, "log-rate integral" if self.log_rates else "kernel integral": self.net}
+            within = "" if self.max_lag is None else f" within {duration(self.max_lag, self.time_unit)}"
+            title = f"Effect: target events added by one source event{within}"
+            title += f" (branching ratio {self.branching_ratio:.3g})"
+        columns[f"time scale ({unit_name(self.time_unit)})"] = self.time_scale
+        rows = [["source", "target", *columns, *["q"] * bool(uncertainty)]]
         for u, v in self.strongest(_ROWS_SHOWN, uncertainty):
-            figures = (number(float(x[u, v])) for x in (self.net, self.exciting, self.inhibiting, self.time_scale))
+            figures = (number(float(x[u, v])) for x in columns.values())
             rows.append([label(self.type_names[v]), label(self.type_names[u]), *figures])
             if uncertainty:
                 q = float(uncertainty.q_values[u, v])
@@ -107,10 +161,10 @@ class Influence:
                 )
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [
-            f"Kernel integrals: target events added by one source event (spectral radius {self.spectral_radius:.3g})",
+            title,
             *("  ".join(f"{cell:{'<' if i < 2 else '>'}{widths[i]}}" for i, cell in enumerate(row)) for row in rows),
         ]
-        if weaker := int((self.absolute > 0).sum()) - len(rows) + 1:
+        if (weaker := int((self.sizes > 0).sum()) - len(rows) + 1) > 0:
             lines.append(f"... and {weaker:,} weaker")
         if uncertainty:
             rate = 100 * uncertainty.false_discovery_rate
@@ -119,12 +173,58 @@ class Influence:
 
 
 @torch.no_grad()
-def influence(model: Model) -> Influence:
-    """The kernel integrals of a layer or an MMEL model, over all lags.
+def influence(model: Model, events: Events | None = None, *, max_lag: float | None = None) -> Influence:
+    """What drives what in a layer or an MMEL model.
+
+    `effect` is averaged over `events`, on a bounded sample of them, and over the lags that their windows hold, up to
+    any `max_lag`. Without events it is `net` if the model is linear, and otherwise None.
 
     `net` is exact. Its two parts come from the signs of exact integrals over fine bins of lag, and are right to about
     0.1% of the absolute integral.
     """
+    table = _integrals(model)
+    events = None if events is None else as_seen_by(model, events)
+    if max_lag is not None:
+        check_positive(max_lag, "max_lag")
+    if events is None or not len(events) or isinstance(model, MMEL):
+        if max_lag is not None:
+            raise InputError("max_lag needs a layer and some events: influence(result.model, events, max_lag=...).")
+        return replace(table, effect=table.net, _gain=torch.ones_like(table.net)) if _is_linear(model, table) else table
+    description, weights = model.parts()
+    lags, by_lag, gain = effects(description, weights, events, max_lag)
+    effect = by_lag[lags[:-1] < (max_lag or math.inf)].sum(0)
+    only_kernels = not any(map(interacts, description.features))
+    return replace(
+        table, effect=effect, by_lag=by_lag, lags=lags, max_lag=max_lag, _gain=gain if only_kernels else None
+    )
+
+
+def rates_in_use(model: HawkesExpBasis) -> list[float]:
+    """The rates at which some kernel has a weight. A layer lists spare ones if its baseline has more."""
+    return model.rates[model.X[:, 1:].flatten(0, 1).any(0)].tolist()
+
+
+def _is_linear(model: Model, table: Influence) -> bool:
+    """Whether the intensity is the plain sum whatever happens, so that an integral is a count."""
+    if not model.repeats or table.inhibiting.any():
+        return False
+    if isinstance(model, MMEL):
+        return True
+    description, weights = model.parts()
+    if model.features or not description.link.is_linear:
+        return False
+    rates = description.baseline.rates
+    times = torch.logspace(-3, 3, 61, dtype=rates.dtype, device=rates.device)[:, None] / rates.where(rates > 0, 1)
+    lowest = (weights[0][:, 0] @ decayed(rates[:, None], times.flatten())).amin(1)
+    swing = model.cycle.double().unflatten(1, (2, model.harmonics)).norm(dim=1).sum(1)
+    return bool((lowest - swing >= description.link.floor).all())
+
+
+def _radius(matrix: Tensor) -> float:
+    return float(torch.linalg.eigvals(matrix).abs().max())
+
+
+def _integrals(model: Model) -> Influence:
     weights, lags, areas = _binned(model)
     if not weights.isfinite().all():
         raise InputError("The model's parameters hold NaN or infinity. If training led there, take smaller steps.")
@@ -140,7 +240,8 @@ def influence(model: Model) -> Influence:
         scales[rows] = lags[index + 1].lerp(lags[index], beyond).nan_to_num(0.0)[:, 0]
     matrices = (x.view(weights.shape[:2]).cpu() for x in (exciting + inhibiting, exciting, inhibiting, scales))
     net, exciting, inhibiting, scales = matrices
-    return Influence(list(model.type_names), net, exciting, inhibiting, scales, model.time_unit)
+    log_rates = isinstance(model, HawkesExpBasis) and not link_class(model.link).is_additive
+    return Influence(list(model.type_names), net, exciting, inhibiting, scales, model.time_unit, log_rates=log_rates)
 
 
 def _binned(model: Model) -> tuple[Tensor, Tensor, Tensor]:

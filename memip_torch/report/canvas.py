@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from memip_torch.analysis._text import number
+from memip_torch.analysis._text import label, number
 
 BLUE, RED, PURPLE, GREY = "#2166ac", "#b2182b", "#762a83", "#666666"
 WIDTH = 9.6  # inches
@@ -58,6 +58,10 @@ def panels(count: int, x_label: str, y_label: str, columns: int = 3) -> tuple[Fi
 def set_title(axes: Axes, text: str) -> None:
     """At a fixed height, which spares matplotlib measuring the axes."""
     axes.set_title(text, y=1, **plain())
+
+
+def edge_name(names: list[str], target: int, source: int, width: int) -> str:
+    return f"{label(names[source], width)} → {label(names[target], width)}"
 
 
 def tidy(axes: Axes) -> Axes:

@@ -19,7 +19,7 @@ from memip_torch.report.canvas import BLUE, GREY, PURPLE, RED, QuietFigure, plai
 
 _MOST_TYPES, _MOST_EDGES = 48, 80  # between different types. With more, no arrow can be followed.
 _FEW_TYPES = 12  # so few are all shown, with or without edges, and their names are level
-_MIXED = 0.25  # a kernel has both signs if the smaller part is this share of its absolute integral
+_MIXED = 0.25  # a kernel has both signs if the smaller part is this share of its size
 _NAME_WIDTH = 24  # characters
 # Lengths are in inches.
 _NODE, _HEAD, _LOOP, _LETTER = 0.08, 0.12, 0.36, 0.075
@@ -40,10 +40,10 @@ _BOTH = _Style("both, at different lags", PURPLE, ":", ">")
 def plot_network(table: Influence, uncertainty: Uncertainty | None = None) -> Figure:
     """The significant edges, or without tests the non-zero ones. Of a large network it shows the strongest part.
 
-    An edge runs from its source to its target, and is the thicker the larger its absolute integral.
+    An edge runs from its source to its target, and is the thicker the larger its effect, or else its absolute integral.
     """
-    table.strongest(1, uncertainty)  # refuses that of another model
-    sizes, kind = table.absolute, "untested edge"
+    table.check(uncertainty)
+    sizes, kind = table.sizes, "untested edge"
     if uncertainty is not None and uncertainty.p_values.isfinite().any():
         sizes, kind = sizes * uncertainty.significant, "significant edge"
     types, edges = _strongest_part(sizes)
@@ -119,7 +119,7 @@ def _largest(sizes: torch.Tensor) -> list[tuple[int, int]]:
 
 
 def _style(table: Influence, target: int, source: int) -> _Style:
-    up, down = float(table.exciting[target, source]), -float(table.inhibiting[target, source])
+    up, down = float(table.parts[0][target, source]), -float(table.parts[1][target, source])
     return _BOTH if min(up, down) >= _MIXED * (up + down) else _EXCITES if up > down else _INHIBITS
 
 

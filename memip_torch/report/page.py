@@ -13,7 +13,7 @@ import torch
 from memip_torch.analysis._text import counted, label, listed, unit_name
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.inference.uncertainty import uncertainty as uncertainty_of
-from memip_torch.analysis.kernel_integrals import influence
+from memip_torch.analysis.kernel_integrals import Influence, influence
 from memip_torch.analysis.metrics import Model, as_seen_by
 from memip_torch.errors import InputError
 from memip_torch.estimation.result import FitResult
@@ -40,6 +40,7 @@ def write_report(
     notes: Sequence[str] = (),
     uncertainty: Uncertainty | None = None,
     horizon: float | None = None,
+    table: Influence | None = None,
 ) -> dict[str, Figure]:
     """Write the report on a layer or an MMEL `model` to the HTML file `path`, and return its figures by name.
 
@@ -50,14 +51,16 @@ def write_report(
         skip_first: take each sequence's first event as history. By default, as the fit did.
         truth: a layer or a `Process` to draw beside the kernels and baselines.
         notes: warnings to show at the top, beside the fit's own.
-        uncertainty: `uncertainty(result)`, if you have it already or want other levels.
+        uncertainty: `uncertainty(result)`, if you have it already or want other levels or a `max_lag`.
         horizon: how far ahead to forecast. By default, some tens of events.
+        table: `influence(model, events)`, if you have it already.
     """
     # These load matplotlib, which takes a while and which the package's other calls don't need.
     from jinja2 import Environment, StrictUndefined
 
     from memip_torch.report.canvas import as_svg
     from memip_torch.report.sections import certainty, data, fit, forecast, selection
+    from memip_torch.report.sections.covariates import what_covariates_do
     from memip_torch.report.sections.influence import what_drives_what
 
     if horizon is not None:
@@ -66,8 +69,8 @@ def write_report(
         raise InputError('scores takes a row for each label, such as {"this model": score(model, test)}.')
     if skip_first is None:
         skip_first = result is not None and result.skip_first
-    table, events = influence(model), as_seen_by(model, events)
-    table.strongest(1, uncertainty)  # refuses that of another model
+    table = table or influence(model, events, max_lag=getattr(uncertainty, "max_lag", None))
+    events = as_seen_by(model, events)
     test = None if test is None else as_seen_by(model, test)
     if uncertainty is None and result is not None:
         uncertainty = uncertainty_of(result)
@@ -76,6 +79,7 @@ def write_report(
     sections = [
         what_drives_what(model, table, uncertainty),
         certainty.how_sure(model, events, table, uncertainty, truth),
+        *filter(None, [what_covariates_do(model, uncertainty)]),
         fit.does_it_fit(model, events if test is None else test, test is not None, skip_first, scores or {}),
         forecast.what_comes_next(model, latest, table, horizon),
         data.the_data(events, test),
@@ -90,6 +94,7 @@ def write_report(
     page = environment.from_string(template).render(
         title=label(title or "Hawkes process report", 200),
         subtitle=" · ".join([*(counted(*count) for count in counts), unit]),
+        findings=result.notes if result else [],
         warnings=_warnings(events, result, [notes] if isinstance(notes, str) else notes),
         unconverged=result is not None and not result.converged,
         lead=pictures[0],
@@ -101,7 +106,7 @@ def write_report(
 
 
 def _warnings(events: Events, result: FitResult | None, notes: Sequence[str]) -> list[str]:
-    found = [*notes, *(result.notes if result else ())]
+    found = [note for note in notes if result is None or note not in result.notes]
     if result is None and (absent := (events.counts() == 0).nonzero()[:, 0].tolist()):
         found.append(f"There are no events of {listed([events.type_names[u] for u in absent])}.")
     if (ties := events.num_ties) > 0.01 * len(events):

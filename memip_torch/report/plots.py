@@ -23,9 +23,21 @@ from memip_torch.analysis.metrics import Model, type_names
 from memip_torch.analysis.residuals import GoodnessOfFit
 from memip_torch.baselines.mmel_model import MMEL
 from memip_torch.estimation.result import FitResult
-from memip_torch.model.basis import check_positive, decayed
+from memip_torch.model.basis import decayed
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.report.canvas import BLUE, GREY, RED, QuietFigure, add_legend, panels, plain, set_title, ticks, tidy
+from memip_torch.report.canvas import (
+    BLUE,
+    GREY,
+    RED,
+    QuietFigure,
+    add_legend,
+    edge_name,
+    panels,
+    plain,
+    set_title,
+    ticks,
+    tidy,
+)
 
 LABELLED_TYPES = 30  # with more, a heat map has no room for names
 _DECADES = 100.0  # a ratio of lags too large for a linear axis. One exponential has 22 from `early` to `late`.
@@ -33,9 +45,12 @@ Types = Sequence[int | str] | None
 
 
 def plot_influence(table: Influence, uncertainty: Uncertainty | None = None, *, types: Types = None) -> Figure:
-    """A heat map of the net integrals among `types` (by default all). Significant edges are marked if there is room."""
+    """A heat map of the effects, or else the net integrals, among `types`. It marks significant edges."""
     shown = list(range(len(table.net))) if types is None else [type_index(table.type_names, kind) for kind in types]
-    net, count = table.net[shown][:, shown].numpy(), len(shown)
+    net, count = (table.net if table.effect is None else table.effect)[shown][:, shown].numpy(), len(shown)
+    meaning = "net integral of the kernel" + ", in log-rate times time" * table.log_rates
+    if table.effect is not None:
+        meaning = "events added by one source event"
     names = [label(table.type_names[u], 22) for u in shown] if count <= LABELLED_TYPES else []
     # In a large map a few strong edges would leave the others white.
     largest = float(np.abs(net).max()) or 1.0
@@ -45,7 +60,7 @@ def plot_influence(table: Influence, uncertainty: Uncertainty | None = None, *, 
     axes = figure.add_subplot()
     image = axes.imshow(net, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="none")
     bar = figure.colorbar(image, shrink=0.8, format=ticks(), extend="both" if limit < largest else "neither")
-    bar.set_label("net integral of the kernel\n(red excites, blue inhibits)", **plain())
+    bar.set_label(f"{meaning}\n(red excites, blue inhibits)", **plain())
     bar.ax.tick_params(labelsize=8)
     axes.set_xlabel("source (the earlier event)", **plain(10))
     axes.set_ylabel("target (the later event)", **plain(10))
@@ -88,9 +103,8 @@ def plot_kernels(
     pairs = [
         (type_index(names, u), type_index(names, v)) for u, v in edges or table.strongest(9, uncertainty) or [(0, 0)]
     ]
-    figure, grid = panels(
-        len(pairs), f"lag since the source event ({unit})", f"height (events {per_unit(model.time_unit)})"
-    )
+    height = "height (change in the log-rate)" if table.log_rates else f"height (events {per_unit(model.time_unit)})"
+    figure, grid = panels(len(pairs), f"lag since the source event ({unit})", height)
     extents = [_extent(model, table, u, v) for u, v in pairs]
     scales = [float(table.time_scale[edge]) for edge in pairs if table.time_scale[edge] > 0] or [1.0]
     # If the time scales span decades, within a kernel or between kernels, all panels share a logarithmic axis.
@@ -103,36 +117,9 @@ def plot_kernels(
             _logarithmic(axes, extent)
         true = None if truth is None else _kernel(truth, _in(truth, names[u]), _in(truth, names[v]), lags)
         band = uncertainty.kernel_band(u, v, lags) if uncertainty else None
-        _curves(axes, lags, _kernel(model, u, v, lags), true, uncertainty, band)
-        width = 17 if len(pairs) > 2 else 24
-        set_title(axes, f"{label(names[v], width)} → {label(names[u], width)}")
+        draw_curves(axes, lags, _kernel(model, u, v, lags), true, uncertainty, band)
+        set_title(axes, edge_name(names, u, v, 17 if len(pairs) > 2 else 24))
     figure.text(0.01, 0.99, "source → target", va="top", color=GREY, **plain())
-    add_legend(figure)
-    return figure
-
-
-@torch.no_grad()
-def plot_baselines(
-    model: Model, span: float, uncertainty: Uncertainty | None = None, *, truth: Model = None, types: Types = None
-) -> Figure:
-    """The baselines of `types`, by default the six highest, over the `span` of time after their origin.
-
-    They are drawn after the link, as the rates that there would be without any history.
-    """
-    check_positive(span, "span")
-    names, unit = type_names(model), unit_name(model.time_unit)
-    times = span * torch.linspace(0, 1, 400, dtype=torch.float64)
-    heights = _linked(model, model.baseline(times))
-    true = None if truth is None else _linked(truth, truth.baseline(times))
-    highest = heights.mean(1).argsort(descending=True, stable=True)[:6].sort().values.tolist()
-    shown = [type_index(names, kind) for kind in types or highest]
-    figure, grid = panels(len(shown), f"time ({unit})", f"baseline height (events {per_unit(model.time_unit)})")
-    for axes, u in zip(grid, shown, strict=True):
-        band = uncertainty.baseline_band(u, times) if uncertainty else None
-        if band:
-            band = _linked(model, band[0].expand_as(heights))[u], _linked(model, band[1].expand_as(heights))[u]
-        _curves(axes, times, heights[u], None if true is None else true[_in(truth, names[u])], uncertainty, band)
-        set_title(axes, label(names[u], 32))
     add_legend(figure)
     return figure
 
@@ -226,16 +213,11 @@ def _kernel(model: Model, target: int, source: int, lags: Tensor) -> Tensor:
     return model.kernel_at(torch.tensor([target]), torch.tensor([source]), lags) * (lags <= model.support)
 
 
-def _linked(model: Model, z: Tensor) -> Tensor:
-    """`[d, T]` intensities."""
-    return (model.activate(z.T.to(model.X.device)).T if isinstance(model, HawkesExpBasis) else z.clamp_min(0)).cpu()
-
-
 def _in(truth: Model, name: str) -> int:
     return type_index(type_names(truth), name)
 
 
-def _curves(
+def draw_curves(
     axes: Axes,
     times: Tensor,
     fitted: Tensor,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from memip_torch.model.storage import MODEL_FILE
 from memip_torch.training.checkpoint import CHECKPOINT_FILE, load_checkpoint_model
 from memip_torch.training.config import as_typed
 from memip_torch.training.data import Data
-from memip_torch.training.options import checked, duration, of_kind
+from memip_torch.training.options import as_options, checked, duration, of_kind
 from memip_torch.training.processes import is_first, process_group, under_torchrun
 from memip_torch.training.progress import Stage
 
@@ -80,8 +80,11 @@ def prepare_fit(config: dict[str, Any], data: Data, folder: Path, stage: Stage) 
 
 def _check_events(data: Data, settings: dict[str, Any]) -> None:
     """What the fit would refuse is refused now, while an earlier run's results are still in the folder."""
+    checks = Settings.of(**settings)
+    if checks.repeats:  # then ties can't lead to a refusal, and with no penalty they are not studied, which is slow
+        checks = replace(checks, penalty=0.0, ties="keep")
     with warnings.catch_warnings(action="ignore"):  # the fit gives them
-        checked_problem(data.train, data.validation, Settings.of(**settings), False)
+        checked_problem(data.train, data.validation, checks, False)
 
 
 def _prepare_lightning(
@@ -126,4 +129,5 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _fitted(result: FitResult, *loggers: Any) -> Fitted:
-    return Fitted(result.model, result.skip_first, result, loggers)
+    spelled = replace(result, notes=[*map(as_options, result.notes)], stop_reason=as_options(result.stop_reason))
+    return Fitted(result.model, result.skip_first, spelled, loggers)

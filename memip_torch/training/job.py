@@ -7,7 +7,7 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from omegaconf import OmegaConf
 from memip_torch.analysis.inference.uncertainty import uncertainty
 from memip_torch.analysis.kernel_integrals import influence
 from memip_torch.analysis.metrics import diff, score
+from memip_torch.analysis.prediction import score_next
 from memip_torch.errors import InputError
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.model.storage import MODEL_FILE, write_atomically
@@ -25,7 +26,7 @@ from memip_torch.training.config import save_config
 from memip_torch.training.data import Data, load_data
 from memip_torch.training.fitting import Fitted, prepare_fit, saved_model, skips_first
 from memip_torch.training.forecasting import prepare_forecast
-from memip_torch.training.options import checked, duration
+from memip_torch.training.options import as_options, checked, duration
 from memip_torch.training.processes import is_first
 from memip_torch.training.progress import Stage
 from memip_torch.training.summary import describe, summary
@@ -41,6 +42,7 @@ class _Report:
     compare: bool
     sample: int
     seconds: float
+    max_lag: Any = None  # a run that was saved before it existed resumes without it
 
 
 @dataclass
@@ -65,7 +67,7 @@ class _Findings:
         try:
             yield
         except InputError as error:
-            self.notes.append(f"No {what}: {error}")
+            self.notes.append(f"No {what}: {as_options(str(error))}")
 
 
 def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -86,6 +88,11 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
         saved = saved_model(config["model"]["path"], folder) if config["model"]["name"] == "saved" else None
         with found.timing("data"):
             data = load_data(config["dataset"], seed, saved)
+        if report.max_lag is not None:
+            if config["model"]["name"] == "mmel":
+                raise InputError("model=mmel has no tests. Leave out report.max_lag, or use another model.")
+            unit = (saved and saved.time_unit) or data.train.time_unit
+            report = replace(report, max_lag=duration(report.max_lag, unit, "report.max_lag"))
         make_forecast = prepare_forecast(config, data, saved)
         if saved is None:
             fit = prepare_fit(config, data, folder, found.stage)
@@ -109,7 +116,7 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
                     found.sections.append(make_forecast(fitted.model, folder / "forecast.csv"))
             if report.compare and saved is None and found.scores:
                 _compare(fitted, data, report, seed, found)
-            _explain(fitted, data, report.html, config["forecast"]["horizon"], folder, found)
+            _explain(fitted, data, report, config["forecast"]["horizon"], folder, found)
     _write_metrics(found.metrics, folder)
     for logger in fitted.loggers:
         tested = {key: x for key, x in found.metrics.items() if key.startswith("test/") and math.isfinite(x)}
@@ -146,8 +153,10 @@ def _score(fitted: Fitted, data: Data, found: _Findings) -> None:
         found.metrics |= {"converged": bool(result.converged), "unbounded_types": len(result.unbounded)}
         found.metrics |= {"order": result.model.order, "trials": len(result.trials), "steps": len(result.history)}
         found.metrics |= {"train/log_likelihood": float(result.log_likelihood) / max(count, 1), "train/events": count}
-        chosen = [trial for trial in result.trials if trial.kept and trial.settings == result.trials[-1].settings]
-        if scores := [trial.score for trial in chosen if trial.score is not None]:
+        if data.validation is not None:
+            validated = score(fitted.model, data.validation, skip_first=fitted.skip_first)
+            found.metrics["val/log_likelihood"] = validated["log_likelihood"]
+        elif scores := [trial.score for trial in result.trials if trial.kept and trial.score is not None]:
             found.metrics["val/log_likelihood"] = scores[-1]
     if data.test is None:
         return
@@ -163,6 +172,8 @@ def _score(fitted: Fitted, data: Data, found: _Findings) -> None:
             }
             found.notes.append(str(error))
         found.scores["this model"] = tested
+        if isinstance(fitted.model, HawkesExpBasis):
+            tested = tested | score_next(fitted.model, data.test)
         found.metrics |= {f"test/{name}": value for name, value in tested.items()}
 
 
@@ -180,16 +191,17 @@ def _compare(fitted: Fitted, data: Data, report: _Report, seed: int, found: _Fin
             }
 
 
-def _explain(fitted: Fitted, data: Data, html: bool, horizon: Any, folder: Path, found: _Findings) -> None:
+def _explain(fitted: Fitted, data: Data, report: _Report, horizon: Any, folder: Path, found: _Findings) -> None:
     """The influence table and the report."""
     found.stage.name = "Scoring the edges"
-    table, errors = influence(fitted.model), None
+    table, errors = influence(fitted.model, data.train, max_lag=report.max_lag), None
     if fitted.result is not None:
         with found.optional("uncertainty"):
-            errors = uncertainty(fitted.result)
+            errors = uncertainty(fitted.result, max_lag=report.max_lag)
+            errors = replace(errors, notes=[*map(as_options, errors.notes)])
     table.to_csv(folder / "influence.csv", uncertainty=errors)
     found.sections.insert(0, table.describe(errors))
-    if not html:
+    if not report.html:
         return
     from memip_torch.report.page import write_report  # loads matplotlib
 
@@ -207,6 +219,7 @@ def _explain(fitted: Fitted, data: Data, html: bool, horizon: Any, folder: Path,
             title=data.name,
             notes=[note for note in (data.split, *data.notes, *found.notes) if note and note not in data.train.notes],
             uncertainty=errors,
+            table=table,
             horizon=horizon and duration(horizon, fitted.model.time_unit or data.train.time_unit, "forecast.horizon"),
         )
         for logger in fitted.loggers:

@@ -15,6 +15,28 @@ from memip_torch.events import SECONDS_PER_UNIT
 _KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text", list: "a list"}
 _NAMED_LENGTHS = {"hour": "1h", "day": "1d", "week": "1w", "hourly": "1h", "daily": "1d", "weekly": "1w"}
 
+# The group in which each keyword that a note may name is set.
+_GROUPS = {
+    **dict.fromkeys(("cycles", "drift", "levels", "outages", "ties", "interactions", "effort"), "model"),
+    **dict.fromkeys(("link", "objective", "penalty", "skip_first", "repeats", "origin"), "model"),
+    **dict.fromkeys(("period", "gaps", "start", "end", "merge_ties", "top_types", "time_zone", "marks"), "dataset"),
+    "max_steps": "solver",
+    "max_lag": "report",
+}
+_KEYWORD = re.compile(
+    rf"""(?<![\w.'"“])({"|".join(_GROUPS)})(?:=(?:"(\w+)"|(True|False|None))?|(?<=_types)|(?<=_steps))"""
+)
+
+
+def as_options(note: str) -> str:
+    """A note of the library, with its keywords as they are typed: `drift=False` becomes `model.drift=false`."""
+
+    def spelled(found: re.Match[str]) -> str:
+        value = found[2] or (found[3] or "").lower().replace("none", "null")
+        return f"{_GROUPS[found[1]]}.{found[1]}{'=' * ('=' in found[0])}{value}"
+
+    return _KEYWORD.sub(spelled, note)
+
 
 def checked(target: Callable[..., Any], options: Mapping[str, Any], group: str) -> dict[str, Any]:
     """The `options` of a config group as keywords of `target`, checked against its annotations."""

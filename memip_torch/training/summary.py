@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from memip_torch.analysis._text import counted
+from memip_torch.analysis.kernel_integrals import rates_in_use
 from memip_torch.events import Events
 from memip_torch.training.comparison import Scores
 from memip_torch.training.config import shown
@@ -63,9 +64,10 @@ def _model(config: dict[str, Any], fitted: Fitted, unit: str | None) -> str:
         return "MMEL: " + ", ".join(f"{key} {value:.3g}" for key, value in model.settings.items())
     if name == "poisson":
         return "Poisson: a constant rate for each type"
-    used = (fitted.result and fitted.result.chosen["rates"]) or model.rates.tolist()  # a layer may list spare ones
-    rates = ", ".join(f"{rate:.3g}" for rate in used)
-    parts = [f"order {len(used)}", f"rates [{rates}]{f' per {unit}' if unit else ''}", f"{model.link} link"]
+    used = rates_in_use(model) if fitted.result is None else fitted.result.chosen["rates"]
+    rates = f"rates [{', '.join(f'{rate:.3g}' for rate in used)}]{f' per {unit}' if unit else ''}"
+    parts = [f"order {len(used)}", rates] if used else ["no kernels"]
+    parts += [f"{model.link} link", *(feature.name.replace("_", " ") for feature in model.features)]
     for key in "objective", "prior", "penalty":
         value = fitted.result.chosen.get(key) if fitted.result else None
         parts += [] if value is None else [f"{key} {value:.3g}" if isinstance(value, float) else f"{key} {value}"]
@@ -78,7 +80,7 @@ def _scores(metrics: dict[str, Any], scores: dict[str, Scores]) -> str:
     whole = {key.removeprefix("test/"): value for key, value in metrics.items() if key.startswith("test/")}
     rows = (
         scores
-        if scores["this model"] == whole
+        if scores["this model"]["events"] == whole["events"]
         else {"this model": whole} | {f"sample: {k}": v for k, v in scores.items()}
     )
     columns = {key: title for key, title in _COLUMNS.items() if key in whole and (key != "accuracy" or "auc" in whole)}
@@ -90,6 +92,9 @@ def _scores(metrics: dict[str, Any], scores: dict[str, Scores]) -> str:
             (f"{row[key]:.4f}" if key in row else "").rjust(max(len(title), 6) + 3) for key, title in columns.items()
         )
         lines.append(f"  {label:<{width}}{''.join(cells)}".rstrip())
+    if "next_time_rmse" in whole:
+        kind = f", and the likeliest type is right for {whole['next_type_accuracy']:.1%}" * ("auc" in whole)
+        lines.append(f"Of the next event, the expected time has an RMSE of {whole['next_time_rmse']:.3g}{kind}.")
     if zeros := whole["zero_intensity_events"]:
         others = whole.get("log_likelihood_positive", math.nan)
         rest = f" On the others the log-likelihood is {others:.4f}." if math.isfinite(others) else ""

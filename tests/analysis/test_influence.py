@@ -6,9 +6,11 @@ import pytest
 import torch
 from scipy.integrate import quad
 
-from memip_torch import HawkesExpBasis, InputError
-from memip_torch.analysis import influence
+from memip_torch import Events, HawkesExpBasis, InputError, fit, simulate
+from memip_torch.analysis import effects, influence, uncertainty
 from memip_torch.baselines.mmel_model import MMEL
+from memip_torch.model.features.interactions import LastEvents, Saturations
+from memip_torch.model.features.marks import Marks
 from memip_torch.simulation.paper import toy_process
 
 
@@ -90,3 +92,103 @@ def test_refusals(tmp_path):
         influence(layer_of([[math.nan]]))
     with pytest.raises(InputError, match="Can't write"):
         influence(layer_of([[0.1]])).to_csv(tmp_path)
+
+
+def by_removal(layer, events):
+    """The effect by brute force: the compensator with each event, less that without it."""
+    whole, total = layer.compensator(events)[1].sum(0), torch.zeros(2, 2, dtype=torch.float64)
+    for row, source in enumerate(events.types.tolist()):
+        total[:, source] += whole - layer.compensator(events._rows(torch.arange(len(events)) != row))[1].sum(0)
+    return total / events.counts()
+
+
+def scattered(count=60, marked=False):
+    """Events of two types on [0, 30], in a window that goes on until every effect has died out."""
+    times, marks = torch.rand(2, count, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    return Events.from_arrays(30 * times, torch.arange(count) % 2, end=60.0, marks=-marks.log() if marked else None)
+
+
+def repeated(events, copies=30):
+    """The same sequence many times, which averages out the random moments."""
+    sequences = torch.arange(copies).repeat_interleave(len(events))
+    marks = None if events.marks is None else events.marks.repeat(copies, 1)
+    return Events.from_arrays(
+        events.times.repeat(copies), events.types.repeat(copies), sequences, end=60.0, marks=marks
+    )
+
+
+@pytest.mark.parametrize("link", ["relu", "softplus", "exp"])
+@pytest.mark.parametrize("extra", ["plain", "marks", "interactions"])
+def test_the_effect_is_the_change_in_expected_events_without_the_source(link, extra, monkeypatch):
+    monkeypatch.setattr(effects, "_AT_ONCE", 1 << 13)  # so that chunks open in the middle of a sequence
+    events, rates = scattered(30, extra == "marks"), torch.tensor([2.0], dtype=torch.float64)
+    features = {
+        "plain": [],
+        "marks": [events.marks is not None and Marks.of(events.marks, events.mark_names, rates, 2)],
+        "interactions": [LastEvents(rates, rates, 2), Saturations(rates, rates, 2)],
+    }[extra]
+    layer, generator = (
+        layer_of([[0.4, -1.5], [0.6, 0.2]], link=link, features=features),
+        torch.Generator().manual_seed(1),
+    )
+    for weights in layer.feature_weights.values():
+        weights.data.normal_(0, 0.3, generator=generator)
+    table, expected = influence(layer, repeated(events)), by_removal(layer, events)
+    assert table.effect.numpy() == pytest.approx(expected.numpy(), rel=0.04, abs=0.015)
+    assert table.effect[0, 1] > table.net[0, 1] + 0.3
+    assert table.log_rates == (link == "exp")
+    assert influence(layer).effect is None
+
+
+def test_a_linear_effect_is_the_integral_even_in_short_windows_with_gaps():
+    layer = layer_of([[0.5, 0.0], [0.3, 0.2]])
+    events = simulate(layer, 6.0, 200).with_gaps([(2.0, 2.5)])
+    table = influence(layer, events)
+    assert table.effect.numpy() == pytest.approx(table.net.numpy(), abs=2e-3)
+    assert influence(layer).effect.equal(table.net)
+    within = -(-2 * table.lags).exp().diff()
+    assert table.by_lag[:, 0, 0].numpy() == pytest.approx(0.5 * within.numpy(), abs=2e-3)
+    quick = influence(layer, events, max_lag=0.3)
+    assert quick.effect[0, 0] == pytest.approx(0.5 * (1 - math.exp(-0.6)))
+    assert quick.branching_ratio == pytest.approx(0.5, abs=2e-3)
+    assert influence(layer_of([[1.5]]), simulate(layer_of([[0.1]]), 20.0)).branching_ratio == pytest.approx(1.5, 1e-3)
+
+
+@pytest.mark.parametrize("end", [None, 3.0, 50.0])
+def test_each_step_of_a_process_brings_one_next_step_however_the_windows_end(end):
+    steps = torch.empty(2000, 3, dtype=torch.float64).exponential_(generator=torch.Generator().manual_seed(0)).cumsum(1)
+    seen = steps <= (end or math.inf)
+    sequences, types = seen.nonzero().unbind(1)
+    events = Events.from_arrays(steps[seen], types, sequences, end=end)
+    # A step switches the next one on and itself off, for good. Windows that end at the last step can't show the latter.
+    layer = HawkesExpBasis(3, rates=[1e-4])
+    layer.X.data[..., 0] = torch.tensor([[1.0, -2, 0, 0], [0, 1, -2, 0], [0, 0, 1, -2 * (end is not None)]])
+    table = influence(layer, events)
+    assert table.net[1, 0] == pytest.approx(1e4)
+    expected = 1.0 if end != 3 else 0.93  # at most 1 - exp(-3), and few windows hold the longest lags
+    assert [table.effect[1, 0], table.effect[2, 1]] == pytest.approx([expected] * 2, abs=0.07)
+    assert (table.effect.diagonal() <= 0).all()
+    assert table.branching_ratio == 0
+
+
+def test_a_type_that_does_not_repeat_is_added_at_most_once():
+    layer = layer_of([[0.0, 0.0], [3.0, 0.0]], repeats=False)
+    layer.X.data[:, 0, 0] = torch.tensor([5.0, 0.0])
+    table = influence(layer, simulate(layer, 20.0, 3000))
+    assert table.effect[1, 0] == pytest.approx(1 - math.exp(-3), abs=0.04)
+    assert influence(layer).effect is None
+
+
+def test_an_effect_is_inside_its_interval_and_leads_the_table(tmp_path):
+    truth = layer_of([[0.0, -2.0], [0.5, 0.0]], link="softplus", link_scale=0.5)
+    events = simulate(truth, 2000.0)
+    result = fit(events, rates=[2.0], link="softplus", link_scale=0.5, penalty=1.0)
+    table, sure, true = influence(result.model, events), uncertainty(result), influence(truth, events).effect
+    lower, upper = table.effect_bounds(sure)
+    assert ((lower < table.effect) & (table.effect < upper) & (lower < true) & (true < upper)).all()
+    assert (upper - lower).max() < 0.25
+    assert table.describe(sure).splitlines()[1].split()[:3] == ["source", "target", "effect"]
+    table.to_csv(tmp_path / "influence.csv", sure)
+    row = read(tmp_path / "influence.csv")[0]
+    assert float(row["effect_lower"]) < float(row["effect"]) < float(row["effect_upper"])
+    assert abs(float(row["effect"])) == pytest.approx(float(table.effect.abs().max()), 1e-5)

@@ -41,7 +41,7 @@ def test_the_heat_map_has_targets_in_rows(layer):
     assert np.asarray(axes.images[0].get_array()) == pytest.approx(np.array([[0.2, 0], [0.5, 0]]))
     assert axes.get_xlabel().startswith("source")
     assert axes.get_ylabel().startswith("target")
-    assert "integral" in axes.figure.axes[1].get_ylabel()
+    assert "events added" in axes.figure.axes[1].get_ylabel()
 
 
 def test_kernels_come_with_their_bands_and_the_truth(layer):

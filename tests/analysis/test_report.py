@@ -52,14 +52,24 @@ def test_the_report_of_a_fit_answers_the_four_questions(tmp_path):
         notes=["{{ 7 * 7 }}"],
     )
     page = Page(tmp_path / "new" / "report.html")
-    assert list(figures) == ["network", "influence", "kernels", "baselines", "qq", "forecast", "rate", "convergence"]
+    assert list(figures) == [
+        "network",
+        "influence",
+        "time_scales",
+        "kernels",
+        "baselines",
+        "qq",
+        "forecast",
+        "rate",
+        "convergence",
+    ]
     assert page.text.index("Thicker is stronger") < page.text.index("What drives what?")
     assert all(isinstance(figure, Figure) for figure in figures.values())
     assert sum(link.startswith("data:image/svg+xml") for link in page.links) == len(figures)
     assert all(link.startswith(("data:", "#")) for link in page.links)
     assert not page.tags & {"b", "i", "u", "script", "link"}
     answers = [
-        f"“<b>” excites “$x^$”, with a net integral of {influence(result.model).net[1, 0]:.3g}",
+        f"“<b>” excites “$x^$”: one event adds {influence(result.model, events).effect[1, 0]:.3g}",
         "Significant edges: 1 of the 4 tested",
         "No misfit was found on the held-out events",
         "In the next 20 min, expect",

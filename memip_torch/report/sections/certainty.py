@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import math
 
-from memip_torch.analysis._text import (
-    duration,
-    label,
-    number,
-    p_equals,
-    probability,
-)
+from memip_torch.analysis._text import duration, label, moment, number, p_equals, probability
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.kernel_integrals import Influence
 from memip_torch.analysis.metrics import Model
 from memip_torch.events import Events
+from memip_torch.model.features.drift import Drift, SharedDrift
+from memip_torch.model.features.level import Level
+from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.report import plots
+from memip_torch.report.baselines import plot_baselines
 from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
 
 
@@ -32,26 +30,49 @@ def how_sure(model: Model, events: Events, table: Influence, sure: Uncertainty |
             answer = (
                 f"The effect is {'' if found else 'not '}significant (p {p_equals(float(sure.p_values.nansum()))})."
             )
-        text = "The p-value is against a kernel of zero; q corrects it for the number of edges tested."
+        null = "a kernel of zero"
+        if sure.max_lag is not None:
+            null = f"no effect quicker than {duration(sure.max_lag, table.time_unit)}"
+        text = f"The p-value is against {null}; q corrects it for the number of edges tested. "
+        if table.log_rates:
+            text += "Kernels act on the log of the rate, so their integrals are in log-rate times time, not in events."
+        else:
+            text += "Kernels act before the link, so where the rate is low their integrals exceed the effects above."
         if sure.lower.isfinite().any():
             text += (
                 " Intervals and bands come from the data alone, given the model's form. The fit is also drawn towards "
-                "its prior, so it need not lie inside them."
+                "its prior, so a curve need not lie inside its band."
             )
-        parts = [_evidence(table, sure), text, " ".join(sure.notes)]
+        parts = [*[_evidence(table, sure), text] * bool(table.strongest(1)), " ".join(sure.notes)]
     if table.strongest(1):
         figure = plots.plot_kernels(model, sure, truth=truth, table=table)
         parts.append(Picture("kernels", figure, "The strongest kernels." if len(table.net) > 1 else "The kernel."))
-    origin, period = getattr(model, "origin", None), getattr(model, "period", None)
+    return Section("How sure is that?", answer, parts + _baselines(model, events, sure, truth))
+
+
+def _baselines(model: Model, events: Events, sure: Uncertainty | None, truth: Model) -> list[Part]:
+    origin, period, start = getattr(model, "origin", None), getattr(model, "period", None), None
     span = float((events.end - (events.start if origin is None else origin)).max()) or 1.0
-    caption = "Baselines: the rates without any influence" + (", of the busiest types." if len(table.net) > 6 else ".")
-    if period:
-        span = min(span, 2 * period)
-        caption += f" The cycle repeats every {duration(period, model.time_unit)}"
-        caption += ", counted from midnight UTC on a Thursday." if events.dated and origin is None else "."
+    caption = "Baselines: the rates without any influence" + (", of the busiest types." if model.num_types > 6 else ".")
+    drifts = False
+    if isinstance(model, HawkesExpBasis):
+        description = model.parts()[0]
+        drifts, rhythm = description.find(Drift) is not None, description.rhythm
+        period = period if rhythm is None else rhythm.calendar.period
+        if origin is None and (period or description.find(SharedDrift)):
+            start = float(events.start.min())
+            caption += f" Time counts from {moment(start, model.time_unit, events.dated, events.time_zone)}."
+            span = float(events.end.max()) - start if description.find(SharedDrift) else span
+        caption += " They are those of the average sequence." * (description.find(Level) is not None)
+    caption += f" The cycle repeats every {duration(period, model.time_unit)}." if period else ""
     busiest = events.counts().argsort(descending=True, stable=True)[:6].tolist()
-    parts.append(Picture("baselines", plots.plot_baselines(model, span, sure, truth=truth, types=busiest), caption))
-    return Section("How sure is that?", answer, parts)
+    shown = min(span, 2 * period) if period else span
+    figure = plot_baselines(model, shown, sure, truth=truth, types=busiest, start=start)
+    pictures: list[Part] = [Picture("baselines", figure, caption)]
+    if drifts and shown < span:
+        figure = plot_baselines(model, span, types=busiest, start=start, average_over=period)
+        pictures.append(Picture("drift", figure, "The drift: the same baselines, averaged over each cycle."))
+    return pictures
 
 
 def _evidence(table: Influence, sure: Uncertainty) -> Table:
@@ -65,4 +86,4 @@ def _evidence(table: Influence, sure: Uncertainty) -> Table:
         names = [label(table.type_names[w]) for w in (v, u)]
         rows.append([*names, number(net), *interval, *(["", "", "not tested"] if math.isnan(p) else test)])
     interval = [f"{100 * sure.level:g}% interval"] * bounded
-    return Table(["source", "target", "net integral", *interval, "p", "q", "significant"], rows, 2)
+    return Table(["source", "target", "kernel's net integral", *interval, "p", "q", "significant"], rows, 2)

@@ -1,64 +1,112 @@
-"""What drives what: the strongest edges, and whether the process is stable."""
+"""What drives what: the strongest edges, when they act, and whether the process is stable."""
 
 from __future__ import annotations
 
-from memip_torch.analysis._text import (
-    duration,
-    label,
-    listed,
-    number,
-    unit_name,
-)
+import math
+
+import torch
+
+from memip_torch.analysis._text import duration, label, listed, number, unit_name
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.kernel_integrals import Influence
 from memip_torch.analysis.metrics import Model
+from memip_torch.analysis.removal import interacts
+from memip_torch.model.features.marks import Marks
 from memip_torch.report import plots
+from memip_torch.report.effect_plots import plot_marks, plot_time_scales
 from memip_torch.report.network import plot_network
 from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
 
 
 def what_drives_what(model: Model, table: Influence, sure: Uncertainty | None) -> Section:
     title, names, edges = "What drives what?", table.type_names, table.strongest(ROWS, sure)
+    if not edges and sure is not None and sure.significant.any():
+        return Section(title, "Unclear: the fit set every kernel to zero, yet the tests find influence.", [])
     if not edges:
         return Section(title, "Nothing: every kernel is zero, so in this model no event affects another.", [])
-    (u, v), lead = edges[0], "The strongest fitted effect"
     tested, found = (bool(sure.p_values.isfinite().any()), bool(sure.significant.any())) if sure else (False, False)
-    if found:
-        lead = "The strongest significant effect"
-    elif tested:
-        lead = "Nothing significant. The strongest fitted effect"
-    net, radius = float(table.net[u, v]), table.spectral_radius
-    answer = (
-        f"{lead}: {listed([names[v]])} {'excites' if net >= 0 else 'inhibits'} "
-        f"{'itself' if u == v else listed([names[u]])}, with a net integral of {number(net)} and a time scale of "
-        f"{duration(float(table.time_scale[u, v]), table.time_unit)}."
-    )
-    link = "Where the rate is clipped at zero, the count changes by less."
-    if getattr(model, "link", "") == "softplus":
-        link = "Here kernels act before a softplus link, so where the rate is low the count changes by less."
-    stability = "below 1, so bursts die out." if radius < 1 else "1 or more, so stability is not assured."
-    if not model.repeats:
-        link = "A type occurs only once in a sequence, so the count changes by less."
-        stability = "a cascade ends whatever it is, since no type repeats."
-    explanation = [
-        "A kernel is the change in a target's rate after one event of a source. Its integral is the number of target "
-        f"events that this adds directly, or removes. {link} The time scale is the lag within which 63% of the effect "
-        "has come. A cause that is not in the model, such as a daily cycle, also shows as excitation.",
-        f"The spectral radius of the absolute integrals is {number(radius)}: {stability}",
-    ]
     parts: list[Part] = []
     if not tested or found:
         parts.append(Picture("network", plot_network(table, sure), "From source to target. Thicker is stronger."))
     if len(names) > 1:
-        parts.append(Picture("influence", plots.plot_influence(table, sure), "Net integrals, from column to row."))
+        parts.append(Picture("influence", plots.plot_influence(table, sure), "From column to row."))
     if len(names) > plots.LABELLED_TYPES:
         involved = list(dict.fromkeys(kind for edge in table.strongest(400, sure) for kind in edge))[:20]
         figure = plots.plot_influence(table, sure, types=involved)
         parts.append(Picture("influence_strongest", figure, "The types on the strongest edges."))
+    if table.by_lag is not None:
+        caption = "When the effect comes: the events that one source event adds within each band of lag."
+        parts.append(Picture("time_scales", plot_time_scales(table, sure), caption))
+    if any(isinstance(feature, Marks) for feature in getattr(model, "features", ())):
+        caption = "Influence against the mark, over the range seen. All other figures are for the average event."
+        parts.append(Picture("marks", plot_marks(model, table, sure), caption))
     if len(edges) < len(names) ** 2:
         parts.append("The strongest edges" + (", significant ones first:" if found else ":"))
-    columns = table.net, table.exciting, table.inhibiting, table.time_scale
-    rows = [[label(names[v]), label(names[u]), *(number(float(x[u, v])) for x in columns)] for u, v in edges]
-    header = ["source", "target", "net integral", "exciting part", "inhibiting part"]
-    parts.append(Table([*header, f"time scale ({unit_name(table.time_unit)})"], rows, 2))
-    return Section(title, answer, [*parts, *explanation])
+    answer = "Nothing significant. " * (tested and not found) + _answer(table, sure if found else None)
+    return Section(title, answer, [*parts, _edges(table, sure, edges), *_explanation(model, table)])
+
+
+def _answer(table: Influence, sure: Uncertainty | None) -> str:
+    """The largest effect of each sign; with `sure`, among the significant ones."""
+    values = table.net if table.effect is None else table.effect
+    values = values if sure is None else values * sure.significant
+    within = "" if table.max_lag is None else f" within {duration(table.max_lag, table.time_unit)}"
+    found = []
+    for sign, verb, counts in (1, "excites", "adds"), (-1, "inhibits", "prevents"):
+        u, v = divmod(int((sign * values).argmax()), len(values))
+        if (size := sign * float(values[u, v])) <= 0:
+            continue
+        text = f"{listed([table.type_names[v]])} {verb} {'itself' if u == v else listed([table.type_names[u]])}"
+        if table.effect is None:
+            text += f", with a net integral of {number(sign * size)}"
+        else:
+            text += f": one event {counts} {number(size)} on average{within}"
+        found.append(text + ".")
+    lead = f"The strongest {'fitted' if sure is None else 'significant'} effect{'s' * (len(found) > 1)}: "
+    return lead + " ".join(found) if found else "No effect adds or prevents events on balance."
+
+
+def _edges(table: Influence, sure: Uncertainty | None, edges: list[tuple[int, int]]) -> Table:
+    def cells(values: torch.Tensor) -> list[str]:
+        return [number(float(values[edge])) for edge in edges]
+
+    columns = {
+        role: [label(table.type_names[edge[end]]) for edge in edges] for role, end in (("source", 1), ("target", 0))
+    }
+    if table.effect is not None:
+        columns["effect (events added)"] = cells(table.effect)
+        if sure is not None and (bounds := table.effect_bounds(sure))[0].isfinite().any():
+            pairs = ((float(bounds[0][edge]), float(bounds[1][edge])) for edge in edges)
+            columns[f"rough {100 * sure.level:g}% interval"] = [
+                "none" if math.isnan(low) else f"{number(low)} to {number(high)}" for low, high in pairs
+            ]
+    columns |= {"exciting part": cells(table.parts[0]), "inhibiting part": cells(table.parts[1])}
+    columns[f"kernel's time scale ({unit_name(table.time_unit)})"] = cells(table.time_scale)
+    return Table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], 2)
+
+
+def _explanation(model: Model, table: Influence) -> list[str]:
+    if table.effect is None or (ratio := table.branching_ratio) is None:
+        return ["These are the kernels' integrals. The counts of events change by less where a type can't repeat."]
+    texts = [
+        "The effect is the number of target events that one source event adds directly, on average over the data: the "
+        "expected count with that event, less that without it, all other events being as they were. A prevented event "
+        "is not taken to prevent others in turn, so a type that switches itself off can score far below -1. The time "
+        "scale is the lag that holds 63% of the kernel. A cause that is not in the model also shows as excitation."
+    ]
+    if table.max_lag is not None:
+        texts.append(f"Effects and tests are of lags up to {duration(table.max_lag, table.time_unit)} only.")
+    if any(map(interacts, getattr(model, "features", ()))):
+        texts.append(
+            "This model has interactions: what an event does depends on the events around it. The effect counts all of "
+            "that. The kernels, with their integrals, time scales and tests, are only the part that adds up: they are "
+            "not the response to an event, and a type can matter though its kernel is zero. To read kernels, fit "
+            "without interactions."
+        )
+    stability = "below 1, so bursts die out." if ratio < 1 else "1 or more, so bursts need not die out."
+    if not model.repeats:
+        stability = "a cascade ends whatever it is, since no type repeats."
+    return [
+        *texts,
+        f"The branching ratio, the spectral radius of the positive effects, is {number(ratio)}: {stability}",
+    ]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from memip_torch.analysis._text import counted, label, number, per_unit
+from memip_torch.analysis.kernel_integrals import rates_in_use
 from memip_torch.analysis.metrics import Model
 from memip_torch.estimation.result import FitResult
 from memip_torch.model.layer import HawkesExpBasis
@@ -14,7 +15,8 @@ from memip_torch.report.parts import Part, Picture, Section, Table
 
 def the_model(model: Model, result: FitResult | None) -> Section:
     if isinstance(model, HawkesExpBasis):
-        chosen = {"order": model.order, "rates": model.rates.tolist(), "baseline_rates": model.baseline_rates.tolist()}
+        chosen: dict[str, Any] = {"order": len(rates := rates_in_use(model)), "rates": rates}
+        chosen["baseline_rates"] = model.baseline_rates[model.X[:, 0].any(0)].tolist()
         chosen |= {name: getattr(model, name) for name in ("link", "repeats", "origin", "period")}
     else:
         chosen = {"model": "MMEL", **model.settings}
@@ -34,8 +36,11 @@ def the_model(model: Model, result: FitResult | None) -> Section:
             settings = (f"{name} {_setting(value)}" for name, value in trial.settings.items() if value is not None)
             outcome = ["" if trial.score is None else f"{trial.score:.4f}", "yes" * trial.kept]
             tried.append([trial.stage, "; ".join(settings), *outcome, _setting(trial.converged), str(trial.steps)])
-        header = ["stage", f"settings (rates {per_unit(model.time_unit)})", "validation score", "kept"]
+        header = ["stage", f"settings (rates {per_unit(model.time_unit)})", "score", "kept"]
         parts.append(Table([*header, "converged", "steps"], tried, 2, f"The {len(tried):,} fits that were tried"))
+        parts.append(
+            "A score is the log-likelihood per event on validation events or, without any, Akaike's estimate of it."
+        )
     if result.history:
         parts.append(Picture("convergence", plots.plot_convergence(result)))
     return Section("What was selected", "", parts)

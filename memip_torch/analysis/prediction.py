@@ -1,0 +1,165 @@
+"""The next event after every event: when to expect it, and of which type."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from memip_torch.errors import InputError
+from memip_torch.estimation.sampling import sample
+from memip_torch.events import Events
+from memip_torch.model.basis import check_positive
+from memip_torch.model.batches import product
+from memip_torch.model.blocks import Block, fastest_rate
+from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.model.likelihood import Intensities
+from memip_torch.model.memory import require_memory
+
+# The wait is followed in spans that each end at so many times their start, with the intensity held constant on each
+# of so many steps. That is right to about 0.2%.
+_GROWTH, _STEPS = 3.0, 12
+_SURELY_COME = 12.0  # expected events, after which the chance of still waiting is left out
+_AT_ONCE = 1 << 21  # numbers in the largest temporary
+_SCORED_WORK = 2e7  # events, times types, times functions of time: about two seconds
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NextEvents:
+    """A row for each of `events`, given its sequence up to and including it, and that an event comes within `horizon`.
+
+    If none can come, the time is the horizon's end and the types' probabilities are all zero.
+    """
+
+    events: Events  # as the model counts them: in its types and unit, with any repeated rows merged
+    time: Tensor  # [N]: the expected time of the next event
+    type_probabilities: Tensor  # [N, d]
+    no_event: Tensor  # [N]: the chance that none comes
+    horizon: float
+
+    def __repr__(self) -> str:
+        return f"NextEvents(after each of {len(self.time):,} events, within {self.horizon:.3g})"
+
+
+@torch.no_grad()
+def predict_next(model: HawkesExpBasis, events: Events, *, horizon: float | None = None) -> NextEvents:
+    """The expected time and the type's probabilities of the next observed event, after every one of `events`.
+
+    `horizon` is by default the longest window. Covariates and gaps are taken as known in advance.
+    """
+    if not isinstance(model, HawkesExpBasis):
+        raise InputError(f"Can't predict with a {type(model).__name__}. Pass a layer, such as result.model.")
+    events = model.observed(events)
+    if horizon is None:
+        horizon = _longest_window(events)
+    check_positive(horizon, "horizon")
+    require_memory(16 * len(events) * events.num_types, events.device, "The [events, types] result")
+    wait, chances, no_event = _after(model, events, torch.arange(len(events), device=events.device), horizon)
+    return NextEvents(events, events.times + wait, chances, no_event, horizon)
+
+
+@torch.no_grad()
+def score_next(model: HawkesExpBasis, events: Events) -> dict[str, float]:
+    """The error of the expected time and the accuracy of the likeliest type, which is not told the true time.
+
+    They are over the scored events that follow another, or a sample of many; `next_events` says how many.
+    """
+    events, description = model.observed(events), model.parts()[0]
+    horizon, width = _longest_window(events), _width(model)
+    size = max(int(_SCORED_WORK / width / description.stretches_per_event(events)), 100)
+    events = sample(events, 10 * size)  # which bounds the pass over the history
+    following = events.scored(skip_first=True).nonzero()[:, 0]
+    if not len(following):
+        return {}
+    following = following[:: math.ceil(len(following) / size)]
+    wait, chances, _ = _after(model, events, following - 1, horizon)
+    errors = events.times[following] - events.times[following - 1] - wait
+    return {
+        "next_time_rmse": float(errors.square().mean().sqrt()),
+        "next_type_accuracy": float((chances.argmax(1) == events.types[following]).double().mean()),
+        "next_events": len(following),
+    }
+
+
+def _longest_window(events: Events) -> float:
+    return float((events.end - events.start).max()) or 1.0
+
+
+def _width(model: HawkesExpBasis) -> int:
+    return (model.num_types + 4) * sum(feature.num_functions for feature in model.parts()[0].features)
+
+
+def _after(model: HawkesExpBasis, events: Events, chosen: Tensor, horizon: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The expected wait `[n]`, the types' chances `[n, d]` and that of no event `[n]`, after the `chosen` events."""
+    description, weights = model.parts()
+    gaps = events.gaps_until(events.end + horizon)
+    size = max(_AT_ONCE / _width(model) / description.stretches_per_event(events), 2 * events.num_types)
+    parts = [(events.times[:0], events.times.new_zeros(0, events.num_types), events.times[:0])]
+    for plan in description.plan_chunks(events, size, events.scored()):
+        chunk = plan()
+        rows = chosen[(chosen >= chunk.rows.start) & (chosen < chunk.rows.stop)] - chunk.rows.start + chunk.carried
+        if len(rows):
+            times = chunk.times[rows]
+            moments = Stretches(chunk, rows + 1, chunk.windows[rows], times, torch.zeros_like(times))
+            parts.append(_first_event(Intensities(description, weights, chunk), moments, gaps, horizon))
+    wait, chances, no_event = (torch.cat(part) for part in zip(*parts, strict=True))
+    return wait, chances, no_event
+
+
+def _first_event(
+    rates: Intensities, moments: Stretches, gaps: Tensor | None, horizon: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The same from these moments, each of which has a history of its own, in rising order."""
+    description, origin = rates.description, moments.begin
+    expected, waits, low = origin.new_zeros(3, len(origin))  # `expected` is the integral of the total intensity so far
+    chances = origin.new_zeros(len(origin), description.num_types)
+    high = (1 / (fastest_rate(description.features, origin) + rates.at(moments).sum(1))).clamp_max(horizon)
+    waiting = torch.arange(len(origin), device=origin.device)
+    while len(waiting):
+        spans = replace(moments[waiting], begin=(origin + low)[waiting], length=(high - low)[waiting])
+        pieces = description.cut(spans, gaps).nonempty()
+        owners = torch.searchsorted(moments.history, pieces.history)
+        # Where breakpoints have cut the spans short, fewer steps do.
+        steps = math.ceil(_STEPS * float((pieces.length / (high - low)[owners]).max())) if len(pieces) else 1
+        size = max(_AT_ONCE // (steps * (description.num_types + 32)), 1)
+        for part in (slice(first, first + size) for first in range(0, len(pieces), size)):
+            _take_steps(rates, pieces[part], steps, owners[part], origin, expected, waits, chances)
+        low, high = high, (_GROWTH * high).clamp_max(horizon)
+        waiting = waiting[(expected[waiting] < _SURELY_COME) & (low[waiting] < horizon)]
+    comes = chances.sum(1)
+    chances = torch.where(comes[:, None] > 0, chances / comes[:, None], 0)
+    return torch.where(comes > 0, waits / comes, horizon), chances, (-expected).exp()
+
+
+def _take_steps(
+    rates: Intensities,
+    pieces: Stretches,
+    steps: int,
+    owners: Tensor,
+    origin: Tensor,
+    expected: Tensor,
+    waits: Tensor,
+    chances: Tensor,
+) -> None:
+    """Add what happens on the `pieces`, which are in order of their `owners` and of time, to the last three."""
+    description, step = rates.description, pieces.length[:, None] / steps
+    offsets = step * torch.arange(steps, device=step.device)
+    values = Block(description.features, pieces).values(offsets + step / 2)
+    heights = description.link(product(values, rates.coefficients(pieces)))  # [n, steps, d]
+    if (factor := description.at_risk(pieces)) is not None:
+        heights = heights * factor[:, None]
+    total = heights.sum(2).clamp_min(1e-150)
+    # Capped, so that one huge intensity does not round the others away in the running sum.
+    counts = (total * step).clamp_max(3 * _SURELY_COME)
+    running = counts.flatten().cumsum(0).view_as(counts) - counts
+    earlier = running - running[torch.searchsorted(owners, owners), :1] + expected[owners, None]
+    first_here = (-earlier).exp() * -(-counts).expm1()
+    # The mean of an exponential wait that is known to end within the step.
+    into = torch.where(counts > 1e-4, (1 - counts / counts.expm1()) / total, step / 2)
+    lags = (pieces.begin - origin[owners])[:, None] + offsets + into
+    waits.index_add_(0, owners, (first_here * lags).sum(1))
+    chances.index_add_(0, owners, (heights * (first_here / total)[..., None]).sum(1))
+    expected.index_add_(0, owners, counts.sum(1))

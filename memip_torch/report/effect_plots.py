@@ -1,0 +1,122 @@
+"""Plots of how an effect depends on the lag, on the source event's mark, and on a covariate's past."""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
+
+from memip_torch.analysis._text import label, number, unit_name
+from memip_torch.analysis.inference.uncertainty import Uncertainty
+from memip_torch.analysis.kernel_integrals import Influence
+from memip_torch.analysis.removal import own_kernels
+from memip_torch.errors import InputError
+from memip_torch.model.basis import decay_integral, decayed
+from memip_torch.model.features.covariates import CovariateDelays, Covariates
+from memip_torch.model.features.marks import Marks
+from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.report.canvas import BLUE, GREY, QuietFigure, edge_name, panels, plain, set_title, ticks
+from memip_torch.report.parts import ROWS
+
+_WIDE = 100.0  # a ratio too large for a linear axis
+
+
+def plot_time_scales(table: Influence, uncertainty: Uncertainty | None = None) -> Figure:
+    """The effect of the strongest edges within each band of lag. `table` is `influence(model, events)`."""
+    if table.by_lag is None or table.lags is None:
+        raise InputError("This table has no effects by lag. Make it with influence(layer, events).")
+    edges = table.strongest(ROWS, uncertainty) or [(0, 0)]
+    values = np.stack([table.by_lag[:, u, v].numpy() for u, v in edges])
+    names = [edge_name(table.type_names, u, v, 17) for u, v in edges]
+    size = 0.6 + 0.08 * max(map(len, names)) + max(0.8 * values.shape[1], 4), 1.1 + 0.3 * len(edges)
+    figure, limit = QuietFigure(size, layout="constrained"), float(np.abs(values).max()) or 1.0
+    axes = figure.add_subplot()
+    axes.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="none", aspect="auto")
+    for (row, band), value in np.ndenumerate(values):
+        colour = "w" if abs(value) > 0.6 * limit else "k"
+        axes.text(
+            band,
+            row,
+            f"{value:.2g}" if 1e-3 <= abs(value) < 100 else f"{value:z.0f}",
+            ha="center",
+            va="center",
+            color=colour,
+            **plain(8),
+        )
+    bands = [f"{number(low)} to\n{number(high)}" for low, high in pairwise(table.lags.tolist())]
+    axes.set_xticks(range(len(bands)), bands, **plain(8))
+    axes.set_yticks(range(len(edges)), names, **plain(8))
+    axes.set_xlabel(f"lag since the source event ({unit_name(table.time_unit)})", **plain(10))
+    return figure
+
+
+@torch.no_grad()
+def plot_marks(model: HawkesExpBasis, table: Influence, uncertainty: Uncertainty | None = None) -> Figure:
+    """The integrals of the strongest kernels against each mark of the source event, the others at their medians."""
+    description, weights = model.parts()
+    if (marks := description.find(Marks)) is None:
+        raise InputError("This model has no marks. Fit events that carry some.")
+    columns = marks.columns.unique().tolist()[:6]
+    edges = table.strongest(6 // len(columns), uncertainty) or [(0, 0)]
+    unit = "log-rate times time" if table.log_rates else "before the link"
+    figure, grid = panels(len(columns) * len(edges), "mark of the source event", f"kernel integral ({unit})")
+    longest = description.rates.new_tensor(math.inf if table.lags is None else float(table.lags[-1]))
+    areas = decay_integral(description.rates, longest)
+    for axes, (column, (u, v)) in zip(grid, ((column, edge) for column in columns for edge in edges), strict=True):
+        low, high = (float(x) for x in marks.seen[:, column].aminmax())
+        logarithmic = bool(marks.logarithmic[marks.columns == column].any())
+        values = (np.geomspace if logarithmic else np.linspace)(low, high, 100)
+        points = marks.seen.median(0).values.repeat(len(values), 1)
+        points[:, column] = points.new_tensor(values)
+        integrals = (own_kernels(description, weights, v, points)[..., u] @ areas).cpu()
+        axes.plot(values, integrals, color=BLUE)
+        if logarithmic:
+            _log_scale(axes, "x")
+        if integrals.max() > _WIDE * integrals.min() > 0:
+            _log_scale(axes, "y")
+        else:
+            axes.axhline(0, color=GREY, linewidth=0.6)
+        set_title(axes, f"{edge_name(table.type_names, u, v, 12)}, by {label(marks.names[column], 14)}")
+    return figure
+
+
+@torch.no_grad()
+def plot_covariates(model: HawkesExpBasis) -> Figure:
+    """The three strongest effects of a covariate: the response to a lasting step, and its slope, the filter."""
+    description, weights = model.parts()
+    if (covariates := description.find(Covariates)) is None or (delays := description.find(CovariateDelays)) is None:
+        raise InputError("This model has no covariate with a delayed effect. Fit events whose covariates change.")
+    lasting, unfelt = (weights[description.features.index(feature)].cpu() for feature in (covariates, delays))
+    lasting, rates = lasting[:, [covariates.names.index(name) for name in delays.names]], delays.rates.cpu()
+    lags = torch.logspace(math.log10(0.03 / rates.max()), math.log10(8 / rates.min()), 600, dtype=rates.dtype)
+    functions = decayed(rates[:, None], lags)
+    sizes = (lasting - unfelt @ functions[:, ::10]).abs().amax(2).flatten()
+    pairs = [divmod(place, len(delays.names)) for place in sizes.topk(min(3, len(sizes))).indices.tolist()]
+    unit = "rate before the link" if description.link.is_additive else "log-rate"
+    figure, grid = panels(
+        2 * len(pairs), f"lag ({unit_name(model.time_unit)})", f"{unit}, per unit of the covariate", 2
+    )
+    for (left, right), (u, c) in zip(zip(grid[::2], grid[1::2], strict=True), pairs, strict=True):
+        spread, name = float(delays.spreads[c]), f"{label(delays.names[c], 14)} → {label(model.type_names[u], 14)}"
+        step, slope = (lasting[u, c] - unfelt[u, c] @ functions) / spread, (unfelt[u, c] * rates) @ functions / spread
+        moved = (slope.abs() * lags).cumsum(0)  # the lags are evenly spaced in their logarithm
+        early, late = lags[torch.searchsorted(moved, moved[-1] * moved.new_tensor([0.2, 0.95]))].tolist()
+        shown = lags <= (2 * late if late > early else math.inf)
+        for axes, curve, title in (left, slope, "the filter"), (right, step, "after a lasting step"):
+            axes.axhline(0, color=GREY, linewidth=0.6)
+            axes.plot(lags[shown], curve[shown], color=BLUE)
+            if late > _WIDE * early / 10:
+                _log_scale(axes, "x")
+            set_title(axes, f"{name}: {title}")
+    return figure
+
+
+def _log_scale(axes: Axes, which: str) -> None:
+    axes.set(**{f"{which}scale": "log"})
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    axis.set(major_locator=LogLocator(numticks=5), minor_locator=NullLocator(), major_formatter=ticks())
