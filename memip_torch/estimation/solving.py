@@ -65,7 +65,7 @@ Steps = Generator[Task | Progress, Any, Result]
 
 
 def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: bool = False) -> Steps[Solution]:
-    """Minimise the candidate's objective, starting `near` an earlier solution. A `rough` solution is for a comparison."""
+    """Minimise the candidate's objective, starting `near` an earlier solution. A `rough` one is for a comparison."""
     wanted = None if near is None else point_near(problem, candidate, near)
     objective, settings = problem.objective(candidate), problem.settings
     design, method, everyone = (
@@ -88,8 +88,12 @@ def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: 
         objective: Objective, tolerance: float, steps: int = steps, unsolved: Tensor | None = None
     ) -> Steps[Solution]:
         nonlocal x, feasible
-        start = x if feasible else feasible_start(objective, x)
-        reached = yield Task(objective, start, tolerance, steps, candidate, method, unsolved)
+        known = None
+        if not feasible:  # it nearly always is, and then the evaluation that shows it is the solver's first
+            known = objective(x, everyone)
+            if not (finite := known.value.isfinite()).all():
+                x, known = feasible_start(objective, x, ~finite), None
+        reached = yield Task(objective, x, tolerance, steps, candidate, method, unsolved, known)
         x, feasible = reached.x, objective.knee is None
         return Solution(candidate, x, reached.converged, reached.evaluation.unbounded)
 
@@ -143,7 +147,7 @@ def choose_method(problem: Problem, objective: Objective) -> Method:
 
 
 def _default_tolerance(problem: Problem, objective: Objective, method: Method) -> float:
-    """Newton's last steps come cheap. With only blocks of the Hessian the gap is a guess, maybe 30 times short."""
-    size, per_event = len(problem.train), 1e-9 if objective.is_relaxed else 3e-8
+    """Newton knows its gap well. With only blocks of the Hessian the gap is a guess, maybe 30 times short."""
+    size, per_event = len(problem.train), (1e-8 if method.newton else 1e-9) if objective.is_relaxed else 3e-8
     relative = min(per_event * size / problem.train.num_types, 1e-3) if size > 30_000 else 0
     return max(relative, 1e-8 if method.whole_hessians and not isinstance(objective.link, TiltedClip) else 1e-5)

@@ -13,6 +13,7 @@ from memip_torch.model.batches import FEW_TYPES, joined
 from memip_torch.model.features.base import Feature
 from memip_torch.model.history.past import Past
 from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.memory import numbers_at_once
 from memip_torch.model.quadrature import gauss_legendre
 
 _CACHED_NUMBERS = 1 << 19  # in the largest temporary, so that it stays in a CPU's cache
@@ -70,15 +71,27 @@ class Block:
 
 
 def in_blocks(features: Sequence[Feature], stretches: Stretches, density: float) -> Iterator[tuple[Tensor, Block]]:
-    """Group the stretches by how many points they need, at `density` points per e-fold of time. Yields their indices."""
+    """Group the stretches by the points they need, at `density` points per e-fold of time. Yields their indices."""
     functions = sum(feature.num_functions for feature in features)
     needed = density * ((stretches.length.detach() * fastest_rate(features, stretches.length)).log1p() + 0.5)
     grades = (2 * needed.clamp_min(2).log2()).ceil().long()  # round up to a power of sqrt(2)
-    for grade, index in enumerate(grades.argsort(stable=True).split(torch.bincount(grades).tolist() or [0])):
+    counts, numbers = torch.bincount(grades).tolist() or [0], numbers_at_once(grades.device, _CACHED_NUMBERS)
+    counts = counts if grades.device.type == "cpu" else _in_two_grades(counts)
+    for grade, index in enumerate(grades.argsort(stable=True).split(counts)):
         points = round(2 ** (grade / 2))
-        size = max(_CACHED_NUMBERS // (max(points, functions // 2) * (stretches.past.num_types + functions)), 16)
+        size = max(numbers // (max(points, functions // 2) * (stretches.past.num_types + functions)), 16)
         for part in index.split(size) if len(index) else ():
             yield part, Block(features, stretches[part], points)
+
+
+def _in_two_grades(counts: list[int]) -> list[int]:
+    """For a GPU, which wants few blocks: raise each stretch to the top grade, or to the other one that costs least."""
+    top = len(counts) - 1
+    low = min(range(top + 1), key=lambda grade: sum(counts[: grade + 1]) * (2 ** (grade / 2) - 2 ** (top / 2)))
+    raised = [0] * len(counts)
+    raised[low] = sum(counts[: low + 1])
+    raised[top] += sum(counts[low + 1 :])
+    return raised
 
 
 def fastest_rate(features: Sequence[Feature], like: Tensor) -> Tensor:
@@ -96,7 +109,7 @@ def coefficients(features: Sequence[Feature], past: Past, weights: Sequence[Tens
     parts = [feature.coefficients(past, part) for feature, part in zip(features, weights, strict=True)]
 
     def on(stretches: Stretches) -> Tensor:
-        if len(weights[0]) > FEW_TYPES:
+        if len(weights[0]) > FEW_TYPES or weights[0].device.type != "cpu":
             return torch.cat([part(stretches) for part in parts], 1)
         return torch.cat([part(stretches).permute(1, 2, 0) for part in parts]).contiguous().permute(2, 0, 1)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from memip_torch.model.features.base import Feature
 
 # A function is dropped if it would take coefficients this large, which would leave X too few of float64's digits.
 _LARGEST_CANCELLATION = 1e9
+_maps: WeakKeyDictionary[Feature, dict[float, tuple[Tensor | None, Tensor | None]]] = WeakKeyDictionary()  # by horizon
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +55,7 @@ class Coordinates:
 
         `horizon` is the longest time from a baseline's origin to the end of its window.
         """
-        samples = [feature.samples(horizon) for feature in features]
-        frames = (Frame(f) if x is None else Frame(f, *_orthonormal(x)) for f, x in zip(features, samples, strict=True))
-        return cls(tuple(frames), num_types)
+        return cls(tuple(_orthonormal_frame(feature, horizon) for feature in features), num_types)
 
     @property
     def features(self) -> list[Feature]:
@@ -118,6 +118,14 @@ def _split(x: Tensor, shapes: Sequence[tuple[int, int]]) -> list[Tensor]:
 
 def _times(values: Tensor, matrix: Tensor | None, transposed: bool = False) -> Tensor:
     return values if matrix is None else values @ (matrix.T if transposed else matrix)
+
+
+def _orthonormal_frame(feature: Feature, horizon: float) -> Frame:
+    """A fit asks for the same frames many times."""
+    known = _maps.setdefault(feature, {})
+    if horizon not in known:
+        known[horizon] = (None, None) if (samples := feature.samples(horizon)) is None else _orthonormal(samples)
+    return Frame(feature, *known[horizon])
 
 
 def _orthonormal(samples: Tensor) -> tuple[Tensor, Tensor]:

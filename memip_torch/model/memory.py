@@ -14,6 +14,7 @@ from memip_torch.errors import TooLargeError
 FEWER_TYPES = (
     "Keep the most frequent types, with events.top_types(1000) or top_types=1000 when reading, or lower the order."
 )
+_TEMPORARIES = 32  # of the largest size that a GPU's memory has to have room for
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -50,6 +51,14 @@ def require_memory(needed: float, device: torch.device, what: str, remedy: str =
         raise TooLargeError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB is free. {remedy}"
         )
+
+
+def numbers_at_once(device: torch.device, cached: int) -> int:
+    """The size of a temporary: on a CPU the `cached` numbers that its cache holds, on a GPU a share of its memory.
+
+    That is of all its memory, since a backward pass has to cut the work as the forward pass did.
+    """
+    return torch.cuda.mem_get_info(device)[1] // (8 * _TEMPORARIES) if device.type == "cuda" else cached
 
 
 def keep_freed_memory() -> None:

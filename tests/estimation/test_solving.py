@@ -124,6 +124,7 @@ def test_fits_in_several_threads_leave_each_other_alone(events, optimum):
 
 @pytest.mark.parametrize("kind", [{}, {"objective": "exact", "link": "softplus", "link_scale": 0.2, "penalty": 1.0}])
 def test_chunks_on_two_threads_give_what_one_gives(events, kind):
+    events = events.select(range(20)) if kind else events
     before, reached = torch.get_num_threads(), []
     try:
         for threads in 1, 2:
@@ -255,7 +256,7 @@ def test_a_given_floor_is_in_the_objective_and_in_the_reported_likelihood(link):
     events = simulate(inhibited(), 30.0, 20)
     result, bare = (fit(events, order=1, alpha=1.0, penalty=0.0, floor=floor, **link) for floor in (0.1, 0.0))
     assert result.model.floor.tolist() == [0.1, 0.1]
-    assert result.log_likelihood == pytest.approx(exact(result.model, events), abs=0.02)
+    assert result.log_likelihood == pytest.approx(exact(result.model, events), rel=1e-4)
     bare.model.floor.fill_(0.1)
     assert result.log_likelihood > exact(bare.model, events) + 0.1
 

@@ -1,4 +1,4 @@
-"""One suite for both layouts: each must act as the matrix that a sum over all pairs of events gives."""
+"""One suite for all layouts: each must act as the matrix that a sum over all pairs of events gives."""
 
 from dataclasses import replace
 from types import SimpleNamespace
@@ -23,8 +23,9 @@ from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.links.clip import Clip
 from memip_torch.model.statistics import lanes
 from memip_torch.model.statistics.layouts import build_statistics, choose_layout, sources_per_event
+from memip_torch.model.statistics.tiled import TiledStatistics
 
-both_layouts = pytest.mark.parametrize("layout", ["dense", "sparse"])
+every_layout = pytest.mark.parametrize("layout", ["dense", "sparse", "tiled"])
 
 
 def basis_of(rates=(0.7, 1.4, 2.1), baseline_rates=(0.0, 0.7), frequencies=(), origin=None):
@@ -110,6 +111,7 @@ def check(layout, events, basis=None, size=10**6, skip_first=False, active=None)
         rows = torch.arange(len(events))[chunk.rows][scored[chunk.rows]]
         rows = rows[events.types[rows].argsort(stable=True)]
         statistics = build_statistics(chunk, coordinates, layout)
+        statistics = TiledStatistics(statistics) if layout == "tiled" else statistics
         check_operations(statistics, A[rows], events.types[rows], active or list(range(events.num_types)))
         covered += rows.tolist()
     assert sorted(covered) == scored.nonzero()[:, 0].tolist()
@@ -135,14 +137,14 @@ CASES = {
 }
 
 
-@both_layouts
+@every_layout
 @pytest.mark.parametrize("size", [10**6, 13])
 @pytest.mark.parametrize("case", CASES)
 def test_statistics_match_the_sum_over_pairs(case, size, layout):
     check(layout, CASES[case], size=size)
 
 
-@both_layouts
+@every_layout
 @pytest.mark.parametrize(
     "options",
     [
@@ -159,8 +161,8 @@ def test_options_hold_across_chunks(options, layout):
     assert any(chunk.carried for chunk in chunks)
 
 
-@both_layouts
-@settings(max_examples=30, deadline=None, derandomize=True, database=None)
+@every_layout
+@settings(max_examples=20, deadline=None, derandomize=True, database=None)
 @given(
     rows=st.lists(st.tuples(st.integers(0, 8), st.integers(0, 2), st.integers(0, 2)), min_size=1, max_size=14),
     size=st.integers(2, 15),

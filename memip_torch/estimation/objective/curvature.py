@@ -8,6 +8,7 @@ from torch import Tensor
 
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.statistics.base import Statistics
+from memip_torch.model.statistics.tiled import for_device
 
 Points = tuple[Statistics, Tensor]  # statistics, and the weight [n] of each one's square
 
@@ -16,7 +17,7 @@ def whole_hessians(coordinates: Coordinates, points: Iterable[Points], active: l
     """`[a, P, P]`, for the `a` active targets."""
     total = like.new_zeros(len(active), coordinates.size, coordinates.size)
     for statistics, curvatures in points:
-        statistics.add_gram(total, curvatures, active)
+        for_device(statistics).add_gram(total, curvatures, active)
     return total
 
 
@@ -26,7 +27,7 @@ def diagonal_blocks(
     """`[a, rows, W, W]` for each feature."""
     blocks = [like.new_zeros(len(active), rows, width, width) for rows, width in coordinates.shapes]
     for statistics, curvatures in points:
-        statistics.add_blocks(blocks, curvatures, active)
+        for_device(statistics).add_blocks(blocks, curvatures, active)
     return blocks
 
 

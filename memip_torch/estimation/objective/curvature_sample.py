@@ -11,6 +11,7 @@ from torch import Tensor
 from memip_torch.estimation.objective.design import Design
 from memip_torch.model.statistics.base import Statistics
 from memip_torch.model.statistics.dense import DenseStatistics
+from memip_torch.model.statistics.tiled import for_device
 
 _EVENTS_PER_PARAMETER = 150
 _LEAST_EVENTS = 30_000  # below which the whole curvature takes no longer
@@ -18,7 +19,7 @@ _LEAST_EVENTS = 30_000  # below which the whole curvature takes no longer
 
 @dataclass(frozen=True, eq=False)
 class CurvatureSample:
-    statistics: DenseStatistics
+    statistics: Statistics
     weights: Tensor  # [n]: how many events each stands for
 
 
@@ -35,23 +36,21 @@ def sample_curvature(design: Design) -> CurvatureSample | None:
     targets, order = torch.cat([part[0] for part in parts]).sort(stable=True)
     columns, weights = (torch.cat([part[k] for part in parts], -1) for k in (1, 2))
     statistics = DenseStatistics(design.coordinates, targets, columns.gather(1, order.expand(size, -1)))
-    return CurvatureSample(statistics, weights[order])
+    return CurvatureSample(for_device(statistics), weights[order])
 
 
 def _sampled(shares: Tensor, number: int, statistics: Statistics) -> tuple[Tensor, Tensor, Tensor]:
     """The targets, the columns and the weights of evenly spaced events."""
-    assert isinstance(statistics, DenseStatistics)
     chances, size = shares.index_select(0, statistics.targets), statistics.coordinates.shapes[0][1]
     if size > 1 and statistics.coordinates.frames[0].to_weights is not None:
         # A fast baseline shows only in the few events just after a window opens, so those are all wanted.
-        leverage = statistics.matrix[:size].square().sum(0)
+        leverage = statistics.columns_at(slice(None), size).square().sum(0)
         chances *= 0.8 + 0.5 * leverage / leverage.mean().clamp_min(size)
     chances.clamp_max_(1)
     # Each chunk starts at another phase, or all would round their few events of a target the same way.
     passed = (chances.cumsum(0) + (0.5 + 0.618034 * number) % 1).floor_()
     rows = passed.diff(prepend=chances.new_zeros(1)).nonzero()[:, 0]
-    columns = statistics.matrix.gather(1, rows.expand(len(statistics.matrix), -1))
-    return statistics.targets[rows], columns, 1 / chances[rows]
+    return statistics.targets[rows], statistics.columns_at(rows), 1 / chances[rows]
 
 
 def _none(design: Design) -> tuple[Tensor, Tensor, Tensor]:

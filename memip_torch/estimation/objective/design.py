@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ import torch.distributed
 from torch import Tensor
 
 from memip_torch.estimation.clock import as_events_see
-from memip_torch.estimation.objective.exposure import exposures
+from memip_torch.estimation.objective.exposure import exposures, has_closed_form
 from memip_torch.events import Events
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.description import Description
@@ -26,6 +27,8 @@ from memip_torch.model.threads import Result, in_parallel
 _DENSE_CHUNK, _SPARSE_CHUNK, _TIMELINE_CHUNK = 1 << 21, 1 << 25, 1 << 20
 _EVENTS_PER_TARGET = 128  # in a dense chunk, at least, so that each target's product is worth its call
 _WORKING_BYTES = 3e8  # of the budget that are left for the chunks being built
+_NODE_NUMBERS = 12  # for each stretch and target, in the temporaries at its nodes, which a GPU holds for a whole chunk
+_COUNTED_NUMBERS = 40  # for each event, in an exposure that has a closed form
 _ROOM = threading.Lock()
 
 
@@ -87,10 +90,12 @@ class Design:
         """`[d, P]`, the paper's `B`: the relaxed integral of a target's intensity is its row of this, times its `x`."""
         description, types = self.description, self.events.num_types
         plain = description.repeats and description.stretches_per_event(self.events) < 2
-        total = self.counts.new_zeros(1, self.coordinates.size)
-        for part in self.over_chunks(
-            lambda _, plan: exposures(description, plan()), self.event_plans if plain else self.timeline_plans
-        ):
+        total, plans = self.counts.new_zeros(1, self.coordinates.size), self.event_plans
+        if not plain:
+            plans = self.timeline_plans
+        elif len(plans) > self.events.num_sequences and has_closed_form(description, self.events):
+            plans = self.plans(math.inf, _COUNTED_NUMBERS)
+        for part in self.over_chunks(lambda _, plan: exposures(description, plan()), plans):
             rows = max(map(len, part))
             total = total + self.coordinates.statistics([piece.expand(rows, -1, -1) for piece in part])
         return self.total(total.expand(types, -1).contiguous() if self._ranks > 1 else total).expand(types, -1)
@@ -189,6 +194,8 @@ class Design:
     def dense_chunk(self) -> float:
         """Events in a chunk of dense statistics."""
         size = self.coordinates.size
+        if self.events.device.type != "cpu":
+            return self._affordable(size)
         return min(
             max(_DENSE_CHUNK / size, min(_EVENTS_PER_TARGET * self.events.num_types, _SPARSE_CHUNK / 4 / size)), 1 << 16
         )
@@ -197,13 +204,19 @@ class Design:
     def timeline_plans(self) -> list[ChunkPlan]:
         """Chunks for work on every stretch and target."""
         functions = sum(feature.num_functions for feature in self.description.features)
+        functions += _NODE_NUMBERS * (self.events.device.type != "cpu")
         per_event = (self.events.num_types + 8) * functions * self.description.stretches_per_event(self.events)
         return self.plans(min(max(_TIMELINE_CHUNK / per_event, 2 * self.events.num_types), 1 << 14), per_event)
 
     def plans(self, size: float, numbers_per_event: float) -> list[ChunkPlan]:
-        """Chunks of `size` events, or fewer if the budget asks for it: building one takes a few times its own size."""
-        size = min(size, max(self.budget / (32 * numbers_per_event), 256), len(self.events) / self._ranks + 1)
+        """Chunks of as many events as the budget allows; on a CPU, of no more than the `size` that suits its cache."""
+        most = min(self._affordable(numbers_per_event), len(self.events) / self._ranks + 1)
+        size = min(size, most) if self.events.device.type == "cpu" else most
         return self.description.plan_chunks(self.events, size, self.scored, scored_only=True)
+
+    def _affordable(self, numbers_per_event: float) -> float:
+        """Building a chunk takes about four times its own size."""
+        return max(self.budget / (32 * numbers_per_event), 256)
 
     def _share(self, plans: list[ChunkPlan], stride: int = 1) -> range:
         return range(0, len(plans), stride)[self._rank :: self._ranks]

@@ -7,6 +7,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from memip_torch.events import Events
 from memip_torch.model.basis import decay_integral, decayed
 from memip_torch.model.description import Description
 from memip_torch.model.features.base import Feature
@@ -37,6 +38,12 @@ def exposures(description: Description, chunk: Chunk) -> list[Tensor]:
     return found
 
 
+def has_closed_form(description: Description, events: Events) -> bool:
+    """Whether the exposures need no state between any two events."""
+    always_at_risk = description.repeats and events.gaps is None and description.rhythm is None
+    return always_at_risk and all(type(f) is Excitation or not f.reads_events for f in description.features)
+
+
 def _general(feature: Feature, stretches: Stretches, at_risk: Tensor | None) -> Tensor:
     integrals = feature.integrals(stretches, stretches.length)[..., None]
     return feature.pull_back(
@@ -45,7 +52,7 @@ def _general(feature: Feature, stretches: Stretches, at_risk: Tensor | None) -> 
 
 
 def _of_kernels(feature: Excitation, chunk: Chunk) -> Tensor:
-    """`[source, K]`, by a fast path: most events of a long sequence add their whole kernel, and need only be counted."""
+    """`[source, K]`, by a fast path: most events of a long sequence add their whole kernel, and are just counted."""
     times, types, rates = chunk.times, chunk.types, feature.rates[:, None]
     since, until = (x.index_select(0, chunk.windows) if len(x) > 1 else x for x in (chunk.since, chunk.until))
     sizes, cut = chunk.leading_sizes(feature), (times < since) | (times > until - _SPENT / rates.min())

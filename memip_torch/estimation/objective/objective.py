@@ -101,7 +101,7 @@ class Objective:
 
         def of_chunk(statistics: Statistics) -> tuple[Tensor, Tensor]:
             z, targets = statistics.apply(x, active), statistics.targets
-            if 5 * len(active) > len(x) or len(active) > _FEW_TARGETS:
+            if 5 * len(active) > len(x) or len(active) > _FEW_TARGETS or x.device.type != "cpu":
                 terms, slopes = self._terms_and_slopes(z, targets)
                 return statistics.total(terms), statistics.apply_transposed(slopes, active)
             # The last few targets may take hundreds of steps, which should not cost a pass over all the events each.
@@ -171,9 +171,9 @@ class Objective:
             return (link.slope(z) / link(z)).square()
         with _FORWARD_MODE:
             if link.is_linear:  # torch.func takes twice as long with a scale inside the function
-                return torch.func.vmap(torch.func.hessian(lambda z: -link.log_curve(z)))(z)
-            bend = torch.func.hessian(lambda z, scale: -replace(link, scale=scale).log_curve(z))
-            return torch.func.vmap(bend)(z, link.scale).clamp_min(0)
+                return torch.func.vmap(torch.func.hessian(link.log_curve))(z).neg()
+            bend = torch.func.hessian(lambda z, scale: replace(link, scale=scale).log_curve(z))
+            return torch.func.vmap(bend)(z, link.scale).neg().clamp_min(0)
 
     @cached_property
     def _has_floor(self) -> bool:

@@ -30,12 +30,12 @@ _LAG_RATES, _SUM_RATES = 3, 3  # of the interactions
 
 def widest_rates(problem: Problem, most: int | None = None, ratio: float = FINEST_RATIO) -> Rates:
     """The rates that the caller gave, or else as many as are allowed, over all the time scales of the events."""
-    settings, scales = problem.settings, problem.scales
+    settings = problem.settings
     if settings.rates is not None:
         return settings.rates
     if settings.alpha is not None:
         return arithmetic(settings.alpha, settings.order or min(settings.max_order, most or settings.max_order))
-    return covering(scales.slowest, scales.fastest, ratio, most or max(settings.max_order, 3))
+    return covering(problem.scales.slowest, problem.scales.fastest, ratio, most or max(settings.max_order, 3))
 
 
 def baseline_rates(problem: Problem, rates: Rates) -> Rates:
@@ -46,9 +46,10 @@ def baseline_rates(problem: Problem, rates: Rates) -> Rates:
 
 def given_features(problem: Problem, rates: Sequence[float]) -> list[Feature]:
     """For the marks and covariates that the events carry, and for `interactions`."""
-    events, types, scales = problem.whole, problem.whole.num_types, problem.scales
+    events, types = problem.whole, problem.whole.num_types
     features: list[Feature] = _covariates(problem)
     if problem.settings.interactions:
+        scales = problem.scales
         gap = float(events.observed_time().sum()) / len(events)
         lags = problem.tensor([0.0, *geometric(1 / gap, max(scales.fastest / 2, 4 / gap), _LAG_RATES)])
         sums = problem.tensor(geometric(min(scales.slowest, 0.1 / gap), 3 / gap, _SUM_RATES))

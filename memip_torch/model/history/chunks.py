@@ -62,8 +62,11 @@ class Chunk(Past):
             since = torch.cat([since[:1].maximum(before), since[1:]])
         self.times, self.types, self.windows, self.scored = times, types, windows, scored  # each [n]
         self.since, self.until = since.minimum(until), until  # each [s]: the bounds of the integral
-        self.row_times = _after_zero(times)
         self._sums: dict[str, Tensor] = {}
+
+    @cached_property
+    def row_times(self) -> Tensor:  # type: ignore[override]
+        return _after_zero(self.times)
 
     @cached_property
     def opens_window(self) -> Tensor:
@@ -78,7 +81,16 @@ class Chunk(Past):
     @cached_property
     def first_tied_row(self) -> Tensor:
         """`[n]`: the first row that shares each row's time. Only the rows before it are its history."""
-        return _latest(self.opens_window | _changes(self.times))
+        return _latest(self._moves_on)
+
+    @property
+    def has_ties(self) -> bool:
+        """Among the rows of events; the carried rows are earlier than those."""
+        return not self._moves_on[self.carried :].all()
+
+    @cached_property
+    def _moves_on(self) -> Tensor:
+        return self.opens_window | _changes(self.times)
 
     def sizes(self, feature: Summed) -> Tensor | None:
         """`[n, K]`: what each row adds to the feature's sums. None stands for ones."""

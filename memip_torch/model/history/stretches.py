@@ -25,8 +25,8 @@ class Stretches:
     def before_events(cls, chunk: Chunk, rows: Tensor | slice | None = None) -> Stretches:
         """The moments just before these rows of the chunk, by default all its events."""
         rows = slice(chunk.carried, None) if rows is None else rows
-        history, times = chunk.first_tied_row * (chunk.first_tied_row > chunk.first_row), chunk.times[rows]
-        return cls(chunk, history[rows], chunk.windows[rows], times, torch.zeros_like(times))
+        history = chunk.first_tied_row * (chunk.first_tied_row > chunk.first_row)
+        return cls(chunk, history, chunk.windows, chunk.times, torch.zeros_like(history, dtype=chunk.times.dtype))[rows]
 
     @classmethod
     def whole_windows(cls, chunk: Chunk) -> Stretches:

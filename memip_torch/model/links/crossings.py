@@ -75,6 +75,9 @@ def find_crossings(block: Block, coefficients: Tensor, threshold: Threshold) -> 
     lowest, highest = z.amin(1), z.amax(1)
     near = ((lowest + highest) / 2 - threshold.floor).abs() <= highest - lowest + threshold.tilt
     stretch, target = near.nonzero().unbind(1)
+    if not len(stretch):
+        none = ends_above.new_zeros(0)
+        return Crossings(stretch, target, none, none, none, ends_above)
     curves = _Curves(block[stretch], columns_of(coefficients, stretch, target), height[target], slope[stretch, target])
     grid = rows_of(grid, stretch)
     gap = columns_of(z, stretch, target) - torch.addcmul(curves.height[:, None], curves.slope[:, None], grid)
@@ -86,13 +89,13 @@ def find_crossings(block: Block, coefficients: Tensor, threshold: Threshold) -> 
 
     curve, cell = (~crosses & (rising[:, :-1] != above[:, :-1]) & (rising[:, 1:] == above[:, 1:])).nonzero().unbind(1)
     reach = (rise[curve, cell] - rise[curve, cell + 1]).abs() * (grid[curve, cell + 1] - grid[curve, cell])
-    within_reach = gap[curve, cell].abs() < reach
+    within_reach = (gap[curve, cell].abs() < reach).nonzero()[:, 0]
     curve, cell = curve[within_reach], cell[within_reach]
     if len(curve):
         low, high = grid[curve, cell], grid[curve, cell + 1]
         turn = curves[curve].solve(1, low, high, rise[curve, cell], rise[curve, cell + 1])[0]
         depth = curves[curve].derivatives(0, turn)[0]
-        dips = (depth > 0) != above[curve, cell]
+        dips = ((depth > 0) != above[curve, cell]).nonzero()[:, 0]
         for bracket in (low, turn, gap[curve, cell], depth), (turn, high, depth, gap[curve, cell + 1]):
             brackets.append((curve[dips], bracket[0][dips], bracket[1][dips], bracket[2][dips], bracket[3][dips]))
 

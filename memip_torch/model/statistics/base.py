@@ -43,6 +43,10 @@ class Statistics(ABC):
     def columns(self, target: int) -> Tensor:
         """`[P, n_u]`: one target's rows of `A`, transposed."""
 
+    def columns_at(self, rows: Tensor | slice, size: int | None = None) -> Tensor:
+        """`[size, len(rows)]`: the first entries, by default all, of any rows of `A`. Only dense layouts have it."""
+        raise NotImplementedError
+
     def add_gram(self, total: Tensor, curvatures: Tensor, active: list[int]) -> None:
         """Add `A' diag(curvatures) A` of each active target to `total`, `[len(active), P, P]`."""
         for place, target, span in self._occupied(active):
@@ -57,7 +61,8 @@ class Statistics(ABC):
         return ((place, u, span) for place, u in enumerate(active) if (span := self.spans[u]).stop > span.start)
 
 
-def sorted_by_type(chunk: Chunk, types: Tensor) -> tuple[Tensor, Tensor]:
-    """A stable sort of numbers up to `d`. The narrower they are, the quicker it is."""
+def sorted_by_type(chunk: Chunk, types: Tensor, kept: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """A stable sort of numbers up to `d`, with any that are not `kept` last. Narrow numbers sort more quickly."""
     narrow = torch.uint8 if chunk.num_types < 2**8 else torch.int16 if chunk.num_types < 2**15 else torch.int32
-    return types.to(narrow).sort(stable=True)
+    types = types.to(narrow)
+    return (types if kept is None else types.masked_fill(~kept, chunk.num_types)).sort(stable=True)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from memip_torch.model.coordinates import Coordinates, Frame
+from memip_torch.model.features.baseline import Baseline
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.history.chunks import Chunk
@@ -32,16 +34,19 @@ class DenseStatistics(Statistics):
     @classmethod
     def of(cls, chunk: Chunk, coordinates: Coordinates) -> DenseStatistics:
         """At the chunk's scored events."""
-        targets, rows = sorted_by_type(chunk, chunk.types.masked_fill(~chunk.scored, chunk.num_types))
+        targets, rows = sorted_by_type(chunk, chunk.types, chunk.scored)
         count = int(chunk.scored.count_nonzero())
         targets, rows = targets[:count].long(), rows[:count]
-        moments, matrix = Stretches.before_events(chunk, rows), chunk.times.new_empty(coordinates.size, count)
+        moments = cache(lambda: Stretches.before_events(chunk, rows))
+        matrix = chunk.times.new_empty(coordinates.size, count)
         for frame, part in zip(coordinates.frames, coordinates.split(matrix.T), strict=True):
             feature = frame.feature
             if type(feature) in (Excitation, Marks):
                 _fill(part, frame, sums_before(chunk, feature, rows))
+            elif type(feature) is Baseline and not feature.rates.any():
+                part.copy_(frame.matrices(matrix)[0].sum(0))
             else:
-                _fill(part, frame, [torch.hardshrink(feature.statistics(moments, targets), NEGLIGIBLE)])
+                _fill(part, frame, [torch.hardshrink(feature.statistics(moments(), targets), NEGLIGIBLE)])
         return cls(coordinates, targets, matrix)
 
     @property
@@ -70,6 +75,10 @@ class DenseStatistics(Statistics):
     def columns(self, target: int) -> Tensor:
         return self._columns[target]
 
+    def columns_at(self, rows: Tensor | slice, size: int | None = None) -> Tensor:
+        matrix = self.matrix[:size]
+        return matrix[:, rows] if isinstance(rows, slice) else matrix.gather(1, rows.expand(len(matrix), -1))
+
 
 def statistics_at(moments: Stretches, coordinates: Coordinates, targets: Tensor | None = None) -> Tensor:
     """`[P, n]`: the general path, for any features at any moments."""
@@ -85,6 +94,8 @@ def _fill(part: Tensor, frame: Frame, pieces: Iterable[Tensor]) -> None:
     for piece in pieces:
         if frame.to_weights is None:
             rest[: len(piece)] = piece
+        elif frame.to_weights.numel() == 1:
+            torch.mul(piece, frame.to_weights, out=rest[: len(piece)])
         else:
             torch.bmm(frame.to_weights.T.expand(len(piece), -1, -1), piece, out=rest[: len(piece)])
         rest = rest[len(piece) :]

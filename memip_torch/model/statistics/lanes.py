@@ -42,7 +42,10 @@ def sums_before(chunk: Chunk, feature: Summed, rows: Tensor) -> Iterator[Tensor]
     ends = scan_in_place(remaining[:, :1].permute(2, 0, 1), ends.permute(2, 0, 1).contiguous())
 
     arrivals, steps = weights.mul_(onward)[None, :, :-1], onward.unbind(1)
-    places = place_of(chunk.first_tied_row.index_select(0, rows))
+    places = place_of(chunk.first_tied_row.index_select(0, rows) if chunk.has_ties else rows)
+    # A sum fades to nothing within a lane only over a long gap. Else it is enough to round at the lanes' ends.
+    fades = rows.device.type != "cpu" or not remaining.numel() or bool(remaining[:, 0].min() < NEGLIGIBLE)
+    ends = torch.hardshrink(ends, NEGLIGIBLE)
 
     def at_once(numbers: int) -> int:
         return max(numbers // max(onward.numel(), 1), 1) if rows.device.type == "cpu" else types
@@ -60,4 +63,4 @@ def sums_before(chunk: Chunk, feature: Summed, rows: Tensor) -> Iterator[Tensor]
             level.addcmul_(before, step)
         for piece in state[:count].flatten(2).split(at_once(_PIECE)):
             found = piece.gather(2, places.expand(len(piece), order, -1))
-            yield torch.hardshrink(found, NEGLIGIBLE, out=found)
+            yield torch.hardshrink(found, NEGLIGIBLE, out=found) if fades else found

@@ -11,6 +11,7 @@ from memip_torch.model.history.chunks import Chunk
 from memip_torch.model.statistics.base import Statistics
 from memip_torch.model.statistics.dense import DenseStatistics
 from memip_torch.model.statistics.sparse import SparseStatistics
+from memip_torch.model.statistics.tiled import for_device
 
 LAYOUTS = ("auto", "dense", "sparse")
 
@@ -33,4 +34,4 @@ def choose_layout(events: Events, asked: str = "auto") -> str:
 def build_statistics(chunk: Chunk, coordinates: Coordinates, layout: str) -> Statistics:
     """The statistics at the chunk's scored events."""
     sparse = layout == "sparse" and isinstance(coordinates.features[-1], Excitation)
-    return SparseStatistics(chunk, coordinates) if sparse else DenseStatistics.of(chunk, coordinates)
+    return SparseStatistics(chunk, coordinates) if sparse else for_device(DenseStatistics.of(chunk, coordinates))

@@ -18,6 +18,7 @@ from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.history.chunks import Chunk
 from memip_torch.model.history.scan import running_sums
 from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.memory import numbers_at_once
 from memip_torch.model.statistics.base import NEGLIGIBLE, Statistics, sorted_by_type
 from memip_torch.model.statistics.dense import statistics_at
 
@@ -55,8 +56,9 @@ class SparseStatistics(Statistics):
         places = torch.empty_like(by_type).index_copy_(0, rows, torch.arange(len(rows), device=rows.device))
         self.events = places[events]  # [m]
         self.values = sums.new_empty(len(sources), order)
+        step = numbers_at_once(rows.device, _BAND) // 4
         times, to_weights = chunk.times[by_type], kernels.matrices(rates)[0]
-        for part, source, event in zip(*(x.split(1 << 15) for x in (self.values, sources, events)), strict=True):
+        for part, source, event in zip(*(x.split(step) for x in (self.values, sources, events)), strict=True):
             lags = (chunk.times[event] - times[source])[:, None].minimum(-math.log(NEGLIGIBLE) / rates)
             torch.mm(sums.index_select(0, source) * decayed(rates, lags), to_weights, out=part)
 
@@ -65,7 +67,8 @@ class SparseStatistics(Statistics):
         self._edge_starts = torch.searchsorted(self.edges, torch.arange(types**2 + 1, device=rows.device)).to(index)
         self._starts = self._edge_starts[::types].tolist()  # of each target's pairs
         self._columns = self.edges.to(index)[:, None] * order + torch.arange(order, dtype=index, device=rows.device)
-        widest = max(_BAND, *(high - low for low, high in pairwise(self._starts)))
+        self._in_bands = rows.device.type == "cpu"
+        widest = max(_BAND if self._in_bands else len(sources), *(high - low for low, high in pairwise(self._starts)))
         self._numbers = torch.arange(min(widest, len(sources)) + 1, dtype=index, device=rows.device)
         self._row_starts = self._numbers * order
 
@@ -95,6 +98,12 @@ class SparseStatistics(Statistics):
         return total
 
     def add_blocks(self, blocks: Sequence[Tensor], curvatures: Tensor, active: list[int]) -> None:
+        if not self._in_bands and len(active) < len(self.spans):
+            whole = [block.new_zeros(len(self.spans), *block.shape[1:]) for block in blocks]
+            self.add_blocks(whole, curvatures, list(range(len(self.spans))))
+            for block, sums in zip(blocks, whole, strict=True):
+                block += sums[active]
+            return
         for places, targets, rows, pairs in self._bands(active):
             for block, part in zip(blocks, self._others.split(self.dense[rows]), strict=False):
                 for k in range(part.shape[2]):
@@ -112,6 +121,9 @@ class SparseStatistics(Statistics):
 
     def _bands(self, active: list[int]) -> Iterator[tuple[slice, slice, slice, slice]]:
         """Runs of active targets that fit the cache: their places in `active`, the targets, their rows and pairs."""
+        if not self._in_bands:  # a GPU takes all at once
+            yield slice(None), slice(0, len(self.spans)), slice(None), slice(0, len(self.edges))
+            return
         first = 0
         for after in range(1, len(active) + 1):
             low, high = active[first], active[after - 1] + 1
