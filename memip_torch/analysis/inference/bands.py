@@ -88,15 +88,19 @@ def no_band(t: Any) -> tuple[Tensor, Tensor]:
 def integral_bounds(model: Unpenalised, found: Estimates, level: float, fitted: Tensor) -> tuple[Tensor, Tensor]:
     """`[d, source]` each, widened where they must be to hold the `fitted` integrals.
 
-    Like a count, an integral is less certain on one side: the interval follows the likelihood ratio in that.
+    Like a count, an integral is less certain on one side: the interval follows the likelihood ratio in that. Where
+    slow exponentials can't be told from a drift, it holds the integral both with them and without.
     """
     quantile, estimated = _quantile(level), found.estimated.any(-1)
-    errors = (found.edges @ model.areas @ model.areas).clamp_min(0).sqrt() if estimated.any() else found.skews
-    margins = (quantile * errors).where(estimated, math.nan)
-    centres = found.x[:, model.places] @ model.areas
-    centres = centres + margins * (found.skews * quantile / 3).clamp(-_MOST_SKEW, _MOST_SKEW)
-    lower, upper = (model.by_source(bound, math.nan) for bound in (centres - margins, centres + margins))
-    return lower.minimum(fitted).cpu(), upper.maximum(fitted).cpu()
+    lower = upper = fitted.where(model.by_source(estimated, False), math.nan)
+    for slowest in (0 * found.slowest, found.slowest) if estimated.any() else ():
+        areas = model.areas_from(slowest)[:, None]
+        margins = quantile * torch.einsum("uvk,uvkl,uvl->uv", areas, found.edges, areas).clamp_min(0).sqrt()
+        centres = torch.linalg.vecdot(found.x[:, model.places], areas)
+        centres = centres + margins * (found.skews * quantile / 3).clamp(-_MOST_SKEW, _MOST_SKEW)
+        lower = lower.minimum(model.by_source(centres - margins, math.nan))
+        upper = upper.maximum(model.by_source(centres + margins, math.nan))
+    return lower.cpu(), upper.cpu()
 
 
 def covariate_effects(model: Unpenalised, found: Estimates, level: float) -> CovariateEffects | None:

@@ -15,7 +15,7 @@ from memip_torch.analysis.inference.unpenalised import TILT, Unpenalised
 from memip_torch.estimation.objective.curvature import restricted
 from memip_torch.estimation.objective.integrals import ExactIntegral
 from memip_torch.estimation.objective.sampled import SampledIntegral, time_integral
-from memip_torch.model.features.drift import Drift
+from memip_torch.model.features.drift import Drift, slowest_beside_drift
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.links.clip import TiltedClip
 from memip_torch.optim.cholesky import factorize
@@ -60,8 +60,8 @@ class Estimates:
         return torch.special.gammaincc(degrees / 2, self.statistics / 2).where(degrees > 0, math.nan)
 
 
-def estimate(model: Unpenalised, max_work: float, slowest: float = 0.0) -> Estimates:
-    """Rates below `slowest` are a nuisance in the tests, and so are those too slow to tell from a drift."""
+def estimate(model: Unpenalised, max_work: float) -> Estimates:
+    """Exponentials that are too slow to tell from a drift are a nuisance in the tests."""
     model, refused = _estimable(model, max_work)
     x, places, active = model.x, model.places, ~torch.stack(list(refused.values())).any(0)
     if active.any():
@@ -78,12 +78,12 @@ def estimate(model: Unpenalised, max_work: float, slowest: float = 0.0) -> Estim
     covariances *= free[..., None] * free[:, None]
     step = -(covariances @ evaluation.gradient.where(free, 0)[..., None])[..., 0]
     shares = (1 - covariances.diagonal(dim1=1, dim2=2) / model.prior.variances).where(free, 0)
-    limits = _slowest_beside_drift(model, shares).clamp_min(slowest)
+    limits = _slowest_tested(model, shares)
     tested = estimated & (model.rates >= limits[:, None, None])
 
     # The moves from x to the best point without each edge, and by a standard error of each integral.
     columns, blocks = covariances[..., places], covariances[:, places[..., None], places[:, None]]
-    weights, areas = (x + step)[:, places] * tested, model.areas * estimated
+    weights, areas = (x + step)[:, places] * tested, model.areas_from(0 * limits)[:, None] * estimated
     pulls = torch.linalg.solve_ex(restricted(blocks.clone(), tested), weights)[0]
     errors = torch.einsum("avk,avkl,avl->av", areas, blocks, areas).sqrt().clamp_min(1e-150)
     removals = step[:, None] - torch.einsum("apvk,avk->avp", columns, pulls)
@@ -146,16 +146,13 @@ def _within_reach(model: Unpenalised) -> Tensor:
     return counts[..., torch.searchsorted(design.description.rates, model.rates)] >= EVENTS_IN_REACH
 
 
-def _slowest_beside_drift(model: Unpenalised, shares: Tensor) -> Tensor:
-    """`[d]`: the slowest rate that can be told from each target's drift, from each coordinate's effective `shares`.
-
-    A drift of `k` parameters over a time `T` biases a kernel of rate `r` by about `k / sqrt(r T)` standard errors.
-    """
+def _slowest_tested(model: Unpenalised, shares: Tensor) -> Tensor:
+    """`[d]`: the slowest rate that can be told from each target's drift, from each coordinate's effective `shares`."""
     coordinates, parameters = model.design.coordinates, torch.zeros_like(shares[:, 0])
     for feature, part in zip(coordinates.features, coordinates.split(shares), strict=True):
         if isinstance(feature, Drift):
             parameters += part.sum((1, 2))
-    return parameters.square() / model.design.durations.clamp_min(1e-300)
+    return slowest_beside_drift(parameters, model.design.durations)
 
 
 def _third_order(model: Unpenalised, active: Tensor, moves: Tensor) -> tuple[Tensor, Tensor]:

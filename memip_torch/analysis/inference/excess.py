@@ -22,17 +22,14 @@ _EVEN_WEIGHT = 0.3  # of a shape that is spread evenly over the rates, beside 1 
 _LOW_RATE = 0.1  # of the mean rate: the least that is left of an event's intensity without an edge
 
 
-def excess_p_values(model: Unpenalised, wanted: Tensor, slowest: float = 0.0) -> Tensor | None:
-    """`[d, m]`, right for the `wanted` edges; None if there are too many pairs of events to hold.
-
-    The exponentials with rates below `slowest` stay in the null. There has to be a quicker one.
-    """
+def excess_p_values(model: Unpenalised, wanted: Tensor) -> Tensor | None:
+    """`[d, m]`, right for the `wanted` edges; None if there are too many pairs of events to hold."""
     design, x, link, (types, rows) = model.design, model.x, model.objective.link, wanted.shape
     if design.counts @ wanted.sum(1).clamp_max(sources_per_event(design.events)).double() > _MOST_PAIRS:
         return None
-    targets, weights = wanted.any(1).nonzero()[:, 0], x[:, model.places] * (model.rates >= slowest)
+    targets, weights = wanted.any(1).nonzero()[:, 0], x[:, model.places]
     is_own = (model.sources == torch.arange(types, device=x.device)[:, None]).long()
-    shapes = _common_shapes(model, is_own, slowest)
+    shapes = _common_shapes(model, is_own)
     integrals, slopes = model.objective.integral.evaluate(x, targets)
     without = (integrals[:, None] - (slopes[:, model.places] * weights).sum(-1)).flatten()
     exposures = torch.linalg.vecdot(design.exposure[:, model.places], shapes[is_own]).flatten()
@@ -59,7 +56,7 @@ def excess_p_values(model: Unpenalised, wanted: Tensor, slowest: float = 0.0) ->
     return (statistics.view(types, rows) / 2).sqrt().erfc()
 
 
-def _common_shapes(model: Unpenalised, is_own: Tensor, slowest: float) -> Tensor:
+def _common_shapes(model: Unpenalised, is_own: Tensor) -> Tensor:
     """`[2, W]`: kernels of positive weights, to test edges between types and from a type to itself.
 
     They lean to the fit's mean shapes if there are too many types for a single edge to sway those.
@@ -67,7 +64,7 @@ def _common_shapes(model: Unpenalised, is_own: Tensor, slowest: float) -> Tensor
     from scipy.optimize import nnls
 
     x, design, rates = model.x, model.design, model.design.description.rates
-    functions = (model.kernels.matrices(x)[1] * rates)[:, rates >= slowest]  # each exponential, with integral 1
+    functions = model.kernels.matrices(x)[1] * rates  # each exponential, with integral 1
     weights = functions.new_full((2, functions.shape[1]), _EVEN_WEIGHT / functions.shape[1])
     if len(x) >= _POOLED_TYPES:
         effects = design.coordinates.split(x)[-1] * design.counts[model.sources, None]

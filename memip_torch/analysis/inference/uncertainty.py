@@ -13,14 +13,19 @@ from memip_torch.analysis._text import counted, duration, listed, type_index
 from memip_torch.analysis.inference import curvature_estimates
 from memip_torch.analysis.inference.bands import Bands, CovariateEffects, covariate_effects, integral_bounds, no_band
 from memip_torch.analysis.inference.bases import fitted_rates, is_too_slow, tested_rates
+from memip_torch.analysis.inference.correlograms import Correlograms
 from memip_torch.analysis.inference.curvature_estimates import CLIPPED, Estimates
 from memip_torch.analysis.inference.excess import excess_p_values
+from memip_torch.analysis.inference.quick import quick_p_values
 from memip_torch.analysis.inference.unpenalised import Unpenalised, described, problem_of, unpenalised
 from memip_torch.errors import InputError
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.result import FitResult
 from memip_torch.model.basis import check_positive, check_share
 from memip_torch.model.features.screened import ScreenedExcitation
+
+# A shared cause is suspected where, among so many pairs, this share is significant and that share of those excite.
+_FEWEST_PAIRS, _MOST, _ALIKE = 6, 0.5, 0.8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,9 +105,10 @@ def uncertainty(
         return Uncertainty(names, level, false_discovery_rate, lower, upper, p, q, notes, max_lag=max_lag)
 
     problem = problem_of(result)
+    correlograms = None if max_lag is None else Correlograms.of(result.events, max_lag, max_work)
     rates = tested_rates(result, problem, max_work)
     model = unpenalised(result, problem, described(result, problem, rates, all_rivals=True))
-    found = curvature_estimates.estimate(model, max_work, 0.0 if max_lag is None else 1 / max_lag)
+    found = curvature_estimates.estimate(model, max_work)
     notes, covariates = _missing_intervals(names, model, found), covariate_effects(model, found, level)
     integrals = (layer.X.detach()[:, 1:] / layer.rates.detach()).sum(-1).to(found.x)
     lower, upper = integral_bounds(model, found, level, integrals)
@@ -115,8 +121,14 @@ def uncertainty(
         )
     bands = Bands(model.design.at_events, model.sources, model.rates, found, level, problem.protocols.tick or 0.0)
 
-    p_values = _edge_tests(result, problem, model, found, notes).cpu()
-    q_values = _q_values(p_values, _screened_out(problem, model, notes))
+    if correlograms is None:
+        p_values = _edge_tests(result, problem, model, found, notes).cpu()
+        q_values = _q_values(p_values, _screened_out(problem, model, notes))
+        notes += _shared_cause(q_values <= false_discovery_rate, p_values.isfinite(), integrals.cpu())
+    else:
+        occurs, mask = correlograms.totals > 0, problem.settings.mask
+        p_values = quick_p_values(correlograms, occurs[:, None] & occurs & (True if mask is None else mask)).cpu()
+        q_values = _q_values(p_values)
     return Uncertainty(
         names, level, false_discovery_rate, lower, upper, p_values, q_values, notes, covariates, max_lag, bands
     )
@@ -153,6 +165,19 @@ def _screened_out(problem: Problem, model: Unpenalised, notes: list[str]) -> int
             f"Screening left out {counted(count, 'edge')}, which count as not significant in the false-discovery rate."
         )
     return count
+
+
+def _shared_cause(significant: Tensor, tested: Tensor, integrals: Tensor) -> list[str]:
+    """A cause that the fit does not know makes every type seem to excite every other."""
+    pairs = tested.clone().fill_diagonal_(False)
+    count, found = int(pairs.sum()), significant & pairs
+    if count < _FEWEST_PAIRS or found.sum() <= _MOST * count or (integrals[found] > 0).sum() < _ALIKE * found.sum():
+        return []
+    return [
+        f"{int(found.sum()):,} of the {count:,} pairs of different types are significant, and nearly all excite. A "
+        "shared cause that is not in the data looks just like that. If you can measure one, add it as a covariate; "
+        "if real influence is quicker than it, give max_lag to test only that."
+    ]
 
 
 def _missing_intervals(names: list[str], model: Unpenalised, found: Estimates) -> list[str]:

@@ -18,9 +18,10 @@ from memip_torch.estimation.objective.objective import Objective
 from memip_torch.estimation.priors.relevance import Relevance
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.result import FitResult
+from memip_torch.estimation.selection.by_evidence import SHARP
 from memip_torch.estimation.selection.evidence import first_prior
 from memip_torch.estimation.selection.wide import rival_features
-from memip_torch.estimation.starts import carried_over, poisson_start
+from memip_torch.estimation.starts import carried_over
 from memip_torch.model.coordinates import Frame
 from memip_torch.model.description import Description
 from memip_torch.model.features.base import Feature
@@ -30,6 +31,7 @@ from memip_torch.model.features.cycle import Cycle
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.links.clip import TiltedClip
+from memip_torch.model.links.softplus import Softplus
 from memip_torch.model.memory import free_memory
 
 _MEMORY = 2e9  # bytes of statistics that are kept; the rest is streamed
@@ -38,6 +40,16 @@ TILT = 1e-3  # of the clip, as a share of the mean rate
 # maximum. This is its spread, in what would double the intensity.
 _WIDE = 10.0
 _REVIVAL = 0.01  # of its first variance: the least that a nuisance starts with, so that the data can bring it back
+
+
+class _ClosedForm(Objective):
+    """The first use of `torch.func.hessian` in a process takes longer than all the tests of a small fit."""
+
+    def second_derivatives(self, z: Tensor, targets: Tensor) -> Tensor:
+        link = self.link[targets]
+        if self.link.floor.any():  # it needs no torch.func there
+            return super().second_derivatives(z, targets)
+        return (link.log_slope(z).square() - link.curvature(z) / link.curve(z)).nan_to_num(0).clamp_min(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +94,14 @@ class Unpenalised:
         own = description.rates[self.kernels.matrices(self.x)[0].any(1)]
         return own if (marks := description.find(Marks)) is None else torch.cat([own, marks.rates])
 
-    @cached_property
-    def areas(self) -> Tensor:
-        """`[W]`: what each coordinate adds to the kernel's integral. Marks add nothing on average."""
-        own = (1 / self.design.description.rates) @ self.kernels.matrices(self.x)[0]
-        return torch.nn.functional.pad(own, (0, len(self.rates) - len(own)))
+    def areas_from(self, slowest: Tensor) -> Tensor:
+        """`[d, W]`: what each coordinate adds to the integral of the exponentials with rates from `slowest`, `[d]`.
+
+        Marks add nothing on average.
+        """
+        rates = self.design.description.rates
+        own = ((rates >= slowest[:, None]) / rates) @ self.kernels.matrices(self.x)[0]
+        return torch.nn.functional.pad(own, (0, len(self.rates) - own.shape[1]))
 
     @cached_property
     def sources(self) -> Tensor:
@@ -130,7 +145,10 @@ def described(result: FitResult, problem: Problem, rates: Sequence[float], all_r
         features.append(marks.with_rates(listed))
     kernels = description.find(Excitation)
     features.append(Excitation(listed, problem.train.num_types) if kernels is None else replace(kernels, rates=listed))
-    link = replace(description.link, floor=0 * description.link.floor) if candidate.relaxed else description.link
+    link = description.link
+    if link.is_linear and (learning := result._solution.learning) is not None:
+        # Without their prior, kernels reach the clip. Its stand-in from the fit has no barrier there, and is quick.
+        link = Softplus(SHARP * learning.typical, 0 * link.floor)
     return replace(description, features=tuple(features), link=link)
 
 
@@ -138,26 +156,23 @@ def unpenalised(result: FitResult, problem: Problem, description: Description) -
     """The likelihood under the `description`, and the point in it that is nearest to the fit."""
     solution, link = result._solution, description.link
     fitted, learning = solution.candidate, solution.learning
-    is_own_link = type(link) is type(fitted.description.link)
     # With the positive weights of a Gamma prior, the relaxed integral is the exact one.
     relaxed = link.is_linear and (fitted.relaxed or fitted.pooling is not None)
-    sampled = not link.is_linear and (learning is not None or fitted.sampled or not is_own_link)
+    sampled = not link.is_linear and (learning is not None or fitted.sampled)
     candidate = Candidate(description, relaxed=relaxed, sampled=sampled)
     design, old = problem.design(candidate), problem.coordinates(fitted)
-    x = poisson_start(design, link)
-    if is_own_link:
-        x = carried_over(solution.x, old, design.coordinates, problem.horizon)
-    integral = problem.integral(candidate, design, learning.centred if learning and is_own_link else None)
+    x = carried_over(solution.x, old, design.coordinates, problem.horizon)
+    integral = problem.integral(candidate, design, None if learning is None else learning.centred)
     if isinstance(integral.link, TiltedClip):
         integral = replace(integral, link=replace(integral.link, tilt=TILT * design.mean_rates))
 
     prior, free = _wide_prior(problem, candidate), problem.free(candidate)
-    if isinstance(fitted.prior, Relevance) and is_own_link:
+    if isinstance(fitted.prior, Relevance):
         learned = dict(zip(old.features, old.split(fitted.prior.variances), strict=True))
         for feature, part in zip(description.features, design.coordinates.split(prior.variances), strict=True):
             if _is_nuisance(feature):
                 part.copy_((_REVIVAL * part).maximum(learned.get(feature, 0 * part)))
-    return Unpenalised(Objective(integral, prior, free), x)
+    return Unpenalised(_ClosedForm(integral, prior, free), x)
 
 
 def _is_nuisance(feature: Feature) -> bool:

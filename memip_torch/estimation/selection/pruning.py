@@ -13,6 +13,7 @@ from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.selection.rule import MARGIN
 from memip_torch.estimation.selection.wide import optional_features
 from memip_torch.model.coordinates import Coordinates
+from memip_torch.model.features.drift import Drift, SharedDrift, slowest_beside_drift
 from memip_torch.model.features.excitation import Excitation
 
 _FACTOR_PRICE = 1.0  # nats for each factor of the prior that was tuned, as in Akaike's criterion
@@ -53,6 +54,10 @@ def pruned(
             prior, best = other, best - loss
             dropped.append(name)
 
+    if problem.settings.leaves_rates_free and candidate.prior_name != "ridge" and not ambiguous:
+        prior = _without_stand_ins(problem, candidate, prior, near)
+        best = evidence(prior)
+
     used, strengths = None, None
     if (order := len(candidate.description.rates)) and candidate.prior_name != "ridge":
         columns = _rate_numbers(coordinates, near.x)
@@ -89,11 +94,30 @@ def pruned(
     return replace(candidate, prior=prior, used=used, dropped=tuple(dropped)), learning
 
 
-def _weights_of(coordinates: Coordinates, like: Tensor, name: str) -> Tensor:
+def _without_stand_ins(problem: Problem, candidate: Candidate, prior: Relevance, near: Quadratic) -> Relevance:
+    """Where types share a drift, slow kernels can stand in for it, and spare each target about a nat a parameter.
+
+    Kernels that are too slow to tell from the drift stay only if they gain more than that.
+    """
+    design, rates = problem.design(candidate), candidate.description.rates
+    drift = _weights_of(design.coordinates, near.x, Drift.name, SharedDrift.name) & (prior.variances > 0).any(0)
+    if not (drift.any() and len(rates)):
+        return prior
+    columns, other, parameters = _rate_numbers(design.coordinates, near.x), prior, drift.sum().double()
+    for _ in range(2):  # the drift's effective parameters show only once those kernels are gone
+        slow = (columns >= 0) & (rates[columns] < slowest_beside_drift(parameters, design.durations.max()))
+        other = replace(prior, variances=prior.variances * ~slow).learned(near, _RELEARNING)
+        parameters = other.posterior(near).parameters[:, drift].sum(1).max()
+    posterior = other.posterior(near)
+    loss = priced_evidence(prior, prior.posterior(near)) - priced_evidence(other, posterior)
+    return other if slow.any() and loss < posterior.parameters[:, drift].sum() else prior
+
+
+def _weights_of(coordinates: Coordinates, like: Tensor, *names: str) -> Tensor:
     """`[P]` bool."""
     chosen = torch.zeros_like(like[0], dtype=torch.bool)
     for feature, part in zip(coordinates.features, coordinates.split(chosen), strict=True):
-        part.fill_(feature.name == name)
+        part.fill_(feature.name in names)
     return chosen
 
 

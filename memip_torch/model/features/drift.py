@@ -108,3 +108,11 @@ class SharedDrift(Drift):
 
     def clock(self, stretches: Stretches) -> Tensor:
         return stretches.begin
+
+
+def slowest_beside_drift(parameters: Tensor, duration: Tensor) -> Tensor:
+    """The slowest rate of a kernel that can be told from a drift with so many effective `parameters`.
+
+    A drift of `k` parameters over a time `T` biases a kernel of rate `r` by about `k / sqrt(r T)` standard errors.
+    """
+    return parameters.square() / duration.clamp_min(1e-300)

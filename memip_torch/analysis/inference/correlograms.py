@@ -1,0 +1,77 @@
+"""Correlograms: for each pair of types, how often the target follows or precedes the source at each lag."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import conv1d
+
+from memip_torch.errors import InputError
+from memip_torch.estimation.clock import clock_step
+from memip_torch.events import Events
+from memip_torch.model.memory import require_memory
+
+_BINS = 10  # up to max_lag, if the clock is fine enough
+REACH = 10  # times max_lag, on either side, from which the slow background is estimated
+_WORK_PER_PAIR = 100  # in the units of max_work
+_COPIES = 5  # of the correlograms that the tests hold at once
+
+
+@dataclass(frozen=True, eq=False)
+class Correlograms:
+    """There are `L` bins on either side of lag 0, and the first `quick` of the positive ones are within `max_lag`."""
+
+    counts: Tensor  # [target, source, 2 L]
+    totals: Tensor  # [d]: the events of each type
+    quick: int
+
+    @classmethod
+    def of(cls, events: Events, max_lag: float, max_work: float) -> Correlograms:
+        """Tied events count at no lag."""
+        width, quick, shift = max_lag / _BINS, _BINS, 0.0
+        if (tick := clock_step(events)) is not None:  # each bin has to hold equally many ticks
+            if (ticks := math.floor(max_lag / tick + 0.01)) < 1:
+                raise InputError(f"max_lag={max_lag:g} is shorter than the step of the times, {tick:.3g}. Raise it.")
+            per_bin = max(round(ticks / _BINS), 1)
+            width, quick, shift = per_bin * tick, ticks // per_bin, tick / 2
+        times, types, size, bins = events.times, events.types, events.num_types, REACH * quick
+        require_memory(8 * _COPIES * size**2 * 2 * bins, times.device, f"Testing {size:,} types with max_lag")
+        counts, work = times.new_zeros(size * size * bins), 0
+        earlier, apart = torch.arange(len(times) - 1, device=times.device), 1
+        while len(earlier):  # over the pairs of rows that are 1, 2, ... rows apart
+            if (work := work + _WORK_PER_PAIR * len(earlier)) > max_work:
+                raise InputError(f"Too many pairs of events lie near max_lag={max_lag:g}. Lower it, or raise max_work.")
+            later = earlier + apart
+            lags = (times[later] - times[earlier] - shift) / width
+            near = (lags < bins) & (events.sequences[later] == events.sequences[earlier])
+            cells = ((types[later] * size + types[earlier]) * bins + lags.long())[near & (lags > 0)]
+            counts.index_add_(0, cells, counts.new_ones(len(cells)))
+            earlier, apart = earlier[near & (later < len(times) - 1)], apart + 1
+        forward = counts.view(size, size, bins)
+        return cls(torch.cat([forward.transpose(0, 1).flip(2), forward], 2), events.counts().double(), quick)
+
+    @property
+    def zero(self) -> int:
+        """`L`: the first bin of the positive lags."""
+        return self.counts.shape[2] // 2
+
+    def burstiness(self, widths: Tensor) -> Tensor:
+        """`[d, n]`: the factor on the variance of a count over so many bins, `[n]`, since a type's events bunch."""
+        own = self.counts.diagonal().T[:, self.zero :]
+        excess = own[:, : self.quick] - own[:, self.quick : 2 * self.quick].mean(1, keepdim=True)
+        lags = torch.arange(self.quick).to(own)[:, None] + 0.5
+        companions = 2 * excess @ (1 - lags / widths).clamp_min(0) / self.totals[:, None].clamp_min(1)
+        return 1 + companions.clamp_min(0)
+
+    def relayed(self, sources: Tensor, kernels: Tensor) -> Tensor:
+        """`[a, source, 2 L]`: what edges from these `sources`, `[a]`, add to their targets' correlograms with any type.
+
+        `kernels`, `[a, quick]`, are the events that one source event adds in each bin. The edge's own bump is left out.
+        """
+        # Two lags that each lie anywhere in their bins add up to one that lies in either of two bins.
+        spread = (torch.nn.functional.pad(kernels, (0, 1)) + torch.nn.functional.pad(kernels, (1, 0))) / 2
+        padded = torch.nn.functional.pad(self.counts[sources].transpose(0, 1), (self.quick, 0), mode="replicate")
+        return conv1d(padded, spread.flip(1)[:, None], groups=len(sources)).transpose(0, 1)
