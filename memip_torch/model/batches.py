@@ -9,6 +9,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from memip_torch.model.transforms import is_transformed
+
 FEW_TYPES = 24  # with more, rows of types are long enough as they are
 _SMALL_PRODUCT = 3000  # multiplications
 
@@ -16,7 +18,7 @@ _SMALL_PRODUCT = 3000  # multiplications
 def product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right`. It is laid out with `n` innermost if `right` is, unless the matrices are large."""
     large = left.shape[1] * right.shape[1] * right.shape[2] > _SMALL_PRODUCT
-    if large or right.stride(0) != 1 or right.device.type != "cpu":
+    if large or right.stride(0) != 1 or right.device.type != "cpu" or is_transformed():
         return left.contiguous() @ right.contiguous()
     columns, rows = left.permute(2, 1, 0)[:, :, None].unbind(), right.permute(1, 2, 0).unbind()
     total = columns[0] * rows[0]
@@ -44,7 +46,7 @@ def joined(parts: list[Tensor]) -> Tensor:
 
 
 def reversed_axes(values: Tensor) -> Tensor:
-    return values.permute(*reversed(range(values.ndim)))
+    return values.permute(*range(values.ndim - 1, -1, -1))
 
 
 def against(vector: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:

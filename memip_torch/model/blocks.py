@@ -9,7 +9,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from memip_torch.model.batches import FEW_TYPES, joined
+from memip_torch.model.basis import LOG2_E, decay_integral
+from memip_torch.model.batches import FEW_TYPES, against, joined, reversed_axes, rows_of
 from memip_torch.model.features.base import Feature
 from memip_torch.model.history.past import Past
 from memip_torch.model.history.stretches import Stretches
@@ -59,6 +60,13 @@ class Block:
         offsets, widths = self.spread(fractions)
         return self.values(offsets), widths * weights
 
+    @cached_property
+    def cells(self) -> tuple[Tensor, Tensor]:
+        """The offsets, `[n, J + 1]`, that cut each stretch into `J` cells, and the functions there, `[n, J + 1, M]`."""
+        fractions = torch.linspace(0, 1, self.points + 1, dtype=self.length.dtype, device=self.length.device)
+        offsets = self.spread(fractions)[0].detach()
+        return offsets, self.values(offsets).detach()
+
     def spread(self, fractions: Tensor) -> tuple[Tensor, Tensor]:
         """Offsets `[n, J]` at `fractions`, `[J]`, of each stretch in log time, and their derivatives in the fraction.
 
@@ -68,6 +76,37 @@ class Block:
         span = (self.length * rate).log1p()
         offsets = (fractions[:, None] * span).expm1() / rate
         return offsets.T, ((offsets + 1 / rate) * span).T
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ExponentialBlock(Block):
+    """A fast path for features whose functions are all exponentials: one call serves them all."""
+
+    rates: Tensor  # [M]
+    logs: Tensor  # [M, n]: of the functions at the stretches' beginnings, to the base 2
+
+    @classmethod
+    def of(cls, features: Sequence[Feature], stretches: Stretches, points: int) -> Block:
+        """The general block if any function is of another kind."""
+        if any(type(feature).functions is not Feature.functions for feature in features):
+            return Block(features, stretches, points)
+        zero = stretches.length.new_zeros(1)
+        rates = [zero if (own := feature.exponents()) is None else own for feature in features]
+        logs = [(-LOG2_E * own)[:, None] * f.clock(stretches) for own, f in zip(rates, features, strict=True)]
+        return cls(features, stretches, points, rates=torch.cat(rates), logs=torch.cat(logs))
+
+    def __getitem__(self, index: Tensor) -> Block:
+        return replace(self, stretches=self.stretches[index], logs=rows_of(self.logs.T, index).T)
+
+    def values(self, offsets: Tensor) -> Tensor:
+        logs = torch.addcmul(self.logs[:, None], *against(self.rates, offsets), value=-LOG2_E)
+        return reversed_axes(logs.contiguous().exp2_())
+
+    def derivatives(self, values: Tensor, degree: int) -> Tensor:
+        return values * (-self.rates) ** degree
+
+    def integrals(self, offsets: Tensor) -> Tensor:
+        return (self.logs.exp2() * decay_integral(self.rates[:, None], offsets)).T
 
 
 def in_blocks(features: Sequence[Feature], stretches: Stretches, density: float) -> Iterator[tuple[Tensor, Block]]:
@@ -81,7 +120,7 @@ def in_blocks(features: Sequence[Feature], stretches: Stretches, density: float)
         points = round(2 ** (grade / 2))
         size = max(numbers // (max(points, functions // 2) * (stretches.past.num_types + functions)), 16)
         for part in index.split(size) if len(index) else ():
-            yield part, Block(features, stretches[part], points)
+            yield part, ExponentialBlock.of(features, stretches[part], points)
 
 
 def _in_two_grades(counts: list[int]) -> list[int]:

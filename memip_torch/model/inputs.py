@@ -11,6 +11,7 @@ from torch import Tensor
 from memip_torch._arrays import as_floats
 from memip_torch.errors import InputError
 from memip_torch.events import Events
+from memip_torch.model.transforms import holds_for_any
 
 
 def numbered_names(count: int) -> list[str]:
@@ -58,7 +59,7 @@ def shaped(values: Any, name: str, shape: tuple[int, ...], meaning: str, like: T
         tensor = tensor.expand(shape)
     except RuntimeError:
         raise InputError(f"{name} must have shape {shape}, {meaning}; got {tuple(tensor.shape)}.") from None
-    if not tensor.isfinite().all():
+    if holds_for_any(~tensor.isfinite()):
         raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
     return tensor
 

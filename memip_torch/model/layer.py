@@ -29,6 +29,7 @@ from memip_torch.model.prepared import Inputs, Prepared, prepare
 from memip_torch.model.state import MarkovState
 from memip_torch.model.storage import MODEL_FILE, read_model, write_model
 from memip_torch.model.threads import in_parallel
+from memip_torch.model.transforms import holds_for_any, is_transformed
 
 _CHUNKS_KEPT = 4  # with more, the backward pass works each out again, which keeps the memory bounded
 
@@ -145,7 +146,7 @@ class HawkesExpBasis(nn.Module):
         return self.initial_rates if self.log_rate_shift is None else self.initial_rates * self.log_rate_shift.exp()
 
     def extra_repr(self) -> str:
-        rates = ", ".join(f"{rate:.3g}" for rate in self.rates.tolist())
+        rates = "..." if self.X.is_meta else ", ".join(f"{rate:.3g}" for rate in self.rates.tolist())
         unit = f" per {self.time_unit}" if self.time_unit else ""
         return f"num_types={self.num_types}, rates=[{rates}]{unit}, link={self.link}"
 
@@ -204,10 +205,10 @@ class HawkesExpBasis(nn.Module):
         def of_chunk(plan: Any) -> Tensor:
             return likelihood.log_likelihood(ready.description, ready.weights, plan(), None if relaxed else tolerance)
 
-        if not torch.is_grad_enabled():
+        if not (torch.is_grad_enabled() or is_transformed()):  # other threads would be outside the transform
             return torch.stack(list(in_parallel(of_chunk, ready.plans, self.X.device))).sum()
         # The transforms of torch.func can't work anything out again.
-        again = len(ready.plans) > _CHUNKS_KEPT and not torch._C._are_functorch_transforms_active()
+        again = len(ready.plans) > _CHUNKS_KEPT and not is_transformed()
         totals = [checkpoint(of_chunk, plan, use_reentrant=False) if again else of_chunk(plan) for plan in ready.plans]
         return torch.stack(totals).sum()
 
@@ -236,7 +237,8 @@ class HawkesExpBasis(nn.Module):
     @torch.no_grad()
     def intensities(self, events: Events) -> Iterator[tuple[slice, Tensor]]:
         """`layer(events)` in bounded memory and without gradients: yields slices of the events and their `[n, d]`."""
-        yield from self._prepared(events).before_events()
+        for rows, part in self._prepared(events).before_events():
+            yield rows, part.to(self.X.dtype)
 
     def intensity(self, events: Events, t: Any, sequence: int = 0) -> Tensor:
         """`[len(t), d]`: the intensities at any times `t` of one sequence, given its events strictly before each."""
@@ -246,7 +248,7 @@ class HawkesExpBasis(nn.Module):
         ready = self._prepared(events.select([sequence]))
         if not (times.isfinite() & (times >= ready.events.start)).all():
             raise InputError(f"t must be finite, and not before the sequence's start, {ready.events.start.item()}.")
-        return ready.at(times)
+        return ready.at(times).to(self.X.dtype)
 
     @torch.no_grad()
     def compensator(self, events: Events, tolerance: float = 1e-6) -> tuple[Tensor, Tensor]:
@@ -296,9 +298,7 @@ class HawkesExpBasis(nn.Module):
         return link_class(self.link)(self.link_scale.double(), self.floor.double())
 
     def _prepared(self, batch: Any, inputs: Inputs | None = None, skip_first: bool = False) -> Prepared:
-        # Under torch.func a parameter may stand for a whole batch of them, which has no one truth value.
-        checked = () if torch._C._are_functorch_transforms_active() else self.parameters()
-        if not all(parameter.isfinite().all() for parameter in checked):
+        if any(holds_for_any(~parameter.isfinite()) for parameter in self.parameters()):
             raise InputError("The layer's parameters hold NaN or infinity. If training led there, take smaller steps.")
         if isinstance(batch, Events):
             batch = matched(batch, self.type_names, self.time_unit)

@@ -18,6 +18,7 @@ from memip_torch.model.history.chunks import Chunk
 from memip_torch.model.history.past import Past
 from memip_torch.model.history.scan import scan_in_place
 from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.transforms import holds_for_any
 
 _DENSITIES = tuple(2.0**power for power in range(1, 11))  # points per e-fold of time
 _CHECKED_CURVES = 30_000  # the accuracy is checked on this many (stretch, type) pairs of a chunk
@@ -63,9 +64,9 @@ class Intensities:
         coarse = self.integrals(sample, _DENSITIES[0])
         for density in _DENSITIES[1:]:
             fine = self.integrals(sample, density)
-            if not (fine - coarse).abs().sum() > tolerance * fine.sum():
+            if not holds_for_any((fine - coarse).abs().sum() > tolerance * fine.sum()):
                 # A sample may miss the worst stretches, so it has to pass with room to spare.
-                spare = (fine - coarse).abs().sum() < 0.1 * tolerance * fine.sum()
+                spare = not holds_for_any((fine - coarse).abs().sum() >= 0.1 * tolerance * fine.sum())
                 return fine if step == 1 else self.integrals(stretches, density / 2 if spare else density)
             coarse = fine
         message = f"The integral of the intensity did not settle to {tolerance:g}. Ask for a looser tolerance."
@@ -89,7 +90,7 @@ class Intensities:
         if not (link.is_linear and plain) or link.floor.any():
             return False
         return all(
-            part is None or bool((part >= 0).all()) for part in (*self.weights, getattr(self.past, "weights", None))
+            part is None or not holds_for_any(part < 0) for part in (*self.weights, getattr(self.past, "weights", None))
         )
 
     def _at_risk(self, stretches: Stretches, values: Tensor) -> Tensor:

@@ -238,3 +238,48 @@ def test_torch_func_transforms_agree_with_autograd(transform):
 
     plain = torch.autograd.functional.hessian if transform is torch.func.hessian else torch.autograd.functional.jacobian
     assert_close(transform(total)(layer.X.detach()), plain(total, layer.X.detach()))
+
+
+def test_it_is_built_on_the_meta_device_and_filled_later():
+    source, events = random_layer(20, period=3.0, floor=0.1), random_events(21)
+    with torch.device("meta"):
+        implicit = HawkesExpBasis(4, 3, period=3.0)
+    for layer in implicit, HawkesExpBasis(4, 3, period=3.0, device="meta"):
+        assert all(tensor.is_meta for tensor in layer.state_dict().values())
+        assert "num_types=4" in repr(layer)
+        layer.to_empty(device="cpu").load_state_dict(source.state_dict())
+        assert layer(events).equal(source(events))
+
+
+def test_a_float32_layer_sits_in_a_float32_network():
+    events, layer = random_events(22, shift=1.7e9), HawkesExpBasis(4, 2, link="softplus", dtype=torch.float32)
+    before, after = torch.nn.Linear(1, 1), torch.nn.Linear(4, 1)
+    layer.X.data[:, 1:] = 0.3
+    weights = before(torch.ones(len(events), 1))[:, 0]
+    after(layer(events, weights=weights)).sum().backward()
+    assert before.weight.grad.abs() > 0
+    assert layer.X.grad.dtype == torch.float32
+    results = layer(events), layer.kernel([1.0]), layer.baseline([1.0]), layer.intensity(events, [1.7e9 + 5])
+    assert {result.dtype for result in (*results, next(layer.intensities(events))[1])} == {torch.float32}
+    assert_close(layer(events), copy.deepcopy(layer).double()(events).float())
+
+
+@pytest.mark.parametrize("kind", ["relaxed", "relu", "softplus"])
+def test_grad_and_vmap_of_the_likelihood_work_over_many_chunks(kind, monkeypatch):
+    monkeypatch.setattr(layer_module, "_CHUNK_ELEMENTS", 1)
+    layer = random_layer(23, floor=0.1, link="softplus" if kind == "softplus" else "relu")
+    events, layer.forward = random_events(24, size=48, sequences=2), layer.log_likelihood
+
+    def total(X):
+        return functional_call(layer, {"X": X}, (events, kind == "relaxed"))
+
+    points = torch.stack([layer.X.detach(), 0.5 * layer.X.detach()]).requires_grad_()
+    values = torch.stack([total(X) for X in points])
+    gradients = torch.autograd.grad(values.sum(), points)[0]
+    assert_close(torch.func.grad(total)(points[0]), gradients[0])
+    batched = torch.func.vmap(torch.func.grad_and_value(total))
+    if kind == "relu":
+        with pytest.raises(InputError, match="vmap"):
+            batched(points)
+    else:
+        assert_close(batched(points), (gradients, values), rtol=1e-5, atol=1e-4)

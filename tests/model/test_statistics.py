@@ -211,9 +211,10 @@ def test_sums_at_the_last_events_and_screened_kernels_match_the_general_path(cas
     for plan in plan_chunks(events, basis, 23):
         moments = Stretches.before_events(chunk := plan())
         asked, targets = (whole, moments.history, moments.begin, torch.arange(types)[:, None]), events.types[chunk.rows]
-        general = Past.sums_at(chunk, *asked)
+        fast, general = chunk.sums_at(*asked), Past.sums_at(chunk, *asked)
         assert_close(general.permute(2, 0, 1), brute_force(events, basis)[1][chunk.rows])
-        assert_close(chunk.sums_at(*asked), general)
+        assert_close(fast, general)
+        assert_close(chunk.sums_at(*asked), general)  # from the table, which is there by now
         own = general.permute(2, 0, 1)[torch.arange(len(targets))[:, None], chosen[targets]]
         assert_close(screened.statistics(moments, targets).permute(2, 0, 1), own)
         heights = (

@@ -24,7 +24,7 @@ from memip_torch.model.statistics.layouts import build_statistics, choose_layout
 from memip_torch.model.threads import Result, in_parallel
 
 # Numbers in a chunk: about what a CPU's cache holds. A sparse one is larger, since each costs a pass over all edges.
-_DENSE_CHUNK, _SPARSE_CHUNK, _TIMELINE_CHUNK = 1 << 21, 1 << 25, 1 << 20
+_DENSE_CHUNK, _SPARSE_CHUNK, _TIMELINE_CHUNK = 1 << 21, 1 << 25, 1 << 21
 _EVENTS_PER_TARGET = 128  # in a dense chunk, at least, so that each target's product is worth its call
 _WORKING_BYTES = 3e8  # of the budget that are left for the chunks being built
 _NODE_NUMBERS = 12  # for each stretch and target, in the temporaries at its nodes, which a GPU holds for a whole chunk

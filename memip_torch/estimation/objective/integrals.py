@@ -12,16 +12,12 @@ from torch import Tensor
 
 from memip_torch.estimation.objective.curvature import Points
 from memip_torch.estimation.objective.design import Design
-from memip_torch.model import blocks
-from memip_torch.model.description import Description
-from memip_torch.model.history.chunks import Chunk
+from memip_torch.estimation.objective.timeline import Timeline
 from memip_torch.model.history.stretches import Stretches
-from memip_torch.model.likelihood import observed_stretches
 from memip_torch.model.links import Link
 from memip_torch.model.statistics.dense import DenseStatistics
 from memip_torch.model.threads import Result
 
-_DENSITY = 3.0  # points per e-fold of time
 _BENDS_PER_PARAMETER = 40  # nodes of each target that a Hessian is summed over; the gradient takes them all
 _FEWEST_BENDS = 2000
 _FLAT = 0.01  # of the events' own curvature: where an integral has less, fewer nodes are taken
@@ -56,29 +52,6 @@ class RelaxedIntegral(Integral):
         return iter(())
 
 
-class Timeline:
-    """One chunk's stretches in blocks, each with its factor for the time at risk."""
-
-    def __init__(self, description: Description, chunk: Chunk) -> None:
-        self.chunk, self.features = chunk, description.features
-        found = blocks.in_blocks(self.features, observed_stretches(description, chunk), _DENSITY)
-        self.blocks = [(block, description.at_risk(block.stretches)) for _, block in found]
-
-    @property
-    def nbytes(self) -> int:
-        """With the nodes that each block will keep."""
-        functions = sum(feature.num_functions for feature in self.features) + 1
-        kept = sum(len(block.length) * (block.points * functions + 8) for block, _ in self.blocks)
-        return 8 * kept + sum(0 if risk is None else risk.nbytes for _, risk in self.blocks)
-
-    def at(self, weights: list[Tensor], targets: Tensor) -> Iterator[tuple[blocks.Block, Tensor, Tensor | None]]:
-        """Each block, its coefficients `[n, M, a]` under the `weights` of the `targets`, and its factor `[n, a]`."""
-        coefficients = blocks.coefficients(self.features, self.chunk, weights)
-        for block, risk in self.blocks:
-            own = None if risk is None else risk.expand(-1, self.chunk.num_types)[:, targets]
-            yield block, coefficients(block.stretches), own
-
-
 class ExactIntegral(Integral):
     """The integral of the intensity over every stretch, as the link takes it."""
 
@@ -91,12 +64,8 @@ class ExactIntegral(Integral):
             for block, coefficients, risk in timeline.at(weights, targets):
                 integrals, part = link.integral_and_gradient(block, coefficients)
                 total += (integrals if risk is None else integrals * risk).sum(0)
-                part = part if risk is None else part * risk[:, None]
-                slopes.append([(block.stretches, own) for own in blocks.by_feature(timeline.features, part, 1)])
-            pulled = [
-                f.pull_back(timeline.chunk, own) for f, *own in zip(timeline.features, *slopes, strict=True) if own
-            ]
-            return (total, coordinates.statistics(pulled)) if slopes else None
+                slopes.append(part if risk is None else part * risk[:, None])
+            return (total, coordinates.statistics(timeline.pull_back(slopes))) if slopes else None
 
         for integrals, slopes in filter(None, self._over_timelines(of_chunk)):
             value[targets] += integrals

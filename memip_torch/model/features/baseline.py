@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from memip_torch.model.basis import decayed
@@ -39,6 +40,9 @@ class Baseline(Feature):
 
     def coefficients(self, past: Past, weights: Tensor) -> Callable[[Stretches], Tensor]:
         return lambda stretches: weights[:, 0].T.expand(len(stretches), -1, -1)
+
+    def pull_back(self, past: Past, gradients: Iterable[tuple[Stretches, Tensor]]) -> Tensor:
+        return torch.stack([part.sum(0) for _, part in gradients]).sum(0).T[:, None]
 
     def samples(self, horizon: float) -> Tensor:
         """The norm is the mean square over the longest window."""

@@ -111,15 +111,24 @@ class Chunk(Past):
 
     def sums(self, feature: Summed) -> Tensor:
         if feature.name not in self._sums:
-            identity = torch.diag(self.times.new_ones(self.num_types))
-            self._sums[feature.name] = self.weighted_sums(feature, identity[:, None].expand(-1, len(feature.rates), -1))
+            self._sums[feature.name] = self._all_sums(feature)
         return self._sums[feature.name]
+
+    def _all_sums(self, feature: Summed) -> Tensor:
+        identity = torch.diag(self.times.new_ones(self.num_types))
+        return self.weighted_sums(feature, identity[:, None].expand(-1, len(feature.rates), -1))
 
     def sums_at(self, feature: Summed, rows: Tensor, times: Tensor, sources: Tensor) -> Tensor:
         """The paper's way: look up the sum at each source's last event. It is not differentiable."""
         rates, count = feature.rates, len(self.times)
         if not count:
             return times.new_zeros(len(sources), len(rates), len(rows))
+        if sources.shape == (self.num_types, 1) and (feature.name in self._sums or len(rows) > count):
+            # With all sources wanted at more moments than there are events, a table of the states is quicker.
+            table = self._sums[feature.name] if feature.name in self._sums else self._all_sums(feature)
+            lags = (times - self.row_times[rows]) * (rows > 0)
+            found = table[..., sources[:, 0]].index_select(0, rows).mul_(decayed(rates, lags[:, None])[..., None])
+            return found.permute(2, 1, 0)
         kinds, by_type = self.types.sort(stable=True)
         sums = running_sums(rates, self.times, self.windows, self.sizes(feature), kinds, by_type).T.contiguous()
         last = (torch.searchsorted(kinds * count + by_type, (sources * count + rows).contiguous()) - 1).clamp_min_(0)

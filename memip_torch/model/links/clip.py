@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from memip_torch.errors import InputError
 from memip_torch.model.blocks import Block
 from memip_torch.model.links.base import Bends, Link
 from memip_torch.model.links.crossings import Threshold, find_crossings, integral_above
+from memip_torch.model.transforms import is_batched
 
 _FLATTEST = 1e-3  # of the tilt: a crossing counts as no less steep, so that its curvature stays finite
 
@@ -55,6 +57,11 @@ class Clip(Link):
         return Threshold(self.floor, torch.zeros_like(self.floor))
 
     def integral(self, block: Block, coefficients: Tensor) -> Tensor:
+        if is_batched(coefficients):
+            raise InputError(
+                "vmap can't batch the exact integral of a clipped intensity, whose corners differ among the members. "
+                'Loop over them, or use relaxed=True or link="softplus".'
+            )
         crossings = find_crossings(block, coefficients, self.threshold)
         return integral_above(block, coefficients, self.threshold, crossings) + self.floor * block.length[:, None]
 

@@ -64,11 +64,8 @@ def integral_above(block: Block, coefficients: Tensor, threshold: Threshold, cro
 @torch.no_grad()
 def find_crossings(block: Block, coefficients: Tensor, threshold: Threshold) -> Crossings:
     """Cut each stretch into cells, and look in each for a change of sign, or a turning point that hides two."""
-    fractions = torch.linspace(0, 1, block.points + 1, dtype=coefficients.dtype, device=coefficients.device)
-    grid = block.spread(fractions)[0]
-    values = block.values(grid)
+    grid, values = block.cells
     z = product(values, coefficients)
-    height, slope = threshold.line(block.length[:, None])
     ends_above = (z[:, -1] > threshold.floor - threshold.tilt / 2).to(z.dtype)
 
     # A curve that keeps further from the threshold than half its own range is taken not to reach it.
@@ -78,7 +75,8 @@ def find_crossings(block: Block, coefficients: Tensor, threshold: Threshold) -> 
     if not len(stretch):
         none = ends_above.new_zeros(0)
         return Crossings(stretch, target, none, none, none, ends_above)
-    curves = _Curves(block[stretch], columns_of(coefficients, stretch, target), height[target], slope[stretch, target])
+    nearby = block[stretch]
+    curves = _Curves(nearby, columns_of(coefficients, stretch, target), *threshold.line(nearby.length, target))
     grid = rows_of(grid, stretch)
     gap = columns_of(z, stretch, target) - torch.addcmul(curves.height[:, None], curves.slope[:, None], grid)
     rise = columns_of(product(block.derivatives(values, 1), coefficients), stretch, target) - curves.slope[:, None]
@@ -131,8 +129,6 @@ class _Curves:
         zeros, slopes_there = point.clone(), torch.zeros_like(point)
         curves, index, cell = self, torch.arange(len(point), device=point.device), high - low
         for _ in range(_ROUNDS):
-            if not len(index):
-                break
             for _ in range(2):
                 value, slope = curves.derivatives(degree, point)
                 early = (value > 0) == (at_low > 0)
@@ -141,6 +137,8 @@ class _Curves:
                 previous, point = point, torch.where((guess >= low) & (guess <= high), guess, (low + high) / 2)
             zeros[index], slopes_there[index] = point, slope.abs()
             moving = ((point - previous).abs() > _SETTLED * cell).nonzero()[:, 0]
+            if not len(moving):
+                break
             curves = curves[moving]
             index, cell, point, low, high, at_low = (x[moving] for x in (index, cell, point, low, high, at_low))
         return zeros, slopes_there

@@ -1,0 +1,38 @@
+"""Decisions under `torch.func.vmap`, where one tensor stands for a batch and so has no one truth value."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def is_transformed() -> bool:
+    """Whether any transform of `torch.func` is at work."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def holds_for_any(flags: Tensor) -> bool:
+    """`flags.any()`, over all the members of a batch too."""
+    return bool((_Unbatched.apply(flags) if is_transformed() else flags).any())
+
+
+def is_batched(values: Tensor) -> bool:
+    return is_transformed() and _Unbatched.apply(values.isnan()).ndim > values.ndim
+
+
+class _Unbatched(torch.autograd.Function):
+    """The flags of all members, with an axis for each `vmap`."""
+
+    @staticmethod
+    def forward(flags: Tensor) -> Tensor:
+        return flags.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, flags: Tensor) -> tuple[Tensor, None]:
+        return _Unbatched.apply(flags), None
