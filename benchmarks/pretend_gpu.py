@@ -41,6 +41,8 @@ class PretendGPU(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(function, "__name__", ""), dict(kwargs or {})
+        if name == "_parse_to":  # how a module reads the arguments of its `to`
+            return function(*args, **kwargs)
         inputs = _tensors([args, list(kwargs.values())])
         there = [_is_there(tensor) for tensor in inputs]
         if name == "__get__":
@@ -101,7 +103,9 @@ def pretend_gpu(memory: float = 4e9) -> Iterator[PretendGPU]:
         for name, answer in answers.items():
             stack.enter_context(patch.object(torch.cuda, name, lambda *_, answer=answer: answer))
         stack.enter_context(patch.object(torch.cuda, "_lazy_init", lambda: None))
-        stack.enter_context(patch.object(torch, "Generator", _Generator))
+        for module in torch, *(module for name, module in list(sys.modules.items()) if name.startswith("memip_torch")):
+            if vars(module).get("Generator") is _PLAIN_GENERATOR:
+                stack.enter_context(patch.object(module, "Generator", _Generator))
         yield stack.enter_context(PretendGPU())
 
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+_SWEPT, _SMALL = 1024, 16  # so many matrices, of up to so many rows, fit a CPU's cache
+
 
 def factorize(matrices: Tensor, jitters: tuple[float, ...] = (1e-12, 1e-9)) -> tuple[Tensor, Tensor]:
     """The lower factors of `[..., P, P]` matrices, and which of them failed all the same.
@@ -30,9 +32,41 @@ def _attempt(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 def rough_inverse(matrices: Tensor) -> Tensor:
     """Positive definite inverses of `[..., K, K]` matrices that may be singular, for a preconditioner."""
+    flat = matrices.flatten(0, -3)
+    if matrices.device.type != "cpu" or len(flat) < _SWEPT or flat.shape[-1] > _SMALL:
+        return _by_factors(matrices)
+    inverses = torch.empty_like(flat)
+    for part, inverse in zip(flat.split(_SWEPT), inverses.split(_SWEPT), strict=True):
+        if (failed := _sweep(part, inverse)).any():
+            inverse[failed] = _by_factors(part[failed])
+    return inverses.view_as(matrices)
+
+
+def _lift(matrices: Tensor) -> Tensor:
+    """What is added to the diagonals: to each entry by its own size, since their units may differ."""
     diagonal = matrices.diagonal(dim1=-2, dim2=-1)
-    lift = 1e-9 * diagonal + (diagonal < 1e-200)  # each entry by its own size, since their units may differ
-    factors, failed = factorize(matrices + torch.diag_embed(lift), (1e-4, 1.0))
+    return 1e-9 * diagonal + (diagonal < 1e-200)
+
+
+def _sweep(matrices: Tensor, inverses: Tensor) -> Tensor:
+    """Write the `inverses`, `[n, K, K]`, by the sweep operator, and return which failed.
+
+    With `n` innermost it is several times quicker than a call of LAPACK for each small matrix.
+    """
+    swept, pivots = matrices.permute(1, 2, 0).clone(memory_format=torch.contiguous_format), []
+    swept.diagonal().add_(_lift(matrices))
+    for k in range(len(swept)):
+        row = swept[k].clone()
+        scaled = row / row[k]
+        swept.addcmul_(row[:, None], scaled, value=-1)
+        swept[k], swept[:, k], swept[k, k] = scaled, scaled, -1 / row[k]
+        pivots.append(row[k])
+    torch.neg(swept.permute(2, 0, 1), out=inverses)
+    return ~(torch.stack(pivots) > 0).all(0)
+
+
+def _by_factors(matrices: Tensor) -> Tensor:
+    factors, failed = factorize(matrices + torch.diag_embed(_lift(matrices)), (1e-4, 1.0))
     identity = torch.diag(matrices.new_ones(matrices.shape[-1]))
     inverse = torch.linalg.solve_triangular(factors.where(~failed[..., None, None], identity), identity, upper=False)
     return inverse.mT @ inverse

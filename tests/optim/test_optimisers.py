@@ -133,3 +133,10 @@ def test_a_stalled_solver_is_not_called_converged(kind):
         optimiser.step(closure)
     assert optimiser.done
     assert not optimiser.converged.any()
+
+
+def test_many_small_matrices_get_the_inverses_that_a_few_get():
+    roots = torch.randn(3, 500, 4, 5, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    matrices = roots @ roots.mT
+    matrices[0, 0], matrices[2, 7, 1, 1] = 0, -1
+    torch.testing.assert_close(rough_inverse(matrices), torch.stack([rough_inverse(part) for part in matrices]))
