@@ -31,8 +31,8 @@ from memip_torch.model.links import Link
 
 # Work is counted in numbers: rows, times types, times functions of time. A core does about 1e8 a second.
 _HISTORY_WORK, _MOMENT_WORK, _AT_ONCE = 1e8, 1e8, 1 << 21
-_MOST_MOMENTS = 100_000  # leave a sampling error of about 1% on a few types
-_FEWEST_SOURCES = 8  # events of each type, however many types there are
+_MOMENTS_PER_TYPE = 40_000  # leave a sampling error of about 1%
+_FEWEST_SOURCES = 3000  # events of all types together, however many types there are
 _BINS_PER_DECADE = 6  # of lag, where the work allows. The slope is taken as even within a bin.
 _DIED_OUT = 12.0  # e-folds of the slowest rate
 
@@ -59,13 +59,16 @@ def effects(description: Description, weights: Sequence[Tensor], events: Events,
     """`events` are as the model counts them. The sample is the same at every call."""
     size, rates = description.num_types, description.rates
     width = (size + 4) * sum(feature.num_functions for feature in description.features)
-    events, budget = sample(events, int(_HISTORY_WORK / width)), min(_MOMENT_WORK / width, _MOST_MOMENTS)
-    edges, bands, lags = _bins(description, events, max_lag, budget / (_FEWEST_SOURCES * size))
-    moments = _moments(description, events, edges, max(int(budget / (len(bands) * size)), _FEWEST_SOURCES))
+    events, budget = (
+        sample(events, int(_HISTORY_WORK / width)),
+        min(_MOMENT_WORK / width, _MOMENTS_PER_TYPE * (size + 1)),
+    )
+    edges, bands, lags = _bins(description, events, max_lag, budget / min(_FEWEST_SOURCES, len(events)))
+    moments = _moments(description, events, edges, math.ceil(max(budget / len(bands), _FEWEST_SOURCES) / size))
     areas = integrals_after(rates, edges[:-1], edges.diff())  # [bins, K]
 
     by_lag = rates.new_zeros(size, len(lags) - 1, size)  # [source, band, target]
-    moved, typical = rates.new_zeros(size, size), rates.new_zeros(size)
+    (moved, offered), typical = rates.new_zeros(2, size, size), rates.new_zeros(size)
     for rates_of, index, at in _in_batches(description, weights, events, moments, _AT_ONCE // width):
         removed, bins, share = moments.event[index], moments.bin[index], moments.share[index, None]
         sources = events.types[removed]
@@ -80,11 +83,12 @@ def effects(description: Description, weights: Sequence[Tensor], events: Events,
         added = area * slope * share
         by_lag.flatten(0, 1).index_add_(0, sources * by_lag.shape[1] + bands[bins], added)
         moved.index_add_(0, sources, added.abs())
+        offered.index_add_(0, sources, (area * share).abs())
         typical += slope.sum(0) / len(moments.event)
 
     # A kernel that is zero, or whose source is not among the events, is given the target's typical slope.
     kernels = weights[-1].transpose(0, 1)  # [source, target, K]
-    absolute = torch.stack([(part @ areas.T).abs().sum(1) for part in kernels])
+    absolute = torch.stack([(part @ areas.T).abs().sum(1) for part in kernels]).maximum(offered)
     absent = events.counts() == 0
     in_bands = areas.new_zeros(by_lag.shape[1], len(rates)).index_add_(0, bands, areas)
     by_lag[absent] = (kernels[absent] @ in_bands.T).mT * typical
@@ -98,8 +102,8 @@ def _bins(description: Description, events: Events, max_lag: float | None, most:
     longest = float((events.end - events.start).max()) or 1 / float(rates.max())
     if not any(map(interacts, description.features)):
         longest = min(longest, _DIED_OUT / float(rates.min()))
-    # The first band ends near the fastest time scale. A last one of less than a factor of two joins the one before.
-    first = round(math.log10(min(1 / float(rates.max()), longest / 10)))
+    # The first band ends within the fastest time scale. A last one of less than a factor of two joins the one before.
+    first = math.floor(math.log10(min(1 / float(rates.max()), longest / 10)))
     count = math.ceil(math.log10(longest / 2)) - first
     inner = [10.0 ** (first + band) for band in range(count)]
     if max_lag is not None and max_lag < longest:

@@ -146,10 +146,11 @@ class Influence:
         title += "influence(model, events) counts the events that they add."
         if self.effect is not None:
             columns = {"effect": self.effect, "log-rate integral" if self.log_rates else "kernel integral": self.net}
-            within = "" if self.max_lag is None else f" within {duration(self.max_lag, self.time_unit)}"
-            title = f"Effect: target events added by one source event{within}"
-            title += f" (branching ratio {self.branching_ratio:.3g})"
+            title = f"Effect: target events added by one source event (branching ratio {self.branching_ratio:.3g})"
         columns[f"time scale ({unit_name(self.time_unit)})"] = self.time_scale
+        if self.effect is not None and self.max_lag is not None:  # the other figures are of all lags
+            columns = {"effect": self.effect}
+            title = f"Effect: target events added by one source event within {duration(self.max_lag, self.time_unit)}"
         rows = [["source", "target", *columns, *["q"] * bool(uncertainty)]]
         for u, v in self.strongest(_ROWS_SHOWN, uncertainty):
             figures = (number(float(x[u, v])) for x in columns.values())
@@ -229,9 +230,9 @@ def _integrals(model: Model) -> Influence:
     if not weights.isfinite().all():
         raise InputError("The model's parameters hold NaN or infinity. If training led there, take smaller steps.")
     exciting, inhibiting, scales = weights.new_zeros(3, weights.shape[0] ** 2)
-    step = max(_BLOCK // areas.shape[1], 1)
+    step, by_edge = max(_BLOCK // areas.shape[1], 1), weights.flatten(0, 1)
     for rows in (slice(first, first + step) for first in range(0, len(scales), step)):
-        parts = weights.flatten(0, 1)[rows] @ areas
+        parts = by_edge[rows] @ areas
         exciting[rows], inhibiting[rows] = parts.clamp_min(0).sum(1), parts.clamp_max(0).sum(1)
         running = parts.abs_().cumsum(1)
         wanted = (1 - 1 / math.e) * running[:, -1:]

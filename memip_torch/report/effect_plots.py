@@ -16,6 +16,7 @@ from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.kernel_integrals import Influence
 from memip_torch.analysis.removal import own_kernels
 from memip_torch.errors import InputError
+from memip_torch.events import Events
 from memip_torch.model.basis import decay_integral, decayed
 from memip_torch.model.features.covariates import CovariateDelays, Covariates
 from memip_torch.model.features.marks import Marks
@@ -23,6 +24,7 @@ from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.report.canvas import BLUE, GREY, QuietFigure, edge_name, panels, plain, set_title, ticks
 from memip_torch.report.parts import ROWS
 
+_STEPS_SEEN = 100_000  # of a covariate, to judge how smooth it is
 _WIDE = 100.0  # a ratio too large for a linear axis
 
 
@@ -86,8 +88,11 @@ def plot_marks(model: HawkesExpBasis, table: Influence, uncertainty: Uncertainty
 
 
 @torch.no_grad()
-def plot_covariates(model: HawkesExpBasis) -> Figure:
-    """The three strongest effects of a covariate: the response to a lasting step, and its slope, the filter."""
+def plot_covariates(model: HawkesExpBasis, events: Events | None = None) -> Figure:
+    """The three strongest effects of a covariate: the response to a lasting step, and its slope, the filter.
+
+    A smooth covariate says nothing of detail that is quicker than itself. Given the `events`, that is averaged out.
+    """
     description, weights = model.parts()
     if (covariates := description.find(Covariates)) is None or (delays := description.find(CovariateDelays)) is None:
         raise InputError("This model has no covariate with a delayed effect. Fit events whose covariates change.")
@@ -104,16 +109,34 @@ def plot_covariates(model: HawkesExpBasis) -> Figure:
     for (left, right), (u, c) in zip(zip(grid[::2], grid[1::2], strict=True), pairs, strict=True):
         spread, name = float(delays.spreads[c]), f"{label(delays.names[c], 14)} → {label(model.type_names[u], 14)}"
         step, slope = (lasting[u, c] - unfelt[u, c] @ functions) / spread, (unfelt[u, c] * rates) @ functions / spread
+        blur = 0.0 if events is None else _smoothness(events, delays.names[c])
+        if blur:
+            offsets = blur * torch.linspace(-4, 4, 801, dtype=lags.dtype)
+            window, earlier = (-((offsets / blur) ** 2) / 2).softmax(0), lags[:, None] - offsets
+            steps = (lasting[u, c] - decayed(rates, earlier.clamp_min(0)[..., None]) @ unfelt[u, c]) * (earlier >= 0)
+            step, slope = steps @ window / spread, steps @ (window * -offsets / blur**2) / spread
         moved = (slope.abs() * lags).cumsum(0)  # the lags are evenly spaced in their logarithm
         early, late = lags[torch.searchsorted(moved, moved[-1] * moved.new_tensor([0.2, 0.95]))].tolist()
         shown = lags <= (2 * late if late > early else math.inf)
         for axes, curve, title in (left, slope, "the filter"), (right, step, "after a lasting step"):
             axes.axhline(0, color=GREY, linewidth=0.6)
             axes.plot(lags[shown], curve[shown], color=BLUE)
-            if late > _WIDE * early / 10:
+            if late > _WIDE * max(early, blur) / 4:
                 _log_scale(axes, "x")
             set_title(axes, f"{name}: {title}")
     return figure
+
+
+def _smoothness(events: Events, name: str) -> float:
+    """The lag at which the covariate's changes have lost half their correlation; 0 if they have none."""
+    signal = next(signal for signal in events.covariates if name in signal.names)
+    changes = signal.values[:_STEPS_SEEN, signal.names.index(name)].diff().cpu()
+    if len(changes) < 2:
+        return 0.0
+    power = torch.fft.rfft(changes - changes.mean(), 2 * len(changes)).abs().square()
+    covariances = torch.fft.irfft(power)[: len(changes)]
+    steps = int((covariances > covariances[0] / 2).cumprod(0).sum()) - 1
+    return max(steps, 0) * max(float(signal.times[:_STEPS_SEEN].diff().median()), 0.0)
 
 
 def _log_scale(axes: Axes, which: str) -> None:

@@ -79,7 +79,7 @@ def write_report(
     sections = [
         what_drives_what(model, table, uncertainty),
         certainty.how_sure(model, events, table, uncertainty, truth),
-        *filter(None, [what_covariates_do(model, uncertainty)]),
+        *filter(None, [what_covariates_do(model, events, uncertainty)]),
         fit.does_it_fit(model, events if test is None else test, test is not None, skip_first, scores or {}),
         forecast.what_comes_next(model, latest, table, horizon),
         data.the_data(events, test),

@@ -17,6 +17,7 @@ from omegaconf import OmegaConf
 
 from memip_torch.errors import InputError
 from memip_torch.training.config import CONFIG_FILE, GROUPS, config_folder
+from memip_torch.training.options import as_options
 from memip_torch.training.processes import is_first
 
 _CHOSEN = (*GROUPS, "experiment")
@@ -43,7 +44,7 @@ def explanation(error: BaseException, arguments: list[str]) -> str:
     """A line or two for an error that a user's mistake has caused."""
     text = str(error).strip()
     if isinstance(error, InputError):
-        return text
+        return as_options(text)
     if isinstance(error, OSError) and not isinstance(error, HydraException):
         return (
             f"Can't write to {error.filename or 'the output folder'}: {error.strerror or text}. "

@@ -28,7 +28,7 @@ from memip_torch.errors import FitWarning, InputError
 from memip_torch.training.arguments import explanation, for_hydra
 from memip_torch.training.config import CONFIG_FILE, config_folder, plain, resumed, shown
 from memip_torch.training.interrupts import Interrupted, deadline_after_signal, handling_signals, interrupt
-from memip_torch.training.options import of_kind
+from memip_torch.training.options import as_options, of_kind
 from memip_torch.training.processes import exit_at_once, is_first, under_torchrun
 from memip_torch.training.progress import Stage
 
@@ -180,7 +180,7 @@ def _messages(path: Path, verbose: bool) -> Iterator[None]:
 
         def show(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
             if issubclass(category, FitWarning):
-                log.warning("Warning: %s", message)
+                log.warning("Warning: %s", as_options(str(message)))
             else:
                 show_others(message, category, *details, **more)
 

@@ -71,10 +71,10 @@ def _order_1(
     if train is not whole:
         shortcuts.append(f"saw {len(train):,} of the {len(whole):,} training events")
     if len(train) * train.num_types > _LARGEST_EXACT:
-        settings = settings | {"objective": "relaxed"}
+        settings = settings | {"objective": "relaxed", "prior": "ridge"}
         shortcuts.append("tried the relaxed objective only")
     deadline = time.monotonic() + seconds
-    estimator = Estimator(train, validation, Settings.of(order=1, link="relu", prior="ridge", **settings))
+    estimator = Estimator(train, validation, Settings.of(order=1, **settings))
     while not estimator.done and time.monotonic() < deadline:
         estimator.step()
     if not estimator.done:

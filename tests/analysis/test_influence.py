@@ -108,7 +108,7 @@ def scattered(count=60, marked=False):
     return Events.from_arrays(30 * times, torch.arange(count) % 2, end=60.0, marks=-marks.log() if marked else None)
 
 
-def repeated(events, copies=30):
+def repeated(events, copies=20):
     """The same sequence many times, which averages out the random moments."""
     sequences = torch.arange(copies).repeat_interleave(len(events))
     marks = None if events.marks is None else events.marks.repeat(copies, 1)

@@ -8,6 +8,10 @@ from matplotlib.figure import Figure
 from memip_torch import Events, FitWarning, HawkesExpBasis, InputError, fit, simulate
 from memip_torch.analysis import influence, score, uncertainty, write_report
 from memip_torch.baselines.mmel import fit_mmel
+from memip_torch.model.features.covariates import CovariateDelays, Covariates
+from memip_torch.model.features.drift import SharedDrift
+from memip_torch.model.features.interactions import LastEvents
+from memip_torch.model.features.marks import Marks
 from memip_torch.report.sections import fit as fit_section
 from memip_torch.report.sections.forecast import what_comes_next
 
@@ -137,10 +141,38 @@ def test_a_long_sequence_is_tested_on_the_start_of_its_held_out_end(monkeypatch)
     assert 70 < int(section.parts[-1].rows[0][1]) < 130
 
 
+def test_marks_covariates_a_drift_and_interactions_are_drawn_as_they_are(tmp_path):
+    one, times = torch.ones(1, dtype=torch.float64), torch.linspace(101, 199, 50, dtype=torch.float64)
+    events = Events.from_arrays(times, start=100.0, end=200.0, marks={"size": times % 3})
+    events = events.with_covariates([0.0, 150.0], {"heat": [0.0, 4.0]})
+    marks = Marks.of(events.marks, ["size"], 2 * one, 1)
+    features = [SharedDrift(torch.cat([100 * one, 200 * one])), marks, LastEvents(one, one, 1)]
+    features += [Covariates(("heat",), one, 2 * one), CovariateDelays(("heat",), 2 * one, 3 * one)]
+    model = layer_of([[-1.0, 0.2]], link="exp", features=features)
+    for name, weight in {"shared_drift": 0.5, "covariates": 0.6, "covariate_delays": 0.6}.items():
+        model.feature_weights[name].data.fill_(weight)
+    model.feature_weights["marks"].data[..., -1] = 0.2
+    figures, text = write_report(tmp_path / "report.html", model, events), Page(tmp_path / "report.html").text
+
+    def curve(name, panel=0):
+        return map(torch.tensor, max(figures[name].axes[panel].lines, key=lambda x: len(x.get_xdata())).get_data())
+
+    sizes, integrals = curve("marks")
+    assert integrals.allclose(0.1 * (marks.growth[-1] * sizes - marks.log_means[-1]).exp())
+    (lags, heights), (_, steps) = curve("covariates"), curve("covariates", 1)
+    assert heights.allclose(0.9 * (-3 * lags).exp())
+    assert steps.allclose(0.3 * (1 - (-3 * lags).exp()))
+    since, rates = curve("baselines")
+    assert rates.log().allclose(-1 + 0.5**1.5 * (1 - since / 50))
+    for part in "changes the log-rate of “0” by 0.3", "This model has interactions", "Time counts from time 100":
+        assert part in text
+    assert "log-rate" in figures["kernels"].get_supylabel()
+
+
 def test_mmel_gets_what_can_be_shown(tmp_path):
     events = simulate(layer_of([[0.5, 1.0]]), 300.0)
     model = fit_mmel(events, shapes=1, bins=5, spacing=1.0, smoothing=1.0, support=3.0, iterations=20)
-    assert list(write_report(tmp_path / "report.html", model, events)) == ["network", "kernels", "baselines", "rate"]
+    assert list(write_report(tmp_path / "report.html", model, events)) == ["kernels", "baselines", "rate"]
     assert "“0” excites itself" in Page(tmp_path / "report.html").text
 
 

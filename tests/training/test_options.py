@@ -34,7 +34,7 @@ def test_the_defaults_are_those_of_fit_and_every_setting_has_an_option():
     config = composed()
     options = config["model"] | config["solver"] | {"solver": config["solver"]["name"], "seed": config["seed"]}
     del options["name"]
-    defaults = {field.name: field.default for field in fields(Settings)}
+    defaults = {field.name: field.default for field in fields(Settings) if field.name != "features"}  # objects
     assert options.keys() == defaults.keys()
     assert [name for name, value in options.items() if value not in (None, defaults[name])] == []
     parameters = inspect.signature(make_trainer).parameters

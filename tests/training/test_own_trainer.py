@@ -103,6 +103,7 @@ def test_spawned_processes_hand_back_the_model_and_the_result(train, whole, monk
     monkeypatch.setenv("MASTER_PORT", "")  # Lightning sets it, and this has it restored
     monkeypatch.delenv("MASTER_PORT")
     module, _ = train(strategy="ddp_spawn", devices=2)
-    assert module.result().log_likelihood == pytest.approx(whole.log_likelihood, rel=1e-6)
+    # The prior is learned on a sample of moments, which depends on how the events are shared out.
+    assert module.result().log_likelihood == pytest.approx(whole.log_likelihood, abs=0.5)
     assert torch.equal(module.model().X, module.result().model.X)
     assert not any(name.startswith("result") for name in module.state_dict())

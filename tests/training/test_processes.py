@@ -14,12 +14,12 @@ import pytest
 import torch
 
 from memip_torch import fit, load, read_events
-from memip_torch.estimation import design
+from memip_torch.estimation.objective import design
 
 ROOT = Path(__file__).parents[2]
 FILE = ["dataset=file", "dataset.path=log.csv", "dataset.start=0", "dataset.end=20", "dataset.held_out=0"]
 BRIEF = ["report.html=false", "report.compare=false"]
-SEARCHED = {"objective": "relaxed", "max_order": 3, "prior": "ridge"}
+SEARCHED = {"objective": "relaxed", "max_order": 3, "alpha": 1.0, "penalty": 1.0}  # no sample, so ranks agree exactly
 EXACT = {"order": 2, "alpha": 1.0, "objective": "exact", "penalty": 1.0}
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and paths")

@@ -22,6 +22,7 @@ from memip_torch.baselines.mmel import fit_mmel
 from memip_torch.estimation.estimator import Estimator
 from memip_torch.simulation.paper import paper_process
 from memip_torch.simulation.simulate import simulate
+from memip_torch.training.options import as_options
 
 FIXED = {"order": 2, "alpha": 1, "objective": "relaxed", "penalty": 1, "floor": 0.01}
 FIX = [f"model.{name}={value}" for name, value in FIXED.items()]
@@ -47,7 +48,10 @@ def test_a_file_goes_all_the_way_to_a_report(command, events, recwarn):
     assert torch.allclose(model.X, fit(train, **FIXED).model.X, atol=1e-9)
     assert metrics["test/log_likelihood"] == pytest.approx(model.log_likelihood(test).item() / len(test))
     assert metrics["converged"] is True
-    for name, other in ("poisson", fit_poisson(train)), ("order_1", fit_exp(train)):
+    for name, other in (
+        ("poisson", fit_poisson(train)),
+        ("order_1", fit(train, order=1, drift=False, levels=False)),
+    ):
         assert metrics[f"compare/{name}/log_likelihood"] == pytest.approx(score(other.model, test)["log_likelihood"])
     assert "quick fit" not in finished.out
     for part in f"fitted on {len(train):,} of the {len(events):,} events", "Time is in h", "Guessed":
@@ -112,6 +116,35 @@ def test_other_files_are_matched_by_name_and_nothing_need_be_held_out(command, e
     assert finished.metrics["train/events"] == events.counts()[1]
     assert load("run/model.safetensors").period == 5
     assert not any(name.startswith("test/") for name in finished.metrics)
+
+
+def test_marks_covariates_gaps_and_merged_rows_are_compared_and_saved_alike(command, events):
+    seen = events._rows((events.times < 8) | (events.times > 9))
+    sizes = torch.rand(len(seen), generator=torch.Generator().manual_seed(0)).tolist()
+    rows = zip(seen.times.tolist(), seen.types.tolist(), seen.sequences.tolist(), sizes, strict=True)
+    Path("log.csv").write_text("time,type,user,size\n" + "".join(f"{t},k{u},u{s:02},{m}\n" * 2 for t, u, s, m in rows))
+    Path("weather.csv").write_text("time,heat\n0,1\n5,3\n12,2\n")
+    data = [*FILE, "dataset.marks=size", "dataset.covariates=weather.csv", "dataset.gaps=[[8,9]]", "report.max_lag=1"]
+    model = ["model.rates=[1]", "model.penalty=1", "model.link=exp", "model.ties=merge", "logger=none"]
+    finished, test = command(*data, *model, "report.compare=true"), seen.split(0.2, seed=0)[1]
+    counts = [finished.metrics[f"compare/{name}/events"] for name in ("model", "poisson", "order_1")]
+    assert counts == [len(test)] * 3
+    poisson = score(fit_poisson(seen.with_gaps([(8, 9)]).split(0.2, seed=0)[0]).model, test.with_gaps([(8, 9)]))
+    assert finished.metrics["compare/poisson/log_likelihood"] == pytest.approx(poisson["log_likelihood"])
+    assert finished.metrics["test/next_events"] == len(test) - test.num_sequences
+    for part in "exp link, covariates", "source event within 1 time units":
+        assert part in finished.words
+    again = command("model=saved", "model.path=run", *data, folder="again")
+    assert again.metrics["test/events"] == len(seen)
+    assert "Give dataset.marks=" in command("model=saved", "model.path=run", *FILE, data[-3], folder="again").err
+
+
+def test_notes_name_the_options_of_the_command_line():
+    note = 'drift=False or ties="keep"; give period=. Raise max_steps. “link=a” and dataset.end=3 stay.'
+    assert as_options(note) == (
+        "model.drift=false or model.ties=keep; give dataset.period=. Raise solver.max_steps. "
+        "“link=a” and dataset.end=3 stay."
+    )
 
 
 @pytest.fixture

@@ -43,7 +43,8 @@ def how_sure(model: Model, events: Events, table: Influence, sure: Uncertainty |
                 " Intervals and bands come from the data alone, given the model's form. The fit is also drawn towards "
                 "its prior, so a curve need not lie inside its band."
             )
-        parts = [*[_evidence(table, sure), text] * bool(table.strongest(1)), " ".join(sure.notes)]
+        parts = [_evidence(table, sure), text] if table.strongest(1) else []
+        parts.append(" ".join(sure.notes))
     if table.strongest(1):
         figure = plots.plot_kernels(model, sure, truth=truth, table=table)
         parts.append(Picture("kernels", figure, "The strongest kernels." if len(table.net) > 1 else "The kernel."))

@@ -7,13 +7,14 @@ import math
 from memip_torch.analysis._text import label, listed, number, per_unit, probability
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.metrics import Model
+from memip_torch.events import Events
 from memip_torch.model.features.covariates import CovariateDelays, Covariates
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.report.effect_plots import plot_covariates
 from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
 
 
-def what_covariates_do(model: Model, sure: Uncertainty | None) -> Section | None:
+def what_covariates_do(model: Model, events: Events, sure: Uncertainty | None) -> Section | None:
     if not isinstance(model, HawkesExpBasis):
         return None
     description, weights = model.parts()
@@ -34,7 +35,7 @@ def what_covariates_do(model: Model, sure: Uncertainty | None) -> Section | None
     (u, c), first = pairs[0], rows[0]
     interval = f" ({header[3]}: {first[3]})" if len(first) > 3 and first[4] else ""
     answer = (
-        f"The strongest: a unit more of {listed([feature.names[c]])} changes the "
+        f"The strongest lasting effect: a unit more of {listed([feature.names[c]])} changes the "
         f"{'rate' if description.link.is_additive else 'log-rate'} of {listed([model.type_names[u]])} by {first[2]}"
         f"{interval}."
     )
@@ -42,5 +43,7 @@ def what_covariates_do(model: Model, sure: Uncertainty | None) -> Section | None
     parts.append("An effect is that of a value that has held for long, before any knock-on through the kernels.")
     if description.find(CovariateDelays) is not None:
         caption = "The filter weighs the covariate's past. Any part that acts at once is the start of the right curve."
-        parts.append(Picture("covariates", plot_covariates(model), caption))
+        caption += " Detail that is quicker than a smooth covariate's own changes is averaged out."
+        answer += " The passing effect of a change may be larger: see the filter."
+        parts.append(Picture("covariates", plot_covariates(model, events), caption))
     return Section("What do the covariates do?", answer, parts)

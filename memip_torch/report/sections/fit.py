@@ -87,6 +87,7 @@ def _verdict(check: GoodnessOfFit, tests: list[tuple[float, int]], which: str) -
 
 def _scores(scores: Mapping[str, Mapping[str, float]], per: str) -> list[Part]:
     keys = [key for key in _SCORES if any(row.get(key) for row in scores.values())]
+    keys = [key for key in keys if key != "accuracy" or "auc" in keys]  # one type is always right
     if not keys:
         return []
 

@@ -17,6 +17,8 @@ from memip_torch.report.effect_plots import plot_marks, plot_time_scales
 from memip_torch.report.network import plot_network
 from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
 
+_NEGLIGIBLE = 0.01  # of the largest effect: one of the other sign that is smaller is no headline
+
 
 def what_drives_what(model: Model, table: Influence, sure: Uncertainty | None) -> Section:
     title, names, edges = "What drives what?", table.type_names, table.strongest(ROWS, sure)
@@ -26,7 +28,7 @@ def what_drives_what(model: Model, table: Influence, sure: Uncertainty | None) -
         return Section(title, "Nothing: every kernel is zero, so in this model no event affects another.", [])
     tested, found = (bool(sure.p_values.isfinite().any()), bool(sure.significant.any())) if sure else (False, False)
     parts: list[Part] = []
-    if not tested or found:
+    if len(names) > 1 and (not tested or found):
         parts.append(Picture("network", plot_network(table, sure), "From source to target. Thicker is stronger."))
     if len(names) > 1:
         parts.append(Picture("influence", plots.plot_influence(table, sure), "From column to row."))
@@ -54,7 +56,7 @@ def _answer(table: Influence, sure: Uncertainty | None) -> str:
     found = []
     for sign, verb, counts in (1, "excites", "adds"), (-1, "inhibits", "prevents"):
         u, v = divmod(int((sign * values).argmax()), len(values))
-        if (size := sign * float(values[u, v])) <= 0:
+        if (size := sign * float(values[u, v])) <= _NEGLIGIBLE * values.abs().max():
             continue
         text = f"{listed([table.type_names[v]])} {verb} {'itself' if u == v else listed([table.type_names[u]])}"
         if table.effect is None:
@@ -81,7 +83,8 @@ def _edges(table: Influence, sure: Uncertainty | None, edges: list[tuple[int, in
                 "none" if math.isnan(low) else f"{number(low)} to {number(high)}" for low, high in pairs
             ]
     columns |= {"exciting part": cells(table.parts[0]), "inhibiting part": cells(table.parts[1])}
-    columns[f"kernel's time scale ({unit_name(table.time_unit)})"] = cells(table.time_scale)
+    if table.max_lag is None:
+        columns[f"kernel's time scale ({unit_name(table.time_unit)})"] = cells(table.time_scale)
     return Table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], 2)
 
 
@@ -95,7 +98,10 @@ def _explanation(model: Model, table: Influence) -> list[str]:
         "scale is the lag that holds 63% of the kernel. A cause that is not in the model also shows as excitation."
     ]
     if table.max_lag is not None:
-        texts.append(f"Effects and tests are of lags up to {duration(table.max_lag, table.time_unit)} only.")
+        texts.append(
+            f"Effects and tests are of lags up to {duration(table.max_lag, table.time_unit)} only. "
+            "The kernels and the branching ratio are of all lags, and include any slow drive that the types share."
+        )
     if any(map(interacts, getattr(model, "features", ()))):
         texts.append(
             "This model has interactions: what an event does depends on the events around it. The effect counts all of "
@@ -103,7 +109,7 @@ def _explanation(model: Model, table: Influence) -> list[str]:
             "not the response to an event, and a type can matter though its kernel is zero. To read kernels, fit "
             "without interactions."
         )
-    stability = "below 1, so bursts die out." if ratio < 1 else "1 or more, so bursts need not die out."
+    stability = "below 1, so bursts die out." if ratio < 1 else "1 or more, so only inhibition can end a burst."
     if not model.repeats:
         stability = "a cascade ends whatever it is, since no type repeats."
     return [
