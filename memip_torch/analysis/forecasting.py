@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from memip_torch.analysis._text import moment
-from memip_torch.analysis.metrics import as_seen_by
+from memip_torch.analysis.futures import assumptions, future_counts, scene_ahead, with_future_values, with_wandering
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.basis import check_count, check_positive, check_share
-from memip_torch.model.features.marks import Marks
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.simulation.marks import mark_source
+from memip_torch.model.likelihood import Intensities
+from memip_torch.simulation.points import cumulative
 from memip_torch.simulation.scene import Scene
-from memip_torch.simulation.simulate import continuations
+from memip_torch.simulation.shifts import Shifts
 
-_GRID = 4096
+_GRID = 2048
+_NUMBERS_AT_ONCE = 1 << 22
 _ROWS_SHOWN = 20
 
 
@@ -42,6 +44,8 @@ class Forecast:
     next_time_interval: tuple[float, float]
     time_unit: str | None = None
     dated: bool = False
+    wanders: bool = False  # whether the history's level moved, so that each future was given a path of its own
+    notes: list[str] = field(default_factory=list)  # what the forecast had to assume
 
     def __repr__(self) -> str:
         shown = self.expected.argsort(descending=True, stable=True)[:_ROWS_SHOWN].tolist()
@@ -64,7 +68,7 @@ class Forecast:
             )
         if len(self.type_names) > _ROWS_SHOWN:
             lines.append(f"... and {len(self.type_names) - _ROWS_SHOWN:,} rarer types")
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.notes])
 
 
 @torch.no_grad()
@@ -78,35 +82,37 @@ def forecast(
     level: float = 0.95,
     seed: int = 0,
     max_events: int | None = None,
+    covariates: Any = None,
+    marks: Any = None,
 ) -> Forecast:
     """Continue one `sequence` of `history` (by default the last) for `horizon` past the end of its window.
 
     `sequence` is a number or a name, and `horizon` is in the model's time unit. The counts are simulated; the next
-    event's distribution is integrated. The intervals cover the randomness of the process, not the error in the model's
-    parameters.
-    """
-    if not isinstance(model, HawkesExpBasis):
-        raise InputError(f"Can't forecast with a {type(model).__name__}. Pass a layer, such as result.model.")
-    check_positive(horizon, "horizon")
-    check_count(num_samples, "num_samples")
-    check_share(level, "level")
-    if not isinstance(history, Events):
-        raise InputError(f"Expected Events, got {type(history).__name__}. Use Events.from_arrays or read_events.")
-    history, d = as_seen_by(model, history.select([sequence_index(history, sequence)])), model.num_types
-    now, horizon, tail = float(history.end[0]), float(horizon), (1 - level) / 2
+    event's distribution is integrated. The intervals cover the randomness of the process and any wandering of its level
+    that the history shows, but not the error in the kernels.
 
-    futures = continuations(scene_ahead(model, history, horizon), num_samples, seed, max_events)
-    counts = torch.bincount(futures.sequences * d + futures.types, minlength=num_samples * d).view(num_samples, d)
-    ranked, cut = counts.sort(0).values, int(tail * num_samples)
-    next_type, no_event, (early, median, late) = _next_event(model, history, horizon, [tail, 0.5, 1 - tail])
+    Args:
+        covariates: future values by name, each a number or a tuple `(times, values)`. Otherwise a covariate follows
+            its signal in `history`, which may run past the window, and then keeps its last value.
+        marks: as for `simulate`.
+    """
+    check_request(model, history, horizon, num_samples, level)
+    history = model.observed(history.select([sequence_index(history, sequence)]))
+    if covariates is not None:
+        history = with_future_values(history, covariates)
+    now, horizon, tail = float(history.end[0]), float(horizon), (1 - level) / 2
+    scene = with_wandering(scene_ahead(model, history, horizon, marks), num_samples, seed)
+    counts = future_counts(scene, num_samples, seed, max_events)
+    lower, upper = interval(counts, level)
+    next_type, no_event, (early, median, late) = _next_event(scene, [tail, 0.5, 1 - tail])
     return Forecast(
         type_names=history.type_names,
         start=now,
         horizon=horizon,
         level=level,
         expected=counts.double().mean(0),
-        lower=ranked[cut],
-        upper=ranked[-1 - cut],
+        lower=lower,
+        upper=upper,
         counts=counts,
         next_type=next_type,
         no_event=no_event,
@@ -114,15 +120,25 @@ def forecast(
         next_time_interval=(now + early, now + late),
         time_unit=history.time_unit or model.time_unit,
         dated=history.dated,
+        wanders=scene.description.find(Shifts) is not None,
+        notes=assumptions(scene, covariates or {}, marks is not None),
     )
 
 
-def scene_ahead(model: HawkesExpBasis, history: Events, horizon: float) -> Scene:
-    """What a simulation needs to continue `history`, one sequence as the model sees it."""
-    (description, weights), end = model.parts(), float(history.end[0]) + horizon
-    signals = tuple(replace(signal, sequences=None) for signal in history.covariates)
-    marks = mark_source(None, description.find(Marks), history.device)
-    return Scene(description, weights, history, end, history.gaps_until(end), signals, marks)
+def check_request(model: HawkesExpBasis, history: Events, horizon: float, num_samples: int, level: float) -> None:
+    if not isinstance(model, HawkesExpBasis):
+        raise InputError(f"Can't forecast with a {type(model).__name__}. Pass a layer, such as result.model.")
+    check_positive(horizon, "horizon")
+    check_count(num_samples, "num_samples")
+    check_share(level, "level")
+    if not isinstance(history, Events):
+        raise InputError(f"Expected Events, got {type(history).__name__}. Use Events.from_arrays or read_events.")
+
+
+def interval(counts: Tensor, level: float) -> tuple[Tensor, Tensor]:
+    """The ends of the central interval of `counts`, `[samples, ...]`, that holds one more with probability `level`."""
+    ranked, cut = counts.sort(0).values, max(int((1 - level) / 2 * (len(counts) + 1) + 1e-9) - 1, 0)
+    return ranked[cut], ranked[-1 - cut]
 
 
 def sequence_index(events: Events, sequence: int | str) -> int:
@@ -137,20 +153,33 @@ def sequence_index(events: Events, sequence: int | str) -> int:
     raise InputError(f"There is no sequence {sequence!r} to forecast. Choose among {shown}")
 
 
-def _next_event(
-    model: HawkesExpBasis, history: Events, horizon: float, levels: list[float]
-) -> tuple[Tensor, float, list[float]]:
-    """The `[d]` probabilities of the next type, the probability of no event, and quantiles of the wait."""
+def _next_event(scene: Scene, levels: list[float]) -> tuple[Tensor, float, list[float]]:
+    """The `[d]` probabilities of the next type, the probability of no event, and quantiles of the wait.
+
+    A level that wanders is taken at its median.
+    """
+    description, state, horizon = scene.description, scene.state, scene.end - scene.start
+    features = [
+        replace(feature, values=feature.values.median(0, keepdim=True).values) if isinstance(feature, Shifts) else feature
+        for feature in description.features
+    ]
+    intensities = Intensities(replace(description, features=tuple(features)), scene.weights, state)
     # Until the next event the intensities are known functions of time. Take them as constant on fine steps.
-    steps = torch.linspace(0, 1, _GRID, dtype=torch.float64, device=history.device)
-    edges = horizon * torch.cat([steps, 1e-9**steps]).unique()
-    rates = model.intensity(history, history.end + (edges[1:] + edges[:-1]) / 2)
+    steps = torch.linspace(0, 1, _GRID, dtype=torch.float64, device=state.start.device)
+    whole = state.ahead(scene.history.end, steps.new_full((1,), horizon))
+    pieces = description.cut(whole.cut_at(horizon * torch.cat([steps, 1e-9**steps]).unique(), steps[:1]), scene.gaps)
+    if not len(pieces):
+        return steps.new_zeros(description.num_types), 1.0, [math.inf] * len(levels)
+    middles = pieces.moments(pieces.length / 2)
+    size = _NUMBERS_AT_ONCE // (description.num_types * sum(feature.num_functions for feature in features)) + 1
+    rates = torch.cat([intensities.at(middles[low : low + size]) for low in range(0, len(pieces), size)])
     total = rates.sum(1)
-    hazard = torch.cat([total.new_zeros(1), (total * edges.diff()).cumsum(0)])
-    arrives = (-hazard[:-1]).exp() * -(-total * edges.diff()).expm1()
+    hazard = cumulative(total * pieces.length)
+    arrives = (-hazard[:-1]).exp() * -(-total * pieces.length).expm1()
     tiny = torch.finfo(torch.float64).tiny
     chances = arrives @ (rates / total.clamp(min=tiny)[:, None])
     targets = -(-hazard.new_tensor(levels)).log1p()
     step = (torch.searchsorted(hazard, targets) - 1).clamp(0, len(total) - 1)
-    waits = torch.where(targets <= hazard[-1], edges[step] + (targets - hazard[step]) / total[step], math.inf)
+    waits = pieces.begin[step] - scene.start + (targets - hazard[step]) / total[step]
+    waits = torch.where(targets <= hazard[-1], waits, math.inf)
     return chances / chances.sum().clamp(min=tiny), math.exp(-float(hazard[-1])), waits.tolist()

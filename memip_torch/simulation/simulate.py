@@ -63,7 +63,7 @@ def simulate(
         raise InputError(f"start and end must be finite with start < end, got start={start} and end={end}.")
     if not isinstance(model, HawkesExpBasis | Process):
         raise InputError(f"Can't simulate a {type(model).__name__}. Pass a layer (result.model) or a Process.")
-    _check(num_sequences, seed, max_events)
+    check_draws(num_sequences, seed, max_events)
     device = torch.device("cpu") if isinstance(model, Process) else model.X.device
     names = model.type_names or numbered_names(model.num_types)
     frame = _empty(names, model.time_unit, start, end, num_sequences, device)
@@ -93,7 +93,7 @@ def simulate(
 @torch.no_grad()
 def continuations(scene: Scene, count: int, seed: int, max_events: int | None) -> Events:
     """`count` futures of the scene's history. They don't include it."""
-    _check(count, seed, max_events)
+    check_draws(count, seed, max_events)
     past = scene.history
     frame = _empty(past.type_names, past.time_unit, scene.start, scene.end, count, past.device)
     return _drawn(scene, replace(frame, gaps=scene.gaps, covariates=scene.covariates), seed, max_events)
@@ -163,7 +163,7 @@ def _stopped(stop: LimitReached, limit: int, cause: str) -> InputError:
     )
 
 
-def _check(count: int, seed: int, limit: int | None) -> None:
+def check_draws(count: int, seed: int, limit: int | None) -> None:
     if not isinstance(count, Integral) or count < 1:
         raise InputError(f"num_sequences must be a whole number of at least 1, got {count!r}.")
     if not isinstance(seed, Integral) or not -(2**63) <= int(seed) < 2**63:

@@ -5,7 +5,8 @@ import pytest
 import torch
 from scipy import integrate, stats
 
-from memip_torch.analysis.forecasting import forecast, scene_ahead
+from memip_torch.analysis.forecasting import forecast
+from memip_torch.analysis.futures import scene_ahead
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis

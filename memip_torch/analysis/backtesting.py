@@ -1,0 +1,115 @@
+"""Forecasts from earlier origins, against what then happened."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from memip_torch.analysis._text import duration
+from memip_torch.analysis.forecasting import check_request, interval
+from memip_torch.analysis.futures import future_counts, scene_ahead, with_wandering
+from memip_torch.errors import InputError
+from memip_torch.events import Events, intervals
+from memip_torch.model.basis import check_count
+from memip_torch.model.layer import HawkesExpBasis
+
+_CANDIDATES = 64  # origins looked at for each one wanted, of which many may lie in closed hours
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """`n` forecasts of the `horizon` after an origin. The last of the `d + 1` columns is the total of all types."""
+
+    type_names: list[str]
+    horizon: float
+    level: float
+    sequences: Tensor  # [n]
+    origins: Tensor  # [n]
+    observed: Tensor  # [n, d + 1]: events
+    expected: Tensor  # [n, d + 1]
+    lower: Tensor  # [n, d + 1]
+    upper: Tensor  # [n, d + 1]
+    time_unit: str | None = None
+
+    @property
+    def covered(self) -> Tensor:
+        """`[n, d + 1]` bool: whether the interval held what was observed."""
+        return (self.lower <= self.observed) & (self.observed <= self.upper)
+
+    @property
+    def coverage(self) -> float:
+        """The share of the origins at which the interval held the total."""
+        return float(self.covered[:, -1].double().mean())
+
+    def __repr__(self) -> str:
+        held, span = self.covered, duration(self.horizon, self.time_unit)
+        by_type = f", and {held[:, :-1].double().mean():.0%} of the counts by type" * (len(self.type_names) > 1)
+        return (
+            f"Backtest over {span}: the {100 * self.level:g}% intervals held the total in "
+            f"{int(held[:, -1].sum()):,} of {len(held):,} forecasts{by_type}."
+        )
+
+
+@torch.no_grad()
+def backtest(
+    model: HawkesExpBasis,
+    events: Events,
+    horizon: float,
+    *,
+    num_origins: int = 20,
+    num_samples: int = 400,
+    level: float = 0.95,
+    seed: int = 0,
+    max_events: int | None = None,
+) -> Backtest:
+    """Forecast from up to `num_origins` origins, spread over the scored time of `events`, whose horizons don't overlap.
+
+    Pass events that the model was not fitted to, such as the second part of `events.split()`. Each forecast knows the
+    events before its origin, and the gaps and covariates throughout. The model is not fitted again.
+    """
+    check_request(model, events, horizon, num_samples, level)
+    check_count(num_origins, "num_origins")
+    events, horizon = model.observed(events), float(horizon)
+    sequences, origins = _origins(events, horizon, num_origins)
+    rows = []
+    for step, (sequence, origin) in enumerate(zip(sequences.tolist(), origins.tolist(), strict=True)):
+        whole = events.select([sequence])
+        scene = with_wandering(scene_ahead(model, whole.until(origin), horizon), num_samples, seed)
+        counts = _with_total(future_counts(scene, num_samples, seed ^ step, max_events))
+        came = whole.types[whole.scored() & (whole.times > origin) & (whole.times <= scene.end)]
+        observed = _with_total(came.bincount(minlength=model.num_types))
+        rows.append((observed, counts.double().mean(0), *interval(counts, level)))
+    observed, expected, lower, upper = (torch.stack(column) for column in zip(*rows, strict=True))
+    unit = events.time_unit or model.time_unit
+    return Backtest(events.type_names, horizon, level, sequences, origins, observed, expected, lower, upper, unit)
+
+
+def _origins(events: Events, horizon: float, count: int) -> tuple[Tensor, Tensor]:
+    """The sequences and times of up to `count` origins, evenly spread over the horizons that fit in the windows."""
+    slots = ((events.end - events.since) / horizon + 1e-9).floor()
+    if not (total := float(slots.sum())):
+        longest = float((events.end - events.since).max())
+        raise InputError(f"No scored window holds a horizon of {horizon:g}: the longest is {longest:g}. Shorten it.")
+    places, ends = _spread(total, _CANDIDATES * count, slots), slots.cumsum(0)
+    sequences = torch.searchsorted(ends, places, right=True)
+    origins = (events.end[sequences] - (ends[sequences] - places) * horizon).maximum(events.since[sequences])
+    if events.gaps is not None:
+        observed = intervals.covered(events.gaps, origins, origins + horizon) < horizon * (1 - 1e-6)
+        if not observed.any():
+            raise InputError("The scored time of these events lies in gaps. Pass other events.")
+        sequences, origins = sequences[observed], origins[observed]
+    chosen = _spread(len(origins), count, slots).long()
+    return sequences[chosen], origins[chosen]
+
+
+def _spread(total: float, count: int, like: Tensor) -> Tensor:
+    """Up to `count` distinct whole numbers below `total`, evenly spread."""
+    count = min(count, math.floor(total))
+    return ((torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) * (total / count)).floor()
+
+
+def _with_total(counts: Tensor) -> Tensor:
+    return torch.cat([counts, counts.sum(-1, keepdim=True)], -1)

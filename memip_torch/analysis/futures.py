@@ -1,0 +1,91 @@
+"""Simulated futures of one sequence, and what they have to assume."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from memip_torch.analysis._text import listed, number
+from memip_torch.analysis.wandering import wandering
+from memip_torch.errors import InputError
+from memip_torch.events import Events, StepSignal, intervals
+from memip_torch.model.features.covariates import Covariates
+from memip_torch.model.features.marks import Marks
+from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.simulation.marks import mark_source
+from memip_torch.simulation.scene import Scene, with_signals
+from memip_torch.simulation.simulate import check_draws, continuations
+
+
+def scene_ahead(model: HawkesExpBasis, history: Events, horizon: float, marks: Any = None) -> Scene:
+    """What a simulation needs to continue `history`, one sequence as the model sees it."""
+    (description, weights), end = model.parts(), float(history.end[0]) + horizon
+    signals = tuple(replace(signal, sequences=None) for signal in history.covariates)
+    source = mark_source(marks, description.find(Marks), history.device)
+    return Scene(description, [part.detach() for part in weights], history, end, history.gaps_until(end), signals, source)
+
+
+def with_wandering(scene: Scene, count: int, seed: int) -> Scene:
+    """The scene, with a path of the level for each of `count` futures if the history calls for that."""
+    check_draws(count, seed, None)
+    # The paths must not share their random numbers with the events.
+    shifts = wandering(scene, count, Generator(scene.history.device).manual_seed(~int(seed)))
+    if shifts is None:
+        return scene
+    description, weights = shifts.added_to(scene.description, scene.weights)
+    return replace(scene, description=description, weights=weights)
+
+
+def future_counts(scene: Scene, count: int, seed: int, max_events: int | None) -> Tensor:
+    """`[count, d]`: the events of each type in each future."""
+    futures, d = continuations(scene, count, seed, max_events), scene.description.num_types
+    return torch.bincount(futures.sequences * d + futures.types, minlength=count * d).view(count, d)
+
+
+def with_future_values(history: Events, covariates: Any) -> Events:
+    """`history`, one sequence, in which the covariates of these names take a number or `(times, values)` from its end."""
+    if not isinstance(covariates, Mapping):
+        raise InputError("covariates must be a dict of future values: {name: number or (times, values)}.")
+    for name in covariates.keys() - set(history.covariate_names):
+        raise InputError(f"There is no covariate {name!r} in the history. Use one of {history.covariate_names}.")
+    now = history.end
+    # A window that opens after any step lets the steps begin when they like.
+    late = replace(history, start=torch.full_like(now, torch.finfo(now.dtype).max), covariates=())
+    given = {signal.names[0]: signal for signal in with_signals(late, covariates).covariates}
+    signals = []
+    for signal in history.covariates:
+        for column, name in enumerate(signal.names):
+            times, values = signal.times, signal.values[:, column, None]
+            if (future := given.get(name)) is not None:
+                steps = now if future.times[0] == late.start else future.times.maximum(now)
+                kept = times <= now
+                times, values = torch.cat([times[kept], steps]), torch.cat([values[kept], future.values])
+            signals.append(StepSignal([name], times, values))
+    return replace(history, covariates=tuple(signals))
+
+
+def assumptions(scene: Scene, given: Any, marks_given: bool) -> list[str]:
+    """What the futures take for granted, apart from the model and the covariates `given`."""
+    notes, used = [], scene.description.find(Covariates)
+    for signal in scene.covariates:
+        # A signal with one value is a constant, and one that steps to within a usual step of the end is known.
+        if len(signal.times) > 1 and signal.times[-1] + signal.times.diff().median() < scene.end:
+            notes += [
+                f"The covariate {listed([name])} is assumed to keep its last value, {number(value)}. To give its "
+                "future values, let the signal run past the window, or pass covariates= to forecast."
+                for name, value in zip(signal.names, signal.values[-1].tolist(), strict=True)
+                if used is not None and name in used.names and name not in given
+            ]
+    if scene.description.find(Marks) is not None and not marks_given:
+        notes.append("Future marks are drawn from those that the model was fitted to, so none is larger than those.")
+    if scene.gaps is not None and (lost := float(intervals.covered(scene.gaps, *_ends(scene)))) > 0:
+        notes.append(f"Gaps and closed hours take {lost / (scene.end - scene.start):.0%} of the horizon, with no events.")
+    return notes
+
+
+def _ends(scene: Scene) -> tuple[Tensor, Tensor]:
+    return scene.history.end, torch.full_like(scene.history.end, scene.end)
