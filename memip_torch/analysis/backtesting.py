@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -72,12 +72,27 @@ def backtest(
     """
     check_request(model, events, horizon, num_samples, level)
     check_count(num_origins, "num_origins")
-    events, horizon = model.observed(events), float(horizon)
+    return backtest_of(model, model.observed(events), float(horizon), num_origins, num_samples, level, seed, max_events)
+
+
+def backtest_of(
+    model: HawkesExpBasis,
+    events: Events,
+    horizon: float,
+    num_origins: int,
+    num_samples: int,
+    level: float,
+    seed: int,
+    max_events: int | None,
+    most_steps: float = math.inf,
+) -> Backtest:
+    """For `events` as the model sees them. See `Scene` for `most_steps`."""
     sequences, origins = _origins(events, horizon, num_origins)
     rows = []
     for step, (sequence, origin) in enumerate(zip(sequences.tolist(), origins.tolist(), strict=True)):
         whole = events.select([sequence])
-        scene = with_wandering(scene_ahead(model, whole.until(origin), horizon), num_samples, seed)
+        scene = replace(scene_ahead(model, whole.until(origin), horizon), most_steps=most_steps)
+        scene = with_wandering(scene, num_samples, seed)
         counts = _with_total(future_counts(scene, num_samples, seed ^ step, max_events))
         came = whole.types[whole.scored() & (whole.times > origin) & (whole.times <= scene.end)]
         observed = _with_total(came.bincount(minlength=model.num_types))

@@ -100,15 +100,21 @@ def forecast(
     history = model.observed(history.select([sequence_index(history, sequence)]))
     if covariates is not None:
         history = with_future_values(history, covariates)
-    now, horizon, tail = float(history.end[0]), float(horizon), (1 - level) / 2
-    scene = with_wandering(scene_ahead(model, history, horizon, marks), num_samples, seed)
+    scene = scene_ahead(model, history, float(horizon), marks)
+    ahead = forecast_of(scene, num_samples, level, seed, max_events)
+    return replace(ahead, horizon=float(horizon), notes=assumptions(scene, covariates or {}, marks is not None))
+
+
+def forecast_of(scene: Scene, num_samples: int, level: float, seed: int, max_events: int | None) -> Forecast:
+    history, now, tail = scene.history, scene.start, (1 - level) / 2
+    scene = with_wandering(scene, num_samples, seed)
     counts = future_counts(scene, num_samples, seed, max_events)
     lower, upper = interval(counts, level)
     next_type, no_event, (early, median, late) = _next_event(scene, [tail, 0.5, 1 - tail])
     return Forecast(
         type_names=history.type_names,
         start=now,
-        horizon=horizon,
+        horizon=scene.end - now,
         level=level,
         expected=counts.double().mean(0),
         lower=lower,
@@ -118,10 +124,9 @@ def forecast(
         no_event=no_event,
         next_time=now + median,
         next_time_interval=(now + early, now + late),
-        time_unit=history.time_unit or model.time_unit,
+        time_unit=history.time_unit,
         dated=history.dated,
         wanders=scene.description.find(Shifts) is not None,
-        notes=assumptions(scene, covariates or {}, marks is not None),
     )
 
 

@@ -24,6 +24,7 @@ from memip_torch.simulation.simulate import check_draws, continuations
 def scene_ahead(model: HawkesExpBasis, history: Events, horizon: float, marks: Any = None) -> Scene:
     """What a simulation needs to continue `history`, one sequence as the model sees it."""
     (description, weights), end = model.parts(), float(history.end[0]) + horizon
+    history = replace(history, time_unit=history.time_unit or model.time_unit)
     signals = tuple(replace(signal, sequences=None) for signal in history.covariates)
     source = mark_source(marks, description.find(Marks), history.device)
     return Scene(description, [part.detach() for part in weights], history, end, history.gaps_until(end), signals, source)

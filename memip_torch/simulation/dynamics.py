@@ -17,7 +17,7 @@ from memip_torch.model.basis import decay_integral, decayed
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.history.scan import scan_in_place
 from memip_torch.simulation.background import SmoothBackground, background_of
-from memip_torch.simulation.envelopes import exponential_envelope, step_envelope
+from memip_torch.simulation.envelopes import markov_envelope, step_envelope
 from memip_torch.simulation.pairs import chunks, expand, search_ranges
 from memip_torch.simulation.points import Points, cumulative, draw, under, uniform
 from memip_torch.simulation.process import Process
@@ -88,17 +88,18 @@ class FunctionDynamics:
 
 
 class LayerDynamics:
-    """A layer: `G` is a non-negative mixture of exponentials, so both sums are Markov."""
+    """A layer: `G` is a mixture of exponentials, so both sums are Markov."""
 
     def __init__(self, scene: Scene) -> None:
         description, X, rates = scene.description, scene.weights[-1], scene.description.rates
         self.repeats, self.link, self.device = description.repeats, description.link, X.device
         self.start, self.span = scene.start, scene.end - scene.start
-        bound, self.rates = exponential_envelope(X, rates)
+        bound, proposing, self.rates = markov_envelope(X, rates)
         signed = torch.nn.functional.pad(X, (0, len(self.rates) - len(rates)))
-        used = ((bound != 0) | (signed != 0)).flatten(0, 1).any(0)
+        used = ((proposing != 0) | (signed != 0)).flatten(0, 1).any(0)
         used[0] = True
         self.signed, self.bound, self.rates = signed[..., used], bound[..., used], self.rates[used]
+        self.proposing, self.rejects = proposing[..., used], not bound.equal(proposing)
         self._table = (math.nan, X)
         self.background = background_of(scene)
         unclipped = self.link.is_linear and bool((self.background.lowest >= self.link.floor).all())
@@ -122,22 +123,19 @@ class LayerDynamics:
         """The proposals that `parents` make within `span`, and the index of each one's parent."""
         width = self.bound[0].numel()
         parent, cell = draw(self._masses(span), parents.types * width, width, 1.0, generator, limit)
-        children = self._place(parents, parent, cell, span, generator)
-        kept = self.background.at_risk(children, generator)
-        return parent[kept], children.take(kept)
+        return self._place(parents, None, parent, cell, span, generator)
 
     def safe_width(self) -> float:
         """A length of time in which a cascade of proposals can't grow by much."""
         fertile = (self.bound / self.rates).sum((0, 2)).max() > 1
-        return 2 / float(self.bound.sum((0, 2)).max()) if fertile else math.inf
+        return 2 / float(self.proposing.sum((0, 2)).max()) if fertile else math.inf
 
     def recall(self, memory: Memory, span: float, generator: Generator, limit: int) -> Points:
         """The proposals that the past still makes within `span`."""
         d, count = len(self.bound), len(self.rates)
         rows = (memory.points.types[:, None] * count + torch.arange(count, device=self.device)).flatten()
         owner, cell = draw(self._masses(span), rows * d, d, memory.weights.flatten(), generator, limit)
-        children = self._place(memory.points, owner // count, cell, span, generator)
-        return children.take(self.background.at_risk(children, generator))
+        return self._place(memory.points, memory.weights, owner // count, cell, span, generator)[1]
 
     def remember(self, points: Points, weights: Tensor, now: float) -> Memory:
         """Fold `[n]` points with `[n, M]` weights into the Markov state at `now`."""
@@ -175,16 +173,27 @@ class LayerDynamics:
     def _masses(self, span: float) -> Tensor:
         """The running total of the envelope's integrals over `[0, span]`, in the order [source, rate, target]."""
         if self._table[0] != span:
-            masses = self.bound * decay_integral(self.rates, self.rates.new_tensor(span))
+            masses = self.proposing * decay_integral(self.rates, self.rates.new_tensor(span))
             self._table = (span, cumulative(masses.permute(1, 2, 0)))
         return self._table[1]
 
-    def _place(self, parents: Points, parent: Tensor, cell: Tensor, span: float, generator: Generator) -> Points:
+    def _place(
+        self, parents: Points, weights: Tensor | None, parent: Tensor, cell: Tensor, span: float, generator: Generator
+    ) -> tuple[Tensor, Points]:
+        """Give the drawn cells their times, and keep those under `G` and at risk. Parents may have `[n, M]` weights."""
         d = len(self.bound)
         component = cell // d % len(self.rates)
         reach = (-self.rates * span).expm1()[component]
         lag = -(uniform(len(cell), generator) * reach).log1p() / self.rates[component]
-        return Points(parents.times[parent] + lag, cell % d, parents.sequences[parent])
+        children = Points(parents.times[parent] + lag, cell % d, parents.sequences[parent])
+        if self.rejects:
+            left, pair = decayed(self.rates, lag[:, None]), (children.types, parents.types[parent])
+            left = left if weights is None else left * weights[parent]
+            wanted, drawn = ((table[pair] * left).sum(1) for table in (self.bound, self.proposing))
+            under_bound = (uniform(len(lag), generator) * drawn < wanted).nonzero()[:, 0]
+            parent, children = parent[under_bound], children.take(under_bound)
+        kept = self.background.at_risk(children, generator)
+        return parent[kept], children.take(kept)
 
 
 Dynamics = FunctionDynamics | LayerDynamics

@@ -84,13 +84,34 @@ def exponential_envelope(weights: Tensor, rates: Tensor) -> tuple[Tensor, Tensor
         lags = bands[rung + 1] + (bands[rung] - bands[rung + 1]) * within
         kernels, rungs = (((ladder[rung] - x[:, None]) * lags).exp() for x in (rates, ladder[:rung]))
         for target, row in enumerate(weights):
-            cover[target, :, rung] = _upper(row @ kernels - cover[target, :, :rung] @ rungs).clamp(min=0)
+            cover[target, :, rung] = _local_upper(row @ kernels - cover[target, :, :rung] @ rungs).clamp(min=0)
     # Dropping the negative terms is a bound too, and an exact one for kernels that have none.
     plain = weights.clamp(min=0)
     is_plain = ((plain / rates).sum(-1) <= (cover / ladder).sum(-1)) | (weights >= 0).all(-1)
     return torch.cat([plain * is_plain[..., None], cover * ~is_plain[..., None]], -1), torch.cat([rates, ladder])
 
 
+def markov_envelope(weights: Tensor, rates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Mixtures `G >= max(g, 0)`, `[d, d, M]`; non-negative ones above those, to propose from; and their `[M]` rates.
+
+    No mixture of decaying exponentials with positive weights is close to a kernel that rises before it falls. The kernel
+    itself is, once its negative part is covered. That matters where the slack would make a stable process explode.
+    """
+    above, ladder = exponential_envelope(weights, rates)
+    if (weights >= 0).all():
+        return above, above, ladder
+    below = exponential_envelope(-weights, rates)[0]
+    lifted = below + torch.nn.functional.pad(weights, (0, len(ladder) - len(rates)))
+    tighter = (((lifted - above) / ladder).sum(-1) < 0) & (weights < 0).any(-1) & (weights > 0).any(-1)
+    return torch.where(tighter[..., None], lifted, above), above + below * tighter[..., None], ladder
+
+
 def _upper(values: Tensor) -> Tensor:
     """Bound functions sampled along the last axis: between samples a peak rises by under their second difference."""
     return values.amax(-1) + values.diff(n=2).abs().amax(-1)
+
+
+def _local_upper(values: Tensor) -> Tensor:
+    """The same for smooth functions, where a bend far below the highest point doesn't count."""
+    nearby = values[..., 2:].maximum(values[..., 1:-1]).maximum(values[..., :-2])
+    return (nearby + values.diff(n=2).abs() / 2).amax(-1)

@@ -66,7 +66,10 @@ def _run(scene: Scene, table: StateTable, generator: Generator, room: float) -> 
         # The width depends on the past alone, which keeps the sample exact.
         width = 0.75 * width + 0.25 * _LOOK_AHEAD * (step.reached - now) + math.ulp(abs(scene.start) + abs(scene.end))
         width, now = width / 4 if step.pieces > _MOST_PIECES + 2 * len(now) else width, step.reached
-        if len(going := (now < scene.end).nonzero()[:, 0]) < len(now):
+        unfinished = now < scene.end
+        if len(parts) >= scene.most_steps:
+            unfinished &= table.counts[1:].sum(1) - len(scene.history) < scene.most_steps
+        if len(going := unfinished.nonzero()[:, 0]) < len(now):
             table, now, width = table.select(going), now[going], width[going]
     return parts
 

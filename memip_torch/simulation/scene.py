@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,6 +30,7 @@ class Scene:
     gaps: Tensor | None = None  # [G, 2]: no event comes in these
     covariates: tuple[StepSignal, ...] = ()  # shared, or numbered as the simulated sequences are
     marks: MarkSource | None = None
+    most_steps: float = math.inf  # events after which the step-by-step sampler may cut a sequence short
 
     def __post_init__(self) -> None:
         if not all(part.isfinite().all() for part in self.weights):

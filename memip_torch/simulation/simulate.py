@@ -113,10 +113,11 @@ def _drawn(scene: Scene, frame: Events, seed: int, limit: int | None) -> Events:
 
 def _steps_are_quicker(dynamics: LayerDynamics, count: int) -> bool:
     """Sweeps pay for each proposal that inhibition cancels, while a step costs the same whatever the weights."""
-    if dynamics.linear or not dynamics.repeats or len(dynamics.bound) > _FEW_TYPES or lanes.suit(dynamics, 1, _LIMIT):
+    if dynamics.linear or not dynamics.repeats or lanes.suit(dynamics, 1, _LIMIT):
         return False
     proposals = dynamics.bound @ decay_integral(dynamics.rates, dynamics.rates.new_tensor(dynamics.span))
-    return count >= _SIDE_BY_SIDE or float(proposals.sum(0).max()) > _FERTILE
+    reasons = count >= _SIDE_BY_SIDE, float(proposals.sum(0).max()) > _FERTILE
+    return any(reasons) if len(proposals) <= _FEW_TYPES else all(reasons)
 
 
 def _fast(dynamics: Dynamics, history: Events | None, count: int, generator: Generator, limit: int | None) -> Points:
