@@ -86,16 +86,15 @@ def backtest_of(
     max_events: int | None,
     most_steps: float = math.inf,
 ) -> Backtest:
-    """For `events` as the model sees them. See `Scene` for `most_steps`."""
+    """For `events` as the model sees them. Futures may be cut at `most_steps` events, once they are past the outcome."""
     sequences, origins = _origins(events, horizon, num_origins)
     rows = []
     for step, (sequence, origin) in enumerate(zip(sequences.tolist(), origins.tolist(), strict=True)):
         whole = events.select([sequence])
-        scene = replace(scene_ahead(model, whole.until(origin), horizon), most_steps=most_steps)
-        scene = with_wandering(scene, num_samples, seed)
-        counts = _with_total(future_counts(scene, num_samples, seed ^ step, max_events))
-        came = whole.types[whole.scored() & (whole.times > origin) & (whole.times <= scene.end)]
-        observed = _with_total(came.bincount(minlength=model.num_types))
+        came = whole.types[whole.scored() & (whole.times > origin) & (whole.times <= origin + horizon)]
+        scene = replace(scene_ahead(model, whole.until(origin), horizon), most_steps=max(most_steps, len(came) + 1))
+        counts = future_counts(with_wandering(scene, num_samples, seed), num_samples, seed ^ step, max_events)
+        counts, observed = _with_total(counts), _with_total(came.bincount(minlength=model.num_types))
         rows.append((observed, counts.double().mean(0), *interval(counts, level)))
     observed, expected, lower, upper = (torch.stack(column) for column in zip(*rows, strict=True))
     unit = events.time_unit or model.time_unit

@@ -165,7 +165,9 @@ def _next_event(scene: Scene, levels: list[float]) -> tuple[Tensor, float, list[
     """
     description, state, horizon = scene.description, scene.state, scene.end - scene.start
     features = [
-        replace(feature, values=feature.values.median(0, keepdim=True).values) if isinstance(feature, Shifts) else feature
+        replace(feature, values=feature.values.median(0, keepdim=True).values)
+        if isinstance(feature, Shifts)
+        else feature
         for feature in description.features
     ]
     intensities = Intensities(replace(description, features=tuple(features)), scene.weights, state)

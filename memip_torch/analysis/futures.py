@@ -27,7 +27,9 @@ def scene_ahead(model: HawkesExpBasis, history: Events, horizon: float, marks: A
     history = replace(history, time_unit=history.time_unit or model.time_unit)
     signals = tuple(replace(signal, sequences=None) for signal in history.covariates)
     source = mark_source(marks, description.find(Marks), history.device)
-    return Scene(description, [part.detach() for part in weights], history, end, history.gaps_until(end), signals, source)
+    return Scene(
+        description, [part.detach() for part in weights], history, end, history.gaps_until(end), signals, source
+    )
 
 
 def with_wandering(scene: Scene, count: int, seed: int) -> Scene:
@@ -84,7 +86,9 @@ def assumptions(scene: Scene, given: Any, marks_given: bool) -> list[str]:
     if scene.description.find(Marks) is not None and not marks_given:
         notes.append("Future marks are drawn from those that the model was fitted to, so none is larger than those.")
     if scene.gaps is not None and (lost := float(intervals.covered(scene.gaps, *_ends(scene)))) > 0:
-        notes.append(f"Gaps and closed hours take {lost / (scene.end - scene.start):.0%} of the horizon, with no events.")
+        notes.append(
+            f"Gaps and closed hours take {lost / (scene.end - scene.start):.0%} of the horizon, with no events."
+        )
     return notes
 
 

@@ -15,12 +15,14 @@ import torch
 from torch import Generator, Tensor
 
 from memip_torch.analysis.local_levels import filtered
+from memip_torch.model.blocks import in_blocks
 from memip_torch.model.features.cycle import Cycle
 from memip_torch.model.features.drift import Drift
 from memip_torch.model.features.profile import heights_of
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.history.table import StateTable
 from memip_torch.model.likelihood import Intensities, observed_stretches
+from memip_torch.model.links import Link
 from memip_torch.model.prepared import Inputs, prepare
 from memip_torch.simulation.scene import Scene
 from memip_torch.simulation.shifts import Shifts
@@ -30,7 +32,8 @@ _BIN_EVENTS = 10  # on average at least, so that a bin's error is about normal
 _MOST_STEPS = 32  # of a path over the horizon
 _OWN_LEVELS = 16  # so many of the busiest types may also wander apart from the others
 _ODDS = 0.25  # prior odds that the shared level moves, and again that any type's does
-_DENSITY = 2.0  # points per e-fold of time, for integrals far more precise than the counts
+_HEADROOM = 3.0  # times the busiest bin: the far tail of a log-normal rate is nothing that the history has shown
+_DENSITY = 2.0  # points per e-fold of time
 
 
 class _Bins(NamedTuple):
@@ -76,7 +79,8 @@ def wandering(scene: Scene, count: int, generator: Generator) -> Shifts | None:
     period = 0.0 if (cycle := description.find(Cycle)) is None else 2 * math.pi / float(cycle.frequencies[0])
     recency = ((edges[1:, None] - scene.start) / max(horizon / 2, 2 * width, period)).exp()
     rates = ((recency * counts).sum(0) + 1) / ((recency * bins.exposure).sum() + 1 / mean_rates)
-    values = link.inverse(link.floor + rates * factors.clamp_min(1e-6)) - link.inverse(link.floor + rates)
+    ahead = (rates * factors.clamp_min(1e-6)).minimum(_HEADROOM * local_rates.amax(0))
+    values = link.inverse(link.floor + ahead) - link.inverse(link.floor + rates)
     knots = scene.start + width * torch.arange(1, steps, dtype=torch.float64, device=history.device)
     return Shifts(knots, values, description.rhythm if link.is_additive else None)
 
@@ -90,11 +94,15 @@ def _binned(scene: Scene, edges: Tensor) -> _Bins:
     where = torch.bucketize(events.times[scored], inner), events.types[scored]
     observed.index_put_(where, edges.new_ones(()), accumulate=True)
     for plan in prepare(description, scene.weights, events, Inputs(), False).plans:
-        if len(stretches := observed_stretches(description, chunk := plan()).cut_at(inner)):
-            index, factor = torch.bucketize(stretches.middle, inner), description.at_risk(stretches)
-            expected.index_add_(0, index, Intensities(description, scene.weights, chunk).integrals(stretches, _DENSITY))
-            lengths = stretches.length * heights_of(description.rhythm, stretches)
-            exposure.index_add_(0, index, lengths[:, None] * (1 if factor is None else factor))
+        rates = Intensities(description, scene.weights, chunk := plan())
+        stretches = observed_stretches(description, chunk).cut_at(inner)
+        for _, block in in_blocks(description.features, stretches, _DENSITY):
+            part = block.stretches
+            index, factor = torch.bucketize(part.middle, inner), description.at_risk(part)
+            factor = torch.ones_like(part.length[:, None]) if factor is None else factor
+            # Plain quadrature, without the search for where a clip sets in, is precise enough beside the counts.
+            expected.index_add_(0, index, factor * Link.integral(description.link, block, rates.coefficients(part)))
+            exposure.index_add_(0, index, factor * (part.length * heights_of(description.rhythm, part))[:, None])
     return _Bins(observed, expected, exposure)
 
 

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Generator, Tensor
 
 from memip_torch.events import intervals
 from memip_torch.model.basis import decayed
-from memip_torch.model.blocks import coefficients, in_blocks
+from memip_torch.model.blocks import Block, coefficients, in_blocks
 from memip_torch.model.features.baseline import Baseline
 from memip_torch.model.features.cycle import Cycle
+from memip_torch.model.features.profile import heights_of
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.history.table import StateTable
 from memip_torch.simulation.envelopes import DENSITY, Steps, cell_bounds, step_envelope
@@ -86,6 +88,35 @@ class PiecewiseBackground:
         shifts = self.shifts.on(self.shared.moments(points.times), self.first + points.sequences)
         return z + shifts.gather(1, points.types[:, None])[:, 0]
 
+    def ceilings(self, sequences: Tensor) -> Tensor:
+        """`[n, d]`: bounds on `z` over the whole window in these sequences."""
+        highest = torch.cat([self.highest, self.lowest[None]]).amax(0).expand(len(sequences), -1)
+        if self.shifts is None:
+            return highest
+        most = 1 if self.shifts.rhythm is None else self.shifts.rhythm.heights.max()
+        return highest + most * self.shifts.values[sequences].amax(1).clamp_min(0)
+
+    def at(self, times: Tensor, sequences: Tensor) -> tuple[Tensor, Tensor]:
+        """`z`, `[n, d]`, at one time in each of these sequences, and the factor on the intensity there, `[n, 1]`."""
+        begins, levels, factors, steps, heights = self._table
+        index = torch.searchsorted(begins, times, right=True).sub_(1).clamp_min_(0)
+        pieces, offsets = self.pieces[index], (times - begins[index])[:, None]
+        z = (Block(self.shared.features, pieces).values(offsets).mT * levels[index]).sum(1)
+        if self.shifts is not None:
+            z = z.addcmul_(self.shifts.values[sequences, steps[index]], heights[index])
+        if self.scene.gaps is None:
+            return z, factors[index]
+        return z, factors[index] * ((offsets >= 0) & (offsets <= pieces.length[:, None]))
+
+    @cached_property
+    def _table(self) -> tuple[Tensor, ...]:
+        """For each piece: its beginning, its coefficients, its factor, and the step and height of any shifts."""
+        pieces, shifts = self.pieces, self.shifts
+        steps = pieces.windows if shifts is None else torch.searchsorted(shifts.knots, pieces.middle, right=True)
+        heights = heights_of(None if shifts is None else shifts.rhythm, pieces)[:, None]
+        factors = self.exposure / pieces.length[:, None]
+        return pieces.begin - self.scene.start, self.shared.coefficients(pieces).contiguous(), factors, steps, heights
+
     def immigrants(self, first: int, count: int, generator: Generator, limit: int) -> Points:
         """The baseline's proposals in `count` sequences. Until the next call, sequence 0 stands for `first`."""
         self.first, d, parts = first, self.highest.shape[1], []
@@ -120,8 +151,9 @@ class _SharedPart:
     """The features that read no events and are the same in all sequences."""
 
     def __init__(self, scene: Scene) -> None:
-        pairs = zip(scene.description.features[:-1], scene.weights[:-1], strict=True)
-        self.features, self.weights = zip(*(pair for pair in pairs if not isinstance(pair[0], Shifts)), strict=True)
+        pairs = zip(scene.description.features, scene.weights, strict=True)
+        shared = [(feature, part) for feature, part in pairs if not (feature.reads_events or type(feature) is Shifts)]
+        self.features, self.weights = zip(*shared, strict=True)
         self.start = scene.start
         self.past = StateTable.empty((), scene.description.num_types, scene.history.start, scene.covariates)
         self.coefficients = coefficients(self.features, self.past, self.weights)

@@ -17,6 +17,7 @@ from memip_torch.model.batches import product
 from memip_torch.model.blocks import Block, fastest_rate
 
 DENSITY = 2.0  # points per e-fold of time, which resolve a mixture of exponentials whose terms don't nearly cancel
+FINEST = 64 * DENSITY  # a grid that still seems too coarse at this density is so by rounding errors
 _GRID_BUDGET = 2**24  # function values spent on one step envelope
 _LADDER_RATIO = 3.0
 
@@ -56,17 +57,22 @@ def step_envelope(function: Callable[[Tensor], Tensor], size: int, span: float, 
 
 
 def cell_bounds(block: Block, coefficients: Tensor, density: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Cut each of `n` stretches into `J` cells: their edges, `[n, J + 1]`, bounds above `z`, `[n, J, d]`, and `z`.
-
-    Between two points a smooth function rises above both by an eighth of its second difference. This allows twice that.
-    """
+    """Cut each of `n` stretches into `J` cells: their edges, `[n, J + 1]`, bounds above `z`, `[n, J, d]`, and `z`."""
     folds = math.log1p(float(block.length.max() * fastest_rate(block.features, block.length)))
     count = math.ceil(density * (folds + 1))
     edges = block.spread(torch.linspace(0, 1, count + 1, dtype=torch.float64, device=coefficients.device))[0]
     z = product(block.values(edges), coefficients)
+    return edges, above_cells(z), z
+
+
+def above_cells(z: Tensor) -> Tensor:
+    """`[n, J, d]`: bounds on smooth functions between their values `z`, `[n, J + 1, d]`, on an even grid.
+
+    Between two points such a function rises above both by an eighth of its second difference. This allows twice that.
+    """
     bends = z.diff(n=2, dim=1).abs_()
     bends = torch.cat([bends[:, :1], bends[:, 1:].maximum(bends[:, :-1]), bends[:, -1:]], 1)
-    return edges, z[:, 1:].maximum(z[:, :-1]).add_(bends, alpha=0.25), z
+    return z[:, 1:].maximum(z[:, :-1]).add_(bends, alpha=0.25)
 
 
 def exponential_envelope(weights: Tensor, rates: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,17 +17,15 @@ from memip_torch.model.blocks import Block
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.history.table import StateTable
 from memip_torch.model.likelihood import Intensities
-from memip_torch.simulation.envelopes import DENSITY, cell_bounds
-from memip_torch.simulation.points import LimitReached, Points, uniform
+from memip_torch.simulation.envelopes import DENSITY, FINEST, cell_bounds
+from memip_torch.simulation.points import Drawn, LimitReached, Points, in_sequences, uniform
 from memip_torch.simulation.scene import Scene
+from memip_torch.simulation.watch import Watch
 
 _STATE_NUMBERS = 1 << 19  # in the coefficients of the sequences that are drawn together
 _MOST_PIECES = 1 << 12  # that breakpoints may add to the look-aheads before these are shortened
 _LOOK_AHEAD = 8.0  # recent waits between events: few steps then find nothing, and the cost grows only with its log
 _TRIES = 2  # proposals in each cell of the grid
-_FINEST = 64 * DENSITY  # a grid that is still too coarse at this density is so by rounding errors
-_FIRST_CHECK = 1024  # steps before the pace is judged: a stable process has shorter bursts
-_STALLED = 64  # events at one instant, which show that the intensity has outgrown the clock's precision
 
 
 class _Step(NamedTuple):
@@ -37,22 +35,21 @@ class _Step(NamedTuple):
     pieces: int  # of the look-aheads
 
 
-def sample(scene: Scene, count: int, generator: Generator, limit: float) -> tuple[Points, Tensor | None]:
+def sample(scene: Scene, count: int, generator: Generator, limit: float) -> Drawn:
     """The events of `count` sequences, sorted and in absolute time, and their marks."""
     functions = sum(feature.num_functions for feature in scene.description.features)
     size = max(_STATE_NUMBERS // (functions * (scene.description.num_types + 8)), 1)
-    parts: list[tuple[Points, Tensor | None]] = []
+    parts: list[Drawn] = []
     for sequences in torch.arange(count, device=generator.device).split(size):
         parts += _run(scene, scene.states(sequences), generator, limit - sum(len(part.times) for part, _ in parts))
-    points = Points.join([part for part, _ in parts])
-    order, marks = points.sequences.argsort(stable=True), [marks for _, marks in parts if marks is not None]
-    return points.take(order), torch.cat(marks)[order] if marks else None
+    return in_sequences(parts)
 
 
-def _run(scene: Scene, table: StateTable, generator: Generator, room: float) -> list[tuple[Points, Tensor | None]]:
+def _run(scene: Scene, table: StateTable, generator: Generator, room: float) -> list[Drawn]:
     now = torch.full_like(table.start, scene.start)
     width = torch.full_like(now, (scene.end - scene.start) / 1024)
-    parts, density, watch = [], DENSITY, _Watch(scene, table)
+    parts, density, watch = [], DENSITY, Watch(scene.start, scene.end, now)
+    rows, counts = torch.arange(len(now), device=now.device), torch.zeros_like(table.sequence_numbers)
     while len(now):
         while (step := _step(scene, table, now, (now + width).clamp_max(scene.end), density, generator)) is None:
             density *= 2
@@ -62,15 +59,13 @@ def _run(scene: Scene, table: StateTable, generator: Generator, room: float) -> 
         table, room = table.after(times, step.types, step.windows, marks), room - len(times)
         if room < 0:
             raise LimitReached
-        watch.check(table, step.reached, room)
+        counts[step.windows] += 1
+        watch.check(rows, counts, step.reached, room)
         # The width depends on the past alone, which keeps the sample exact.
         width = 0.75 * width + 0.25 * _LOOK_AHEAD * (step.reached - now) + math.ulp(abs(scene.start) + abs(scene.end))
         width, now = width / 4 if step.pieces > _MOST_PIECES + 2 * len(now) else width, step.reached
-        unfinished = now < scene.end
-        if len(parts) >= scene.most_steps:
-            unfinished &= table.counts[1:].sum(1) - len(scene.history) < scene.most_steps
-        if len(going := unfinished.nonzero()[:, 0]) < len(now):
-            table, now, width = table.select(going), now[going], width[going]
+        if len(going := ((now < scene.end) & (counts < scene.most_steps)).nonzero()[:, 0]) < len(now):
+            table, now, width, rows, counts = table.select(going), now[going], width[going], rows[going], counts[going]
     return parts
 
 
@@ -94,7 +89,7 @@ def _step(
     piece, cell, offsets, reached = _proposals(pieces, edges, bounds, until, generator)
     rates = description.link(product(block[piece].values(offsets[:, None]), coefficients[piece])[:, 0])
     running = (rates if at_risk is None else rates * at_risk[piece]).cumsum(1)
-    if density < _FINEST and (running[:, -1] > 1.001 * bounds[piece, cell]).any():
+    if density < FINEST and (running[:, -1] > 1.001 * bounds[piece, cell]).any():
         return None
     heights = uniform(len(piece), generator) * bounds[piece, cell]
     windows = pieces.windows[piece]
@@ -126,28 +121,3 @@ def _proposals(
     cells, offsets = (torch.cat(column) for column in zip(*found, strict=True))
     cells, order = cells.sort(stable=True)
     return cells // bounds.shape[1], cells % bounds.shape[1], offsets[order], reached
-
-
-class _Watch:
-    """Stops a run that is speeding up towards the limit. Step by step, it would take hours to get there."""
-
-    def __init__(self, scene: Scene, table: StateTable) -> None:
-        self.scene, self.steps, self.first = scene, 0, int(table.sequence_numbers[0])
-        self.given = len(scene.history)
-        self.times = torch.full_like(table.start, scene.start).repeat(2, 1)  # at the last short and long check
-        self.counts = torch.zeros_like(self.times)
-
-    def check(self, table: StateTable, now: Tensor, room: float) -> None:
-        self.steps += 1
-        if self.steps % _STALLED:
-            return
-        rows, counts = table.sequence_numbers - self.first, (table.counts[1:].sum(1) - self.given).double()
-        events, spent = counts - self.counts[:, rows], now - self.times[:, rows]
-        if (spent[0] == 0).any():
-            raise LimitReached(early=True)
-        self.times[0, rows], self.counts[0, rows] = now, counts
-        if self.steps.bit_count() == 1:
-            pace, before = events[1] / spent[1], self.counts[1, rows] / (self.times[1, rows] - self.scene.start)
-            if self.steps >= _FIRST_CHECK and (pace * (self.scene.end - now))[pace > 2 * before].sum() > room:
-                raise LimitReached(early=True)
-            self.times[1, rows], self.counts[1, rows] = now, counts

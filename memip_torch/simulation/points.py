@@ -23,6 +23,16 @@ class Points(NamedTuple):
         return Points(*(torch.cat(columns) for columns in zip(*parts, strict=True)))
 
 
+Drawn = tuple[Points, Tensor | None]  # events, and their marks
+
+
+def in_sequences(parts: list[Drawn]) -> Drawn:
+    """Join parts that follow one another in time, and sort them by sequence."""
+    points = Points.join([part for part, _ in parts])
+    order, marks = points.sequences.argsort(stable=True), [marks for _, marks in parts if marks is not None]
+    return points.take(order), torch.cat(marks)[order] if marks else None
+
+
 class LimitReached(Exception):
     """More points were about to be drawn than the caller allows. `early` if their pace showed that beforehand."""
 

@@ -17,17 +17,17 @@ from memip_torch.model.features.covariates import Covariates
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.inputs import numbered_names
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.simulation import lanes, ogata, thinning
+from memip_torch.simulation import lanes, ogata, stepping, thinning
 from memip_torch.simulation.dynamics import Dynamics, FunctionDynamics, LayerDynamics, absolute_radius
 from memip_torch.simulation.marks import MarkSource, mark_source
-from memip_torch.simulation.points import LimitReached, Points
+from memip_torch.simulation.points import Drawn, LimitReached, Points
 from memip_torch.simulation.process import Process
 from memip_torch.simulation.scene import Scene, with_signals
 
 _LIMIT = 50_000_000
 _EXPLOSIVE_LIMIT = 1_000_000
 _FERTILE = 3.0  # proposals from one event, above which sweeps take long to settle even in one sequence
-_SIDE_BY_SIDE = 32  # sequences that share the cost of a step well enough for Ogata's sampler to beat sweeps
+_SIDE_BY_SIDE = 8  # sequences that share the cost of a step well enough for steps to beat sweeps
 _FEW_TYPES = 30  # with more, its dense state costs more than the sweeps' sparse one
 
 
@@ -102,12 +102,14 @@ def continuations(scene: Scene, count: int, seed: int, max_events: int | None) -
 def _drawn(scene: Scene, frame: Events, seed: int, limit: int | None) -> Events:
     """`frame`, with events from the quickest sampler that serves the scene."""
     count, generator, marks = frame.num_sequences, Generator(frame.device).manual_seed(int(seed)), None
+    if frame.gaps is not None and not frame.observed_time().any():
+        return _filled(frame, Points(frame.times, frame.types, frame.sequences), None, scene.marks, generator)
     dynamics = LayerDynamics(scene) if LayerDynamics.serves(scene) else None
     if dynamics is not None and not _steps_are_quicker(dynamics, count):
         points = _fast(dynamics, scene.history, count, generator, limit)
         points = points._replace(times=points.times + scene.start)
     else:
-        points, marks = _general(scene, dynamics, count, generator, limit)
+        points, marks = _in_steps(scene, dynamics, count, generator, limit)
     return _filled(frame, points, marks, scene.marks, generator)
 
 
@@ -130,15 +132,13 @@ def _fast(dynamics: Dynamics, history: Events | None, count: int, generator: Gen
         raise _stopped(stop, limit, _verdict(dynamics.spectral_radius())) from None
 
 
-def _general(
-    scene: Scene, dynamics: Dynamics | None, count: int, generator: Generator, limit: int | None
-) -> tuple[Points, Tensor | None]:
+def _in_steps(scene: Scene, dynamics: Dynamics | None, count: int, generator: Generator, limit: int | None) -> Drawn:
     description = scene.description
     radius = absolute_radius(scene.weights[-1], description.rates) if description.link.is_additive else math.inf
     if limit is None:
         limit = _default_limit(description.repeats and radius >= 1, dynamics, count)
     try:
-        return ogata.sample(scene, count, generator, limit)
+        return (stepping if stepping.serves(scene) else ogata).sample(scene, count, generator, limit)
     except LimitReached as stop:
         cause = "Under the exp link effects multiply, so a burst can feed itself without end."
         if description.link.is_additive:

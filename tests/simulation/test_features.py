@@ -19,7 +19,7 @@ from memip_torch.model.features.level import Level
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.features.profile import Profile, Rhythm
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.simulation import points
+from memip_torch.simulation import lanes, points, stepping
 from memip_torch.simulation.dynamics import LayerDynamics
 from memip_torch.simulation.marks import seen_shares
 from memip_torch.simulation.simulate import simulate
@@ -82,6 +82,7 @@ def assert_rescales_to_poisson(layer, events):
 
 @pytest.fixture
 def general(monkeypatch):
+    monkeypatch.setattr(stepping, "serves", lambda scene: False)
     monkeypatch.setattr(LayerDynamics, "serves", lambda scene: False)
 
 
@@ -95,18 +96,31 @@ def test_the_general_sampler_passes_time_rescaling(case, link, general):
     assert_rescales_to_poisson(layer, simulate(layer, 12, 400, seed=1, **options))
 
 
-@pytest.mark.parametrize("X", [SIGNED, SIGNED.abs() * floats(2, 0.3, 0.3)[:, None]], ids=["signed", "exciting"])
-@pytest.mark.parametrize("case", ["plain", "drift", "gaps", "covariates"])
-def test_fast_samplers_agree_with_the_general_one(case, X, monkeypatch):
-    features, options = CASES[case]
+@pytest.mark.parametrize("sampler", ["clusters", "lanes", "sweeps", "steps"])
+def test_fast_samplers_agree_with_the_general_one(sampler, monkeypatch):
+    features, options = (
+        CASES["drift"][0] + HEAT + [MARKS] * (sampler == "steps"),
+        CASES["gaps"][1] | {"covariates": STEPS},
+    )
+    X = SIGNED.abs() * floats(4, 0.3, 0.3)[:, None] if sampler == "clusters" else SIGNED * floats(3, 1, 1)[:, None]
     layer = layer_with(features, X, period=2.0, harmonics=1)
     layer.cycle.data.fill_(0.2)
     monkeypatch.setattr("memip_torch.simulation.simulate._SIDE_BY_SIDE", math.inf)
-    fast = simulate(layer, 12, 500, seed=1, **options)
+    monkeypatch.setattr(lanes, "suit", lambda *_: sampler == "lanes")
+    fast = simulate(layer, 12, 300, seed=1, **options)
     assert_rescales_to_poisson(layer, fast)
-    monkeypatch.setattr(LayerDynamics, "serves", lambda scene: False)
-    counts = [events.sequences.bincount(minlength=500) for events in (fast, simulate(layer, 12, 500, **options))]
+    for kind in LayerDynamics, stepping:
+        monkeypatch.setattr(kind, "serves", lambda scene: False)
+    counts = [events.sequences.bincount(minlength=300) for events in (fast, simulate(layer, 12, 300, **options))]
     assert stats.ks_2samp(*counts).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("link", ["relu", "softplus"])
+def test_steps_follow_a_negative_baseline_and_a_floor(link):
+    layer = layer_with(
+        [MARKS], SIGNED - floats(1, 0, 0)[:, None] * floats(0.9, 0), link=link, link_scale=0.3, floor=0.2
+    )
+    assert_rescales_to_poisson(layer, simulate(layer, 20, 400))
 
 
 def test_the_general_sampler_matches_closed_forms(general):

@@ -6,32 +6,42 @@ import math
 from dataclasses import replace
 
 import torch
+from scipy import stats
 
-from memip_torch.analysis._text import (
-    duration,
-    label,
-    listed,
-    moment,
-    number,
-    round_length,
-)
-from memip_torch.analysis.forecasting import forecast
+from memip_torch.analysis._text import duration, label, listed, moment, number, round_length
+from memip_torch.analysis.backtesting import backtest_of
+from memip_torch.analysis.forecasting import forecast_of, interval
+from memip_torch.analysis.futures import assumptions, scene_ahead
 from memip_torch.analysis.kernel_integrals import Influence
 from memip_torch.analysis.metrics import Model
 from memip_torch.errors import InputError
-from memip_torch.events import Events
+from memip_torch.events import Events, sequence_sizes
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.report import plots
-from memip_torch.report.parts import ROWS, Picture, Section, Table
+from memip_torch.report.backtest_plot import plot_backtest
+from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
 
 _FORECAST_EVENTS = 40_000  # in all simulated futures, if they are like the past
 _RUNAWAY = 500_000
+_LEVEL = 0.95
+# Some models are simulated one event at a time, so the longest future decides the cost. It is cut short at so many
+# times the usual count, or so many events.
+_LONGEST, _LONGEST_EVENTS = 10, 500
+_BACKTEST_EVENTS, _BACKTEST_LONGEST = 40, 120  # the usual count in a backtest's horizon, and the cut
+_BACKTEST_SAMPLES = 119  # the third from either end then bound a 95% interval exactly
+_ORIGINS, _FEWEST_ORIGINS = 10, 4
+_BACKTEST_HISTORY = 2_000_000  # events that all its forecasts may read
+_UNLIKELY = 0.02  # a chance of so many misses below which the intervals are called too narrow
 
 
-def what_comes_next(model: Model, history: Events, table: Influence, horizon: float | None) -> Section:
+def what_comes_next(
+    model: Model, history: Events, table: Influence, horizon: float | None, held_out: Events | None = None
+) -> Section:
+    """The backtest is on the `held_out` events, or else on the scored end of a `history` that has been split."""
     title = "What comes next?"
     if not isinstance(model, HawkesExpBasis):
         return Section(title, "There is no forecast from an MMEL model.", [])
+    history = model.observed(history)
     horizon, usual = _horizon(history, horizon)
     last, span = history.num_sequences - 1 - int(history.end.flip(0).argmax()), duration(horizon, model.time_unit)
     # Inhibition adds to the absolute integrals, but can't make a process explode.
@@ -41,16 +51,21 @@ def what_comes_next(model: Model, history: Events, table: Influence, horizon: fl
     radius = f"The spectral radius of its excitation is {number(growth)}"
     most = 400 if table.spectral_radius >= 1 else 3000  # strong kernels of either sign make simulation slow
     samples = int(min(max(_FORECAST_EVENTS / max(usual, 1), 200), 2e6 / model.num_types, most))
+    scene = scene_ahead(model, history.select([last]), horizon)
+    longest = math.ceil(max(_LONGEST * usual, _LONGEST_EVENTS))
     try:
-        ahead = forecast(model, history, horizon, sequence=last, num_samples=samples, max_events=_RUNAWAY)
+        ahead = forecast_of(replace(scene, most_steps=longest), samples, _LEVEL, 0, _RUNAWAY)
     except InputError:
-        if growth < 1:
+        ahead = None
+    if ahead is None or (totals := ahead.counts.sum(1)).median() == longest:
+        if growth < 1 or table.log_rates:
             return Section(title, f"No forecast: the model expects far more events in {span} than the data hold.", [])
         return Section(title, f"No forecast: the model is explosive, and ran away within {span}. {radius}.", [])
-    totals = ahead.counts.sum(1).double()
-    lower, upper = (int(totals.quantile(q, interpolation=way)) for q, way in ((0.025, "lower"), (0.975, "higher")))
-    answer = f"In the next {span}, expect {number(float(totals.mean()))} events; 95% interval: {lower:,} to {upper:,}."
-    if growth >= 1:
+    (lower, upper), cut = map(int, interval(totals, _LEVEL)), int((totals == longest).sum() * (totals.max() == longest))
+    expected = "at least " * bool(cut) + number(float(totals.double().mean()))
+    answer = f"In the next {span}, expect {expected} events; 95% interval: {lower:,} to {upper:,}"
+    answer += " or more." if cut and upper == longest else "."
+    if growth >= 1 and not table.log_rates:
         answer += f" Further ahead the model may be explosive. {radius}."
     name = history.sequence_names[last] if history.sequence_names else str(last)
     which = f"the latest sequence, {listed([name])}," if history.num_sequences > 1 else "the history"
@@ -58,17 +73,44 @@ def what_comes_next(model: Model, history: Events, table: Influence, horizon: fl
     if math.isfinite(ahead.next_time):
         wait = f"The median wait for the next event is {duration(ahead.next_time - ahead.start, model.time_unit)}."
     start = moment(ahead.start, model.time_unit, history.dated, history.time_zone)
-    text = (
-        f"The forecast continues {which} from {start}. {wait} "
-        "Intervals cover the randomness of the process, not the error of the fit."
-    )
+    scope = "Intervals cover the randomness of the process, not the error of the fit."
+    if ahead.wanders:
+        scope = "The rate has wandered in the past, and the intervals allow for as much again."
+    text = " ".join([f"The forecast continues {which} from {start}.", wait, scope, *assumptions(scene, (), False)])
+    if cut:
+        text += f" To save time, {cut:,} of {samples:,} simulated futures were cut short at {longest:,} events."
     rows = []
     for u in ahead.expected.argsort(descending=True, stable=True)[:ROWS].tolist():
         counts = number(float(ahead.expected[u])), f"{ahead.lower[u]:,} to {ahead.upper[u]:,}"
         rows.append([label(ahead.type_names[u]), *counts, f"{ahead.next_type[u]:.1%}"])
     picture = Picture("forecast", plots.plot_forecast(ahead, ROWS), "The busiest types." * (model.num_types > ROWS))
     header = ["type", "expected events", "95% interval", "chance to be next"]
-    return Section(title, answer, [picture, Table(header, rows), text])
+    tested = history if held_out is None and history.scored_from is not None else held_out
+    verdict, parts = ("", []) if tested is None else _backtest(model, tested, horizon, held_out is not None)
+    return Section(title, answer + verdict, [picture, Table(header, rows), text, *parts])
+
+
+def _backtest(model: HawkesExpBasis, events: Events, horizon: float, held_out: bool) -> tuple[str, list[Part]]:
+    """Words for the section's answer, if the intervals failed, and the parts that show how they did."""
+    windows, count = events.end - events.since, int(events.scored().sum())
+    origins = min(_ORIGINS, _BACKTEST_HISTORY // max(int(sequence_sizes(events).max()), 1))
+    if count < _ORIGINS or origins < _FEWEST_ORIGINS or not (observed := float(events.observed_time().sum())) > 0:
+        return "", []
+    most = min(_BACKTEST_EVENTS * observed / count, float(windows.sum()) / origins, float(windows.max()) / 2)
+    horizon = min(horizon, round_length(most, events.time_unit))
+    try:
+        test = backtest_of(model, events, horizon, origins, _BACKTEST_SAMPLES, _LEVEL, 0, _RUNAWAY, _BACKTEST_LONGEST)
+    except InputError:
+        return "", ["There is no backtest: a forecast from an earlier time ran away."]
+    held, where = test.covered[:, -1], "held-out time" if held_out else "the last part of the data"
+    text = (
+        f"Backtest: forecasts of {duration(horizon, events.time_unit)} were made from {len(held)} origins in {where}, "
+        f"each from the events before it. The 95% interval held the number of events in {int(held.sum())} of them"
+    )
+    narrow = stats.binom.cdf(int(held.sum()), len(held), _LEVEL) < _UNLIKELY
+    text += ". That is too few: trust the intervals less than they say." if narrow else ", in line with its level."
+    picture = Picture("backtest", plot_backtest(test, _BACKTEST_LONGEST), "Earlier forecasts, and what happened.")
+    return f" In a backtest only {int(held.sum())} of {len(held)} such intervals held." * bool(narrow), [picture, text]
 
 
 def _horizon(history: Events, given: float | None) -> tuple[float, float]:

@@ -1,0 +1,35 @@
+"""Past forecasts beside what happened."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from memip_torch.analysis._text import duration
+from memip_torch.analysis.backtesting import Backtest
+from memip_torch.report.canvas import BLUE, RED, QuietFigure, add_legend, plain, tidy
+
+
+def plot_backtest(test: Backtest, most: float = math.inf) -> Figure:
+    """The interval and the outcome of the total count at each origin. An interval that reaches `most` has no top."""
+    figure = QuietFigure((6.4, 2.8))
+    figure.subplots_adjust(0.13, 0.18, 0.98, 0.86)
+    axes, places = tidy(figure.add_subplot()), torch.arange(1, len(test.origins) + 1, device="cpu")
+    observed, lower, upper, held = (x[:, -1].cpu() for x in (test.observed, test.lower, test.upper, test.covered))
+    top = 1.08 * max(int(observed.max()), int(upper.max()), 1)
+    name, ends = f"{100 * test.level:g}% interval", upper.double().where(upper < most, top)
+    axes.vlines(places, lower, ends, BLUE, linewidth=min(10, 200 / len(places)), alpha=0.25, label=name)
+    for rows, colour, marker, name in (held, "k", "o", "observed"), (~held, RED, "X", "observed, outside"):
+        if rows.any():
+            axes.plot(places[rows], observed[rows], marker, color=colour, markersize=6, label=name, clip_on=False)
+    axes.set(xlim=(0.4, len(places) + 0.6), ylim=(0, top))
+    axes.xaxis.set_major_locator(MaxNLocator(12, integer=True))
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
+    order = "time" if len(test.sequences.unique()) == 1 else "sequence and time"
+    axes.set_xlabel(f"forecasts of {duration(test.horizon, test.time_unit)}, in order of {order}", **plain())
+    axes.set_ylabel("events of all types", **plain())
+    add_legend(figure)
+    return figure
