@@ -86,7 +86,7 @@ def backtest_of(
     max_events: int | None,
     most_steps: float = math.inf,
 ) -> Backtest:
-    """For `events` as the model sees them. Futures may be cut at `most_steps` events, once they are past the outcome."""
+    """For `events` as the model sees them. A future may be cut at `most_steps` events, once past the outcome."""
     sequences, origins = _origins(events, horizon, num_origins)
     rows = []
     for step, (sequence, origin) in enumerate(zip(sequences.tolist(), origins.tolist(), strict=True)):

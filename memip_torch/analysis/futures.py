@@ -50,7 +50,7 @@ def future_counts(scene: Scene, count: int, seed: int, max_events: int | None) -
 
 
 def with_future_values(history: Events, covariates: Any) -> Events:
-    """`history`, one sequence, in which the covariates of these names take a number or `(times, values)` from its end."""
+    """`history`, one sequence, whose covariates of these names take a number or `(times, values)` from its end."""
     if not isinstance(covariates, Mapping):
         raise InputError("covariates must be a dict of future values: {name: number or (times, values)}.")
     for name in covariates.keys() - set(history.covariate_names):

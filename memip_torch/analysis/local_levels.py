@@ -44,7 +44,7 @@ class Levels:
 
 
 def filtered(values: Tensor, precisions: Tensor, odds: Tensor) -> Levels:
-    """From `values`, `[steps, n]`, whose errors have these `precisions`, and the prior `odds`, `[n]`, that each moves."""
+    """From `values`, `[steps, n]`, with errors of these `precisions`, and prior `odds`, `[n]`, that each moves."""
     grid = [(0.0, 1.0, 0.0), *((size, memory, k) for size in _SIZES for memory in _MEMORIES for k in (0.0, 1.0))]
     size, memory, smooth = values.new_tensor(grid).T[..., None]  # [H, 1] each
     keep = (-1 / memory).exp()

@@ -35,8 +35,9 @@ class SmoothBackground:
         activate: Callable[[Tensor, Tensor], Tensor],
         steps: Steps,
         lowest: Tensor | None = None,
+        gaps: Tensor | None = None,
     ) -> None:
-        self.baseline, self.activate, self.steps = baseline, activate, steps
+        self.baseline, self.activate, self.steps, self.gaps = baseline, activate, steps, gaps
         self.expected = steps.masses.sum(1)  # [d]: the proposals in a sequence
         self.lowest = steps.lowest if lowest is None else lowest  # [d]: of z
 
@@ -47,10 +48,12 @@ class SmoothBackground:
         types, step = cell // steps.heights.shape[1], cell % steps.heights.shape[1]
         points = Points(steps.edges[step].lerp(steps.edges[step + 1], uniform(len(cell), generator)), types, sequences)
         rates = self.activate(self.baseline(points), types)
-        return points.take(under(rates, steps.heights.take(cell), generator).nonzero()[:, 0])
+        points = points.take(under(rates, steps.heights.take(cell), generator).nonzero()[:, 0])
+        return points.take(self.at_risk(points, generator))
 
     def at_risk(self, points: Points, generator: Generator) -> Tensor | slice:
-        return slice(None)
+        """Which proposals to keep: those outside the gaps."""
+        return slice(None) if self.gaps is None else (~intervals.inside(self.gaps, points.times)).nonzero()[:, 0]
 
 
 class PiecewiseBackground:

@@ -41,12 +41,11 @@ class Sums(NamedTuple):
 class FunctionDynamics:
     """A `Process`: `G = max(g, 0)`, sampled by rejection under steps, and summed over all pairs of events."""
 
-    def __init__(self, process: Process, span: float) -> None:
+    def __init__(self, process: Process, span: float, gaps: Tensor | None = None) -> None:
         d, self.device = process.num_types, torch.device("cpu")
         self.process, self.span, self.repeats = process, span, True
-        self.background = SmoothBackground(
-            self._baseline, _clipped, step_envelope(process.baseline, d, span, self.device)
-        )
+        steps = step_envelope(process.baseline, d, span, self.device)
+        self.background = SmoothBackground(self._baseline, _clipped, steps, gaps=gaps)
         self.steps = step_envelope(process.kernel, d * d, min(span, process.support), self.device)
         self.table = cumulative(self.steps.masses.transpose(0, 1))  # [source, target, bin]
         self.linear = bool((self.steps.lowest >= 0).all() and (self.background.steps.lowest >= 0).all())
@@ -71,7 +70,9 @@ class FunctionDynamics:
         values = self.process.kernel_at(target, source, lag)
         kept = under(values, self.steps.heights[target, source, step], generator).nonzero()[:, 0]
         parent = parent[kept]
-        return parent, Points(parents.times[parent] + lag[kept], target[kept], parents.sequences[parent])
+        children = Points(parents.times[parent] + lag[kept], target[kept], parents.sequences[parent])
+        at_risk = self.background.at_risk(children, generator)
+        return parent[at_risk], children.take(at_risk)
 
     def sums(self, queries: Points, sources: Points, first: Tensor, last: Tensor, weights: Tensor) -> Sums:
         """Sum over `sources`, each of which precedes the queries `first:last` in its sequence."""

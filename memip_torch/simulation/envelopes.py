@@ -100,7 +100,7 @@ def exponential_envelope(weights: Tensor, rates: Tensor) -> tuple[Tensor, Tensor
 def markov_envelope(weights: Tensor, rates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Mixtures `G >= max(g, 0)`, `[d, d, M]`; non-negative ones above those, to propose from; and their `[M]` rates.
 
-    No mixture of decaying exponentials with positive weights is close to a kernel that rises before it falls. The kernel
+    No mixture of exponentials with positive weights is close to a kernel that rises before it falls. The kernel
     itself is, once its negative part is covered. That matters where the slack would make a stable process explode.
     """
     above, ladder = exponential_envelope(weights, rates)

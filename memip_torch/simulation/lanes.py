@@ -38,7 +38,7 @@ def suit(dynamics: LayerDynamics, sequences: int, limit: int) -> bool:
     if radius(children) >= _CRITICAL:
         return False
     # A chain of types can multiply an event many times, however small the radius.
-    descendants, standing = _descendants(children), _descendants((dynamics.signed @ areas)).clamp_min(1)
+    descendants, standing = _descendants(children), _descendants(dynamics.signed @ areas).clamp_min(1)
     points = float(descendants @ dynamics.background.expected)
     # Strong kernels that reach across many lanes would make each guess overturn the last.
     far = points * areas / dynamics.span > _DEPTH

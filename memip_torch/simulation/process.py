@@ -13,7 +13,7 @@ from torch import Tensor
 
 from memip_torch._arrays import as_floats, sorting_order
 from memip_torch.errors import InputError
-from memip_torch.events import Events
+from memip_torch.events import Events, intervals
 from memip_torch.simulation.pairs import chunks, expand, history_ranges
 
 _CHUNK_ENTRIES = 2**23
@@ -68,17 +68,22 @@ class Process:
 
     def compensator(self, events: Events) -> tuple[Tensor, Tensor]:
         """Integrals over the scored windows: `[N]`, of each event's own intensity up to it, and `[S, d]` in all."""
-        # Each window is cut at its events, where the intensity jumps, and each gap into Gauss-Legendre panels.
+        # Each window is cut at its events, where the intensity jumps, and at the ends of any gaps in observation.
         every = torch.arange(events.num_sequences, device=events.device)
-        sequences, right = torch.cat([events.sequences, every]), torch.cat([events.times, events.end])
-        order = sorting_order(sequences)
+        edges = events.end[:0] if events.gaps is None else events.gaps.flatten()
+        owners, within = expand(*(torch.searchsorted(edges, x.contiguous()) for x in (events.start, events.end)))
+        every = torch.cat([owners, every])
+        sequences, right = torch.cat([events.sequences, every]), torch.cat([events.times, edges[within], events.end])
+        order = sorting_order(sequences, right)
         order = torch.arange(len(right), device=events.device) if order is None else order
         sequences, right = sequences[order], right[order]
         opens = sequences.diff(prepend=sequences[:1] - 1) != 0
         since = events.since[sequences]
         right = right.maximum(since)
         left = torch.where(opens, since, right.roll(1))
-        panels = ((right - left) / self.step).ceil().long()
+        panels = ((right - left) / self.step).ceil().long()  # of Gauss-Legendre nodes
+        if events.gaps is not None:
+            panels = panels * ~intervals.inside(events.gaps, (left + right) / 2)
         nodes, weights = (right.new_tensor(x) for x in np.polynomial.legendre.leggauss(_GAUSS_NODES))
         types = torch.cat([events.types, torch.zeros_like(every)])[order]
         own, totals = torch.zeros_like(right), right.new_zeros(events.num_sequences, self.num_types)

@@ -69,10 +69,9 @@ def simulate(
     frame = _empty(names, model.time_unit, start, end, num_sequences, device)
     frame = with_signals(frame, covariates).with_gaps(gaps)
     if isinstance(model, Process):
-        if frame.gaps is not None:
-            raise InputError("A Process is simulated without gaps. Add them afterwards, with events.with_gaps.")
+        dynamics = FunctionDynamics(model, end - start, None if frame.gaps is None else frame.gaps - start)
         generator, source = Generator(device).manual_seed(int(seed)), mark_source(marks, None, device)
-        points = _fast(FunctionDynamics(model, end - start), None, num_sequences, generator, max_events)
+        points = _fast(dynamics, None, num_sequences, generator, max_events)
         return _filled(frame, points._replace(times=points.times + start), None, source, generator)
 
     description, weights = model.parts()

@@ -4,7 +4,7 @@ The bound on the intensity is a sum over the baseline and the accepted events, s
 proposals. A proposal is accepted if its parent is, and its uniform mark lies below intensity / bound. That rule looks
 only at earlier times, so it has one solution: the one that sequential thinning finds. Sweeps reach it exactly, since
 each settles everything up to its first changed verdict, and in practice far more. Where `lanes` suit the model, they
-are quicker.
+are quicker, and so is `stepping` for many sequences or large weights of both signs.
 """
 
 from __future__ import annotations

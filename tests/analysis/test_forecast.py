@@ -1,15 +1,24 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
-from scipy import integrate, stats
+from scipy import integrate, linalg, stats
 
+from memip_torch.analysis import backtest, influence
 from memip_torch.analysis.forecasting import forecast
-from memip_torch.analysis.futures import scene_ahead
+from memip_torch.analysis.futures import future_counts, scene_ahead
+from memip_torch.analysis.local_levels import filtered
 from memip_torch.errors import InputError
 from memip_torch.events import Events
+from memip_torch.model.features.covariates import Covariates
+from memip_torch.model.features.marks import Marks
 from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.report.sections.forecast import what_comes_next
+from memip_torch.simulation import lanes, stepping
+from memip_torch.simulation.dynamics import LayerDynamics
+from memip_torch.simulation.shifts import Shifts
 from memip_torch.simulation.simulate import continuations, simulate
 
 
@@ -64,12 +73,147 @@ def test_simulated_futures_agree_with_the_integrated_next_event(settings):
 def test_intervals_cover_what_really_follows():
     layer = layer_with(SIGNED)
     events = simulate(layer, 25, 40)
-    past, covered = events.until(5), []
-    for sequence in range(40):
-        result = forecast(layer, past, 20, sequence=sequence, num_samples=60, level=0.8, seed=sequence)
-        actual = events.select([sequence]).counts() - past.select([sequence]).counts()
-        covered += ((result.lower <= actual) & (actual <= result.upper)).tolist()
-    assert 0.7 < sum(covered) / len(covered) < 0.96
+    result = backtest(
+        layer, replace(events, scored_from=events.start + 5), 20, num_origins=40, num_samples=59, level=0.8
+    )
+    assert (result.sequences.tolist(), result.origins.tolist()) == (list(range(40)), [5] * 40)
+    assert result.observed.sum(0).tolist() == [
+        *(events.counts() - events.until(5).counts()).tolist(),
+        (events.times > 5).sum(),
+    ]
+    assert 0.7 < result.covered[:, :2].double().mean() < 0.96
+    assert f"in {round(40 * result.coverage)} of 40 forecasts" in repr(result)
+
+
+def poisson_events(rates, width, seed=0):
+    """Independent of the samplers: one type at these `rates`, each for a time `width`."""
+    generator = np.random.default_rng(seed)
+    steps = np.repeat(np.arange(len(rates)), generator.poisson(np.asarray(rates) * width))
+    return Events.from_arrays((steps + generator.random(len(steps))) * width, end=len(rates) * width)
+
+
+def test_the_filter_agrees_with_a_gaussian_process():
+    generator = torch.Generator().manual_seed(0)
+    values, precisions = torch.rand(2, 12, 1, generator=generator, dtype=torch.float64)
+    levels = filtered(values, 30 * precisions, torch.ones(1, dtype=torch.float64))
+    noise, steps, evidence, means, variances = (1 / (30 * precisions[:, 0])).diag(), torch.arange(13), [], [], []
+    for transition, added in zip(levels.transitions, levels.noises, strict=True):
+        stationary = torch.from_numpy(linalg.solve_discrete_lyapunov(transition.numpy(), added.diag().numpy()))
+        lagged = torch.stack([(transition.matrix_power(int(lag)) @ stationary)[0, 0] for lag in steps])
+        whole = lagged[(steps[:, None] - steps).abs()]
+        seen, cross = whole[:12, :12] + noise, whole[12, :12]
+        evidence.append(stats.multivariate_normal.logpdf(values[:, 0], cov=seen))
+        means.append(cross @ seen.inverse() @ values[:, 0])
+        variances.append(whole[12, 12] - cross @ seen.inverse() @ cross)
+    chances = (torch.tensor(evidence) - math.log(len(evidence) - 1) * (torch.arange(len(evidence)) > 0)).softmax(0)
+    torch.testing.assert_close(levels.chances[:, 0], chances, rtol=1e-4, atol=1e-9)
+    means, variances, ahead = torch.stack(means), torch.stack(variances), levels.paths(40_000, 1, generator)
+    assert ahead.mean() == pytest.approx(float(chances @ means), abs=0.005)
+    assert ahead.square().mean() == pytest.approx(float(chances @ (variances + means**2)), rel=0.03)
+
+
+@pytest.mark.parametrize("link", ["relu", "exp"])
+def test_a_forecast_follows_a_level_that_has_moved_and_leaves_a_steady_one(link):
+    layer = layer_with([[[1.0 if link == "relu" else 0.0], [0.0]]], link=link)
+    assert not forecast(layer, poisson_events([1.0], 1000), 20, num_samples=10).wanders
+    result = forecast(layer, poisson_events([1.0, 2.0], 500), 20, num_samples=300)
+    assert result.wanders
+    assert float(result.expected) == pytest.approx(40, rel=0.2)
+    assert result.next_time - 1000 == pytest.approx(math.log(2) / 2, rel=0.25)
+
+
+@pytest.mark.parametrize("sampler", ["lanes", "steps", "ogata"])
+def test_each_future_follows_its_own_shifts(sampler, monkeypatch):
+    monkeypatch.setattr(lanes, "suit", lambda *_: sampler == "lanes")
+    if sampler == "ogata":
+        for kind in LayerDynamics, stepping:
+            monkeypatch.setattr(kind, "serves", lambda scene: False)
+    # Type 1 only follows type 0, half an event for each, once its baseline is above zero.
+    scene = scene_ahead(layer_with([[[1.0], [0], [0]], [[0.0], [25.0], [0]]], alpha=50), HISTORY.until(5), 4)
+    values = torch.tensor([[[-2.0, 0], [3, 0]], [[1, -1e6], [-2, 0]]], dtype=torch.float64).repeat(1000, 1, 1)
+    description, weights = Shifts(values.new_tensor([6.0]), values).added_to(scene.description, scene.weights)
+    counts = future_counts(replace(scene, description=description, weights=weights), 2000, 0, None)
+    assert counts.view(1000, 4).double().mean(0).tolist() == pytest.approx([12, 6, 2, 0], rel=0.07, abs=0.04)
+
+
+def test_intervals_hold_under_a_random_walk_that_the_model_lacks():
+    walk = np.exp(np.random.default_rng(1).normal(0, 0.1, 200).cumsum())
+    events = poisson_events(2 * walk / walk.mean(), 10).split(0.5)[1]
+    layer = layer_with([[[2.0], [0.0]]])
+    result = backtest(layer, events, 25, num_samples=119)
+    low, high = stats.poisson.interval(0.95, 50)
+    assert ((low <= result.observed) & (result.observed <= high)).double().mean() < 0.6
+    assert result.coverage >= 0.85
+
+
+def test_opening_hours_ahead_hold_no_events():
+    # 1970-01-01 from 12:00 to the same time next day: five open hours, and then three.
+    history = Events.from_arrays([10.0], end=12, time_unit="h").with_gaps("09:00-17:00 UTC")
+    layer = layer_with([[[2.0], [0.0]]])
+    result = forecast(layer, history, 24, num_samples=2000)
+    assert float(result.expected) == pytest.approx(16, rel=0.02)
+    assert "take 67% of the horizon" in repr(result)
+    evening = replace(history, end=history.end + 6).with_gaps("09:00-17:00 UTC")
+    assert forecast(layer, evening, 24, num_samples=5).next_time == pytest.approx(33 + math.log(2) / 2)
+    closed = forecast(layer, evening, 3, num_samples=5)
+    assert (closed.no_event, int(closed.upper)) == (1, 0)
+
+
+def test_covariates_ahead_are_given_or_said_to_be_assumed():
+    one = torch.ones(1, dtype=torch.float64)
+    layer = layer_with([[[0.0], [0.0]]], features=[Covariates(("heat",), 0 * one, one)])
+    layer.feature_weights["covariates"].data.fill_(1)
+    events = Events.from_arrays([1.0], end=2)
+    past = events.with_covariates([0, 1], {"heat": [1, 3]})
+    for history, given, mean, assumed in [
+        (past, None, 30, True),
+        (past, {"heat": 5}, 50, False),
+        (past, {"heat": ([7], [1])}, 20, False),
+        (events.with_covariates([0, 6, 12], {"heat": [1, 6, 9]}), None, 40, False),
+        (events.with_constants({"heat": [2]}), None, 20, False),
+    ]:
+        result = forecast(layer, history, 10, covariates=given)
+        assert float(result.expected) == pytest.approx(mean, rel=0.03)
+        assert ("assumed to keep its last value, 3" in repr(result)) == assumed
+    with pytest.raises(InputError, match="no covariate 'cold'"):
+        forecast(layer, past, 10, covariates={"cold": 1})
+
+
+@pytest.mark.parametrize("quick", [True, False])
+def test_the_marks_of_the_past_and_the_future_scale_their_offspring(quick, monkeypatch):
+    monkeypatch.setattr(stepping, "serves", lambda scene: quick)
+    marks = Marks.of(torch.arange(5.0).double()[:, None], ["size"], torch.ones(1).double(), 1)
+    layer = layer_with([[[0.0], [0.3]]], features=[marks])
+    layer.feature_weights["marks"].data[..., -1] = 0.3
+    history = Events.from_arrays([1.0], end=1.5, marks={"size": [4.0]})
+    first, later = 0.3 * (1 + marks.sizes(torch.tensor([[4.0], [1.0]]).double())[:, -1])
+    result = forecast(layer, history, 50, num_samples=10_000, marks=[1.0])
+    assert float(result.expected) == pytest.approx(float(first * math.exp(-0.5) / (1 - later)), rel=0.06)
+    assert not result.notes
+    assert "Future marks are drawn" in forecast(layer, history, 1, num_samples=1).notes[0]
+
+
+def test_a_backtest_needs_room_for_its_horizon():
+    with pytest.raises(InputError, match=r"horizon of 2: the longest is 0\.5"):
+        backtest(layer_with(SIGNED), HISTORY, 2)
+
+
+def test_the_report_shows_a_backtest_and_says_when_it_failed():
+    layer, steady = layer_with([[[1.0], [0.0]]]), poisson_events([1.0], 1000).split(0.5)[1]
+    section = what_comes_next(layer, steady, influence(layer), None)
+    assert [picture.name for picture in section.pictures] == ["forecast", "backtest"]
+    assert "from 10 origins" in section.parts[-1]
+    assert "backtest" not in section.answer
+    short = simulate(layer_with([[[5.0], [0.0]]]), 10, 10)
+    assert "In a backtest only 0 of 10" in what_comes_next(layer, short, influence(layer), None, short).answer
+
+
+def test_the_report_cuts_long_futures_short_and_says_so(monkeypatch):
+    monkeypatch.setattr("memip_torch.report.sections.forecast._LONGEST_EVENTS", 12)
+    layer = layer_with([[[math.log(10)], [0.0]]], link="exp")
+    section = what_comes_next(layer, Events.from_arrays([1.0], end=10), influence(layer), 1.0)
+    assert "expect at least 9." in section.answer
+    assert section.answer.endswith("to 12 or more.")
 
 
 def test_types_that_have_occurred_do_not_come_again():

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 from scipy import stats
@@ -6,7 +8,11 @@ from memip_torch.analysis import metrics
 from memip_torch.analysis.residuals import goodness_of_fit
 from memip_torch.errors import InputError
 from memip_torch.events import Events
+from memip_torch.events.calendar import Calendar
+from memip_torch.model.description import Recording
+from memip_torch.model.features.profile import Profile, Rhythm
 from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.simulation.process import Process
 from memip_torch.simulation.simulate import simulate
 
 
@@ -56,3 +62,37 @@ def test_a_poisson_model_with_the_right_rates_is_rejected():
     events = simulate(TRUTH, 5000)
     poisson = layer_with([[count / 5000, 0, 0] for count in events.counts().tolist()])
     assert goodness_of_fit(poisson, events).p_value < 1e-6
+
+
+@pytest.mark.parametrize(
+    "model",
+    [layer_with([[2.0, 0]]), Process(1, lambda u, v, lag: 0 * lag, lambda u, age: torch.full_like(age, 2.0))],
+    ids=["layer", "process"],
+)
+def test_the_clock_stops_in_gaps(model):
+    events = Events.from_arrays([1.0, 2.5, 4.0, 0.5], [0] * 4, [0, 0, 0, 1], end=[6, 2.5], gaps=[(2, 3), (5, 9)])
+    result = goodness_of_fit(model, events)
+    assert result.residuals[0].tolist() == pytest.approx([2, 4, 3])
+    assert result.expected == pytest.approx([12])
+
+
+def test_a_process_is_simulated_and_tested_with_gaps():
+    process = Process(1, lambda u, v, lag: 0.8 * (1 - lag) * (-lag).exp(), lambda u, age: 1 + 0 * age, support=8.0)
+    events = simulate(process, 12, 300, start=2, gaps=[(3, 5), (8, 9)])
+    assert events.scored().all()
+    assert goodness_of_fit(process, events).p_value > 0.01
+
+
+def test_p_values_are_uniform_with_gaps_closed_hours_outages_and_repeated_rows():
+    edges, exposure = torch.tensor([0, 2, 3]).double(), torch.tensor([1, 1e-9]).double()
+    rhythm = Rhythm(Calendar(3.0, edges), torch.ones(2).double(), torch.arange(2), exposure)
+    recording = Recording(merge=True, outages=torch.tensor([[3.5, 4.5]]).double())
+    layer = layer_with(TRUTH.X[..., 0].tolist(), features=[Profile(rhythm)], recording=recording)
+    events = simulate(layer, 8.0, 30 * 100, gaps=[(0.5, 1.0)])
+    # As a file would hold them: some rows twice, and no word of the outage.
+    rows = torch.arange(len(events)).repeat_interleave(1 + events.types)
+    events = replace(events._rows(rows), gaps=events.gaps[:1])
+    parts = [events.select(rows) for rows in torch.arange(events.num_sequences).split(100)]
+    p_values = [p for part in parts for p in goodness_of_fit(layer, part).p_values]
+    assert stats.kstest(p_values, "uniform").pvalue > 0.01
+    assert goodness_of_fit(TRUTH, events).p_value < 1e-6
