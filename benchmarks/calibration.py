@@ -1,6 +1,6 @@
 """How often the intervals and bands of `uncertainty` hold the truth, and how often absent edges are flagged.
 
-python benchmarks/calibration.py [--runs N] [--only NAME ...]
+python benchmarks/calibration.py [--runs N] [--only NAME ...] [--seed N]
 """
 
 from __future__ import annotations
@@ -14,6 +14,11 @@ import torch
 
 from memip_torch import HawkesExpBasis, fit, simulate
 from memip_torch.analysis import influence, uncertainty
+
+if __package__:  # imported by the tests
+    from .causes import CAUSES, HAWKES
+else:
+    from causes import CAUSES, HAWKES
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,8 @@ CASES = {
     "thin, short sequences": Case(60, 0.25, 0.04, baseline=0.002, end=20.0, sequences=1000, runs=5, settings=THIN),
     "thin, one sequence": Case(30, 0.15, 0.12, baseline=0.05, end=1500.0, runs=10, settings=THIN),
 }
+PLANTED, PLANTED_RUNS = CAUSES | HAWKES, 10
+_SHARES = ("flagged", "absent"), ("found", "real"), ("covered", "bounded")
 
 
 def network(case: Case, seed: int) -> HawkesExpBasis:
@@ -94,15 +101,57 @@ def measure(case: Case, runs: int) -> dict[str, float]:
     return {name: hits[name] / count for name, count in tries.items() if count}
 
 
+def measure_planted(name: str, seeds: range) -> Counter[str]:
+    """Sums over the runs, for the default fit. The error of a run is the largest in any of its integrals."""
+    counts: Counter[str] = Counter()
+    for seed in seeds:
+        planted = PLANTED[name](seed)
+        result, true = fit(planted.events, progress=False), torch.from_numpy(planted.integrals)
+        sure, real = uncertainty(result), true != 0
+        edges = {
+            "absent": ~real,
+            "flagged": sure.significant & ~real,
+            "real": real,
+            "found": sure.significant & real,
+            "bounded": sure.lower.isfinite() & real,
+            "covered": (sure.lower <= true) & (true <= sure.upper) & real,
+        }
+        counts.update({key: int(chosen.sum()) for key, chosen in edges.items()})
+        counts.update(runs=1, error=float((influence(result.model).net - true).abs().max()))
+    return counts
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, help="instead of each case's own number")
-    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--only", nargs="+", choices=[*CASES, *PLANTED], default=[*CASES, *PLANTED])
+    parser.add_argument("--seed", type=int, default=0, help="the first one, for the cases with planted edges")
     arguments = parser.parse_args()
+    if names := [name for name in arguments.only if name in CASES]:
+        print_networks(names, arguments.runs)
+    seeds = range(arguments.seed, arguments.seed + (arguments.runs or PLANTED_RUNS))
+    for title, cases in ("Common cause", CAUSES), ("True Hawkes process", HAWKES):
+        if names := [name for name in arguments.only if name in cases]:
+            print_planted(title, names, seeds)
+
+
+def print_planted(title: str, names: list[str], seeds: range) -> None:
+    print(f"\n| {title} | runs | absent edges flagged | real edges found | covered | error |\n{'|---' * 6}|")
+    total: Counter[str] = Counter()
+    for name in [*names, "all"]:
+        counts = total if name == "all" else measure_planted(name, seeds)
+        total = total + counts
+        cells = [f"{counts[part]} of {counts[whole]}" for part, whole in _SHARES]
+        print(
+            f"| {name} | {counts['runs']} | {' | '.join(cells)} | {counts['error'] / counts['runs']:.3f} |", flush=True
+        )
+
+
+def print_networks(names: list[str], given_runs: int | None) -> None:
     columns = ["with interval", "integrals", "kernels", "baselines", "p < 0.05", "p < 0.01", "false share", "found"]
     print(f"| Case | runs | events | {' | '.join(columns)} |\n{'|---' * (len(columns) + 3)}|")
-    for name in arguments.only:
-        runs = arguments.runs or CASES[name].runs
+    for name in names:
+        runs = given_runs or CASES[name].runs
         shares = measure(CASES[name], runs)
         cells = " | ".join(f"{100 * shares[column]:.1f}" if column in shares else "" for column in columns)
         print(f"| {name} | {runs} | {shares['events']:,.0f} | {cells} |", flush=True)

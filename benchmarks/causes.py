@@ -1,6 +1,7 @@
 """Simulated logs in which types share a cause, and one real edge is planted. All other types are independent.
 
 `CAUSES[name](seed)` gives the events and the true integrals. The shapes, sizes and time scales vary with the seed.
+`HAWKES` are their counterparts with no shared cause, whose influence must not be explained away.
 Only NumPy draws them, by thinning and branching, so they don't depend on the library's own simulator.
 """
 
@@ -180,6 +181,27 @@ def _as_rows(log: Log, times: np.ndarray, types: np.ndarray, sequences: np.ndarr
     return times + log.spread * (rows - np.maximum.accumulate(rows * opens)), types, sequences
 
 
+def true_hawkes(branching: float, memory: tuple[float, float], seed: int, sequences: int = 1) -> Planted:
+    """No shared cause: each type excites itself and the first excites the second, by branching from an empty past.
+
+    The kernels' mean lag is drawn from the range `memory`, in mean waits between a sequence's events.
+    """
+    random = np.random.default_rng(seed)
+    num_types, count, end = int(random.integers(2, 4)), random.uniform(4000, 8000), 1000.0
+    integrals = np.diag(branching * np.r_[1, random.uniform(0.6, 1, num_types - 1)])
+    integrals[1, 0] = min(0.3, 2 * (1 - branching))
+    scale = end * sequences / count * np.exp(random.uniform(*np.log(memory)))
+    size = random.poisson(count / np.linalg.inv(np.eye(num_types) - integrals).sum(0).mean())
+    born = [(random.uniform(0, end, size), random.integers(0, num_types, size), random.integers(0, sequences, size))]
+    while len(born[-1][0]):
+        times, types, windows = born[-1]
+        cells = np.repeat(np.arange(len(times) * num_types), random.poisson(integrals.T[types]).ravel())
+        later = times[cells // num_types] + random.exponential(scale, len(cells))
+        born.append(tuple(x[later < end] for x in (later, cells % num_types, windows[cells // num_types])))
+    columns = (np.concatenate(column) for column in zip(*born, strict=True))
+    return Planted(Events.from_arrays(*columns, 0, end, num_types, sequences), integrals, float(scale))
+
+
 _few_unequal_users = partial(unequal_users, fewest=5, most=12)
 _RECIPES = {
     "opening_hours": (opening_hours,),
@@ -201,3 +223,10 @@ _RECIPES = {
     "opening_shift_repeated": (opening_hours, level_shift, repeated_rows),
 }
 CAUSES: dict[str, Callable[[int], Planted]] = {name: partial(draw, causes) for name, causes in _RECIPES.items()}
+HAWKES: dict[str, Callable[[int], Planted]] = {
+    "self_exciting": partial(true_hawkes, 0.5, (0.3, 3)),
+    "slowly_self_exciting": partial(true_hawkes, 0.6, (5, 15)),
+    "bursty": partial(true_hawkes, 0.85, (0.003, 0.05)),
+    "near_critical": partial(true_hawkes, 0.95, (0.2, 2)),
+    "short_sequences": partial(true_hawkes, 0.6, (0.2, 2), sequences=300),
+}

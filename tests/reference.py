@@ -88,7 +88,11 @@ class History:
         return np.hstack([heights - 1, heights * waves(labels.max() + 1)[labels[self.bins(f.rhythm)], :, None]])
 
     def drift(self, f, clock=None):
-        lines = [np.interp(self.age if clock is None else clock, f.knots.numpy(), w) for w in waves(len(f.knots)).T]
+        clock, knots = self.age if clock is None else clock, f.knots.numpy()
+        places = np.interp(knots, knots[[0, -1]], [-1, 1])
+        shapes = [-places, 1.5 * places**2 - 0.5, *waves(len(knots)).T[2:]][: len(knots) - 1]
+        lines = [np.interp(clock, knots, shape) for shape in shapes]
+        lines += [(clock >= jump) - 0.5 for jump in ([] if f.jumps is None else f.jumps.tolist())]
         return np.stack(lines, 1)[..., None] * self.heights(f.rhythm)
 
     def shared_drift(self, f):

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from memip_torch.estimation.candidate import Solution
+from memip_torch.estimation.rivals.unweighed import unweighed_rivals
 from memip_torch.estimation.settings import Settings
 from memip_torch.estimation.trials import Trial
 from memip_torch.events import Events
@@ -35,13 +37,18 @@ class FitResult:
     chosen: dict[str, Any]  # the final settings
     trials: list[Trial]
     history: list[Status]
-    notes: list[str]
+    _notes: list[str]
     log_likelihood: float  # the training total, of the objective that was maximised, without its prior
     seconds: float
     events: Events  # that the model was fitted on
     skip_first: bool
     _solution: Solution  # with the description that was fitted, for `uncertainty`
     _settings: Settings
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """What a user should know of the fit. The checks behind a plain model's warnings run on first use."""
+        return [*self._notes, *unweighed_rivals(self.events, self.model, self._settings)]
 
     def __repr__(self) -> str:
         chosen, state = self.chosen, "converged" if self.converged else "NOT converged"

@@ -53,7 +53,7 @@ OPTIONS = {
     "marks": {"features": [MARKS]},
     "covariates and delays": {"features": COVARIATES},
     "profile with closed hours": {"features": [Profile(RHYTHM), Drift(KNOTS, RHYTHM), Level(MEANS, PATIENCE, RHYTHM)]},
-    "drift and shared drift": {"features": [Drift(KNOTS), SharedDrift(KNOTS)]},
+    "drift and shared drift": {"features": [Drift(KNOTS, jumps=KNOTS[1:2]), SharedDrift(KNOTS)]},
     "pooled level": {"features": [Level(MEANS, PATIENCE, pooled=True)]},
     "last events": {"features": [LastEvents(LAGS, floats(1.5), 3)]},
     "saturations": {"features": [Saturations(floats(0.3, 2), LAGS, 3)]},

@@ -12,6 +12,7 @@ _WIDENED_ORDER = 4  # beyond it a basis bends enough at short lags as it is
 _WIDENING = 2.0
 _COARSE_RATIO = 3.0  # between neighbouring rates that still draw any exponential between them to about 1%
 _BLIND_RATIO, _BLIND_ORDER = 6.0, 4  # of the basis for a fit that kept no kernel, and so shows no time scale
+_BESIDE_DRIFT = 2000.0  # memories in the time observed: a rate that no drift can mimic, so that each edge gets a test
 _AMPLE_EVENTS = 200  # for each weight of the kernels: with so many, spare rates cost the tests little power
 _PASSES = 10  # over the events, each with the work of one Hessian, that the tests take
 _LARGEST_SIZE = 2000  # coordinates of one target
@@ -37,6 +38,8 @@ def tested_rates(result: FitResult, problem: Problem, max_work: float) -> Rates:
     slower = [rates[0] / _WIDENING] * (not is_too_slow(rates[0] / _WIDENING, events))
     faster = [rates[-1] * _WIDENING] * (len(rates) <= _WIDENED_ORDER and problem.scales.admit([rates[-1] * _WIDENING]))
     wider = (*slower, *rates, *faster)
+    if (quick := _BESIDE_DRIFT / float(events.observed_time().sum())) > 2 * wider[-1]:
+        return (*wider, min(quick, max(problem.scales.fastest, 2 * wider[-1])))
     rows = sum(f.shape[0] * f.shape[1] for f in candidate.description.features if f.is_influence)
     size = rows * len(wider) // len(candidate.description.rates)
     if problem.size > _AMPLE_EVENTS * events.num_types * size and affordable(events, size, max_work / _PASSES):

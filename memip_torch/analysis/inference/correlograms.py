@@ -11,6 +11,7 @@ from torch.nn.functional import conv1d
 
 from memip_torch.errors import InputError
 from memip_torch.estimation.clock import clock_step
+from memip_torch.estimation.rivals.dispersion import tied_pairs
 from memip_torch.events import Events
 from memip_torch.model.memory import require_memory
 
@@ -26,6 +27,7 @@ class Correlograms:
 
     counts: Tensor  # [target, source, 2 L]
     totals: Tensor  # [d]: the events of each type
+    ties: Tensor  # [d]: the mean number of others of its type that an event is tied with
     quick: int
 
     @classmethod
@@ -40,6 +42,7 @@ class Correlograms:
         times, types, size, bins = events.times, events.types, events.num_types, REACH * quick
         require_memory(8 * _COPIES * size**2 * 2 * bins, times.device, f"Testing {size:,} types with max_lag")
         counts, work = times.new_zeros(size * size * bins), 0
+        tied = tied_pairs(events)
         earlier, apart = torch.arange(len(times) - 1, device=times.device), 1
         while len(earlier):  # over the pairs of rows that are 1, 2, ... rows apart
             if (work := work + _WORK_PER_PAIR * len(earlier)) > max_work:
@@ -51,7 +54,8 @@ class Correlograms:
             counts.index_add_(0, cells, counts.new_ones(len(cells)))
             earlier, apart = earlier[near & (later < len(times) - 1)], apart + 1
         forward = counts.view(size, size, bins)
-        return cls(torch.cat([forward.transpose(0, 1).flip(2), forward], 2), events.counts().double(), quick)
+        totals = events.counts().double()
+        return cls(torch.cat([forward.transpose(0, 1).flip(2), forward], 2), totals, tied / totals.clamp_min(1), quick)
 
     @property
     def zero(self) -> int:
@@ -64,7 +68,7 @@ class Correlograms:
         excess = own[:, : self.quick] - own[:, self.quick : 2 * self.quick].mean(1, keepdim=True)
         lags = torch.arange(self.quick).to(own)[:, None] + 0.5
         companions = 2 * excess @ (1 - lags / widths).clamp_min(0) / self.totals[:, None].clamp_min(1)
-        return 1 + companions.clamp_min(0)
+        return 1 + self.ties[:, None] + companions.clamp_min(0)
 
     def relayed(self, sources: Tensor, kernels: Tensor) -> Tensor:
         """`[a, source, 2 L]`: what edges from these `sources`, `[a]`, add to their targets' correlograms with any type.

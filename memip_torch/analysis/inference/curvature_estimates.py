@@ -100,7 +100,8 @@ def estimate(model: Unpenalised, max_work: float) -> Estimates:
         doubts = (most - wald).abs().clamp_max(_CERTAIN) / statistics.clamp_min(1).sqrt()
     borderline = (most > _NOTABLE * tested.sum(-1)) & (statistics < _CERTAIN) & tested.any(-1)
     ratios = likelihood_ratios(model, tested, (doubts - _CLOSE).where(borderline, 0), max_work)
-    inflation = (1 + _SMALL_SAMPLE * shares.sum(1) / model.design.counts.clamp_min(1))[:, None, None]
+    inflation = 1 + _SMALL_SAMPLE * shares.sum(1) / model.design.counts.clamp_min(1)
+    inflation = (inflation * model.dispersion)[:, None, None]
     statistics = torch.where(ratios.isnan(), statistics, ratios).clamp_min(0) / inflation[..., 0]
     others = covariances[:, model.others[:, None], model.others] * inflation
     return Estimates(

@@ -51,9 +51,10 @@ def excess_p_values(model: Unpenalised, wanted: Tensor) -> Tensor | None:
     if not found:
         return torch.ones_like(weights[..., 0])
     edges, ratios = (torch.cat(column) for column in zip(*found, strict=True))
-    ratios = (ratios * (without.clamp_min(0) / exposures).where(exposures > 0, 0)[edges]).nan_to_num(0).clamp_(0, 1e100)
+    without = without.maximum(_LOW_RATE * design.counts.repeat_interleave(rows))
+    ratios = (ratios * (without / exposures).where(exposures > 0, 0)[edges]).nan_to_num(0).clamp_(0, 1e100)
     statistics = _likelihood_ratios(edges, ratios, design.counts.repeat_interleave(rows))
-    return (statistics.view(types, rows) / 2).sqrt().erfc()
+    return (statistics.view(types, rows) / model.dispersion[:, None] / 2).sqrt().erfc()
 
 
 def _common_shapes(model: Unpenalised, is_own: Tensor) -> Tensor:

@@ -11,11 +11,11 @@ from memip_torch.analysis.inference.unpenalised import Unpenalised
 from memip_torch.estimation.objective.curvature import restricted
 from memip_torch.estimation.objective.curvature_sample import sample_curvature
 from memip_torch.estimation.objective.objective import Objective
-from memip_torch.estimation.priors.relevance import Quadratic
+from memip_torch.estimation.priors.relevance import Quadratic, Relevance
 from memip_torch.estimation.starts import feasible_start
 from memip_torch.optim.newton import Newton
 
-_STEPS = 30
+_STEPS = 60
 _TOLERANCE = 0.05  # nats: the parabola is exact enough for the rest of the way
 _PASSES = 8  # of the prior's update
 # The learned variances are raised by this factor. Too weak a prior costs a little power, too strong a one false edges.
@@ -35,28 +35,28 @@ def minimise(objective: Objective, x: Tensor, wanted: Tensor) -> Newton:
 
 
 def maximum(model: Unpenalised, wanted: Tensor) -> tuple[Unpenalised, Tensor]:
-    """The model at its maximum, with the likelihood's Hessians there, and the `wanted` targets that reached it.
-
-    The nuisance features learn their prior anew, since in the fit they competed with kernels that had a prior too.
-    """
-    model = model.changed(sample=sample_curvature(model.design))
-    newton = minimise(model.objective, model.x, wanted)
-    if model.prior.groups.any() and (reached := wanted & newton.converged).any():
-        prior = replace(model.prior, variances=model.prior.variances * (model.objective.free & reached[:, None]))
-        learned = prior.learned(parabola(model.objective, newton.x, reached), _PASSES).variances
-        variances = torch.where((prior.groups[0] > 0) & (learned > 0), _CAUTION * learned, model.prior.variances)
-        model = model.changed(prior=replace(prior, variances=variances))
-        newton = minimise(model.objective, newton.x, reached)
-        wanted = reached
-    reached, objective = wanted & newton.converged, replace(model.objective, sample=None)
+    """The model at its maximum, with the likelihood's Hessians there, and the `wanted` targets that reached it."""
+    objective = replace(model.objective, sample=sample_curvature(model.design))
+    if model.prior.groups.any():
+        objective = replace(objective, prior=_nuisance_prior(model, objective, wanted))
+    newton = minimise(objective, model.x, wanted)
+    reached, objective = wanted & newton.converged, replace(objective, sample=None)
     return Unpenalised(replace(objective, information=_information(objective, newton.x, reached)), newton.x), reached
 
 
-def parabola(objective: Objective, x: Tensor, targets: Tensor) -> Quadratic:
-    """The likelihood near `x`. It is flat for all but the `targets`, `[d]` bool."""
-    value, gradient = objective.without_penalty(x, objective(x, targets))
-    known = value.where(targets, 0), gradient.where(targets[:, None], 0), _information(objective, x, targets)
-    return Quadratic(x * objective.free, *known, reach=objective.design.counts)
+def _nuisance_prior(model: Unpenalised, objective: Objective, wanted: Tensor) -> Relevance:
+    """Learned anew, so that what the fit dropped can come back.
+
+    The kernels are held as fitted. Left free, a slow negative one would cancel a drift, and both would grow.
+    """
+    prior, x, factors = model.prior, feasible_start(objective, model.x, wanted), model.dispersion
+    moving = (objective.free & wanted[:, None]).index_fill(1, model.places.flatten(), False)
+    value, gradient = objective.without_penalty(x, objective(x, wanted))
+    known = value.where(wanted, 0), gradient.where(moving, 0), _information(objective, x, wanted)
+    near = Quadratic(x * moving, *known, reach=model.design.counts).tempered(factors)
+    learned = replace(prior, variances=prior.variances * moving).learned(near, _PASSES).variances
+    weaker = _CAUTION * learned / factors[:, None]
+    return replace(prior, variances=weaker.where((prior.groups[0] > 0) & (learned > 0), prior.variances))
 
 
 def _information(objective: Objective, x: Tensor, targets: Tensor) -> Tensor:

@@ -93,7 +93,7 @@ def quick_p_values(correlograms: Correlograms, wanted: Tensor) -> Tensor:
     seen, relayed = torch.ones_like(counts, dtype=torch.bool), torch.zeros_like(counts)
     seen[is_own, :zero] = False  # a type's correlogram with itself has the same pairs on both sides
     bursts = correlograms.burstiness(lags.windows.sum(1))
-    dispersion = (bursts[:, None] * bursts).masked_fill(is_own[..., None], 1)
+    dispersion = torch.where(is_own[..., None], (1 + correlograms.ties[:, None]) ** 2, bursts[:, None] * bursts)
     others = ~is_own if types > 1 else is_own
     roughness = _roughness(lags, counts[others], seen[others])
 

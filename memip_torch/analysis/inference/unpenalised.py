@@ -18,6 +18,7 @@ from memip_torch.estimation.objective.objective import Objective
 from memip_torch.estimation.priors.relevance import Relevance
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.result import FitResult
+from memip_torch.estimation.rivals.dispersion import tie_dispersion
 from memip_torch.estimation.selection.by_evidence import SHARP
 from memip_torch.estimation.selection.evidence import first_prior
 from memip_torch.estimation.selection.wide import rival_features
@@ -110,6 +111,11 @@ class Unpenalised:
         assert sources is not None
         return sources.expand(len(self.x), -1)
 
+    @cached_property
+    def dispersion(self) -> Tensor:
+        """`[d]`: the factor on the variances, for tied events."""
+        return tie_dispersion(self.design, self.objective.link, self.x)
+
     def by_source(self, values: Tensor, blank: float) -> Tensor:
         """`[d, source]` from `[d, m]`, with `blank` for the edges that screening left out."""
         return values.new_full((len(values), len(values)), blank).scatter_(1, self.sources, values)
@@ -172,6 +178,7 @@ def unpenalised(result: FitResult, problem: Problem, description: Description) -
         for feature, part in zip(description.features, design.coordinates.split(prior.variances), strict=True):
             if _is_nuisance(feature):
                 part.copy_((_REVIVAL * part).maximum(learned.get(feature, 0 * part)))
+    prior.variances.copy_(prior.variances.maximum(x.square() * (prior.groups[0] == 0)))  # wide enough for the fit
     return Unpenalised(_ClosedForm(integral, prior, free), x)
 
 

@@ -32,6 +32,11 @@ class Quadratic:
     information: Tensor
     reach: Tensor  # [d]: a gain that is promised beyond this many nats is an artefact of the parabola
 
+    def tempered(self, factors: Tensor) -> Quadratic:
+        """With each target's log-likelihood divided by its factor, `[d]`."""
+        gradient, information = self.gradient / factors[:, None], self.information / factors[:, None, None]
+        return replace(self, value=self.value / factors, gradient=gradient, information=information)
+
 
 class Posterior(NamedTuple):
     mean: Tensor  # [d, P]

@@ -5,11 +5,10 @@ from __future__ import annotations
 from memip_torch.estimation.candidate import Solution
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.rivals.cycles import find_cycle, find_period
-from memip_torch.events.clocks import moment
+from memip_torch.estimation.rivals.outages import describe_outages, without_long_outages
 from memip_torch.model.features.profile import Rhythm
 from memip_torch.model.features.screened import ScreenedExcitation
 
-_OUTAGES_LISTED = 3
 _NOTES = {
     "drift": "The baseline changes with the time since the start, so it was given a drift, which keeps its last value "
     "past the data. drift=False leaves it out.",
@@ -29,6 +28,8 @@ def found_rhythm(problem: Problem) -> tuple[Rhythm | None, list[str]]:
     settings, events, notes = problem.settings, problem.train, []
     if not settings.weighs("cycles"):
         return None, []
+    if settings.weighs("outages"):
+        events = without_long_outages(events, settings.period)
     found = find_cycle(events, settings.period)
     if found is None and settings.period is None and not events.dated and (period := find_period(events)) is not None:
         found = find_cycle(events, period)
@@ -42,13 +43,8 @@ def found_notes(problem: Problem, solution: Solution) -> list[str]:
     description, learning, events, notes = solution.candidate.description, solution.learning, problem.train, []
     assert learning is not None
     if (outages := description.recording.outages) is not None:
-        listed = (
-            " to ".join(moment(x, events.time_unit, events.dated, events.time_zone) for x in pair)
-            for pair in outages[:_OUTAGES_LISTED].tolist()
-        )
-        more = f" and {len(outages) - _OUTAGES_LISTED:,} more times" * (len(outages) > _OUTAGES_LISTED)
         notes.append(
-            f"There is no event from {', from '.join(listed)}{more}, which is too long for chance, so that was taken as "
+            f"{describe_outages(events, outages)}, so that was taken as "
             "a gap in observation. outages=False counts it as observed; gaps= states the true gaps."
         )
     for feature in description.features:

@@ -21,6 +21,7 @@ from memip_torch.estimation.starts import multiplicative_start, poisson_start
 from memip_torch.estimation.trials import Trials
 from memip_torch.model.coordinates import join
 from memip_torch.model.features.excitation import Excitation
+from memip_torch.model.features.level import Level
 
 _ROUNDS = 30  # at most, for an effort of 1
 _STEPS = 2  # of Newton with each Hessian
@@ -31,6 +32,8 @@ _FREE_CONSTANT = 1e3  # the spread of a baseline's constant, in what would doubl
 _WIDEST = 1e7  # times its first variance: the most that a weight gets
 _SHRINKING = 20.0  # the most squared standard deviations that a weight may lie from zero when a step begins
 _FAR_BELOW = 10  # scales of the softplus
+# A level's weights add up to about 1. Far larger ones would count which steps a case has passed, which is influence.
+_WIDEST_LEVEL = 100.0
 _REACH = 50.0  # nats, and one for each event: the most that a round is believed to gain for a target
 _CATCHING_UP = 5  # rounds like its last in which a challenger has to be able to overtake the holder
 _REVIVAL = 1e-3  # of its first variance: the least that a weight starts with under other rates or another link
@@ -129,7 +132,11 @@ def first_prior(problem: Problem, candidate: Candidate) -> Relevance:
         kernels = coordinates.split(groups)[-1]
         kernels[0], kernels[1] = kernels[0].min(), kernels[1].min()
     variances = torch.where(groups[0] == 0, (_FREE_CONSTANT * changes[:, None]).square(), variances)
-    return Relevance(variances * free, groups, _WIDEST * variances)
+    widest = _WIDEST * variances
+    for feature, part in zip(coordinates.features, coordinates.split(widest), strict=True):
+        if isinstance(feature, Level):
+            part *= _WIDEST_LEVEL / _WIDEST
+    return Relevance(variances * free, groups, widest)
 
 
 def _best_of(objective: Objective, points: list[Tensor]) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from memip_torch.estimation.candidate import Candidate, Learning
 from memip_torch.estimation.priors.relevance import Posterior, Quadratic, Relevance
 from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.rivals.dispersion import tie_dispersion
 from memip_torch.estimation.selection.rule import MARGIN
 from memip_torch.estimation.selection.wide import optional_features
 from memip_torch.model.coordinates import Coordinates
@@ -19,6 +20,10 @@ from memip_torch.model.features.excitation import Excitation
 _FACTOR_PRICE = 1.0  # nats for each factor of the prior that was tuned, as in Akaike's criterion
 _RELEARNING = 8  # passes in which the other features may take over the work of one that is left out
 _CLEAR = 100 * MARGIN  # a feature whose loss is larger is not tried for that
+_IN_USE = 0.3  # effective parameters, over all edges, from which a rate may be standing in for a drift
+_TREND = 8.0  # effective parameters of a drift that still reads as a trend, which any slow kernel can follow
+_SHARED = 0.7  # the mean correlation of the types' drifts, from which they count as one
+_DISPERSED = 1.2  # times the model's variance, from which ties change what the evidence supports
 _UNUSED = 0.05  # effective parameters, over all edges, below which a rate is dropped
 
 
@@ -30,8 +35,9 @@ def pruned(
     problem: Problem, candidate: Candidate, learning: Learning, near: Quadratic, first: Relevance
 ) -> tuple[Candidate, Learning]:
     """The candidate, with no variance left to what is dropped. `first` is the prior that the learning began with."""
-    prior, coordinates = candidate.prior, problem.design(candidate).coordinates
-    assert isinstance(prior, Relevance)
+    coordinates = problem.design(candidate).coordinates
+    candidate, near = _tempered(problem, candidate, near)
+    prior, stood_in = _without_stand_ins(problem, candidate, near, first)
 
     def evidence(prior: Relevance) -> float:
         return priced_evidence(prior, prior.posterior(near))
@@ -53,10 +59,8 @@ def pruned(
         if loss < MARGIN:
             prior, best = other, best - loss
             dropped.append(name)
-
-    if problem.settings.leaves_rates_free and candidate.prior_name != "ridge" and not ambiguous:
-        prior = _without_stand_ins(problem, candidate, prior, near)
-        best = evidence(prior)
+        elif stood_in and name in (Drift.name, SharedDrift.name) and name not in ambiguous:
+            ambiguous.append(name)
 
     used, strengths = None, None
     if (order := len(candidate.description.rates)) and candidate.prior_name != "ridge":
@@ -94,23 +98,54 @@ def pruned(
     return replace(candidate, prior=prior, used=used, dropped=tuple(dropped)), learning
 
 
-def _without_stand_ins(problem: Problem, candidate: Candidate, prior: Relevance, near: Quadratic) -> Relevance:
-    """Where types share a drift, slow kernels can stand in for it, and spare each target about a nat a parameter.
+def _tempered(problem: Problem, candidate: Candidate, near: Quadratic) -> tuple[Candidate, Quadratic]:
+    """Tied events count for less, as in a quasi-likelihood. Else their noise would pass for evidence of a drift."""
+    factors = tie_dispersion(problem.design(candidate), candidate.description.link, near.x)
+    if factors.max() < _DISPERSED:
+        return candidate, near
+    near = near.tempered(factors)
+    assert candidate.prior is not None
+    return replace(candidate, prior=candidate.prior.learned(near, _RELEARNING)), near
 
-    Kernels that are too slow to tell from the drift stay only if they gain more than that.
+
+def _without_stand_ins(
+    problem: Problem, candidate: Candidate, near: Quadratic, first: Relevance
+) -> tuple[Relevance, bool]:
+    """The prior without the slow kernels whose work a drift can do, and whether they did it about as well.
+
+    Such kernels spare each target the drift's parameters, at about a nat each. Those that are too slow to tell from
+    the drift have to gain more than that.
     """
-    design, rates = problem.design(candidate), candidate.description.rates
+    design, rates, prior = problem.design(candidate), candidate.description.rates, candidate.prior
+    assert isinstance(prior, Relevance)
     drift = _weights_of(design.coordinates, near.x, Drift.name, SharedDrift.name) & (prior.variances > 0).any(0)
-    if not (drift.any() and len(rates)):
-        return prior
-    columns, other, parameters = _rate_numbers(design.coordinates, near.x), prior, drift.sum().double()
-    for _ in range(2):  # the drift's effective parameters show only once those kernels are gone
-        slow = (columns >= 0) & (rates[columns] < slowest_beside_drift(parameters, design.durations.max()))
-        other = replace(prior, variances=prior.variances * ~slow).learned(near, _RELEARNING)
-        parameters = other.posterior(near).parameters[:, drift].sum(1).max()
-    posterior = other.posterior(near)
-    loss = priced_evidence(prior, prior.posterior(near)) - priced_evidence(other, posterior)
-    return other if slow.any() and loss < posterior.parameters[:, drift].sum() else prior
+    if not (drift.any() and len(rates) and problem.settings.leaves_rates_free and candidate.prior_name != "ridge"):
+        return prior, False
+    columns, posterior, duration = (
+        _rate_numbers(design.coordinates, near.x),
+        prior.posterior(near),
+        design.durations.max(),
+    )
+    best, held = priced_evidence(prior, posterior), posterior.parameters[:, drift].sum(1).max()
+    revived = torch.where(drift, prior.variances.maximum(0.01 * first.variances), prior.variances)
+    for rate in reversed(range(int((rates < slowest_beside_drift(drift.sum().double(), duration)).sum()))):
+        if posterior.parameters[:, columns == rate].sum() < _IN_USE:
+            continue
+        other = replace(prior, variances=revived * ((columns < 0) | (columns > rate))).learned(near, _RELEARNING)
+        found = other.posterior(near)
+        loss, needed = best - priced_evidence(other, found), found.parameters[:, drift].sum(1)
+        # A drift that only mimics slow influence has many parameters too, but is neither in use already nor shared.
+        is_real = (held > 1) | (_mean_correlation(found.mean[:, drift]) > _SHARED)
+        parameters = held.maximum(needed.max() * is_real).clamp_min(_TREND)
+        if loss < MARGIN + needed.sum() * (rates[rate] < slowest_beside_drift(parameters, duration)):
+            return other, bool(loss > -MARGIN and needed.max() > held + 1)
+    return prior, False
+
+
+def _mean_correlation(rows: Tensor) -> Tensor:
+    """Over the pairs of `rows`, `[d, n]`; 0 for a single one."""
+    units = torch.nn.functional.normalize(rows, eps=1e-300)
+    return (units.sum(0).square().sum() - units.square().sum()) / max(len(rows) * (len(rows) - 1), 1)
 
 
 def _weights_of(coordinates: Coordinates, like: Tensor, *names: str) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.rivals.shifts import find_shifts
 from memip_torch.estimation.scales import FINEST_RATIO, Rates, arithmetic, covering, geometric
 from memip_torch.events import Events
 from memip_torch.model.description import Description
@@ -68,12 +70,13 @@ def rival_features(problem: Problem, rhythm: Rhythm | None) -> list[Feature]:
     if settings.weighs("drift") and (settings.drift or (settings.baseline_rates is None and knots > 2)):
         ages = events.times - events.start[events.sequences]
         longest, staggered = (events.end - events.start).max(), events.start.max() - events.start.min()
+        shifts = find_shifts(events, rhythm)
         if settings.origin is None:
-            features.append(
-                Drift(_knots(events, ages, events.since - events.start, events.end - events.start, knots), rhythm)
-            )
+            even = _knots(events, ages, events.since - events.start, events.end - events.start, knots)
+            features.append(_drift(Drift, even, rhythm, shifts[:0] if staggered else shifts - events.start[0]))
         if settings.origin is not None or staggered > 0.1 * longest:
-            features.append(SharedDrift(_knots(events, events.times, events.since, events.end, knots), rhythm))
+            even = _knots(events, events.times, events.since, events.end, knots)
+            features.append(_drift(SharedDrift, even, rhythm, shifts))
     if settings.weighs("levels") and events.num_sequences > 1 and settings.repeats:
         features.append(level(problem, rhythm))
     return features
@@ -108,15 +111,24 @@ def with_rates(description: Description, rates: Tensor, dropped: Sequence[str] =
     return replace(description, features=tuple(features))
 
 
+def _drift(kind: type[Drift], knots: Tensor, rhythm: Rhythm | None, jumps: Tensor) -> Drift:
+    return kind(torch.cat([knots, jumps]).unique(), rhythm, jumps) if len(jumps) else kind(knots, rhythm)
+
+
 def _knots(events: Events, clock: Tensor, opens: Tensor, closes: Tensor, count: int) -> Tensor:
-    """Half by where the events lie on this `clock`, `[N]`, and half evenly between the windows' ends on it."""
-    low, high = opens.min(), closes.max()
+    """About `count` knots between the windows' ends on this `clock`, `[N]`, closer together where the events are.
+
+    The piece with the most events and time is halved, again and again. Knots at the events' own quantiles would give
+    away how many events are still to come, which the fit would draw as a drift with a large negative kernel.
+    """
     readings = clock[events.scored()]
-    readings = readings[:: -(-len(readings) // _KNOT_SAMPLE)]
-    even = torch.linspace(0, 1, max(len(readings), 2 * count), dtype=clock.dtype, device=clock.device)
-    pooled = torch.cat([readings, low.lerp(high, even)]).sort().values
-    ranks = torch.linspace(0, len(pooled) - 1, count, dtype=clock.dtype, device=clock.device)
-    return pooled[ranks.round().long()].unique()
+    readings = readings[:: -(-len(readings) // _KNOT_SAMPLE)].sort().values
+    knots = torch.stack([opens.min(), closes.max()])
+    for _ in range(2 ** round(math.log2(max(count - 1, 2))) - 1):  # so many that an even rate gets even knots
+        shares = torch.searchsorted(readings, knots).diff() / len(readings) + knots.diff() / (knots[-1] - knots[0])
+        piece = int(shares.argmax())
+        knots = torch.cat([knots[: piece + 1], knots[piece : piece + 2].mean()[None], knots[piece + 1 :]])
+    return knots.unique()
 
 
 def _covariates(problem: Problem) -> list[Feature]:

@@ -26,6 +26,7 @@ class Drift(Feature):
 
     knots: Tensor  # [Q], rising
     rhythm: Rhythm | None = None
+    jumps: Tensor | None = None  # [J]: the knots at which the line may also jump, each with a weight after the waves'
 
     name = "drift"
     reads_events = False
@@ -33,14 +34,21 @@ class Drift(Feature):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.knots) - 1, 1
+        return len(self.knots) - 1 + (0 if self.jumps is None else len(self.jumps)), 1
 
     @cached_property
     def _lines(self) -> Tensor:
         """`[Q + 1, 2, rows]`: the waves' values and slopes on the pieces before, between and after the knots."""
         values = waves(len(self.knots), self.knots)
+        places = 2 * (self.knots - self.knots[0]) / (self.knots[-1] - self.knots[0]) - 1
+        # A wave levels off at both ends and a trend does not, so the first two give way to a line and a parabola.
+        values[:, :2] = torch.stack([-places, (3 * places.square() - 1) / 2], 1)[:, : values.shape[1]]
         slopes = pad(values.diff(dim=0) / self.knots.diff()[:, None], (0, 0, 1, 1))
-        return torch.stack([torch.cat([values[:1], values]), slopes], 1)
+        lines = torch.stack([torch.cat([values[:1], values]), slopes], 1)
+        if self.jumps is None:
+            return lines
+        steps = pad(self.knots[:, None] >= self.jumps, (0, 0, 1, 0)).to(lines) - 0.5
+        return torch.cat([lines, torch.stack([steps, 0 * steps], 1)], 2)
 
     def clock(self, stretches: Stretches) -> Tensor:
         return stretches.since(None)
@@ -96,7 +104,10 @@ class Drift(Feature):
         return stretches.cut_at(self.knots, self.clock(stretches))
 
     def groups(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        bands = octaves(self.shape[0], like)
+        bands = octaves(len(self.knots) - 1, like)
+        bands = torch.cat(
+            [bands, bands[-1:] + 1 + torch.arange(self.shape[0] - len(bands), device=like.device)[:, None]]
+        )
         return bands.new_zeros(1, 1), bands
 
 
