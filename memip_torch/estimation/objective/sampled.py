@@ -69,7 +69,9 @@ class SampledIntegral(Integral):
             slopes = nodes.link_at(self.link).slope(z)
             return nodes.weights * (slopes.square() - _HARM * (1 - slopes).square())
 
-        centred = self.centred & (time_integral(self.design, x, advantage) >= 0)
+        # A dip of `z` between the nodes is paid for like under the relaxed likelihood, so it may not be deep either.
+        shallow = _HARM * negative_masses(self.design, x) <= self.design.counts
+        centred = self.centred & shallow & (time_integral(self.design, x, advantage) >= 0)
         return self if centred.equal(self.centred) else replace(self, centred=centred)
 
 
@@ -100,6 +102,10 @@ def time_integral(design: Design, x: Tensor, integrand: Callable[[Nodes, Tensor]
     return design.total(sum(parts, torch.zeros_like(x[:, 0])))
 
 
+def negative_masses(design: Design, x: Tensor) -> Tensor:
+    """`[d]`: the integral of the negative part of `z`, which is what the relaxed likelihood would be wrongly paid."""
+    return time_integral(design, x, lambda _, z: z.clamp_max_(0).neg_())
+
+
 def negative_mass(design: Design, x: Tensor) -> float:
-    """The integral of the negative part of `z`: what the relaxed likelihood would be wrongly paid."""
-    return float(time_integral(design, x, lambda _, z: z.clamp_max_(0).neg_()).sum())
+    return float(negative_masses(design, x).sum())
