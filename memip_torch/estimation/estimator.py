@@ -171,6 +171,7 @@ class Estimator:
         if isinstance(task, Task):
             self.optimizer.restart(task.x.clone(), task.tolerance, task.unsolved)
             self.optimizer.current, self.optimizer.whole_hessians = task.known, task.method.whole_hessians
+            self.optimizer.fixed_hessians = task.method.fixed_hessians
             if isinstance(self.optimizer, Newton) and not task.method.newton:
                 self.optimizer.hand_over(task.method.reason)
             self._last_step = task.max_steps

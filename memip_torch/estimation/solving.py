@@ -31,6 +31,7 @@ class Method:
     newton: bool
     whole_hessians: bool  # whether they are formed: for Newton, or to precondition L-BFGS
     reason: str | None = None  # why Newton is not used, where a user should be told
+    fixed_hessians: bool = False  # whether they are the same at every point, so that forming them again is no use
 
 
 @dataclass(frozen=True, eq=False)

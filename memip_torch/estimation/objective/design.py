@@ -86,13 +86,24 @@ class Design:
         return scored_counts(self.events, self.protocols.skip_first).double()
 
     @cached_property
+    def followers(self) -> Tensor:
+        """`[d]`: how often each type is followed by the type that follows it most often."""
+        types, count = self.events.types, self.events.num_types
+        pairs, counts = (types[:-1] * count + types[1:])[self.scored[1:]].unique(return_counts=True)
+        return torch.zeros_like(self.counts).scatter_reduce_(0, pairs // count, counts.double(), "amax")
+
+    @cached_property
     def exposure(self) -> Tensor:
         """`[d, P]`, the paper's `B`: the relaxed integral of a target's intensity is its row of this, times its `x`."""
         description, types = self.description, self.events.num_types
         plain = description.repeats and description.stretches_per_event(self.events) < 2
         total, plans = self.counts.new_zeros(1, self.coordinates.size), self.event_plans
-        if not plain:
+        if not description.repeats:
             plans = self.timeline_plans
+        elif not plain:  # all targets share the work on a stretch
+            functions = sum(feature.num_functions for feature in description.features)
+            per_event = 2 * functions * description.stretches_per_event(self.events) + self.coordinates.size
+            plans = self.plans(_DENSE_CHUNK / per_event, per_event)
         elif len(plans) > self.events.num_sequences and has_closed_form(description, self.events):
             plans = self.plans(math.inf, _COUNTED_NUMBERS)
         for part in self.over_chunks(lambda _, plan: exposures(description, plan()), plans):

@@ -21,10 +21,8 @@ from memip_torch.model.statistics.dense import DenseStatistics, statistics_at
 _EVEN_SHARE = 0.4  # of the nodes are spread evenly in time; the others follow events closely, where kernels change most
 _DENSEST = 3.0  # nodes per e-fold of lag after an event
 _SINGLE_PRECISION = 4e6  # numbers in a sample from which float32 saves time
-_FLOAT32_RANGE = (
-    1e-9,
-    1e12,
-)  # of the fastest rate, in the events' unit: beyond it, products of weights would leave float32
+_FLOAT32_RANGE = 1e-9, 1e12  # of the fastest rate: beyond it, products of weights would leave float32
+_TINY = torch.finfo(torch.float32).tiny
 _NEGLIGIBLE = 1e-12  # smaller statistics count as 0 in float32, or their squares would be subnormal and slow
 _CLOSED = 1e-4  # a factor for the time at risk below which a node adds nothing to speak of
 _GOLDEN = 0.6180339887498949  # its multiples fill an interval evenly, and fall in step with no clock
@@ -90,12 +88,12 @@ class SharedNodes(Nodes):
     def thinned(self, curvatures: Tensor, share: float) -> Points:
         """A node's chance goes with its part in the curvature of each weight, so that rare sources are not missed."""
         squares, curvatures = self.matrix.square(), curvatures.to(self.matrix.dtype)
-        leverages = ((curvatures @ squares.T).reciprocal_().nan_to_num_(0, 0, 0) @ squares).mul_(curvatures)
+        shares = curvatures / curvatures.amax(1, keepdim=True).clamp_min(_TINY)
+        leverages = ((shares @ squares.T).clamp_min_(_TINY**0.5).reciprocal_() @ squares).mul_(shares)
         node, target, weights = sampled_bends(leverages.T, min(share, 0.99), torch.full_like(leverages[:, 0], 1e-30))
         columns = self.matrix.gather(1, node.expand(len(self.matrix), -1)).double()
-        return DenseStatistics(self.coordinates, target, columns), (
-            weights * curvatures[target, node] / leverages[target, node]
-        ).double()
+        weights = weights.double() * curvatures[target, node] / leverages[target, node]
+        return DenseStatistics(self.coordinates, target, columns), weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,15 +124,17 @@ class OwnNodes(Nodes):
 def shared_nodes(count: float, design: Design, chunk: Chunk) -> SharedNodes:
     """The chunk's share of about `count` nodes.
 
-    Two even samples are merged: one in time, and one in the log of the lag since the last event. In the second each
-    type gets as many as any other, so that no kernel can dip unseen. A node's weight is one over their joint density.
+    Two even samples are merged: one in time, and one in the log of the lag since the last event. Half of the second
+    follows each type alike, so that no kernel can dip unseen, and half follows the types that set off the most. A node's weight is one over their joint density.
     """
     description, events = design.description, design.events
     stretches = description.cut(Stretches.between_events(chunk), events.gaps, ())  # a moment needs no breakpoints
     rate, lag, duration = fastest_rate(description.features, stretches.length), stretches.lag, design.durations.max()
     folds = (rate * duration / (design.counts.sum() + events.num_sequences)).log1p()  # in a typical stretch
     openers = torch.cat([design.counts, design.counts.new_full((1,), events.num_sequences)]).clamp_min(1)
-    each = _water_level(openers, (1 - _EVEN_SHARE) * count / (folds * _DENSEST))
+    half = (1 - _EVEN_SHARE) * count / (2 * folds * _DENSEST)
+    followers = torch.nn.functional.pad(design.followers, (0, 1))
+    each = _water_level(openers, half) + half * followers / followers.sum().clamp_min(1)
     per_fold = (_DENSEST * each / openers).clamp_max(_DENSEST)[chunk.recent(stretches.history, 0)[0]]
     per_time = _EVEN_SHARE * count / duration
 

@@ -64,7 +64,7 @@ class Relevance(Prior):
         for number in range(passes):
             posterior, variances = prior.posterior(evidence), prior.variances
             groups = self.groups[number % len(self.groups)]
-            trusted = (posterior.log_likelihood + evidence.value < evidence.reach)[:, None]
+            trusted = (posterior.log_likelihood < evidence.reach - evidence.value)[:, None]
             squares = _by_group(groups, (posterior.mean.square() * prior._precisions()).where(trusted, 0))
             parameters = _by_group(groups, posterior.parameters.where(trusted, 0))
             expected = parameters * (1 + _THRIFT / (parameters + _THRIFT))
@@ -86,6 +86,7 @@ class Relevance(Prior):
         mean = spreads * (inverse @ (spreads * (bent - near.gradient))[..., None])[..., 0]
         move = mean - near.x
         loss = near.value + vecdot(move, near.gradient + (near.information @ move[..., None])[..., 0] / 2)
+        loss = loss.maximum(near.value - near.reach)
         evidence = -loss - vecdot(mean, mean * self._precisions()) / 2 - factors.diagonal(dim1=1, dim2=2).log().sum(1)
         return Posterior(mean, (1 - inverse.diagonal(dim1=1, dim2=2)).clamp_min(0), -loss, evidence)
 

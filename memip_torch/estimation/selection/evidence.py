@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from memip_torch.errors import InputError
 from memip_torch.estimation.candidate import Candidate, Learning, Solution
 from memip_torch.estimation.objective.information import fisher_information, sample_if_large
 from memip_torch.estimation.objective.objective import Objective
@@ -24,9 +25,10 @@ from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.features.level import Level
 
 _ROUNDS = 30  # at most, for an effort of 1
-_STEPS = 2  # of Newton with each Hessian
+_STEPS, _PARAMETERS_PER_STEP = 2, 40  # with each Hessian; more where it costs so much more than a step
 _PASSES = 8  # of the prior's update with each Hessian, or fewer where they would cost more than the Hessian did
 _SETTLED, _SETTLED_PER_EVENT = 0.3, 1e-4  # nats of evidence that a round has to gain for another to follow
+_CHEAP = 130  # parameters of a target; with more, a round has to gain more, as the cost of its Hessian grows
 _STALE = 0.002  # nats per event: the likelihood has to move so far for its Hessian to be worked out again
 _FREE_CONSTANT = 1e3  # the spread of a baseline's constant, in what would double the intensity: no penalty to speak of
 _WIDEST = 1e7  # times its first variance: the most that a weight gets
@@ -35,6 +37,7 @@ _FAR_BELOW = 10  # scales of the softplus
 # A level's weights add up to about 1. Far larger ones would count which steps a case has passed, which is influence.
 _WIDEST_LEVEL = 100.0
 _REACH = 50.0  # nats, and one for each event: the most that a round is believed to gain for a target
+_LAST_REACH = 20.0  # the same, for a change of the prior after the last round
 _CATCHING_UP = 5  # rounds like its last in which a challenger has to be able to overtake the holder
 _REVIVAL = 1e-3  # of its first variance: the least that a weight starts with under other rates or another link
 
@@ -65,12 +68,11 @@ def learn(
     objective = replace(objective, sample=sample_if_large(objective.design))
     everyone, size = torch.ones_like(learning.centred), problem.size
     passes = int(min(max(size / x.numel(), 2), _PASSES)) if x.shape[1] > 200 else _PASSES
+    steps = _STEPS + x.shape[1] // _PARAMETERS_PER_STEP
     known: tuple[Tensor, Tensor] | None = None
-    reach, enough = (
-        objective.design.counts + _REACH,
-        roughness * (_SETTLED + _SETTLED_PER_EVENT * size) / problem.settings.effort,
-    )
-    moved, settled = math.inf, False
+    reach, dearness = objective.design.counts + _REACH, max(1, x.shape[1] / _CHEAP)
+    enough = roughness * (_SETTLED + _SETTLED_PER_EVENT * size * dearness**2) / problem.settings.effort
+    moved, gained, settled = math.inf, math.inf, False
 
     while True:
         if moved > _STALE * size:
@@ -86,9 +88,14 @@ def learn(
         posterior, before = prior.posterior(near_x), learning.evidence
         constant = float(objective.design.log_exposure)
         learning = replace(learning, rounds=learning.rounds + 1, evidence=priced_evidence(prior, posterior) + constant)
+        if not math.isfinite(learning.evidence):
+            raise InputError(
+                "The evidence overflowed. Rescale the times, marks or covariates to sizes nearer 1, or give rates= "
+                "and penalty= to fit without it."
+            )
         step = posterior.mean - x
         distance = float((step[:, None] @ information @ step[..., None]).sum()) / 2
-        settled = abs(learning.evidence - before) < enough and distance < 10 * enough
+        settled = abs(learning.evidence - before) < enough and min(distance / 10, gained) < enough
         hopeless = learning.evidence + _CATCHING_UP * (abs(learning.evidence - before) + distance) < to_beat
         if settled or hopeless or learning.rounds >= _ROUNDS * problem.settings.effort:
             break
@@ -97,13 +104,16 @@ def learn(
         gentle = replace(prior, variances=prior.variances.maximum(x.square() / _SHRINKING) * (prior.variances > 0))
         penalised = replace(objective, prior=gentle, information=information)
         start = penalised.with_penalty(x, *known, ~everyone)
-        reached = yield Task(penalised, x, 0.01, _STEPS, candidate, _method(problem), known=start)
+        reached = yield Task(penalised, x, 0.01, steps, candidate, Method(False, True, fixed_hessians=True), known=start)
         x, known, moved = reached.x, penalised.without_penalty(reached.x, reached.evaluation), moved + distance
+        gained = float((start.value - reached.evaluation.value).sum())
         learning = replace(learning, predicted=constant - float(known[0].sum() + posterior.parameters.sum()))
         trials.unfinished = replace(problem.solution(candidate, x), learning=learning)
         if trials.leader is None or trials.leader.candidate.description is candidate.description:
             trials.lead(problem, scored(problem, trials.unfinished) if learning.rounds % 3 == 1 else trials.unfinished)
 
+    # The prior has settled, so another one that promises a target much more has found a flaw of the parabola.
+    near_x = replace(near_x, reach=(posterior.log_likelihood + near_x.value).clamp_min(0) + _LAST_REACH)
     candidate, learning = pruned(
         problem, replace(candidate, prior=prior), learning, near_x, first_prior(problem, candidate)
     )
@@ -144,10 +154,6 @@ def _best_of(objective: Objective, points: list[Tensor]) -> Tensor:
     everyone = torch.ones_like(objective.free[:, 0])
     best = torch.stack([objective(x, everyone).value for x in points]).nan_to_num(math.inf).argmin(0)
     return torch.stack(points)[best, torch.arange(len(best), device=best.device)]
-
-
-def _method(problem: Problem) -> Method:
-    return Method(problem.settings.solver != "lbfgs", True)
 
 
 def _start(problem: Problem, candidate: Candidate, near: Solution | None) -> Solution:
