@@ -30,7 +30,7 @@ from memip_torch.model.likelihood import Intensities
 from memip_torch.model.links import Link
 
 # Work is counted in numbers: rows, times types, times functions of time. A core does about 1e8 a second.
-_HISTORY_WORK, _MOMENT_WORK, _AT_ONCE = 1e8, 1e8, 1 << 21
+_HISTORY_WORK, _MOMENT_WORK, _AT_ONCE = 5e7, 1e8, 1 << 21
 _MOMENTS_PER_TYPE = 40_000  # leave a sampling error of about 1%
 _FEWEST_SOURCES = 3000  # events of all types together, however many types there are
 _BINS_PER_DECADE = 6  # of lag, where the work allows. The slope is taken as even within a bin.
@@ -69,15 +69,17 @@ def effects(description: Description, weights: Sequence[Tensor], events: Events,
 
     by_lag = rates.new_zeros(size, len(lags) - 1, size)  # [source, band, target]
     (moved, offered), typical = rates.new_zeros(2, size, size), rates.new_zeros(size)
-    for rates_of, index, at in _in_batches(description, weights, events, moments, _AT_ONCE // width):
+    for rates_of, highest, index, at in _in_batches(description, weights, events, moments, _AT_ONCE // width):
         removed, bins, share = moments.event[index], moments.bin[index], moments.share[index, None]
         sources = events.types[removed]
         functions = torch.stack([decayed(rates, moments.lag[index, None]), areas[bins]], 1)
         height, area = _of_kernels(description, weights, events, removed, functions).unbind(1)
         if any(map(interacts, description.features)):
-            further = through_interactions(description, weights, at, removed)
-            height, area = height + further, area + further * edges.diff()[bins, None]
-        slope = _slope(description.link, rates_of.signed_sums(at), height)
+            # These may cancel the kernel, so both are taken at the one moment.
+            height = height + through_interactions(description, weights, at, removed)
+            area = height * edges.diff()[bins, None]
+        z = rates_of.signed_sums(at)
+        slope = _slope(description.link, z, height, highest.maximum(z.amax(0)))
         if (factor := description.at_risk(at)) is not None:
             slope = slope * factor
         added = area * slope * share
@@ -166,8 +168,8 @@ def _is_over(events: Events) -> Tensor:
 
 def _in_batches(
     description: Description, weights: Sequence[Tensor], events: Events, moments: _Moments, size: int
-) -> Iterator[tuple[Intensities, Tensor, Stretches]]:
-    """The model on a chunk of the events, the indices of some of the moments in that chunk, and those moments."""
+) -> Iterator[tuple[Intensities, Tensor, Tensor, Stretches]]:
+    """The model on a chunk, its highest `z` there, `[d]`, and some of the chunk's moments with their indices."""
     size = max(size, 2 * events.num_types)
     for plan in description.plan_chunks(events, 4 * size, events.scored()):
         chunk: Chunk = plan()
@@ -175,10 +177,13 @@ def _in_batches(
         if not len(inside):
             continue
         rates = Intensities(description, weights, chunk)
+        rows = torch.arange(chunk.carried, len(chunk.times), device=inside.device)
+        after = Stretches(chunk, rows + 1, chunk.windows[rows], chunk.times[rows], 0 * chunk.times[rows])
+        highest = torch.cat([rates.signed_sums(at) for at in (Stretches.before_events(chunk), after)]).amax(0)
         for index in inside.split(size):
             row = moments.latest[index] - chunk.rows.start + chunk.carried
             times = events.times[moments.event[index]] + moments.lag[index]
-            yield rates, index, Stretches(chunk, row + 1, chunk.windows[row], times, torch.zeros_like(times))
+            yield rates, highest, index, Stretches(chunk, row + 1, chunk.windows[row], times, torch.zeros_like(times))
 
 
 def _of_kernels(
@@ -194,7 +199,11 @@ def _of_kernels(
     return torch.cat(parts)
 
 
-def _slope(link: Link, z: Tensor, change: Tensor) -> Tensor:
-    """Of the link between `z - change` and `z`. Where rounding would swamp the difference, it is the derivative."""
+def _slope(link: Link, z: Tensor, change: Tensor, highest: Tensor) -> Tensor:
+    """Of the link between `z - change` and `z`. Where rounding would swamp the difference, it is the derivative.
+
+    Without an event, a history may be unlike any that was seen, and the model may say anything of it. So `z` is kept
+    below the `highest` that real histories gave.
+    """
     tiny = change.abs() <= 1e-8 * (z.abs() + link.scale * (not link.is_linear))
-    return torch.where(tiny, link.slope(z), (link(z) - link(z - change)) / change)
+    return torch.where(tiny, link.slope(z), (link(z) - link((z - change).minimum(highest))) / change)

@@ -171,6 +171,13 @@ def test_each_step_of_a_process_brings_one_next_step_however_the_windows_end(end
     assert table.branching_ratio == 0
 
 
+def test_a_history_that_was_never_seen_does_not_blow_the_effect_up():
+    # Type 0 always comes with type 1, and their huge effects on type 2 cancel.
+    layer = layer_of([[0, 0, 0], [0, 0, 0], [-15.0, 15.0, 0]], link="exp")
+    events = Events.from_arrays(torch.arange(40) // 2 * 10.0, torch.arange(40) % 2, end=200.0, num_types=3)
+    assert influence(layer, events).effect[2, 0] == pytest.approx(0, abs=1e-9)
+
+
 def test_a_type_that_does_not_repeat_is_added_at_most_once():
     layer = layer_of([[0.0, 0.0], [3.0, 0.0]], repeats=False)
     layer.X.data[:, 0, 0] = torch.tensor([5.0, 0.0])

@@ -51,7 +51,12 @@ def what_drives_what(model: Model, table: Influence, sure: Uncertainty | None) -
 def _answer(table: Influence, sure: Uncertainty | None) -> str:
     """The largest effect of each sign; with `sure`, among the significant ones."""
     values = table.net if table.effect is None else table.effect
-    values = values if sure is None else values * sure.significant
+    if sure is not None:
+        # A kernel that excites early and inhibits late can be significant while the sign of its sum is in doubt.
+        lower, upper = table.effect_bounds(sure)
+        values = values * (sure.significant & ~((lower < 0) & (upper > 0)))
+        if not values.any():
+            return "There is influence, but whether it adds or prevents events on balance is unclear: see it by lag."
     within = "" if table.max_lag is None else f" within {duration(table.max_lag, table.time_unit)}"
     found = []
     for sign, verb, counts in (1, "excites", "adds"), (-1, "inhibits", "prevents"):
