@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from importlib import resources
 from typing import TYPE_CHECKING
 
@@ -81,7 +82,7 @@ def write_report(
         certainty.how_sure(model, events, table, uncertainty, truth),
         *filter(None, [what_covariates_do(model, events, uncertainty)]),
         fit.does_it_fit(model, events if test is None else test, test is not None, skip_first, scores or {}),
-        forecast.what_comes_next(model, latest, table, horizon),
+        forecast.what_comes_next(model, latest, _in_events(table), horizon),
         data.the_data(events, test),
         selection.the_model(model, result),
     ]
@@ -103,6 +104,14 @@ def write_report(
     )
     write_atomically(path, page.encode("utf-8", "replace"))
     return figures
+
+
+def _in_events(table: Influence) -> Influence:
+    """With the effects in place of the integrals, which under a bent link say nothing of whether it may explode."""
+    if table.by_lag is None:
+        return table
+    effect = table.by_lag.sum(0)
+    return replace(table, net=effect, exciting=effect.clamp_min(0), inhibiting=effect.clamp_max(0))
 
 
 def _warnings(events: Events, result: FitResult | None, notes: Sequence[str]) -> list[str]:
