@@ -95,7 +95,8 @@ class MarkovState:
         marked = old.marks is not None and events.marks is not None and old.mark_names == events.mark_names
         names = ["times", "types", "sequences", *["marks"] * marked]
         both: dict[str, Any] = {name: torch.cat([getattr(old, name), getattr(events, name).detach()]) for name in names}
-        events = self._description.recording.applied(replace(events, **{"marks": None} | both)._sorted())
+        both.setdefault("marks", None)
+        events = self._description.recording.applied(replace(events, **both)._sorted())
         last = self.start.scatter_reduce(0, events.sequences, events.times, "amax")
         latest = events.times == last[events.sequences]
         earlier, self._latest = events._rows(~latest), events._rows(latest)

@@ -41,7 +41,7 @@ class DenseStatistics(Statistics):
         matrix = chunk.times.new_empty(coordinates.size, count)
         for frame, part in zip(coordinates.frames, coordinates.split(matrix.T), strict=True):
             feature = frame.feature
-            if type(feature) in (Excitation, Marks):
+            if type(feature) is Excitation or type(feature) is Marks:
                 _fill(part, frame, sums_before(chunk, feature, rows))
             elif type(feature) is Baseline and not feature.rates.any():
                 part.copy_(frame.matrices(matrix)[0].sum(0))
