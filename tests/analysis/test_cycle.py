@@ -1,10 +1,13 @@
-"""Independent types that share a daily cycle look as though they excite each other, until the cycle is modelled."""
+"""Independent types that share a cause, such as a daily cycle, seem to excite each other until it is modelled."""
 
 import math
 
+import numpy as np
+import pytest
 import torch
 
-from memip_torch import fit, simulate
+from benchmarks.calibration import measure_planted
+from memip_torch import Events, fit, simulate
 from memip_torch.analysis import influence, uncertainty
 from memip_torch.simulation.process import Process
 
@@ -36,3 +39,38 @@ def test_the_same_holds_for_the_default_fit():
     assert uncertainty(fit(events, cycles=False, progress=False)).significant.any()
     for settings in {}, {"period": 24}:
         assert not uncertainty(fit(events, progress=False, **settings)).significant.any()
+
+
+@pytest.mark.parametrize("name", ["opening_hours", "outages_repeated", "growth", "level_shift", "unequal_users"])
+def test_the_default_fit_finds_the_planted_edge_and_not_the_common_cause(name):
+    counts = measure_planted(name, range(1, 2))
+    assert (counts["found"], counts["flagged"]) == (1, 0)
+    assert counts["error"] < 0.08
+
+
+@pytest.mark.parametrize("name", ["slowly_self_exciting", "bursty", "near_critical"])
+def test_real_influence_is_not_explained_away(name):
+    counts = measure_planted(name, range(1, 2))
+    assert counts["found"] == counts["real"]
+    assert counts["error"] < 0.12
+
+
+@pytest.mark.parametrize("end", [None, 520.0])
+def test_the_steps_of_a_process_are_edges_and_not_levels(end):
+    random = np.random.default_rng(0)
+    times = np.c_[random.uniform(0, 500, 200), random.exponential(1, (200, 2))].cumsum(1)
+    events = Events.from_arrays(times.ravel(), np.tile([0, 1, 2], 200), np.repeat(np.arange(200), 3), end=end)
+    result = fit(events, progress=False)
+    sure, net = uncertainty(result), influence(result.model).net
+    assert (sure.significant & (net > 0)).nonzero().tolist() == [[1, 0], [2, 1]]
+    assert not ((net < sure.lower) | (net > sure.upper)).any()
+
+
+def test_tied_groups_are_no_evidence_of_a_drift_or_an_edge():
+    random = np.random.default_rng(0)
+    # Independent types. Each event is recorded several times, on a coarse clock.
+    times, types, rows = random.integers(0, 20_000, 1500), random.integers(0, 3, 1500), random.geometric(0.3, 1500)
+    events = Events.from_arrays(times.repeat(rows), types.repeat(rows), end=20_000)
+    result = fit(events, ties="keep", progress=False)
+    assert "drift" not in result.chosen.get("features", [])
+    assert not uncertainty(result).significant.any()

@@ -224,3 +224,63 @@ def test_refusals(plain):
         uncertainty(plain, level=95)
     with pytest.raises(InputError, match="no type 'x'"):
         uncertainty(plain).kernel_band("x", 0, [1.0])
+
+
+def test_edges_are_tested_even_if_the_fit_kept_no_kernel():
+    random = np.random.default_rng(0)
+    result = fit(
+        Events.from_arrays(random.uniform(0, 1000, 3000), random.integers(0, 3, 3000), end=1000.0), progress=False
+    )
+    sure = uncertainty(result)
+    assert result.chosen["order"] == 0
+    assert ((sure.p_values > 0.001) & (sure.lower < 0) & (sure.upper > 0)).all()
+    assert sure.covariates is None
+
+
+@pytest.mark.parametrize("link", ["relu", "exp"])
+def test_a_covariates_effect_is_that_of_two_poisson_rates(link):
+    random = np.random.default_rng(0)
+    low, high, flat = random.uniform(0, 500, 1000), random.uniform(500, 1000, 1500), np.linspace(0.5, 999.5, 1000)
+    events = Events.from_arrays(
+        np.r_[low, high, flat + random.uniform(-0.4, 0.4, 1000)], [0] * 2500 + [1] * 1000, end=1000.0
+    )
+    events = events.with_covariates([0.0, 500.0], [10.0, 14.0], names=["heat"])
+    found = uncertainty(fit(events, link=link, mask=torch.zeros(2, 2), drift=False, progress=False)).covariates
+    effect, error = (1.0, math.sqrt(2500) / 500) if link == "relu" else (math.log(1.5), math.sqrt(1 / 1000 + 1 / 1500))
+    assert found.names == ["heat"]
+    assert found.effect[0, 0].item() == pytest.approx(effect / 4, rel=0.05)
+    bounds = [found.lower[0, 0].item(), found.upper[0, 0].item()]
+    assert bounds == pytest.approx([(effect - 1.96 * error) / 4, (effect + 1.96 * error) / 4], rel=0.05)
+    assert found.p_values[0, 0] < 1e-10
+    assert found.p_values[1, 0] > 0.3
+
+
+def test_an_edge_that_only_the_marks_show_is_found():
+    """Large events excite and small ones inhibit, so the average event does nothing."""
+    random = np.random.default_rng(0)
+    causes, sizes = np.sort(random.uniform(0, 2000, 1000)), random.choice([-1.0, 1.0], 1000)
+    proposed = random.uniform(0, 2000, 8000)
+    lags = proposed[:, None] - causes
+    effects = proposed[random.uniform(0, 4, 8000) < 1.5 + 0.7 * ((lags > 0) * np.exp(-np.abs(lags))) @ sizes]
+    events = Events.from_arrays(
+        np.r_[causes, effects],
+        [0] * 1000 + [1] * len(effects),
+        end=2000.0,
+        marks=np.r_[sizes, random.choice([-1.0, 1.0], len(effects))],
+    )
+    sure = uncertainty(fit(events, progress=False))
+    assert sure.significant.nonzero().tolist() == [[1, 0]]
+    assert sure.lower[1, 0] < 0.05
+    assert sure.upper[1, 0] > -0.05
+
+
+def test_edges_that_screening_left_out_count_in_the_correction(monkeypatch):
+    monkeypatch.setattr("memip_torch.estimation.selection.plan._MANY_WEIGHTS", 10)
+    truth = network(Case(types=7, density=0.12, strength=0.4), seed=2)
+    sure, real = uncertainty(fit(simulate(truth, end=1500.0), progress=False)), influence(truth).net != 0
+    assert "Screening left out" in str(sure)
+    assert sure.significant[real].all()
+    assert sure.significant[~real].sum() <= 1
+    tested = sure.p_values.isfinite()
+    expected = stats.false_discovery_control(sure.p_values.nan_to_num(1.0).flatten().numpy())
+    assert sure.q_values[tested].numpy() == pytest.approx(expected[tested.flatten()])

@@ -56,7 +56,7 @@ def found_notes(problem: Problem, solution: Solution) -> list[str]:
             and feature.shape[0] >= 12
         ):
             notes.append(
-                f"With so many types each target keeps its {feature.shape[0]} clearest sources, and {full:,} may have more. "
-                "To see weaker edges, fit fewer types (top_types)."
+                f"With so many types each target keeps its {feature.shape[0]} clearest sources, and {full:,} may "
+                "have more. To see weaker edges, fit fewer types (top_types)."
             )
     return notes

@@ -22,10 +22,11 @@ _LISTED = 3  # outages, in a note
 _USUAL = 0.97  # the quantile up to which silences count in full in that rate
 
 
-def find_outages(events: Events, rhythm: Rhythm | None) -> Tensor | None:
+def find_outages(events: Events, rhythm: Rhythm | None, local: bool = True) -> Tensor | None:
     """`[G, 2]`: the silences, of all sequences at once, that are far longer than the others lead one to expect.
 
     Between bursts a Hawkes process waits for its next immigrant, so its longest silences too have an exponential tail.
+    With `local`, each is measured against the rate around it. That finds more, and some false ones among bursts.
     """
     times = torch.cat([events.since.min()[None], events.times[events.scored()], events.end.max()[None]])
     times = (times if events.num_sequences == 1 else times.sort().values).unique_consecutive()
@@ -38,7 +39,8 @@ def find_outages(events: Events, rhythm: Rhythm | None) -> Tensor | None:
     places = torch.arange(len(usual), device=times.device)
     low, high = (places - reach).clamp_min(0), (places + 1 + reach).clamp_max(len(usual))
     before, after = (sums[places] - sums[low]) / (places - low), (sums[high] - sums[places + 1]) / (high - places - 1)
-    longest, where = (silences / torch.fmax(before, after).clamp_min(1e-300)).topk(most + _TAIL + 1)
+    silences = silences / torch.fmax(before, after).clamp_min(1e-300) if local else silences
+    longest, where = silences.topk(most + _TAIL + 1)
 
     below = longest[1:].unfold(0, _TAIL + 1, 1)  # for each candidate, the next shorter ones
     scales = (below[:, :-1] - below[:, -1:]).mean(1)

@@ -43,7 +43,7 @@ def unweighed_rivals(events: Events, model: HawkesExpBasis, settings: Settings) 
         if "cycles" in wanted and (settings.period is None or closes):
             kind = f"a cycle with period={period:.6g}" if period else "a daily or weekly cycle"
             found.append(f"The rate follows {kind}" + ", with closing hours" * bool(closes))
-    if (outages := find_outages(events, rhythm)) is not None:
+    if (outages := find_outages(events, rhythm, local=False)) is not None:
         found += [describe_outages(events, outages)] * ("outages" in wanted)
         events = replace(events, gaps=intervals.union(events.gaps, outages))
     if settings.repeats:
@@ -62,6 +62,8 @@ def unweighed_rivals(events: Events, model: HawkesExpBasis, settings: Settings) 
 
 def _has_trend(events: Events, rhythm: Rhythm | None) -> bool:
     """Whether the rate's slowest waves are far larger than the next ones. Bursts raise both alike."""
+    if events.num_sequences > 1:  # influence builds up after each start, and many sequences would show that clearly
+        events = replace(events, scored_from=events.since.lerp(events.end, 1 / _PARTS))
     times = torch.cat([events.since.min()[None], events.times[events.scored()], events.end.max()[None]]).sort().values
     exposure = exposure_until(events, rhythm, times)
     angles = math.pi * exposure[1:-1] / exposure[-1]

@@ -152,7 +152,7 @@ def _covariates(problem: Problem) -> list[Feature]:
             for s in stepping
         )
         scales = problem.scales
-        # A delay shows between the events' own time scales, and not below a few of the signal's steps if those are quicker.
+        # A delay shows between the events' own time scales, or down to a few of the signal's steps if quicker.
         fastest = max(min(0.2 / step, 20 * scales.fastest), scales.fastest)
         rates = covering(min(scales.slowest, fastest / 10), fastest, FINEST_RATIO, 2 * problem.settings.max_order)
         delayed = tuple(name for signal in stepping for name in signal.names)
