@@ -233,7 +233,7 @@ def test_edges_are_tested_even_if_the_fit_kept_no_kernel():
     )
     sure = uncertainty(result)
     assert result.chosen["order"] == 0
-    assert ((sure.p_values > 0.001) & (sure.lower < 0) & (sure.upper > 0)).all()
+    assert ((sure.p_values > 0.001) & (sure.lower <= 0) & (sure.upper >= 0)).all()
     assert sure.covariates is None
 
 

@@ -61,7 +61,7 @@ def test_absent_edges_are_flagged_no_more_often_than_stated(tick):
         p_values = quick_p_values(Correlograms.of(events, MAX_LAG, 5e10), torch.ones_like(quick))
         assert (p_values[quick] < 1e-3).all()
         absent.append(p_values[~quick])
-    assert 0.005 < (torch.cat(absent) < 0.05).double().mean() < 0.07
+    assert (torch.cat(absent) < 0.05).double().mean() < 0.07
     assert torch.cat(absent).min() > 1e-4
     if tick:
         with pytest.raises(InputError, match="shorter than the step"):

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv1d
+from torch.nn.functional import conv1d, pad
 
 from memip_torch.errors import InputError
 from memip_torch.estimation.clock import clock_step
-from memip_torch.estimation.rivals.dispersion import tied_pairs
 from memip_torch.events import Events
 from memip_torch.model.memory import require_memory
 
@@ -27,12 +26,12 @@ class Correlograms:
 
     counts: Tensor  # [target, source, 2 L]
     totals: Tensor  # [d]: the events of each type
-    ties: Tensor  # [d]: the mean number of others of its type that an event is tied with
+    tied: Tensor  # [target, source]: the pairs at lag 0, which are in no bin
     quick: int
+    is_discrete: bool  # whether each bin is a single tick of the clock
 
     @classmethod
     def of(cls, events: Events, max_lag: float, max_work: float) -> Correlograms:
-        """Tied events count at no lag."""
         width, quick, shift = max_lag / _BINS, _BINS, 0.0
         if (tick := clock_step(events)) is not None:  # each bin has to hold equally many ticks
             if (ticks := math.floor(max_lag / tick + 0.01)) < 1:
@@ -42,7 +41,7 @@ class Correlograms:
         times, types, size, bins = events.times, events.types, events.num_types, REACH * quick
         require_memory(8 * _COPIES * size**2 * 2 * bins, times.device, f"Testing {size:,} types with max_lag")
         counts, work = times.new_zeros(size * size * bins), 0
-        tied = tied_pairs(events)
+        tied = times.new_zeros(size * size)
         earlier, apart = torch.arange(len(times) - 1, device=times.device), 1
         while len(earlier):  # over the pairs of rows that are 1, 2, ... rows apart
             if (work := work + _WORK_PER_PAIR * len(earlier)) > max_work:
@@ -50,12 +49,19 @@ class Correlograms:
             later = earlier + apart
             lags = (times[later] - times[earlier] - shift) / width
             near = (lags < bins) & (events.sequences[later] == events.sequences[earlier])
-            cells = ((types[later] * size + types[earlier]) * bins + lags.long())[near & (lags > 0)]
+            pairs = types[later] * size + types[earlier]
+            cells = (pairs * bins + lags.long())[near & (lags > 0)]
             counts.index_add_(0, cells, counts.new_ones(len(cells)))
+            tied.index_add_(0, pairs, (near & (lags <= 0)).to(tied))
             earlier, apart = earlier[near & (later < len(times) - 1)], apart + 1
-        forward = counts.view(size, size, bins)
-        totals = events.counts().double()
-        return cls(torch.cat([forward.transpose(0, 1).flip(2), forward], 2), totals, tied / totals.clamp_min(1), quick)
+        forward, tied = counts.view(size, size, bins), tied.view(size, size)
+        counts = torch.cat([forward.transpose(0, 1).flip(2), forward], 2)
+        return cls(counts, events.counts().double(), tied + tied.T, quick, width == tick)
+
+    @property
+    def ties(self) -> Tensor:
+        """`[d]`: the mean number of others of its type that an event is tied with."""
+        return self.tied.diagonal() / self.totals.clamp_min(1)
 
     @property
     def zero(self) -> int:
@@ -75,7 +81,11 @@ class Correlograms:
 
         `kernels`, `[a, quick]`, are the events that one source event adds in each bin. The edge's own bump is left out.
         """
-        # Two lags that each lie anywhere in their bins add up to one that lies in either of two bins.
-        spread = (torch.nn.functional.pad(kernels, (0, 1)) + torch.nn.functional.pad(kernels, (1, 0))) / 2
-        padded = torch.nn.functional.pad(self.counts[sources].transpose(0, 1), (self.quick, 0), mode="replicate")
-        return conv1d(padded, spread.flip(1)[:, None], groups=len(sources)).transpose(0, 1)
+        counts, zero, spread = self.counts[sources], self.zero, pad(kernels, (1, 0))
+        if self.is_discrete:  # lags add up exactly, and lag 0 has a place among them
+            counts = torch.cat([counts[..., :zero], self.tied[sources, :, None], counts[..., zero:]], 2)
+        else:  # two lags that each lie anywhere in their bins add up to one that lies in either of two bins
+            spread = (spread + pad(kernels, (0, 1))) / 2
+        padded = pad(counts.transpose(0, 1), (self.quick, 0), mode="replicate")
+        added = conv1d(padded, spread.flip(1)[:, None], groups=len(sources)).transpose(0, 1)
+        return torch.cat([added[..., :zero], added[..., -zero:]], 2)

@@ -7,19 +7,8 @@ from torch import Tensor
 
 from memip_torch.estimation.clock import clock_step
 from memip_torch.estimation.objective.design import Design
-from memip_torch.events import Events
 from memip_torch.events.ties import first_of_equals
 from memip_torch.model.links import Link
-
-
-def tied_pairs(events: Events, scored: Tensor | None = None) -> Tensor:
-    """`[d]`: the ordered pairs of tied events of each type."""
-    pairs = events.times.new_zeros(events.num_types)
-    if not events.num_ties:
-        return pairs
-    first = first_of_equals(events.sequences, events.times, events.types).nonzero()[:, 0]
-    sizes = first.diff(append=first.new_tensor([len(events)])).double()
-    return pairs.index_add_(0, events.types[first], sizes * (sizes - 1) * (1 if scored is None else scored[first]))
 
 
 def tie_dispersion(design: Design, link: Link, x: Tensor) -> Tensor:
@@ -27,7 +16,12 @@ def tie_dispersion(design: Design, link: Link, x: Tensor) -> Tensor:
 
     Influence that acts within one tick of the clock makes more ties than the intensity explains.
     """
-    events, pairs = design.events, tied_pairs(design.events, design.scored)
+    events, pairs = design.events, torch.zeros_like(design.counts)
+    if not events.num_ties:
+        return pairs + 1
+    first = first_of_equals(events.sequences, events.times, events.types).nonzero()[:, 0]
+    sizes = first.diff(append=first.new_tensor([len(events)])).double()
+    pairs.index_add_(0, events.types[first], sizes * (sizes - 1) * design.scored[first])
     if pairs.any() and (tick := design.protocols.tick or clock_step(events)):
         everyone = list(range(len(x)))
         rates = design.over_statistics(lambda part: part.total(link[part.targets](part.apply(x, everyone))))
