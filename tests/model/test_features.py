@@ -10,6 +10,7 @@ import torch
 from torch.func import functional_call
 from torch.testing import assert_close
 
+from benchmarks.pretend_gpu import pretend_gpu
 from memip_torch import Events, HawkesExpBasis, fit, load
 from memip_torch.estimation.objective.design import Design, Protocols
 from memip_torch.estimation.objective.integrals import ExactIntegral, RelaxedIntegral
@@ -165,6 +166,23 @@ def test_the_objective_and_its_derivatives_match(name, layout, chunk, kind):
     assert found.item() == pytest.approx(expected, rel=1e-9 if kind == "relaxed" else 1e-4)
     assert_close((up.value - down.value) / 2e-7, (up.gradient * move).sum(1), rtol=1e-3, atol=1e-3)
     assert_close((up.gradient - down.gradient) / 2e-7, bent, rtol=2e-3, atol=2e-3)
+
+
+@every_feature
+@torch.no_grad()
+def test_a_pretend_gpu_gives_the_same_likelihood_objective_and_hessians(name):
+    def results(device):
+        layer, _, events = case(name, "softplus")
+        (description, weights), events = layer.to(device).parts(), events.to(device)
+        coordinates = Coordinates.orthonormal(description.features, 3, 10.0)
+        design, x = Design(events, description, coordinates, Protocols(), 1e9), coordinates.point(weights)
+        objective, everyone = Objective(ExactIntegral(design, description.link), None, x == x), x[:, 0].isfinite()
+        found = layer.log_likelihood(events), objective(x, everyone).gradient, objective.hessian(x, everyone)
+        return [part.cpu() for part in found]
+
+    with pretend_gpu():
+        there = results("cuda")
+    assert_close(there, results("cpu"), rtol=0.02, atol=0.02)
 
 
 @dataclass(frozen=True, eq=False)
