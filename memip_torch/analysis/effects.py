@@ -33,6 +33,7 @@ from memip_torch.model.links import Link
 _HISTORY_WORK, _MOMENT_WORK, _AT_ONCE = 5e7, 1e8, 1 << 21
 _MOMENTS_PER_TYPE = 40_000  # leave a sampling error of about 1%
 _FEWEST_SOURCES = 3000  # events of all types together, however many types there are
+_MOST_DRAWS = 20  # of one event of a rare type, each with random moments of its own
 _BINS_PER_DECADE = 6  # of lag, where the work allows. The slope is taken as even within a bin.
 _DIED_OUT = 12.0  # e-folds of the slowest rate
 
@@ -138,7 +139,7 @@ def _moments(description: Description, events: Events, edges: Tensor, per_source
 
 
 def _sources(description: Description, events: Events, count: int) -> tuple[Tensor, Tensor]:
-    """Up to `count` events of each type, sorted by type, and how many events each stands for.
+    """Up to `count` draws of each type's events, sorted by type, and how many events each stands for.
 
     They are evenly spread through the data; with marks, through the sizes, and the few large ones are not left to luck.
     """
@@ -148,9 +149,9 @@ def _sources(description: Description, events: Events, count: int) -> tuple[Tens
     order = sizes.argsort(stable=True)
     order = order[events.types[order].argsort(stable=True)]
     totals = sizes.new_zeros(events.num_types).index_add_(0, events.types, sizes)
-    chances = (count * sizes / totals[events.types]).clamp_max(1)[order]
-    taken = (chances.cumsum(0) + 0.5).floor().diff(prepend=chances.new_zeros(1)) > 0
-    return order[taken], 1 / chances[taken]
+    chances = (count * sizes / totals[events.types]).clamp_max(_MOST_DRAWS)[order]
+    draws = (chances.cumsum(0) + 0.5).floor().diff(prepend=chances.new_zeros(1)).long()
+    return order.repeat_interleave(draws), 1 / chances.repeat_interleave(draws)
 
 
 def _is_over(events: Events) -> Tensor:

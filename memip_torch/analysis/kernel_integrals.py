@@ -146,7 +146,9 @@ class Influence:
         title += "influence(model, events) counts the events that they add."
         if self.effect is not None:
             columns = {"effect": self.effect, "log-rate integral" if self.log_rates else "kernel integral": self.net}
-            title = f"Effect: target events added by one source event (branching ratio {self.branching_ratio:.3g})"
+            title = "Effect: target events added by one source event"
+            if self._gain is not None:  # with interactions one type takes another's place, which is no growth
+                title += f" (branching ratio {self.branching_ratio:.3g})"
         columns[f"time scale ({unit_name(self.time_unit)})"] = self.time_scale
         if self.effect is not None and self.max_lag is not None:  # the other figures are of all lags
             columns = {"effect": self.effect}

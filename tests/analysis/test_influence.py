@@ -102,26 +102,17 @@ def by_removal(layer, events):
     return total / events.counts()
 
 
-def scattered(count=60, marked=False):
-    """Events of two types on [0, 30], in a window that goes on until every effect has died out."""
+def scattered(count, marked):
+    """Events of two types on [0, 16], in a window that goes on until every effect has died out."""
     times, marks = torch.rand(2, count, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    return Events.from_arrays(30 * times, torch.arange(count) % 2, end=60.0, marks=-marks.log() if marked else None)
-
-
-def repeated(events, copies=20):
-    """The same sequence many times, which averages out the random moments."""
-    sequences = torch.arange(copies).repeat_interleave(len(events))
-    marks = None if events.marks is None else events.marks.repeat(copies, 1)
-    return Events.from_arrays(
-        events.times.repeat(copies), events.types.repeat(copies), sequences, end=60.0, marks=marks
-    )
+    return Events.from_arrays(16 * times, torch.arange(count) % 2, end=60.0, marks=-marks.log() if marked else None)
 
 
 @pytest.mark.parametrize("link", ["relu", "softplus", "exp"])
 @pytest.mark.parametrize("extra", ["plain", "marks", "interactions"])
 def test_the_effect_is_the_change_in_expected_events_without_the_source(link, extra, monkeypatch):
     monkeypatch.setattr(effects, "_AT_ONCE", 1 << 13)  # so that chunks open in the middle of a sequence
-    events, rates = scattered(30, extra == "marks"), torch.tensor([2.0], dtype=torch.float64)
+    events, rates = scattered(16, extra == "marks"), torch.tensor([2.0], dtype=torch.float64)
     features = {
         "plain": [],
         "marks": [events.marks is not None and Marks.of(events.marks, events.mark_names, rates, 2)],
@@ -133,7 +124,7 @@ def test_the_effect_is_the_change_in_expected_events_without_the_source(link, ex
     )
     for weights in layer.feature_weights.values():
         weights.data.normal_(0, 0.3, generator=generator)
-    table, expected = influence(layer, repeated(events)), by_removal(layer, events)
+    table, expected = influence(layer, events), by_removal(layer, events)
     assert table.effect.numpy() == pytest.approx(expected.numpy(), rel=0.04, abs=0.015)
     assert table.effect[0, 1] > table.net[0, 1] + 0.3
     assert table.log_rates == (link == "exp")

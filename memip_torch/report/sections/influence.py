@@ -114,6 +114,7 @@ def _explanation(model: Model, table: Influence) -> list[str]:
             "not the response to an event, and a type can matter though its kernel is zero. To read kernels, fit "
             "without interactions."
         )
+        return texts  # one type takes another's place, so the positive effects say little of growth
     stability = "below 1, so bursts die out." if ratio < 1 else "1 or more, so only inhibition can end a burst."
     if not model.repeats:
         stability = "a cascade ends whatever it is, since no type repeats."
