@@ -129,5 +129,6 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _fitted(result: FitResult, *loggers: Any) -> Fitted:
-    spelled = replace(result, notes=[*map(as_options, result.notes)], stop_reason=as_options(result.stop_reason))
+    spelled = replace(result, stop_reason=as_options(result.stop_reason))
+    object.__setattr__(spelled, "notes", [*map(as_options, result.notes)])  # a cached property, not a field
     return Fitted(result.model, result.skip_first, spelled, loggers)

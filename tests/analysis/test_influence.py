@@ -103,16 +103,15 @@ def by_removal(layer, events):
 
 
 def scattered(count, marked):
-    """Events of two types on [0, 16], in a window that goes on until every effect has died out."""
+    """Events of two types on [0, 30], in a window that goes on until every effect has died out."""
     times, marks = torch.rand(2, count, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    return Events.from_arrays(16 * times, torch.arange(count) % 2, end=60.0, marks=-marks.log() if marked else None)
+    return Events.from_arrays(30 * times, torch.arange(count) % 2, end=60.0, marks=-marks.log() if marked else None)
 
 
 @pytest.mark.parametrize("link", ["relu", "softplus", "exp"])
 @pytest.mark.parametrize("extra", ["plain", "marks", "interactions"])
-def test_the_effect_is_the_change_in_expected_events_without_the_source(link, extra, monkeypatch):
-    monkeypatch.setattr(effects, "_AT_ONCE", 1 << 13)  # so that chunks open in the middle of a sequence
-    events, rates = scattered(16, extra == "marks"), torch.tensor([2.0], dtype=torch.float64)
+def test_the_effect_is_the_change_in_expected_events_without_the_source(link, extra):
+    events, rates = scattered(30, extra == "marks"), torch.tensor([2.0], dtype=torch.float64)
     features = {
         "plain": [],
         "marks": [events.marks is not None and Marks.of(events.marks, events.mark_names, rates, 2)],
@@ -129,6 +128,17 @@ def test_the_effect_is_the_change_in_expected_events_without_the_source(link, ex
     assert table.effect[0, 1] > table.net[0, 1] + 0.3
     assert table.log_rates == (link == "exp")
     assert influence(layer).effect is None
+
+
+def test_chunks_that_open_within_a_sequence_give_the_same_effect(monkeypatch):
+    events, rates = scattered(30, False), torch.tensor([2.0], dtype=torch.float64)
+    layer = layer_of([[0.4, 0.1], [0.6, 0.2]], features=[LastEvents(rates, rates, 2), Saturations(rates, rates, 2)])
+    layer.feature_weights["saturations"].data.fill_(0.01)
+    layer.feature_weights["last_events"].data.fill_(0.01)
+    monkeypatch.setattr(effects, "_MOST_DRAWS", 1)
+    whole = influence(layer, events).effect
+    monkeypatch.setattr(effects, "_AT_ONCE", 1)
+    assert influence(layer, events).effect.allclose(whole)
 
 
 def test_a_linear_effect_is_the_integral_even_in_short_windows_with_gaps():

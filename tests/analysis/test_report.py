@@ -163,7 +163,7 @@ def test_marks_covariates_a_drift_and_interactions_are_drawn_as_they_are(tmp_pat
     assert heights.allclose(0.9 * (-3 * lags).exp())
     assert steps.allclose(0.3 * (1 - (-3 * lags).exp()))
     since, rates = curve("baselines")
-    assert rates.log().allclose(-1 + 0.5**1.5 * (1 - since / 50))
+    assert rates.log().allclose(-1 + 0.5 * (1 - since / 50))
     for part in "changes the log-rate of “0” by 0.3", "This model has interactions", "Time counts from time 100":
         assert part in text
     assert "log-rate" in figures["kernels"].get_supylabel()
