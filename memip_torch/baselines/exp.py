@@ -19,10 +19,9 @@ def fit_poisson(events: Events, *, skip_first: bool | None = None, repeats: bool
 def fit_exp(events: Events, validation: Events | None = None, *, tuned: bool = True, **settings: Any) -> FitResult:
     """Order 1, with signed weights and clipping at zero. `settings` are those of `fit`.
 
-    `tuned` chooses the rate, a ridge, the objective and a floor on validation data. Otherwise it is the paper's
+    `tuned` chooses the rate, a ridge, the objective and a floor as `fit` does. Otherwise it is the paper's
     baseline: the relaxed objective with no penalty, at `alpha` 1 unless that is given.
     """
-    # Under inhibition its trials need the exact integral, which costs more than the default's softplus.
-    tuning = {"prior": "ridge", "link": "relu", "effort": 2.0}
+    tuning = {"prior": "ridge", "link": "relu", "effort": 2.0, "cycles": False, "levels": False, "outages": False}
     defaults = tuning if tuned else {"alpha": 1.0, "objective": "relaxed", "penalty": 0.0}
     return fit(events, validation, **{"order": 1, **defaults, **settings})

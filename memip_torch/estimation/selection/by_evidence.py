@@ -19,6 +19,7 @@ from memip_torch.estimation.selection.wide import (
     baseline_rates,
     given_features,
     rival_features,
+    shifted,
     widest_rates,
     with_rates,
 )
@@ -161,14 +162,6 @@ class ByEvidence:
         )
         best = yield from self.fit("narrow", self._narrowed(wide, self.problem.tensor(first)), wide)
 
-        def shifted(factor: float, candidate: Candidate, direction: int) -> Candidate | None:
-            moved = candidate.description.rates * factor**direction
-            return (
-                replace(candidate, description=with_rates(candidate.description, moved))
-                if scales.admit(moved.tolist())
-                else None
-            )
-
         for factor in (3.0, 1.6, 1.2) if order == 1 else (2.0,):
-            best = yield from walk(best, partial(shifted, factor), partial(self.challenge, "time scale"), _MOST_SHIFTS)
+            best = yield from walk(best, partial(shifted, scales, factor), partial(self.challenge, "time scale"), _MOST_SHIFTS)
         return best

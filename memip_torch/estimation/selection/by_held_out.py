@@ -16,7 +16,7 @@ from memip_torch.estimation.sampling import sample
 from memip_torch.estimation.scales import arithmetic, geometric
 from memip_torch.estimation.selection.rule import MARGIN, SLIGHT, lead, walk
 from memip_torch.estimation.selection.scoring import scored
-from memip_torch.estimation.selection.wide import baseline_rates, given_features, widest_rates, with_rates
+from memip_torch.estimation.selection.wide import baseline_rates, given_features, shifted, widest_rates
 from memip_torch.estimation.solving import Progress, Steps, point_near, solve
 from memip_torch.estimation.starts import poisson_start, pull_of_events
 from memip_torch.estimation.trials import Trials
@@ -173,17 +173,9 @@ class ByHeldOut:
         def stronger(candidate: Candidate, direction: int) -> Candidate | None:
             return replace(candidate, penalty=(candidate.penalty or 1.0) * 10.0**direction)
 
-        def shifted(factor: float, candidate: Candidate, direction: int) -> Candidate | None:
-            moved = candidate.description.rates * factor**direction
-            return (
-                replace(candidate, description=with_rates(candidate.description, moved))
-                if scales.admit(moved.tolist())
-                else None
-            )
-
         best = yield from self.fit("ridge", given_candidate(self.problem, self._rates()))
         for factor in (4.0, 2.0) if not settings.fixes_rates and settings.alpha is None else ():
-            best = yield from walk(best, partial(shifted, factor), partial(self.challenge, "time scale"), self.most)
+            best = yield from walk(best, partial(shifted, scales, factor), partial(self.challenge, "time scale"), self.most)
         if settings.penalty is None:
             best = yield from walk(best, stronger, partial(self.challenge, "penalty"), self.most)
         return best

@@ -31,6 +31,7 @@ from memip_torch.model.links.clip import Clip
 _MANY_WEIGHTS = 450  # of a target's kernels, above which whole Hessians take too long
 _THIN, _FEWEST_TO_POOL = 40, 8  # events for each edge below which the Gamma prior competes, and the types that it needs
 _SCREENED_ORDER = 7
+_GUIDE_ORDER, _GUIDE = 4, 10.0  # the rates and the roughness of a fit that only shows which way to go
 _WARM_START, _WARM_START_PER_WEIGHT = 30_000, 30  # events in a sample whose optimum is a good start
 _OPENINGS = 150  # windows that a sample needs for its baselines to be a better start than constants
 
@@ -67,14 +68,12 @@ def plan(problem: Problem, trials: Trials) -> Steps[Outcome]:
 
     rhythm, notes = found_rhythm(problem)
     if thin and not many and rhythm is None and (part := held_out_problem(problem)) is not None:
-        signed = yield from ByEvidence(part, trials).fit("signed prior", wide_candidate(part, None))
+        signed = yield from ByEvidence(part, trials).fit("signed prior", wide_candidate(part, None, _GUIDE_ORDER), None, _GUIDE)
         positive = yield from ByHeldOut(part, trials).gamma()
-        # The Gamma prior has no room for a drift or for levels, and would take them for influence.
-        assert signed.learning is not None
-        rivals = set(signed.candidate.described().get("features", ())) - set(signed.learning.dropped)
-        if not rivals and lead(positive, signed) > MARGIN:
+        if lead(positive, signed) > MARGIN:
             return (yield from _refit(problem, part, trials, positive))
-    wide = wide_candidate(problem, rhythm, _SCREENED_ORDER if many else None)
+    most = None if settings.order is None else max(2 * settings.order, _GUIDE_ORDER + 1)
+    wide = wide_candidate(problem, rhythm, _SCREENED_ORDER if many else most)
     if many and screens:
         trials.stage = "screening"
         wide = yield from screened(problem, wide, lambda: Progress(start, math.nan))

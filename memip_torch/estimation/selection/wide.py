@@ -9,9 +9,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from memip_torch.estimation.candidate import Candidate
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.rivals.shifts import find_shifts
-from memip_torch.estimation.scales import FINEST_RATIO, Rates, arithmetic, covering, geometric
+from memip_torch.estimation.scales import FINEST_RATIO, Rates, Scales, arithmetic, covering, geometric
 from memip_torch.events import Events
 from memip_torch.model.description import Description
 from memip_torch.model.features.base import Feature
@@ -113,6 +114,13 @@ def with_rates(description: Description, rates: Tensor, dropped: Sequence[str] =
 
 def _drift(kind: type[Drift], knots: Tensor, rhythm: Rhythm | None, jumps: Tensor) -> Drift:
     return kind(torch.cat([knots, jumps]).unique(), rhythm, jumps) if len(jumps) else kind(knots, rhythm)
+
+
+def shifted(scales: Scales, factor: float, candidate: Candidate, direction: int) -> Candidate | None:
+    """A `Move` of all the rates by a `factor`."""
+    moved = candidate.description.rates * factor**direction
+    description = with_rates(candidate.description, moved)
+    return replace(candidate, description=description) if scales.admit(moved.tolist()) else None
 
 
 def _knots(events: Events, clock: Tensor, opens: Tensor, closes: Tensor, count: int) -> Tensor:
