@@ -21,6 +21,7 @@ from memip_torch.model.links.clip import Clip
 from memip_torch.model.quadrature import log_grid
 
 _MULTIPLICATIVE_STEPS = 10
+_MANY_EVENTS = 300_000  # from which a pass costs as much as a sampled Hessian, and a rougher start is the better buy
 _DIED_OUT = 30.0  # e-folds
 _DAMPING = 1e-6  # of a projection between close rates, whose weights would otherwise be huge and cancel
 
@@ -102,7 +103,7 @@ def multiplicative_start(design: Design, free: Tensor) -> Tensor:
     weights = 1 / exposure
     for part in coordinates.split_weights(weights):
         part /= part[0].numel()
-    for _ in range(_MULTIPLICATIVE_STEPS):
+    for _ in range(_MULTIPLICATIVE_STEPS if design.counts.sum() < _MANY_EVENTS else _MULTIPLICATIVE_STEPS // 3):
         weights = weights * pull_of_events(design, weights).clamp_min(0) / exposure
     ones = torch.ones_like(design.counts)
     return torch.where(

@@ -20,6 +20,7 @@ from memip_torch.model.statistics.dense import DenseStatistics, statistics_at
 
 _EVEN_SHARE = 0.4  # of the nodes are spread evenly in time; the others follow events closely, where kernels change most
 _DENSEST = 3.0  # nodes per e-fold of lag after an event
+_STEEPER = 20.0  # under the log link an intensity changes faster than its kernels do, by the size of their weights
 _SINGLE_PRECISION = 4e6  # numbers in a sample from which float32 saves time
 _FLOAT32_RANGE = 1e-9, 1e12  # of the fastest rate: beyond it, products of weights would leave float32
 _TINY = torch.finfo(torch.float32).tiny
@@ -130,6 +131,7 @@ def shared_nodes(count: float, design: Design, chunk: Chunk) -> SharedNodes:
     description, events = design.description, design.events
     stretches = description.cut(Stretches.between_events(chunk), events.gaps, ())  # a moment needs no breakpoints
     rate, lag, duration = fastest_rate(description.features, stretches.length), stretches.lag, design.durations.max()
+    rate = rate * (1 if description.link.is_additive else _STEEPER)
     folds = (rate * duration / (design.counts.sum() + events.num_sequences)).log1p()  # in a typical stretch
     openers = torch.cat([design.counts, design.counts.new_full((1,), events.num_sequences)]).clamp_min(1)
     half = (1 - _EVEN_SHARE) * count / (2 * folds * _DENSEST)

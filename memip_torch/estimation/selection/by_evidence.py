@@ -72,7 +72,8 @@ class ByEvidence:
         return found or best
 
     def select(self, wide: Candidate) -> Steps[Solution]:
-        best = yield from self.outages((yield from self.fit("wide", wide, roughness=_ROUGH)))
+        roughness = 1.0 if self.settings.interactions else _ROUGH  # with interactions, it is not narrowed
+        best = yield from self.outages((yield from self.fit("wide", wide, roughness=roughness)))
         best = yield from self.narrow(best)
         return (yield from self.link(best))
 
@@ -103,6 +104,8 @@ class ByEvidence:
             return (yield from self._given_shape(wide))
         most = settings.max_order - (self.problem.protocols.tick is not None)  # one is kept for `clock.closed`
         kept = finer = rates if settings.fixes_rates else self.problem.tensor(used)
+        if settings.interactions and len(used) <= most and not self._must_clip:
+            return wide
         if searching and used and (rates[1] / rates[0] > _COARSE or len(used) > most):
             assert learning.rate_strengths is not None
             strengths, evenly = (learning.rate_strengths * candidate.used).tolist(), settings.spacing == "geometric"

@@ -69,6 +69,7 @@ def learn(
     everyone, size = torch.ones_like(learning.centred), problem.size
     passes = int(min(max(size / x.numel(), 2), _PASSES)) if x.shape[1] > 200 else _PASSES
     steps = _STEPS + x.shape[1] // _PARAMETERS_PER_STEP
+    method = Method(x.shape[1] <= _CHEAP and problem.settings.solver != "lbfgs", True, fixed_hessians=True)
     known: tuple[Tensor, Tensor] | None = None
     reach, dearness = objective.design.counts + _REACH, max(1, x.shape[1] / _CHEAP)
     enough = roughness * (_SETTLED + _SETTLED_PER_EVENT * size * dearness**2) / problem.settings.effort
@@ -104,7 +105,7 @@ def learn(
         gentle = replace(prior, variances=prior.variances.maximum(x.square() / _SHRINKING) * (prior.variances > 0))
         penalised = replace(objective, prior=gentle, information=information)
         start = penalised.with_penalty(x, *known, ~everyone)
-        reached = yield Task(penalised, x, 0.01, steps, candidate, Method(False, True, fixed_hessians=True), known=start)
+        reached = yield Task(penalised, x, 0.01, steps, candidate, method, known=start)
         x, known, moved = reached.x, penalised.without_penalty(reached.x, reached.evaluation), moved + distance
         gained = float((start.value - reached.evaluation.value).sum())
         learning = replace(learning, predicted=constant - float(known[0].sum() + posterior.parameters.sum()))

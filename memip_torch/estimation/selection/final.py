@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import torch
+from torch import Tensor
+
 from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.objective.information import FisherScoring, sample_if_large
 from memip_torch.estimation.objective.sampled import negative_mass
@@ -17,12 +20,11 @@ from memip_torch.estimation.trials import Trials
 from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.links.clip import Clip
 
-_NEGLIGIBLE, _NEGLIGIBLE_PER_EVENT = (
-    0.5,
-    2e-4,
-)  # events: so much negative mass moves a relaxed fit by less than its noise
+_NEGLIGIBLE, _NEGLIGIBLE_PER_EVENT = 0.5, 2e-4  # events: so much negative mass moves a fit by less than its noise
 # Nats for each target. A curved integral's steps are dear, and a gap of 0.02 is a fifth of a standard error.
 _RELAXED_TOLERANCE, _TOLERANCE, _TOLERANCE_PER_EVENT = 1e-3, 0.02, 2e-5
+_NOISE = 3.0  # standard deviations of a count, by which a fit may expect more events than there are
+_CURVED = 10  # times the cost, under a link that is straight nowhere
 _EXACT_CURVES = 1.5e6  # (stretch, type) pairs up to which the true integral takes a second or less, for an effort of 1
 
 
@@ -52,6 +54,9 @@ def finish(problem: Problem, trials: Trials, best: Solution, is_sharp: bool) -> 
             found = yield from solve(problem, candidate, near)
         else:
             found = yield from _polish(problem, candidate, near, best)
+            if candidate.sampled and (missed := _missed_by_sample(problem, found)).any():
+                mended = yield from _polish(problem, replace(candidate, sampled=False), found, best, missed)
+                found = replace(mended, converged=torch.where(missed, mended.converged, found.converged))
         return scored(problem, replace(found, learning=learning))
 
     def stays_linear(found: Solution) -> bool:
@@ -70,14 +75,31 @@ def finish(problem: Problem, trials: Trials, best: Solution, is_sharp: bool) -> 
     return (yield from trials.run(problem, "final", lambda x: work(candidate, x)))
 
 
-def _affords_exact(problem: Problem, candidate: Candidate) -> bool:
+def _has_exact(problem: Problem, candidate: Candidate) -> bool:
     """On a coarse clock the sampled integral is the right one: it counts whole ticks."""
-    if problem.protocols.tick is not None or candidate.description.find(ScreenedExcitation):
+    return problem.protocols.tick is None and candidate.description.find(ScreenedExcitation) is None
+
+
+def _affords_exact(problem: Problem, candidate: Candidate) -> bool:
+    if not _has_exact(problem, candidate):
         return False
-    return problem.design(candidate).num_stretches * problem.train.num_types < _EXACT_CURVES * problem.settings.effort
+    curves = problem.design(candidate).num_stretches * problem.train.num_types
+    return curves * (1 if candidate.description.link.is_additive else _CURVED) < _EXACT_CURVES * problem.settings.effort
 
 
-def _polish(problem: Problem, candidate: Candidate, near: Solution, best: Solution) -> Steps[Solution]:
+def _missed_by_sample(problem: Problem, found: Solution) -> Tensor:
+    """`[d]` bool: under the log link, the targets whose intensity has spikes between the sampled moments."""
+    candidate, counts = found.candidate, problem.counts
+    if candidate.description.link.is_additive or not _has_exact(problem, candidate):
+        return counts < 0
+    exact = problem.integral(replace(candidate, sampled=False), problem.design(candidate))
+    expected = exact.evaluate(found.x, torch.arange(len(counts), device=counts.device))[0]
+    return ~(expected < counts + _NOISE * (counts + 1).sqrt())
+
+
+def _polish(
+    problem: Problem, candidate: Candidate, near: Solution, best: Solution, unsolved: Tensor | None = None
+) -> Steps[Solution]:
     """From near the optimum, with the true gradient and a sampled curvature."""
     assert best.learning is not None
     objective, settings = problem.objective(candidate, best.learning.centred), problem.settings
@@ -89,7 +111,7 @@ def _polish(problem: Problem, candidate: Candidate, near: Solution, best: Soluti
         _RELAXED_TOLERANCE if candidate.relaxed else _TOLERANCE + _TOLERANCE_PER_EVENT * problem.size / len(x)
     )
     method = Method(candidate.relaxed and settings.solver != "lbfgs", True)
-    reached = yield Task(objective, x, tolerance, settings.max_steps, candidate, method)
+    reached = yield Task(objective, x, tolerance, settings.max_steps, candidate, method, unsolved)
     return Solution(candidate, reached.x, reached.converged, reached.evaluation.unbounded)
 
 

@@ -31,6 +31,7 @@ from memip_torch.model.links.clip import Clip
 _MANY_WEIGHTS = 450  # of a target's kernels, above which whole Hessians take too long
 _THIN, _FEWEST_TO_POOL = 40, 8  # events for each edge below which the Gamma prior competes, and the types that it needs
 _SCREENED_ORDER = 7
+_BESIDE_INTERACTIONS = 100  # weights of a target's kernels
 _GUIDE_ORDER, _GUIDE = 4, 10.0  # the rates and the roughness of a fit that only shows which way to go
 _WARM_START, _WARM_START_PER_WEIGHT = 30_000, 30  # events in a sample whose optimum is a good start
 _OPENINGS = 150  # windows that a sample needs for its baselines to be a better start than constants
@@ -72,7 +73,11 @@ def plan(problem: Problem, trials: Trials) -> Steps[Outcome]:
         positive = yield from ByHeldOut(part, trials).gamma()
         if lead(positive, signed) > MARGIN:
             return (yield from _refit(problem, part, trials, positive))
-    most = None if settings.order is None else max(2 * settings.order, _GUIDE_ORDER + 1)
+    most = None
+    if settings.order:  # the wide model is only a guide
+        most = max(2 * settings.order, _GUIDE_ORDER + 1)
+    elif settings.interactions:  # they draw most of a kernel themselves
+        most = min(max(_BESIDE_INTERACTIONS // events.num_types, _GUIDE_ORDER), settings.max_order)
     wide = wide_candidate(problem, rhythm, _SCREENED_ORDER if many else most)
     if many and screens:
         trials.stage = "screening"

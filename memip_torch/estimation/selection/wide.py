@@ -28,7 +28,7 @@ _MOST_KNOTS, _EVENTS_PER_KNOT = 32, 25  # of a drift; the events are those of an
 _KNOT_SAMPLE = 20_000
 _FEW_TYPES = 30  # up to which a sequence's level is kept for each type
 _EVENTS_PER_LEVEL = 40  # for each pair of types: with fewer, a level for each type can't be told from an edge
-_LAG_RATES, _SUM_RATES = 3, 3  # of the interactions
+_LAG_RATES, _SUM_RATES = 5, 3  # of the interactions
 
 
 def widest_rates(problem: Problem, most: int | None = None, ratio: float = FINEST_RATIO) -> Rates:
@@ -54,9 +54,9 @@ def given_features(problem: Problem, rates: Sequence[float]) -> list[Feature]:
     if problem.settings.interactions:
         scales = problem.scales
         gap = float(events.observed_time().sum()) / len(events)
-        lags = problem.tensor([0.0, *geometric(1 / gap, max(scales.fastest / 2, 4 / gap), _LAG_RATES)])
+        lags = problem.tensor([0.0, *geometric(1 / gap, max(2 * scales.fastest, 4 / gap), _LAG_RATES)])
         sums = problem.tensor(geometric(min(scales.slowest, 0.1 / gap), 3 / gap, _SUM_RATES))
-        features += [LastEvents(lags, lags[1:], types), Saturations(sums, lags[:-1], types)]
+        features += [LastEvents(lags, lags[1::2], types), Saturations(sums, lags[:_SUM_RATES], types)]
     if events.marks is not None and len(rates):
         marks = Marks.of(events.marks, events.mark_names, problem.tensor(rates), types)
         features += [] if marks is None else [marks]

@@ -14,6 +14,8 @@ from memip_torch.model.history.chunks import Chunk
 
 NEGLIGIBLE = 1e-30  # what is left of an event counts as no less, or as 0: subnormal products would be slow
 
+_BAND = 96  # rows of a Hessian in one product: enough for BLAS to run at full speed
+
 
 class Statistics(ABC):
     """`A`, `[n, P]`, for `n` moments sorted by target. Methods have to be right only for the `active` targets."""
@@ -51,7 +53,11 @@ class Statistics(ABC):
         """Add `A' diag(curvatures) A` of each active target to `total`, `[len(active), P, P]`."""
         for place, target, span in self._occupied(active):
             columns = self.columns(target)
-            total[place].addmm_(columns * curvatures[span], columns.T)
+            weighted, size = columns * curvatures[span], len(columns)
+            for top in range(0, size, _BAND):  # the sum is symmetric, so only bands of its upper half are worked out
+                band = weighted[top : top + _BAND] @ columns[top:].T
+                total[place, top : top + _BAND, top:] += band
+                total[place, top + _BAND :, top : top + _BAND] += band[:, _BAND:].T
 
     def total(self, terms: Tensor) -> Tensor:
         """`[d]`: the sum of `terms`, `[n]`, for each target."""
