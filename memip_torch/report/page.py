@@ -82,7 +82,7 @@ def write_report(
         certainty.how_sure(model, events, table, uncertainty, truth),
         *filter(None, [what_covariates_do(model, events, uncertainty)]),
         fit.does_it_fit(model, events if test is None else test, test is not None, skip_first, scores or {}),
-        forecast.what_comes_next(model, latest, _in_events(table), horizon),
+        forecast.what_comes_next(model, latest, _in_events(table), horizon, test),
         data.the_data(events, test),
         selection.the_model(model, result),
     ]

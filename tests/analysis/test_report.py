@@ -64,6 +64,7 @@ def test_the_report_of_a_fit_answers_the_four_questions(tmp_path):
         "baselines",
         "qq",
         "forecast",
+        "backtest",
         "rate",
         "convergence",
     ]

@@ -72,6 +72,7 @@ class Design:
         self.budget, self._room = budget, (budget - min(_WORKING_BYTES, 0.3 * budget)) * keeps
         self._kept: dict[tuple[str, int], Any] = {}
         self.node_sample: Any = None  # how `sampled.over_nodes` builds nodes, and its chunks
+        self.node_density = 1.0  # times the usual number of nodes
         self._rank, self._ranks = 0, 1
         if protocols.distributed:
             self._rank, self._ranks = torch.distributed.get_rank(), torch.distributed.get_world_size()
@@ -137,6 +138,10 @@ class Design:
         if (tick := self.protocols.tick) is None:
             return self.coordinates
         return replace(self.coordinates, frames=tuple(as_events_see(frame, tick) for frame in self.coordinates.frames))
+
+    def draw_nodes_again(self, density: float) -> None:
+        self._room += sum(self._kept.pop(key).nbytes for key in list(self._kept) if key[0] == "nodes")
+        self.node_sample, self.node_density = None, density
 
     def statistics(self) -> Iterator[Statistics]:
         return (self._statistics(index, self.event_plans[index]) for index in self._share(self.event_plans))

@@ -78,7 +78,7 @@ class SampledIntegral(Integral):
 def node_count(design: Design) -> float:
     busiest, events = float(design.counts.max().maximum(design.followers.sum())), float(design.counts.sum())
     usual = min(_PER_EVENT * busiest, max(_LARGE, _PER_EVENT_IF_LARGE * busiest))
-    return max(usual, _PER_PARAMETER * design.coordinates.size, min(_FEWEST, 20 * events + 1000))
+    return design.node_density * max(usual, _PER_PARAMETER * design.coordinates.size, min(_FEWEST, 20 * events + 1000))
 
 
 def over_nodes(design: Design, work: Callable[[Nodes], Result]) -> Iterator[Result]:

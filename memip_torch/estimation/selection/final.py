@@ -24,6 +24,7 @@ _NEGLIGIBLE, _NEGLIGIBLE_PER_EVENT = 0.5, 2e-4  # events: so much negative mass 
 # Nats for each target. A curved integral's steps are dear, and a gap of 0.02 is a fifth of a standard error.
 _RELAXED_TOLERANCE, _TOLERANCE, _TOLERANCE_PER_EVENT = 1e-3, 0.02, 2e-5
 _NOISE = 3.0  # standard deviations of a count, by which a fit may expect more events than there are
+_DENSER = 4.0  # times the nodes, in the last solve under the log link, which is the quickest to overfit a sample
 _CURVED = 10  # times the cost, under a link that is straight nowhere
 _EXACT_CURVES = 1.5e6  # (stretch, type) pairs up to which the true integral takes a second or less, for an effort of 1
 
@@ -72,6 +73,8 @@ def finish(problem: Problem, trials: Trials, best: Solution, is_sharp: bool) -> 
         candidate = replace(clip, relaxed=clip.description.find(ScreenedExcitation) is not None)
     else:
         candidate = replace(candidate, sampled=candidate.prior is not None and not _affords_exact(problem, candidate))
+        if candidate.sampled and not candidate.description.link.is_additive:
+            problem.design(candidate).draw_nodes_again(_DENSER)
     return (yield from trials.run(problem, "final", lambda x: work(candidate, x)))
 
 
