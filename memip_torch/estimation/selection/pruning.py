@@ -43,7 +43,7 @@ def pruned(
         return priced_evidence(prior, prior.posterior(near))
 
     def without(part: Tensor) -> Relevance:
-        return replace(prior, variances=prior.variances * ~part)  # type: ignore[union-attr,type-var]
+        return replace(prior, variances=prior.variances * ~part)
 
     best, dropped, ambiguous = evidence(prior), [], []
     for name in optional_features(problem, candidate.description):
