@@ -24,6 +24,7 @@ _IN_USE = 0.3  # effective parameters, over all edges, from which a rate may be 
 _TREND = 8.0  # effective parameters of a drift that still reads as a trend, which any slow kernel can follow
 _SHARED = 0.7  # the mean correlation of the types' drifts, from which they count as one
 _DISPERSED = 1.2  # times the model's variance, from which ties change what the evidence supports
+_RUINOUS = 0.1  # nats of log intensity for each event, whose loss no pruning is allowed
 _UNUSED = 0.05  # effective parameters, over all edges, below which a rate is dropped
 
 
@@ -45,6 +46,14 @@ def pruned(
     def without(part: Tensor) -> Relevance:
         return replace(prior, variances=prior.variances * ~part)
 
+    objective = problem.objective(candidate, learning.centred)
+
+    def is_ruinous(other: Relevance) -> bool:
+        """Where the link is flat, the parabola can miss nearly all of what the kernels are worth."""
+        x = other.posterior(near).mean
+        now, then = (objective.event_terms(point, list(range(len(x))))[0].sum() for point in (near.x, x))
+        return bool(then - now > _RUINOUS * problem.size + _CLEAR)
+
     best, dropped, ambiguous = evidence(prior), [], []
     for name in optional_features(problem, candidate.description):
         other = without(_weights_of(coordinates, near.x, name))
@@ -65,16 +74,17 @@ def pruned(
     used, strengths = None, None
     if (order := len(candidate.description.rates)) and candidate.prior_name != "ridge":
         columns = _rate_numbers(coordinates, near.x)
-        if best - evidence(without(columns >= 0)) < MARGIN:
+        if best - evidence(without(columns >= 0)) < MARGIN and not is_ruinous(without(columns >= 0)):
             prior = without(columns >= 0)
         elif not (problem.settings.fixes_rates or problem.settings.order):
             # The slowest and the fastest rates have to earn their place: slow ones add noise to the integrals.
             ends = [range(order - 1, 0, -1)] + [range(order - 1)] * (problem.settings.leaves_rates_free)
             for end in ends:
                 for rate in end:
-                    if (loss := best - evidence(without(columns == rate))) >= MARGIN / 2:
+                    other = without(columns == rate)
+                    if (loss := best - evidence(other)) >= MARGIN / 2 or is_ruinous(other):
                         break
-                    prior, best = without(columns == rate), best - loss
+                    prior, best = other, best - loss
         shares = prior.posterior(near).parameters.sum(0) * (prior.variances > 0).any(0)
         parameters = shares.new_zeros(order + 1).index_add_(0, columns + 1, shares)[1:]
         used = parameters > _UNUSED
