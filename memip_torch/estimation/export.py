@@ -49,7 +49,9 @@ def as_layer(problem: Problem, solution: Solution) -> HawkesExpBasis:
     typical = problem.mean_rates if solution.learning is None else solution.learning.typical
     layer = HawkesExpBasis(
         events.num_types,
-        rates=torch.cat([rates, rates.max() * (1 + torch.arange(1, max(size - used, 0) + 1, device=rates.device).double() / used)]),
+        rates=torch.cat(
+            [rates, rates.max() * (1 + torch.arange(1, max(size - used, 0) + 1, device=rates.device).double() / used)]
+        ),
         baseline_rates=baseline_rates,
         link=description.link.name,
         link_scale=description.link.scale,

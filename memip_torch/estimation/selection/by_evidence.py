@@ -36,7 +36,9 @@ SHARP, MIDDLE, SOFT = 0.04, 0.3, 2.0
 _ROUGH = 2.0  # the wide model is only a guide to the narrow one, and may stop sooner
 _COARSE = 2.0  # a ratio between rates, above which it is worth spreading them again
 _MOSTLY = 0.7  # of its rates: a wide model that keeps more is not worth building again
-_NUDGE = 1.1
+_MUCH_PER_EVENT = 0.003  # nats
+_CLOSEST, _FEW_TYPES = 1.35, 8  # the ratio of rates that draws a bump, and the types up to which trying it is cheap
+_NUDGE = 1.1  # of the softplus's scale, to find the likelihood's slope in it
 _FLAT_PER_EVENT = 5e-4  # nats for each e-fold of the scale: a gentler slope is not worth another fit
 _PAPER_ORDER = 5  # for spacing="paper" with no order
 _MOST_SHIFTS = 8
@@ -57,6 +59,7 @@ def wide_candidate(problem: Problem, rhythm: Rhythm | None, most_rates: int | No
 class ByEvidence:
     def __init__(self, problem: Problem, trials: Trials) -> None:
         self.problem, self.trials, self.settings = problem, trials, problem.settings
+        self._much = 2 * MARGIN + _MUCH_PER_EVENT * problem.size
         self._must_clip = self.settings.link == "relu" or self.settings.objective == "relaxed"
 
     def fit(
@@ -117,10 +120,19 @@ class ByEvidence:
         if finer is not kept or narrow.softness != candidate.softness:
             found = yield from self.challenge("narrow", wide, narrow, -2 * MARGIN)
             if found is not wide:
-                return found
+                gains = searching and lead(replace(found, score=-math.inf), replace(wide, score=-math.inf)) > self._much
+                return (yield from self._closer(found, most)) if gains else found
         if len(kept) > _MOSTLY * len(rates) and not learning.dropped:
             return wide
         return (yield from self.fit("narrow", replace(self._narrowed(wide, kept), softness=candidate.softness), wide))
+
+    def _closer(self, best: Solution, most: int) -> Steps[Solution]:
+        """Closer rates have gained much, as they do for a kernel with a bump. Try them all as close as they can be."""
+        centre, reach = _centre(best), _CLOSEST ** ((most - 1) / 2)
+        rates = geometric(centre / reach, centre * reach, most)
+        if not self.problem.scales.admit(rates) or self.problem.train.num_types > _FEW_TYPES:
+            return best
+        return (yield from self.challenge("closer", best, self._narrowed(best, self.problem.tensor(rates)), SLIGHT))
 
     def link(self, best: Solution) -> Steps[Solution]:
         """Where `z` goes below zero, find how soft the corner should be."""
@@ -150,12 +162,8 @@ class ByEvidence:
 
     def _given_shape(self, wide: Solution) -> Steps[Solution]:
         """The order or the spacing is given: centre such rates where the wide model is strongest, and move them."""
-        settings, scales, rates = self.settings, self.problem.scales, wide.candidate.description.rates
-        assert wide.learning is not None
-        assert wide.learning.rate_strengths is not None
+        settings, scales, centre = self.settings, self.problem.scales, _centre(wide)
         order = settings.order or min(settings.max_order, _PAPER_ORDER)
-        shares = wide.learning.rate_strengths + 1e-9
-        centre = float((shares @ rates.log() / shares.sum()).exp())
         low, high = min(wide.candidate.rates, default=centre), max(wide.candidate.rates, default=centre)
         reach = max((high / low) ** (0.5 * (order - 1) / order), FINEST_RATIO ** ((order - 1) / 2))
         first = (
@@ -166,5 +174,15 @@ class ByEvidence:
         best = yield from self.fit("narrow", self._narrowed(wide, self.problem.tensor(first)), wide)
 
         for factor in (3.0, 1.6, 1.2) if order == 1 else (2.0,):
-            best = yield from walk(best, partial(shifted, scales, factor), partial(self.challenge, "time scale"), _MOST_SHIFTS)
+            best = yield from walk(
+                best, partial(shifted, scales, factor), partial(self.challenge, "time scale"), _MOST_SHIFTS
+            )
         return best
+
+
+def _centre(solution: Solution) -> float:
+    """The geometric mean of the rates, by the strength of the kernels at each."""
+    assert solution.learning is not None
+    assert solution.learning.rate_strengths is not None
+    shares = solution.learning.rate_strengths + 1e-9
+    return float((shares @ solution.candidate.description.rates.log() / shares.sum()).exp())

@@ -175,7 +175,9 @@ class ByHeldOut:
 
         best = yield from self.fit("ridge", given_candidate(self.problem, self._rates()))
         for factor in (4.0, 2.0) if not settings.fixes_rates and settings.alpha is None else ():
-            best = yield from walk(best, partial(shifted, scales, factor), partial(self.challenge, "time scale"), self.most)
+            best = yield from walk(
+                best, partial(shifted, scales, factor), partial(self.challenge, "time scale"), self.most
+            )
         if settings.penalty is None:
             best = yield from walk(best, stronger, partial(self.challenge, "penalty"), self.most)
         return best

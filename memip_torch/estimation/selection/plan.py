@@ -69,7 +69,9 @@ def plan(problem: Problem, trials: Trials) -> Steps[Outcome]:
 
     rhythm, notes = found_rhythm(problem)
     if thin and not many and rhythm is None and (part := held_out_problem(problem)) is not None:
-        signed = yield from ByEvidence(part, trials).fit("signed prior", wide_candidate(part, None, _GUIDE_ORDER), None, _GUIDE)
+        signed = yield from ByEvidence(part, trials).fit(
+            "signed prior", wide_candidate(part, None, _GUIDE_ORDER), None, _GUIDE
+        )
         positive = yield from ByHeldOut(part, trials).gamma()
         if lead(positive, signed) > MARGIN:
             return (yield from _refit(problem, part, trials, positive))
