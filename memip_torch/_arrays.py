@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from memip_torch._checks import check_count
 from memip_torch.errors import InputError
 
 # Beyond this, a code is an identifier that was taken for an index, and its table would fill the memory.
@@ -18,11 +19,6 @@ _MISSING = ("None", "nan", "<NA>", "NaT")
 
 def first_true(flags: Tensor) -> int | None:
     return int(flags.nonzero()[0, 0]) if flags.any() else None
-
-
-def require_count(value: Any, name: str) -> None:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
-        raise InputError(f"{name} must be a whole number, at least 1, got {value!r}.")
 
 
 def as_floats(values: Any, name: str) -> Tensor:
@@ -111,7 +107,7 @@ def as_codes(
 ) -> tuple[Tensor, list[str] | None, int]:
     """Integer codes `[N]` for types or sequences, their labels if they have any, and how many codes there are."""
     if count is not None:
-        require_count(count, f"num_{name}")
+        check_count(count, f"num_{name}")
     names = None if labels is None else [str(label) for label in labels]
     if names is not None and (len(set(names)) != len(names) or count not in (None, len(names))):
         raise InputError(f"type_names must be distinct, and as many as num_types; got {len(names)} names.")
@@ -130,7 +126,7 @@ def as_codes(
     count = count if names is None else len(names)
     lowest, highest = (int(x) for x in codes.aminmax()) if len(codes) else (0, 0)
     limit = _LARGEST_IMPLIED_COUNT[name] if count is None else count
-    require_count(limit, f"num_{name}")
+    check_count(limit, f"num_{name}")
     if lowest < 0 or highest >= limit:
         row = first_true((codes < 0) | (codes >= limit))
         raise InputError(

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from memip_torch._checks import check_count
 from memip_torch.analysis._text import duration
 from memip_torch.analysis.forecasting import check_request, interval
 from memip_torch.analysis.futures import future_counts, scene_ahead, with_wandering
 from memip_torch.errors import InputError
 from memip_torch.events import Events, intervals
-from memip_torch.model.basis import check_count
 from memip_torch.model.layer import HawkesExpBasis
 
 _CANDIDATES = 64  # origins looked at for each one wanted, of which many may lie in closed hours

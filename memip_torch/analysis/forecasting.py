@@ -10,11 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from memip_torch._checks import check_count, check_positive, check_share
 from memip_torch.analysis._text import moment
 from memip_torch.analysis.futures import assumptions, future_counts, scene_ahead, with_future_values, with_wandering
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.model.basis import check_count, check_positive, check_share
+from memip_torch.model.inputs import check_events
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.model.likelihood import Intensities
 from memip_torch.simulation.points import cumulative
@@ -136,8 +137,7 @@ def check_request(model: HawkesExpBasis, history: Events, horizon: float, num_sa
     check_positive(horizon, "horizon")
     check_count(num_samples, "num_samples")
     check_share(level, "level")
-    if not isinstance(history, Events):
-        raise InputError(f"Expected Events, got {type(history).__name__}. Use Events.from_arrays or read_events.")
+    check_events(history)
 
 
 def interval(counts: Tensor, level: float) -> tuple[Tensor, Tensor]:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from memip_torch._checks import check_positive
 from memip_torch.analysis._text import duration, label, number, probability, unit_name
 from memip_torch.analysis.effects import effects
 from memip_torch.analysis.metrics import Model, as_seen_by
@@ -19,7 +20,7 @@ from memip_torch.analysis.spreadsheets import text_cell, write_csv
 from memip_torch.baselines.mmel_model import MMEL
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.model.basis import check_positive, decay_integral, decayed
+from memip_torch.model.basis import decay_integral, decayed
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.model.links import link_class
 

@@ -1,5 +1,6 @@
 """The public name of the plots, which live with the report."""
 
+from memip_torch.report.backtest_plot import plot_backtest
 from memip_torch.report.baselines import plot_baselines
 from memip_torch.report.effect_plots import plot_covariates, plot_marks, plot_time_scales
 from memip_torch.report.network import plot_network
@@ -15,6 +16,7 @@ from memip_torch.report.rate import plot_rate
 
 __all__ = [
     "LABELLED_TYPES",
+    "plot_backtest",
     "plot_baselines",
     "plot_convergence",
     "plot_covariates",

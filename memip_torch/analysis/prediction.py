@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from memip_torch._checks import check_positive
 from memip_torch.errors import InputError
 from memip_torch.estimation.sampling import sample
 from memip_torch.events import Events
-from memip_torch.model.basis import check_positive
 from memip_torch.model.batches import product
 from memip_torch.model.blocks import Block, fastest_rate
 from memip_torch.model.history.stretches import Stretches

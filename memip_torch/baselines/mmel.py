@@ -17,10 +17,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from memip_torch._checks import check_count, check_positive
 from memip_torch.baselines.mmel_model import MMEL, causes, check_no_repeats, exposure
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.model.basis import check_count, check_positive
 from memip_torch.model.inputs import matched
 from memip_torch.model.memory import require_memory
 from memip_torch.simulation.pairs import chunks, history_ranges

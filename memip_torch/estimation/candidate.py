@@ -30,7 +30,7 @@ class Candidate(Plain):
     pooling: Pooling | None = None  # of a Gamma prior, which is learned while solving
     spread: float | None = None  # of the amplitudes around a common shape, as a share of their mean
     used: Tensor | None = None  # [K] bool: the rates that a learned prior has not shrunk away
-    dropped: tuple[str, ...] = ()  # the features that it has
+    dropped: tuple[str, ...] = ()  # the features that it has shrunk away
 
     @property
     def rates(self) -> list[float]:

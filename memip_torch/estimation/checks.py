@@ -16,7 +16,7 @@ from memip_torch.estimation.rivals.ties import Ties, find_ties
 from memip_torch.estimation.settings import Settings
 from memip_torch.events import Events
 from memip_torch.model.description import Recording
-from memip_torch.model.inputs import matched, numbered_names, shaped
+from memip_torch.model.inputs import check_events, matched, numbered_names, shaped
 from memip_torch.model.memory import free_memory, require_memory
 
 _COPIES = 40  # of the parameters that a solver holds at once
@@ -26,8 +26,7 @@ def checked_problem(
     events: Events, validation: Events | None, settings: Settings, distributed: bool
 ) -> tuple[Problem, list[str]]:
     """The problem to solve, and notes on it."""
-    if not isinstance(events, Events):
-        raise InputError(f"Expected Events, got {type(events).__name__}. Use Events.from_arrays or read_events.")
+    check_events(events)
     events = _detached(events)
     if validation is not None:
         events = _with_new_types(events, validation)

@@ -16,7 +16,7 @@ _PRIME = 1_000_003
 
 
 def fingerprint(problem: Problem, events: Events, validation: Events | None) -> dict[str, Any]:
-    """Of the events as they were given. Sums may be added at the end of a list: an older one is compared as far as it goes."""
+    """Of the events as they were given. A list may grow at its end: an older one is compared as far as it goes."""
     names = problem.train.type_names
     parts = [events] if validation is None else [events, matched(validation, names, events.time_unit)]
     sums = []

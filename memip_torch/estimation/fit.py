@@ -15,7 +15,7 @@ from memip_torch.events import Events
 def fit(
     events: Events, validation: Events | None = None, *, progress: bool | None = None, **settings: Any
 ) -> FitResult:
-    """Fit a Hawkes process. Whatever is not given is chosen on `validation`, or on a held-out part of `events`.
+    """Fit a Hawkes process. Whatever is not given is learned from `events`; `validation` decides between models.
 
     Args:
         progress: show a bar. By default one is shown in a terminal, if the fit takes more than a second.
@@ -29,10 +29,14 @@ def fit(
         skip_first: take each sequence's first event as history. By default, only if events open all the windows.
         repeats: False if a type occurs at most once in a sequence.
         mask: `[target, source]`, false or 0 for the edges that can't exist.
+        interactions: let effects depend on the last events and saturate, by default under the log link. For prediction.
+        cycles, drift, levels, outages: True or False forces a rival of influence into the model, or keeps it out.
+        ties: "keep" or "merge" events of one type at one time. By default they are merged if they are repeated rows.
+        features: further instances of `model.features.base.Feature`.
         solver: "newton" or "lbfgs". hessian: "whole" differentiates each target's whole objective twice.
         initial: "multiplicative" is the paper's non-negative start. path: reach a given order through 1, 2 and so on.
         tolerance, max_steps: stop at this gap to the optimum, in nats per target, or after so many steps.
-        effort: scales the work that the search may do.
+        effort: scales how long the evidence is pursued.
         layout: "dense" or "sparse" statistics. memory_budget: bytes of them to keep; the rest is streamed.
         seed: of the split and the samples.
     """

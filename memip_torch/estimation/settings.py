@@ -13,14 +13,15 @@ import torch
 from torch import Tensor
 
 from memip_torch._arrays import as_floats
+from memip_torch._checks import check_count, check_positive
 from memip_torch.errors import InputError
-from memip_torch.model.basis import check_count, check_positive, checked_rates
+from memip_torch.model.basis import checked_rates
 from memip_torch.model.features.base import Feature
 from memip_torch.model.links import link_class
 from memip_torch.model.plain import to_plain
 from memip_torch.model.statistics.layouts import LAYOUTS
 
-_CHOICES: dict[str, tuple[str | None, ...]] = {
+_CHOICES: dict[str, tuple[str | bool | None, ...]] = {
     "spacing": (None, "paper", "geometric"),
     "objective": (None, "relaxed", "exact"),
     "prior": ("learned", "ridge"),

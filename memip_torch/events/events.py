@@ -15,10 +15,10 @@ from memip_torch._arrays import (
     as_floats,
     as_known_codes,
     first_true,
-    require_count,
     sorting_order,
     unpadded,
 )
+from memip_torch._checks import check_count
 from memip_torch.errors import InputError
 from memip_torch.events import intervals
 from memip_torch.events.clocks import SECONDS_PER_UNIT, as_times
@@ -321,7 +321,7 @@ class Events:
 
     def top_types(self, count: int) -> Events:
         """Keep the `count` most frequent types, in their present order, and drop the events of the others."""
-        require_count(count, "top_types")
+        check_count(count, "top_types")
         kept = self.counts().argsort(descending=True, stable=True)[:count].sort().values
         return self.with_types([self.type_names[u] for u in kept.tolist()], drop_unknown=True)
 

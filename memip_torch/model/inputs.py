@@ -18,13 +18,17 @@ def numbered_names(count: int) -> list[str]:
     return [str(u) for u in range(count)]
 
 
+def check_events(events: object) -> None:
+    if not isinstance(events, Events):
+        raise InputError(f"Expected Events, got {type(events).__name__}. Use Events.from_arrays or read_events.")
+
+
 def matched(events: Events, type_names: list[str], time_unit: str | None) -> Events:
     """`events`, in their present order, with types numbered as in `type_names` and time in `time_unit`.
 
     Types match by name. Where one side has only numbers for names, and the names don't match, they match by position.
     """
-    if not isinstance(events, Events):
-        raise InputError(f"Expected Events, got {type(events).__name__}. Use Events.from_arrays or read_events.")
+    check_events(events)
     if time_unit and events.time_unit:
         events = events.in_unit(time_unit)
     if events.type_names == type_names:

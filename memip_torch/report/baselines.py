@@ -6,10 +6,10 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from memip_torch._checks import check_positive
 from memip_torch.analysis._text import label, per_unit, type_index, unit_name
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.metrics import Model, type_names
-from memip_torch.model.basis import check_positive
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.report.canvas import add_legend, panels, set_title
 from memip_torch.report.plots import Types, draw_curves

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
+from memip_torch._checks import check_positive
 from memip_torch.analysis._text import counted, label, listed, unit_name
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.inference.uncertainty import uncertainty as uncertainty_of
@@ -19,7 +20,6 @@ from memip_torch.analysis.metrics import Model, as_seen_by
 from memip_torch.errors import InputError
 from memip_torch.estimation.result import FitResult
 from memip_torch.events import Events
-from memip_torch.model.basis import check_positive
 from memip_torch.model.storage import write_atomically
 
 if TYPE_CHECKING:

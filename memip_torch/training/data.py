@@ -9,11 +9,11 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+from memip_torch._checks import check_count
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.io import datasets
 from memip_torch.io.read import read_events
-from memip_torch.model.basis import check_count
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.simulation.paper import paper_process, toy_process
 from memip_torch.simulation.process import Process

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from memip_torch._checks import check_count, check_share
 from memip_torch.analysis.forecasting import forecast, sequence_index
 from memip_torch.analysis.spreadsheets import text_cell, write_csv
 from memip_torch.errors import InputError
-from memip_torch.model.basis import check_count, check_share
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.training.data import Data
 from memip_torch.training.options import checked, duration

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from memip_torch._checks import check_positive, check_share
 from memip_torch.analysis._text import counted, duration, listed, type_index
 from memip_torch.analysis.inference import curvature_estimates
 from memip_torch.analysis.inference.bands import Bands, CovariateEffects, covariate_effects, integral_bounds, no_band
@@ -21,7 +22,6 @@ from memip_torch.analysis.inference.unpenalised import Unpenalised, described, p
 from memip_torch.errors import InputError
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.result import FitResult
-from memip_torch.model.basis import check_positive, check_share
 from memip_torch.model.features.screened import ScreenedExcitation
 
 # A shared cause is suspected where, among so many pairs, this share is significant and that share of those excite.

@@ -27,7 +27,7 @@ class FisherScoring(Objective):
 
 
 def sample_if_large(design: Design) -> CurvatureSample | None:
-    """An even sample misses the few events of low intensity that carry much of the information, so it is a last resort."""
+    """A last resort: an even sample misses the few events of low intensity that carry much of the information."""
     return sample_curvature(design) if design.counts.sum() > _LARGE else None
 
 
@@ -58,9 +58,9 @@ def fisher_information(design: Design, link: Link, x: Tensor, sample: CurvatureS
         events = map(of_events, design.statistics() if sample is None else [sample.statistics])
         total = whole_hessians(design.coordinates, chain(events, over_nodes(design, of_time)), everyone, x)
     else:
-        events = (
+        sums = (
             [summed(of_events(sample.statistics))] if sample else design.over_statistics(lambda s: summed(of_events(s)))
         )
-        for part in chain(events, over_nodes(design, lambda nodes: summed(of_time(nodes)))):
+        for part in chain(sums, over_nodes(design, lambda nodes: summed(of_time(nodes)))):
             total += part
     return design.total(total).div_(2)

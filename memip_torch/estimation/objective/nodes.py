@@ -126,7 +126,8 @@ def shared_nodes(count: float, design: Design, chunk: Chunk) -> SharedNodes:
     """The chunk's share of about `count` nodes.
 
     Two even samples are merged: one in time, and one in the log of the lag since the last event. Half of the second
-    follows each type alike, so that no kernel can dip unseen, and half follows the types that set off the most. A node's weight is one over their joint density.
+    follows each type alike, so that no kernel can dip unseen, and half follows the types that set off the most.
+    A node's weight is one over their joint density.
     """
     description, events = design.description, design.events
     stretches = description.cut(Stretches.between_events(chunk), events.gaps, ())  # a moment needs no breakpoints

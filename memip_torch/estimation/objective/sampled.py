@@ -17,7 +17,7 @@ from memip_torch.estimation.objective.own_nodes import OwnSample
 from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.threads import Result
 
-# Nodes for each event of the type that is busiest just then: with fewer than its events, the sample would be noisier than the data. A
+# Nodes for each event of the type that is busiest just then: with fewer, the sample would be noisier than the data. A
 # large problem gets the lower number, and a small one, whose nodes cost next to nothing, at least the fewest.
 _PER_EVENT, _PER_EVENT_IF_LARGE, _PER_PARAMETER = 3.0, 1.5, 100
 _FEWEST, _LARGE = 24_000, 80_000

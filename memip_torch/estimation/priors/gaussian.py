@@ -25,7 +25,7 @@ _SLACK = 0.03  # by which a kernel may leave the common shape, as a share of tha
 
 @dataclass(frozen=True, eq=False)
 class Family(Plain):
-    """Rows of one feature that scatter alike. The penalty is half the squared norm of `whitening @ (x - mean)`, scaled."""
+    """Rows of one feature that scatter alike. The penalty is half the square of `whitening @ (x - mean)`, scaled."""
 
     feature: int  # its place in the coordinates
     precision: Tensor  # [d, rows]: one over each row's spread; zero for a row that is no member

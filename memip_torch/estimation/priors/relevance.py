@@ -15,6 +15,7 @@ from torch.linalg import vecdot
 
 from memip_torch.estimation.priors.base import Prior
 from memip_torch.model.coordinates import Coordinates, join
+from memip_torch.model.features.baseline import Baseline
 from memip_torch.optim.cholesky import factorize
 
 _LARGEST_CHANGE = 10.0  # of a factor in one update
@@ -111,7 +112,9 @@ def relevance_groups(coordinates: Coordinates, like: Tensor) -> Tensor:
         for kind, numbers in zip(kinds, (types * (rows.max() + 1) + rows, shared), strict=True):
             kind.append(numbers + 1 + (kind[-1].max() if kind else 0))
     groups = torch.stack([join(kind) for kind in kinds])
-    groups[..., coordinates.features[0].rates.argmin()] = 0
+    baseline = coordinates.features[0]
+    assert isinstance(baseline, Baseline)
+    groups[..., baseline.rates.argmin()] = 0
     return groups
 
 

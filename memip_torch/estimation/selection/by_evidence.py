@@ -111,6 +111,7 @@ class ByEvidence:
             return wide
         if searching and used and (rates[1] / rates[0] > _COARSE or len(used) > most):
             assert learning.rate_strengths is not None
+            assert candidate.used is not None
             strengths, evenly = (learning.rate_strengths * candidate.used).tolist(), settings.spacing == "geometric"
             finer = self.problem.tensor(respaced(rates.tolist(), strengths, self.problem.scales, most, evenly))
         narrow = self._narrowed(wide, finer)

@@ -63,7 +63,8 @@ def learn(
         yield Progress(solution, math.nan)
     candidate, x, learning = solution.candidate, solution.x, solution.learning
     assert learning is not None
-    assert isinstance(prior := candidate.prior, Relevance)
+    prior = candidate.prior
+    assert isinstance(prior, Relevance)
     objective = replace(problem.objective(candidate, learning.centred), prior=None, whole_hessian=False)
     objective = replace(objective, sample=sample_if_large(objective.design))
     everyone, size = torch.ones_like(learning.centred), problem.size
@@ -77,7 +78,8 @@ def learn(
 
     while True:
         if moved > _STALE * size:
-            assert isinstance(integral := objective.integral, SampledIntegral)
+            integral = objective.integral
+            assert isinstance(integral, SampledIntegral)
             if (adapted := integral.adapted(x)) is not integral:
                 objective, known = replace(objective, integral=adapted), None
                 learning = replace(learning, centred=adapted.centred)

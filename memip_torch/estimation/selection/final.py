@@ -1,4 +1,4 @@
-"""The last solve of a fit by evidence: the prior is fixed, and the integral is the true one where that is affordable."""
+"""The last solve of a fit by evidence: the prior is fixed, and the integral is the true one if that is affordable."""
 
 from __future__ import annotations
 

@@ -50,7 +50,8 @@ def scored(problem: Problem, solution: Solution) -> Solution:
         scores -= 0 if positive else clipping_costs(design, x, floors, _SCORED_CURVES).sum(1)
     else:
         floored = replace(candidate.description, link=replace(link, floor=floors[0]))
-        integral = problem.integral(replace(candidate, description=floored), design, learning and learning.centred)
+        centred = None if learning is None else learning.centred
+        integral = problem.integral(replace(candidate, description=floored), design, centred)
         scores -= integral.evaluate(x, torch.arange(len(x), device=x.device))[0].sum()
     best = int(scores.nan_to_num(-torch.inf, -torch.inf, -torch.inf).argmax())
     return replace(solution, score=float(scores[best]), floor=shares[best])

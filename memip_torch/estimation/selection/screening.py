@@ -31,9 +31,7 @@ def screened(problem: Problem, candidate: Candidate, pause: Callable[[], Progres
     coordinates = Coordinates.plain(description.features, types)
     design = Design(problem.train, description, coordinates, problem.protocols, problem.budget, keeps=False)
     seen = torch.zeros_like(design.exposure)
-    for part in design.over_statistics(
-        lambda s: s.apply_transposed(s.targets.new_ones(len(s.targets), dtype=seen.dtype), list(range(types)))
-    ):
+    for part in design.over_statistics(lambda s: s.apply_transposed((s.targets >= 0).double(), list(range(types)))):
         seen += part
         yield pause()
     observed = coordinates.split(design.total(seen))[-1]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from memip_torch.model.basis import check_count, check_positive
+from memip_torch._checks import check_count, check_positive
 from memip_torch.model.batches import against, joined, reversed_axes
 from memip_torch.model.features.base import Feature
 from memip_torch.model.history.stretches import Stretches

@@ -85,7 +85,7 @@ class Profile(Feature):
 
 
 def added_up(values: Tensor, places: Tensor, count: int) -> Tensor:
-    """`[count, ...]`: the sums of `values`, `[n, ...]`, by their `places`. It saves a step function a row for each stretch."""
+    """`[count, ...]`: the sums of `values`, `[n, ...]`, by their `places`."""
     return values.new_zeros(count, *values.shape[1:]).index_add_(0, places, values.contiguous())
 
 

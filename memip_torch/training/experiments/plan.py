@@ -8,8 +8,8 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
+from memip_torch._checks import check_count, check_positive
 from memip_torch.errors import InputError
-from memip_torch.model.basis import check_count, check_positive
 from memip_torch.training.options import suggestion
 
 _COUNTS = {"d", "draws", "realizations", "test_realizations", "top_types", "order", "orders", "max_steps"}
