@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from memip_torch._arrays import as_floats, first_true
+from memip_torch._checks import check_count, check_positive
 from memip_torch.errors import InputError
 from memip_torch.model.batches import against, reversed_axes
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from memip_torch._checks import check_count, check_positive
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model import basis as bases
@@ -92,8 +93,8 @@ class HawkesExpBasis(nn.Module):
             device = rates.device if isinstance(rates, Tensor) else torch.get_default_device()
         # A tensor on the meta device has no values to check, so there the layer is built on the CPU and then moved.
         home = torch.device("cpu" if torch.device(device).type == "meta" else device)
-        bases.check_count(num_types, "num_types")
-        bases.check_positive(alpha, "alpha")
+        check_count(num_types, "num_types")
+        check_positive(alpha, "alpha")
         r = (
             bases.paper_rates(1 if order is None else order, alpha, home)
             if rates is None
@@ -197,7 +198,7 @@ class HawkesExpBasis(nn.Module):
         The exact one integrates the intensity to a relative `tolerance`. The `relaxed` one integrates `z`, negative
         parts included. `skip_first` takes each sequence's first event as history. An impossible event gives -inf.
         """
-        bases.check_positive(tolerance, "tolerance")
+        check_positive(tolerance, "tolerance")
         if relaxed and not link_class(self.link).is_linear:
             raise InputError('The relaxed likelihood belongs to link="relu". Pass relaxed=False.')
         ready = self._prepared(events, Inputs(start, end, weights, offset, marks, constants), skip_first)
