@@ -105,7 +105,8 @@ def test_a_silence_is_found_to_be_an_outage_and_not_inhibition():
 def test_many_types_are_screened_and_keep_a_true_edge():
     generator = np.random.default_rng(0)
     times, types = generator.uniform(0, 500, 12_000), generator.integers(0, 80, 12_000)
-    answers = times[types == 3] + generator.exponential(0.01, (types == 3).sum())
+    parents = times[types == 3].repeat(generator.poisson(1.0, (types == 3).sum()))
+    answers = parents + generator.exponential(0.01, len(parents))
     events = Events.from_arrays(np.append(times, answers), np.append(types, [7] * len(answers)), end=501.0)
     result = fit(events)
     assert result._solution.candidate.description.find(ScreenedExcitation) is not None

@@ -17,7 +17,7 @@ from memip_torch.model.statistics.base import sorted_by_type
 from memip_torch.model.statistics.dense import DenseStatistics
 
 _EVEN_PER_EVENT = 0.5  # nodes of a target that are spread evenly in time, for each of its events
-_PER_KERNEL = 25  # nodes under each exponential of each edge, and as many spread evenly at least
+_PER_KERNEL = 40  # nodes under each exponential of each edge, and as many spread evenly at least
 
 
 class OwnSample:
@@ -43,9 +43,9 @@ class OwnSample:
         drawn = _PER_KERNEL * (feature.listens & (counts[sources] > 0)).to(lengths.dtype)
         cell, shares = even_sample(drawn[..., None].expand(-1, -1, len(rates)).flatten())
         source = sources.flatten()[cell // len(rates)]
-        rank = (shares * counts[source]).long().minimum(counts[source] - 1)
+        rank = (uniform(cell) * counts[source]).long().minimum(counts[source] - 1)
         parent = by_type[(counts.cumsum(0) - counts)[source] + rank]
-        lags = -(-uniform(cell)).log1p() / rates[cell % len(rates)]
+        lags = -(-shares.clamp_max(1 - 1e-9)).log1p() / rates[cell % len(rates)]  # even quantiles, which err least
         following = cell // (len(rates) * sources.shape[1]), events.sequences[parent], events.times[parent] + lags
         self._constant = evenly / lengths.sum()
         self._kernels = (drawn / counts[sources].clamp_min(1))[..., None] * rates
