@@ -13,6 +13,7 @@ PACKAGE = ROOT / "memip_torch"
 # From the bottom up. A part may import itself and the layers below it, but not its neighbours.
 LAYERS = [
     {"errors"},
+    {"_checks"},
     {"_arrays"},
     {"events"},
     {"model"},

@@ -1,4 +1,4 @@
-# Order 1 with its rate and a ridge chosen on validation data, as fit_exp().
+# Order 1 with its rate and a ridge chosen, as fit_exp().
 defaults:
   - memip
   - _self_
@@ -8,3 +8,6 @@ order: 1
 link: relu
 prior: ridge
 effort: 2
+cycles: false
+levels: false
+outages: false
