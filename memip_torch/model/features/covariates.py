@@ -102,7 +102,7 @@ class CovariateDelays(Feature):
 def _looked_up(names: tuple[str, ...], stretches: Stretches) -> list[tuple[StepSignal, int, Tensor]]:
     """For each name: its signal, its column there, and the signal's row on each stretch."""
     sequences = stretches.past.sequence_numbers[stretches.windows]
-    found: dict[str, Tensor] = {}
+    found: dict[str, tuple[StepSignal, int, Tensor]] = {}
     for signal in stretches.past.covariates:
         if wanted := set(signal.names) & set(names):
             rows = signal.rows_at(stretches.middle, sequences)
