@@ -7,16 +7,19 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+import safetensors
 import torch
 import yaml
 
-from memip_torch import Events, load
+from memip_torch import Events, fit, load
 from memip_torch.training import EventsDataModule, HawkesModule, load_checkpoint_model, make_trainer
 
 RELEASED = Path(__file__).parent / "released"
-INTERFACE = json.loads((RELEASED / "interface.json").read_text())
+INTERFACES = {path.name: json.loads(path.read_text()) for path in sorted(RELEASED.glob("interface*.json"))}
 EXPECTED = json.loads((RELEASED / "format_1.json").read_text())
 EVENTS = Events.from_arrays(**EXPECTED["events"])
+FORMAT_2 = json.loads((RELEASED / "format_2.json").read_text())
+every_interface = pytest.mark.parametrize("interface", INTERFACES.values(), ids=INTERFACES)
 
 
 def find(name):
@@ -44,8 +47,9 @@ def breaks(released, now):
     return now[: len(positional)] != positional or bool(old - new) or any(p.lstrip("*") not in old for p in required)
 
 
-def test_every_signature_still_takes_its_calls():
-    assert [name for name, was in INTERFACE["signatures"].items() if breaks(was, parameters(find(name)))] == []
+@every_interface
+def test_every_signature_still_takes_its_calls(interface):
+    assert [name for name, was in interface["signatures"].items() if breaks(was, parameters(find(name)))] == []
 
 
 def test_a_break_is_noticed():
@@ -56,9 +60,10 @@ def test_a_break_is_noticed():
     )
 
 
-def test_every_field_and_setting_is_still_there():
-    for name, fields in INTERFACE["fields"].items():
-        assert set(fields) <= {*dir(find(name)), *find(name).__dataclass_fields__}, name
+@every_interface
+def test_every_field_and_setting_is_still_there(interface):
+    for name, fields in interface["fields"].items():
+        assert set(fields) <= {*dir(find(name)), *getattr(find(name), "__dataclass_fields__", ())}, name
 
 
 def keys(node, prefix=""):
@@ -67,8 +72,9 @@ def keys(node, prefix=""):
     return {key for name, value in node.items() for key in {f"{prefix}{name}", *keys(value, f"{prefix}{name}.")}}
 
 
-def test_every_option_of_the_command_line_is_still_there():
-    for file, options in INTERFACE["options"].items():
+@every_interface
+def test_every_option_of_the_command_line_is_still_there(interface):
+    for file, options in interface["options"].items():
         assert set(options) <= keys(yaml.safe_load((RELEASED.parents[1] / "conf" / file).read_text())), file
 
 
@@ -91,3 +97,48 @@ def test_a_checkpoint_of_format_1_opens_and_resumes(tmp_path):
     assert resumed.result().converged
     assert [status.log_likelihood for status in resumed.result().history[:3]] == EXPECTED["first_steps"]
     assert resumed.result().log_likelihood == pytest.approx(fresh.result().log_likelihood, abs=1e-3)
+
+
+def events_of(given):
+    events = Events.from_arrays(**given["arrays"])
+    for signal in given["covariates"]:
+        events = events.with_covariates(*signal)
+    return events
+
+
+def is_within(old, new):
+    """Whether `new` holds all of `old`, at any depth. Its dicts may have gained keys."""
+    if isinstance(old, dict):
+        return all(key in new and is_within(value, new[key]) for key, value in old.items())
+    if isinstance(old, list):
+        return len(old) == len(new) and all(map(is_within, old, new))
+    return old == new
+
+
+@pytest.mark.parametrize("name", ["marks", "rivals", "interactions"])
+def test_a_model_of_format_2_opens_whole(name):
+    path, expected = RELEASED / f"format_2_{name}.safetensors", FORMAT_2["models"][name]
+    model, events = load(path), events_of(FORMAT_2["events"])
+    with safetensors.safe_open(path, "pt") as file:
+        assert is_within(json.loads(file.metadata()["settings"]), model.settings())
+    assert model.log_likelihood(events).item() == pytest.approx(expected["log_likelihood"], rel=2e-6)
+    intensities = torch.tensor(expected["intensities"], dtype=torch.float64)
+    torch.testing.assert_close(model.intensity(events, FORMAT_2["times"]), intensities)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(("name", "nats"), [("plain", 1e-3), ("default", 10.0)])
+def test_a_checkpoint_of_format_2_opens_and_resumes(name, nats, tmp_path):
+    """A later default fit may choose another model than a fresh one would, but not a much worse one."""
+    checkpoint = shutil.copy(RELEASED / f"format_2_{name}.ckpt", tmp_path / "old.ckpt")
+    expected, events = FORMAT_2["checkpoints"][name], events_of(FORMAT_2["fitted_events"])
+    for model in load_checkpoint_model(checkpoint), HawkesModule.load_from_checkpoint(checkpoint).model():
+        assert model.log_likelihood(events).item() == pytest.approx(expected["log_likelihood"], rel=2e-6)
+    module = HawkesModule(**expected["fit"])
+    trainer = make_trainer(tmp_path, accelerator="cpu", progress=False, tensorboard=False)
+    trainer.fit(module, datamodule=EventsDataModule(events), ckpt_path=checkpoint)
+    resumed, steps = module.result(), expected["first_steps"]
+    assert resumed.converged
+    assert len(resumed.history) > len(steps)
+    assert [status.log_likelihood for status in resumed.history[: len(steps)]] == steps
+    assert resumed.log_likelihood == pytest.approx(fit(events, **expected["fit"]).log_likelihood, abs=nats)
