@@ -12,7 +12,7 @@ from torch import Tensor
 
 from memip_torch._arrays import as_floats
 from memip_torch.errors import InputError
-from memip_torch.events import Events
+from memip_torch.events import Events, intervals
 from memip_torch.model.inputs import matched
 from memip_torch.simulation.pairs import chunks, expand, first_occurrences, history_ranges
 
@@ -106,24 +106,35 @@ def causes(events: Events, edges: Tensor, times: Tensor, first: Tensor, last: Te
 def exposure(events: Events, edges: Tensor, repeats: bool) -> tuple[Tensor, Tensor]:
     """The scored time `[d]` in which each type could occur, and `[d or 1, source, B]` that time at each bin of lag."""
     d, bins = events.num_types, len(edges) - 1
-    since = events.since
-    opens, closes = since[events.sequences], events.end[events.sequences]
+    gaps = edges.new_zeros(0, 2) if events.gaps is None else events.gaps
+    opens, closes = events.since[events.sequences], events.end[events.sequences]
 
-    def add(totals: Tensor, keys: Tensor, begin: Tensor, end: Tensor) -> None:
-        """Tally the lags from `begin` to `end`: `totals[0]` counts where they stop, `totals[1]` how far into a bin."""
+    def tally(totals: Tensor, keys: Tensor, begin: Tensor, end: Tensor) -> None:
+        """The lags from `begin` to `end`: `totals[0]` counts where they stop, `totals[1]` how far into a bin."""
         for sign, lags in ((1.0, end), (-1.0, begin)):
             lags = lags.clamp(0, float(edges[-1]))
             index = bin_of(edges, lags)
             totals[0].index_add_(0, keys * bins + index, torch.ones_like(lags), alpha=sign)
             totals[1].index_add_(0, keys * bins + index, lags - edges[index], alpha=sign)
 
+    def add(totals: Tensor, keys: Tensor, sources: Tensor, begin: Tensor, end: Tensor) -> None:
+        """Tally the times from `begin` to `end` as lags after the `sources`' times, and take the gaps back out."""
+        tally(totals, keys, begin - sources, end - sources)
+        first = torch.searchsorted(gaps[:, 1].contiguous(), begin.maximum(sources), right=True)
+        last = torch.searchsorted(gaps[:, 0].contiguous(), end.minimum(sources + edges[-1])).maximum(first)
+        for rows in chunks(last - first, _CHUNK):
+            owner, gap = expand(first[rows], last[rows])
+            owner = owner + rows.start
+            low, high = gaps[gap].T.clamp(begin[owner], end[owner]) - sources[owner]
+            tally(totals, keys[owner], high, low)
+
     def lengths(totals: Tensor) -> Tensor:
         stops, partial = totals.view(2, -1, d, bins)
         return (stops.sum(-1, keepdim=True) - stops.cumsum(-1)) * edges.diff() + partial
 
     totals = edges.new_zeros(2, d * bins)
-    add(totals, events.types, opens - events.times, closes - events.times)
-    observed, exposed = (events.end - since).sum().repeat(d), lengths(totals)
+    add(totals, events.types, events.times, opens, closes)
+    observed, exposed = events.observed_time().sum().repeat(d), lengths(totals)
     if repeats:
         return observed, exposed
     # Once a type has occurred, the rest of the window is no exposure for it, to any source.
@@ -132,6 +143,7 @@ def exposure(events: Events, edges: Tensor, repeats: bool) -> tuple[Tensor, Tens
     totals = edges.new_zeros(2, d * d * bins)
     for rows in chunks(last - first, _CHUNK):
         target, source = expand(first[rows], last[rows])
-        begin, end = (x[rows][target] - events.times[source] for x in (barred, closes))
-        add(totals, events.types[rows][target] * d + events.types[source], begin, end)
-    return observed.index_add(0, events.types, barred - closes).clamp(min=0), (exposed - lengths(totals)).clamp(min=0)
+        keys = events.types[rows][target] * d + events.types[source]
+        add(totals, keys, events.times[source], barred[rows][target], closes[rows][target])
+    lost = closes - barred - intervals.covered(gaps, barred, closes)
+    return observed.index_add(0, events.types, -lost).clamp(min=0), (exposed - lengths(totals)).clamp(min=0)

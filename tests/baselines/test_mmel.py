@@ -48,9 +48,10 @@ def test_the_iteration_stops_where_the_objectives_gradient_vanishes():
 
 @pytest.mark.parametrize("repeats", [True, False])
 @pytest.mark.parametrize("held_out", [False, True])
-def test_intensities_and_likelihood_match_a_brute_force(repeats, held_out):
+@pytest.mark.parametrize("gaps", [[], [(0.2, 0.4), (1.2, 2.2), (2.4, 2.6), (3.0, 3.5), (4.8, 7.0)]])
+def test_intensities_and_likelihood_match_a_brute_force(repeats, held_out, gaps):
     model = fit_mmel(simulate(truth(repeats=repeats), 10, 100), repeats=repeats, **FIXED)
-    events = Events.from_arrays([1.0, 1.0, 2.5, 0.7, 4.4], [0, 2, 1, 1, 0], [0, 0, 0, 2, 2], end=5)
+    events = Events.from_arrays([1.0, 1.0, 2.5, 0.7, 4.4], [0, 2, 1, 1, 0], [0, 0, 0, 2, 2], end=5, gaps=gaps)
     since = 2.0 if held_out else 0.0
     if held_out:
         events = replace(events, scored_from=torch.full_like(events.start, since))
@@ -64,9 +65,13 @@ def test_intensities_and_likelihood_match_a_brute_force(repeats, held_out):
 
     expected = torch.cat([intensity(s, t[None]).T for s, t in zip(events.sequences, events.times, strict=True)])
     torch.testing.assert_close(torch.cat([x for _, x in model.intensities(events)]), expected)
+
+    def seen(t):
+        return torch.tensor([not any(low < x < high for low, high in gaps) for x in t.tolist()])
+
     grid = since + (torch.arange(100_000, dtype=torch.float64) + 0.5) / 100_000 * (5 - since)
-    integral = sum(intensity(s, grid).sum(0).mean() * (5 - since) for s in range(3))
-    own = expected.gather(1, events.types[:, None])[events.times > since]
+    integral = sum(intensity(s, grid).sum(0) for s in range(3))[seen(grid)].sum() * (5 - since) / len(grid)
+    own = expected.gather(1, events.types[:, None])[(events.times > since) & seen(events.times)]
     assert model.log_likelihood(events) == pytest.approx(float(own.log().sum() - integral), abs=1e-3)
 
 
