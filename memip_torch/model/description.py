@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -23,6 +24,8 @@ from memip_torch.model.links import Link
 from memip_torch.model.plain import Plain
 
 Kind = TypeVar("Kind", bound=Feature)
+
+_UNNAMED_MARK = re.compile(r"mark(_\d+)?")  # what `as_columns` calls a column that came without a name
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +123,7 @@ class Description(Plain):
         if events.marks is not None and set(marks.names) <= set(events.mark_names):
             columns = [events.mark_names.index(name) for name in marks.names]
             return replace(events, marks=events.marks[:, columns], mark_names=list(marks.names))
-        unnamed = all(name.startswith("mark") for name in events.mark_names) or marks.names[0].startswith("mark")
+        unnamed = any(all(map(_UNNAMED_MARK.fullmatch, names)) for names in (events.mark_names, marks.names))
         if len(events.mark_names) == len(marks.names) and unnamed:
             return replace(events, mark_names=list(marks.names))
         has = f"only {', '.join(map(repr, events.mark_names))}" if events.mark_names else "none"

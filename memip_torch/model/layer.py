@@ -120,6 +120,11 @@ class HawkesExpBasis(nn.Module):
 
         self.X = nn.Parameter(r.new_zeros(num_types, num_types + 1, self.order))
         self.X.data[:, 0, b.argmin()] = float(link_class(link).is_additive)
+        # `settings()` gives these two as plain values.
+        features = [from_plain(x, home) if isinstance(x, dict) else x for x in features]
+        recording = from_plain(recording, home) if isinstance(recording, dict) else recording
+        if not isinstance(recording, Recording | None):
+            raise InputError(f"recording must be that of another layer, got {type(recording).__name__}.")
         names = [feature.name for feature in features if isinstance(feature, Feature)]
         if len({*names, Baseline.name, Cycle.name, Excitation.name}) != len(features) + 3:
             raise InputError(f"features must be Features with names of their own, got {names}.")
@@ -328,14 +333,14 @@ def restore(settings: dict[str, Any], tensors: dict[str, Tensor]) -> HawkesExpBa
     if not isinstance(settings["time_unit"], str | None):
         raise InputError("its time unit is not text")
     buffers: dict[str, Any] = {name: tensors[name] for name in ("baseline_rates", "link_scale", "floor")}
-    # A file of format 1 has neither features nor a recording.
-    parts = {name: from_plain(settings[name], X.device) for name in settings.keys() & {"features", "recording"}}
-    for feature in parts.get("features", ()):
-        if not isinstance(feature, Feature) or tensors[f"feature_weights.{feature.name}"].shape != (
-            size,
-            *feature.shape,
-        ):
-            raise InputError("its sizes disagree")
-    layer = HawkesExpBasis(**settings | parts, rates=tensors["initial_rates"], **buffers, dtype=X.dtype)
+    # A file of format 1 has no features.
+    features = from_plain(settings.get("features", []), X.device)
+    if not all(
+        isinstance(x, Feature) and tensors[f"feature_weights.{x.name}"].shape == (size, *x.shape) for x in features
+    ):
+        raise InputError("its sizes disagree")
+    layer = HawkesExpBasis(
+        **settings | {"features": features}, rates=tensors["initial_rates"], **buffers, dtype=X.dtype
+    )
     layer.load_state_dict(tensors)
     return layer

@@ -11,7 +11,7 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 from benchmarks.pretend_gpu import pretend_gpu
-from memip_torch import Events, HawkesExpBasis, fit, load
+from memip_torch import Events, HawkesExpBasis, InputError, fit, load
 from memip_torch.estimation.objective.design import Design, Protocols
 from memip_torch.estimation.objective.integrals import ExactIntegral, RelaxedIntegral
 from memip_torch.estimation.objective.objective import Objective
@@ -98,6 +98,30 @@ def test_the_live_state_and_a_model_file_match(name, tmp_path):
             assert_close(state.intensity(t)[0].numpy(), reference.intensity(layer, counted, 2, t))
             state.update(t, u, marks=dict(zip(own.mark_names, marks.tolist(), strict=True)))
     assert_close(state.intensity(11.0)[0].numpy(), reference.intensity(layer, counted, 2, 11.0))
+
+
+def test_the_live_state_takes_new_values_of_covariates():
+    layer, events, _ = case("covariates and delays", "softplus")
+    past = events.select([2]).until(4.3)
+    state = layer.state(past).set_covariates({"heat": -2.0})
+    told = replace(past, covariates=past.covariates[1:]).with_covariates([0.0, 2.55, 4.3], {"heat": [1.0, 3.0, -2.0]})
+    for t in 4.5, 7.0:  # the step that was planned for 6.05 is called off
+        assert_close(state.intensity(t)[0].numpy(), reference.intensity(layer, told, 0, t))
+
+
+@every_feature
+def test_the_settings_and_the_state_dict_rebuild_a_layer(name):
+    layer, events, _ = case(name, "softplus")
+    rebuilt = HawkesExpBasis(**layer.settings())
+    rebuilt.load_state_dict(layer.state_dict())
+    assert rebuilt(events).equal(layer(events))
+
+
+def test_marks_match_by_position_only_if_one_side_has_no_names():
+    layer, events, _ = case("marks", "softplus")
+    assert layer(replace(events, mark_names=["mark_0", "mark_1"])).equal(layer(events))
+    with pytest.raises(InputError, match="uses the marks 'size', 'volume'"):
+        layer(replace(events, mark_names=["market_cap", "markup"]))
 
 
 @every_feature
