@@ -25,7 +25,7 @@ from memip_torch.events.clocks import SECONDS_PER_UNIT, as_times
 from memip_torch.events.covariates import StepSignal, checked_signal
 from memip_torch.events.gaps import read_gaps
 from memip_torch.events.opening_hours import OpeningHours
-from memip_torch.events.ties import first_of_equals, snapped_times
+from memip_torch.events.ties import first_of_equals, largest_marks, snapped_times
 from memip_torch.events.windows import checked_windows
 
 
@@ -254,11 +254,9 @@ class Events:
         first = first_of_equals(events.sequences, events.times, events.types)
         if first.all():
             return events
+        if events.marks is not None:
+            events = replace(events, marks=largest_marks(events.marks, first.cumsum(0) - 1))
         merged = events._rows(first)
-        if merged.marks is not None and events.marks is not None:
-            groups = (first.cumsum(0) - 1)[:, None].expand_as(events.marks)
-            marks = torch.full_like(merged.marks, -torch.inf).scatter_reduce(0, groups, events.marks, "amax")
-            merged = replace(merged, marks=marks)
         note = f"Merged tied rows of one type: {len(self):,} rows became {len(merged):,} events."
         return replace(merged, notes=[*self.notes, note])
 

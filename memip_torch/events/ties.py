@@ -23,6 +23,12 @@ def snapped_times(times: Tensor, sequences: Tensor, within: float) -> Tensor:
     return times[opens][opens.cumsum(0) - 1]
 
 
+def largest_marks(marks: Tensor, groups: Tensor) -> Tensor:
+    """`[N, m]`: for each row, the largest of each mark in its group. `groups`, `[N]`, are numbered from 0."""
+    places = groups[:, None].expand_as(marks)
+    return torch.full_like(marks, -torch.inf).scatter_reduce(0, places, marks, "amax")[groups]
+
+
 def first_of_equals(*keys: Tensor) -> Tensor:
     """`[N]` bool: the rows that differ from the row before in any of `keys`."""
     first = torch.ones_like(keys[0], dtype=torch.bool)

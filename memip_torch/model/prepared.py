@@ -11,7 +11,7 @@ from torch import Tensor
 
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.events.ties import snapped_times
+from memip_torch.events.ties import largest_marks, snapped_times
 from memip_torch.model import likelihood
 from memip_torch.model.description import Description, Recording
 from memip_torch.model.features.covariates import Covariates
@@ -122,7 +122,6 @@ def _with_ties(events: Events, recording: Recording) -> tuple[Events, Tensor | N
     rows = torch.arange(len(events), device=events.device)
     moves = (events.times.diff(prepend=events.times[:1]) != 0) | (events.sequences.diff(prepend=rows[:1]) != 0)
     group = (moves.cumsum(0) * events.num_types + events.types).unique(return_inverse=True)[1]
-    if (marks := events.marks) is not None:
-        largest = torch.full_like(marks, -torch.inf).scatter_reduce(0, group[:, None].expand_as(marks), marks, "amax")
-        events = replace(events, marks=largest[group])
+    if events.marks is not None:
+        events = replace(events, marks=largest_marks(events.marks, group))
     return events, torch.full_like(rows, len(rows)).scatter_reduce_(0, group, rows, "amin")[group] == rows

@@ -9,6 +9,8 @@ from torch import Generator, Tensor
 
 from memip_torch.errors import InputError
 
+_PROPOSALS_PER_EVENT, _SPARE_PROPOSALS = 4, 1000  # most proposals may be rejected, and a small limit leaves no slack
+
 
 class Points(NamedTuple):
     times: Tensor  # [n]
@@ -38,6 +40,11 @@ class LimitReached(Exception):
 
     def __init__(self, early: bool = False) -> None:
         self.early = early
+
+
+def proposal_limit(events: int) -> int:
+    """How many proposals a sampler may hold at once, if it is allowed so many `events`."""
+    return _PROPOSALS_PER_EVENT * events + _SPARE_PROPOSALS
 
 
 def cumulative(masses: Tensor) -> Tensor:

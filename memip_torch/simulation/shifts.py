@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -47,5 +47,4 @@ class Shifts(Feature):
     def added_to(self, description: Description, weights: list[Tensor]) -> tuple[Description, list[Tensor]]:
         *others, excitation = description.features
         identity = torch.diag(self.values.new_ones(description.num_types))[..., None]
-        whole = Description((*others, self, excitation), description.link, description.repeats, description.recording)
-        return whole, [*weights[:-1], identity, weights[-1]]
+        return replace(description, features=(*others, self, excitation)), [*weights[:-1], identity, weights[-1]]

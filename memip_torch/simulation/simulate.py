@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from memip_torch._checks import check_count
 from memip_torch.errors import InputError
 from memip_torch.events import Events, intervals
 from memip_torch.model.basis import decay_integral
@@ -164,8 +165,7 @@ def _stopped(stop: LimitReached, limit: int, cause: str) -> InputError:
 
 
 def check_draws(count: int, seed: int, limit: int | None) -> None:
-    if not isinstance(count, Integral) or count < 1:
-        raise InputError(f"num_sequences must be a whole number of at least 1, got {count!r}.")
+    check_count(count, "num_sequences")
     if not isinstance(seed, Integral) or not -(2**63) <= int(seed) < 2**63:
         raise InputError(f"seed must be a whole number, got {seed!r}.")
     if limit is not None and not (isinstance(limit, Real) and float(limit) >= 1):

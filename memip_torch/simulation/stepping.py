@@ -19,12 +19,11 @@ from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.features.marks import Marks
 from memip_torch.simulation.background import PiecewiseBackground
 from memip_torch.simulation.envelopes import DENSITY, FINEST, above_cells
-from memip_torch.simulation.points import Drawn, LimitReached, Points, in_sequences, uniform
+from memip_torch.simulation.points import Drawn, LimitReached, Points, in_sequences, proposal_limit, uniform
 from memip_torch.simulation.scene import Scene
 from memip_torch.simulation.watch import Watch
 
 _STATES_AT_ONCE = 1 << 14  # pairs of a sequence and a type
-_PROPOSALS_PER_EVENT = 4  # how far the baseline's points may exceed the event limit
 
 
 def serves(scene: Scene) -> bool:
@@ -70,7 +69,7 @@ class _Stepper:
         self.widths, self.decays = self.lags.diff(), decayed(self.rates[:, None], self.lags)
 
     def run(self, first: int, count: int, generator: Generator, room: int) -> list[Drawn]:
-        seeds = self.background.immigrants(first, count, generator, _PROPOSALS_PER_EVENT * room + 1000)
+        seeds = self.background.immigrants(first, count, generator, proposal_limit(room))
         # Each sequence's points end with one at the window's end.
         rows = torch.arange(count, device=generator.device)
         seeds = Points.join([seeds, Points(self.rates.new_full((count,), self.span), torch.zeros_like(rows), rows)])

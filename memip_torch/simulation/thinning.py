@@ -17,13 +17,12 @@ from torch import Generator, Tensor
 from memip_torch._arrays import sorting_order
 from memip_torch.simulation import lanes
 from memip_torch.simulation.dynamics import Dynamics, LayerDynamics, Memory
-from memip_torch.simulation.points import LimitReached, Points, uniform
+from memip_torch.simulation.points import LimitReached, Points, proposal_limit, uniform
 
 _BATCH_SEQUENCES = 8192
 _BATCH_PROPOSALS = 2**15
 _SWEEPS = 150  # a window that settles in fewer may grow
 _RUN = 32  # in each run of this many points, a sweep changes only one verdict that has changed twice before
-_PROPOSALS_PER_EVENT = 4  # how far the proposals of one window may exceed the event limit
 
 
 def sample(dynamics: Dynamics, count: int, generator: Generator, limit: int, past: Memory | None = None) -> Points:
@@ -34,12 +33,12 @@ def sample(dynamics: Dynamics, count: int, generator: Generator, limit: int, pas
     parts, room = [], limit
     for offset in range(0, count, batch):
         size = min(batch, count - offset)
-        seeds = dynamics.background.immigrants(offset, size, generator, _PROPOSALS_PER_EVENT * room + 1000)
+        seeds = dynamics.background.immigrants(offset, size, generator, proposal_limit(room))
         if isinstance(dynamics, LayerDynamics):
             memory = _copies(past, size) if past else dynamics.remember(seeds.take(slice(0)), seeds.times[:0, None], 0)
             if dynamics.linear or whole:
-                allowance = room if dynamics.linear else _PROPOSALS_PER_EVENT * limit + 1000
-                recalled = dynamics.recall(memory, dynamics.span, generator, _PROPOSALS_PER_EVENT * room + 1000)
+                allowance = room if dynamics.linear else proposal_limit(limit)
+                recalled = dynamics.recall(memory, dynamics.span, generator, proposal_limit(room))
                 points = _clusters(dynamics, Points.join([seeds, recalled]), generator, allowance)
                 points = lanes.thinned(dynamics, _sorted(points), past, generator) if whole else points
             else:
@@ -61,7 +60,7 @@ def _in_windows(
     dynamics: LayerDynamics, seeds: Points, memory: Memory, width: float, generator: Generator, room: int
 ) -> Points:
     """Advance through windows that are short enough to settle in few sweeps, carrying the Markov state."""
-    allowance = _PROPOSALS_PER_EVENT * room + 1000
+    allowance = proposal_limit(room)
     seeds = seeds.take(_order(seeds.times))
     now, used, parts = 0.0, 0, []
     while now < dynamics.span:
@@ -137,7 +136,7 @@ def _sweeps(
         changed = rows[wrong[(flips[rows[wrong]] < 2) | (turns.diff(prepend=turns[:1] - 1) != 0)]]
         accepted[changed] ^= True
         flips[changed] += 1
-        if len(pool.times) - given > _PROPOSALS_PER_EVENT * room + 1000:
+        if len(pool.times) - given > proposal_limit(room):
             raise LimitReached
         new = changed[flips[changed] == 1]
         parent, children = _children(dynamics, pool.take(new), span, end, generator, room)
@@ -158,7 +157,7 @@ def _sweeps(
 def _children(
     dynamics: Dynamics, parents: Points, span: float, end: float, generator: Generator, room: int
 ) -> tuple[Tensor, Points]:
-    parent, children = dynamics.offspring(parents, span, generator, _PROPOSALS_PER_EVENT * room + 1000)
+    parent, children = dynamics.offspring(parents, span, generator, proposal_limit(room))
     inside = (children.times <= end).nonzero()[:, 0]
     return parent[inside], children.take(inside)
 
