@@ -22,6 +22,7 @@ from memip_torch.model.memory import require_memory
 # The wait is followed in spans that each end at so many times their start, with the intensity held constant on each
 # of so many steps. That is right to about 0.2%.
 _GROWTH, _STEPS = 3.0, 12
+_ROUNDING = 1e-6  # of a number of steps, which is no reason to take one more
 _SURELY_COME = 12.0  # expected events, after which the chance of still waiting is left out
 _AT_ONCE = 1 << 21  # numbers in the largest temporary
 _SCORED_WORK = 2e7  # events, times types, times functions of time: about two seconds
@@ -122,8 +123,7 @@ def _first_event(
         spans = replace(moments[waiting], begin=(origin + low)[waiting], length=(high - low)[waiting])
         pieces = description.cut(spans, gaps).nonempty()
         owners = torch.searchsorted(moments.history, pieces.history)
-        # Where breakpoints have cut the spans short, fewer steps do.
-        steps = math.ceil(_STEPS * float((pieces.length / (high - low)[owners]).max())) if len(pieces) else 1
+        pieces, owners, steps = _evened(pieces, owners, _STEPS * pieces.length / (high - low)[owners])
         size = max(_AT_ONCE // (steps * (description.num_types + 32)), 1)
         for part in (slice(first, first + size) for first in range(0, len(pieces), size)):
             _take_steps(rates, pieces[part], steps, owners[part], origin, expected, waits, chances)
@@ -132,6 +132,20 @@ def _first_event(
     comes = chances.sum(1)
     chances = torch.where(comes[:, None] > 0, chances / comes[:, None], 0)
     return torch.where(comes > 0, waits / comes, horizon), chances, (-expected).exp()
+
+
+def _evened(pieces: Stretches, owners: Tensor, needed: Tensor) -> tuple[Stretches, Tensor, int]:
+    """Pieces and their owners for which one number of steps will do, given the steps `needed` on each, `[n]`.
+
+    Breakpoints cut some spans short and leave others whole. The long pieces are split, so the short ones stay cheap.
+    """
+    if not len(pieces):
+        return pieces, owners, 1
+    steps = min(math.ceil(float(needed.mean())) + 1, math.ceil(float(needed.max())), _STEPS)
+    parts = (needed / steps - _ROUNDING).ceil().clamp_min(1).long()
+    rows = torch.repeat_interleave(parts)
+    place, length = torch.arange(len(rows), device=rows.device) - (parts.cumsum(0) - parts)[rows], pieces.length / parts
+    return replace(pieces[rows], begin=pieces.begin[rows] + place * length[rows], length=length[rows]), owners[rows], steps
 
 
 def _take_steps(

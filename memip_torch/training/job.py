@@ -32,6 +32,7 @@ from memip_torch.training.progress import Stage
 from memip_torch.training.summary import describe, summary
 
 _RESULTS = ("report.html", "metrics.json", MODEL_FILE, "mmel.safetensors", "influence.csv", "forecast.csv")
+_LOGGED_FIGURES = {"network", "influence", "kernels"}  # those worth comparing between runs
 
 
 @dataclass(frozen=True)
@@ -193,7 +194,7 @@ def _compare(fitted: Fitted, data: Data, report: _Report, seed: int, found: _Fin
 
 def _explain(fitted: Fitted, data: Data, report: _Report, horizon: Any, folder: Path, found: _Findings) -> None:
     """The influence table and the report."""
-    found.stage.name = "Scoring the edges"
+    found.stage.name = "Testing the edges"
     table, errors = influence(fitted.model, data.train, max_lag=report.max_lag), None
     if fitted.result is not None:
         with found.optional("uncertainty"):
@@ -223,10 +224,10 @@ def _explain(fitted: Fitted, data: Data, report: _Report, horizon: Any, folder: 
             horizon=horizon and duration(horizon, fitted.model.time_unit or data.train.time_unit, "forecast.horizon"),
         )
         for logger in fitted.loggers:
-            # TensorBoard shows no SVG, so each figure is drawn again, in the layout that it already has.
-            for name, figure in figures.items() if hasattr(logger.experiment, "add_figure") else ():
-                figure.set_layout_engine("none")
-                logger.experiment.add_figure(name, figure, found.metrics["steps"], close=False)
+            # TensorBoard shows no SVG, so a figure is drawn again, in the layout that it already has.
+            for name in _LOGGED_FIGURES & figures.keys() if hasattr(logger.experiment, "add_figure") else ():
+                figures[name].set_layout_engine("none")
+                logger.experiment.add_figure(name, figures[name], found.metrics["steps"], close=False)
 
 
 def _write_metrics(metrics: dict[str, Any], folder: Path) -> None:
