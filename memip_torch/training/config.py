@@ -17,6 +17,10 @@ from memip_torch.model.storage import write_atomically
 CONFIG_FILE = "config.yaml"
 GROUPS = ("dataset", "model", "solver", "trainer", "logger")
 _FIXED_ON_RESUMING = ("dataset", "model", "seed", "experiment")
+_PATHS = {
+    "dataset": {"path", "validation", "test", "covariates", "validation_covariates", "test_covariates"},
+    "model": {"path"},
+}
 
 
 def config_folder() -> Path:
@@ -42,10 +46,17 @@ def as_typed(path: object) -> Path:
 def save_config(config: dict[str, Any], folder: Path) -> None:
     """Keep the options with absolute paths, so that the run resumes from any working folder."""
     config = copy.deepcopy(config) | {"resume": None}
-    for group, key in ("dataset", "path"), ("dataset", "validation"), ("dataset", "test"), ("model", "path"):
-        if type(config[group].get(key)) in (str, int):
-            config[group][key] = os.path.abspath(as_typed(config[group][key]))
+    for group, keys in _PATHS.items():
+        for key in config[group].keys() & keys:
+            config[group][key] = _absolute(config[group][key])
     write_atomically(folder / CONFIG_FILE, yaml.safe_dump(config, sort_keys=False).encode())
+
+
+def _absolute(value: Any) -> Any:
+    """A path, or each of a list. A name such as 2024 arrives as a number, and `model.path=true` is no file."""
+    if isinstance(value, list):
+        return [_absolute(item) for item in value]
+    return os.path.abspath(as_typed(value)) if type(value) in (str, int) else value
 
 
 def resumed(folder: Path, cfg: DictConfig, overrides: list[str]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
+import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from memip_torch import Events, HawkesExpBasis, fit, load
@@ -134,6 +135,8 @@ def test_marks_covariates_gaps_and_merged_rows_are_compared_and_saved_alike(comm
     assert finished.metrics["test/next_events"] == len(test) - test.num_sequences
     for part in "exp link, covariates", "source event within 1 time units":
         assert part in finished.words
+    kept = yaml.safe_load(Path("run/config.yaml").read_text())["dataset"]
+    assert kept["covariates"] == kept["test_covariates"] == str(Path.cwd() / "weather.csv")
     again = command("model=saved", "model.path=run", *data, folder="again")
     assert again.metrics["test/events"] == len(seen)
     assert "Give dataset.marks=" in command("model=saved", "model.path=run", *FILE, data[-3], folder="again").err
