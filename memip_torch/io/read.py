@@ -11,6 +11,7 @@ from typing import Any, Literal
 from memip_torch.errors import InputError, TooLargeError
 from memip_torch.events import Events
 from memip_torch.events.clocks import find_zone
+from memip_torch.events.opening_hours import OpeningHours
 from memip_torch.io.files.text import shown
 from memip_torch.io.reading import Reading, column_names
 from memip_torch.io.times import window
@@ -98,6 +99,8 @@ def read_events(
         type_names=_checked_names(type_names),
     )
     _check(reading, merge_ties)
+    if time_zone is None and (zone := _zone_of_hours(gaps)) is not None:
+        reading.time_zone, reading.zone_is_of_hours = zone, True
     if crop and start is None and end is None:
         raise InputError("crop=True keeps the events in a window. Give start=, end= or both.")
     try:
@@ -144,6 +147,12 @@ def _check(reading: Reading, merge_ties: Any) -> None:
         find_zone(str(reading.time_zone))
 
 
+def _zone_of_hours(gaps: Any) -> str | None:
+    """The zone that any opening hours among the `gaps` name."""
+    texts = [item for item in (gaps if isinstance(gaps, list | tuple) else [gaps]) if isinstance(item, str)]
+    return OpeningHours.parse(texts).time_zone if texts else None
+
+
 def _read(source: Any, reading: Reading) -> Events:
     """polars is loaded only now, to keep `import memip_torch` quick."""
     from memip_torch.io.columns.events import table_events
@@ -164,7 +173,7 @@ def _read(source: Any, reading: Reading) -> Events:
 
 def _on_clock(events: Events, reading: Reading, start: Any, end: Any, time_unit: str | None, crop: bool) -> Events:
     events = window.with_unit(events, time_unit, reading.notes)
-    if reading.time_zone is not None and not events.dated:
+    if reading.time_zone is not None and not events.dated and not reading.zone_is_of_hours:
         raise InputError(f"time_zone={reading.time_zone!r} needs dates or Unix times, and these times are neither.")
     if reading.format != "memetracker":  # whose window runs from the first post to the last
         if start is None:
@@ -177,7 +186,7 @@ def _on_clock(events: Events, reading: Reading, start: Any, end: Any, time_unit:
         if end is None:
             reading.notes.append("No end was given: each sequence ends at its last event.")
     events = window.with_window(events, start, end, crop, reading)
-    return replace(events, time_zone=reading.time_zone, notes=reading.notes)
+    return replace(events, time_zone=reading.time_zone if events.dated else None, notes=reading.notes)
 
 
 def _with_types(events: Events, reading: Reading) -> Events:

@@ -28,6 +28,7 @@ class Reading:
     day_first: bool | None = None
     time_format: str | None = None
     time_zone: str | None = None
+    zone_is_of_hours: bool = False  # none was given, and the opening hours name this one
     year: int | None = None
     sampling_rate: float | None = None
     skip_bad_rows: bool = False

@@ -223,3 +223,14 @@ def test_covariates_of_each_sequence():
         read_events(events, sequence="bed", covariates=doses[1:])
     with pytest.raises(InputError, match="several rows with different values"):
         read_events(events, sequence="bed", covariates=doses.rename(columns={"bed": "cot"}))
+
+
+@pytest.mark.parametrize(
+    ("suffix", "time_zone", "scored"),
+    [("", None, [True, False]), ("", "UTC", [False, True]), ("Z", None, [False, True])],
+)
+def test_times_without_a_zone_are_on_the_clock_of_the_opening_hours(read, suffix, time_zone, scored):
+    text = f"time\n2024-01-08 10:00:00{suffix}\n2024-01-08 17:00:00{suffix}\n"
+    events = read(text, gaps="Mon-Fri 09:30-16:00 America/New_York", time_zone=time_zone)
+    assert events.scored().tolist() == scored
+    assert any("that of the opening hours" in note for note in events.notes) == scored[0]

@@ -75,6 +75,11 @@ def dated(parsed: Parsed, where: Callable[[int], str], reading: Reading, seconds
             reading.notes.append(
                 "The date-times name no zone, and were read as UTC. If they are local, give time_zone=."
             )
+        elif reading.zone_is_of_hours:
+            reading.notes.append(
+                f"The date-times name no zone, and were read in that of the opening hours, {reading.time_zone}. "
+                "If they are in another, such as UTC, give time_zone=."
+            )
         micros = to_utc(micros, where, reading)
     return Times(micros / 1e6, "s", dated=True)
 
