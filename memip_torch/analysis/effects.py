@@ -1,8 +1,8 @@
 """The events that one source event adds or prevents directly, under any link, averaged over the data.
 
 For one event that is the integral of the intensity less the intensity without it, all other events being as they
-were. It is taken in bins of lag: the exact integral of the event's kernel over the bin, times the link's slope
-between the two values of `z` at a random moment in it. So it is exact where the link is straight.
+were. It is taken in bins of lag, at a random moment in each, with the exact integral of the event's kernel over the
+bin as a control variate. So it is exact where the link is straight, and unbiased where it bends.
 
 Each bin is averaged over the events whose window still covers it, as Kaplan and Meier treat censoring. Short windows
 then don't shrink the effect, and nothing is extrapolated to lags that no window holds.
@@ -34,7 +34,7 @@ _HISTORY_WORK, _MOMENT_WORK, _AT_ONCE = 5e7, 1e8, 1 << 21
 _MOMENTS_PER_TYPE = 40_000  # leave a sampling error of about 1%
 _FEWEST_SOURCES = 3000  # events of all types together, however many types there are
 _MOST_DRAWS = 20  # of one event of a rare type, each with random moments of its own
-_BINS_PER_DECADE = 6  # of lag, where the work allows. The slope is taken as even within a bin.
+_BINS_PER_DECADE = 6  # of lag, where the work allows.
 _DIED_OUT = 12.0  # e-folds of the slowest rate
 
 
@@ -80,10 +80,15 @@ def effects(description: Description, weights: Sequence[Tensor], events: Events,
             height = height + through_interactions(description, weights, at, removed)
             area = height * edges.diff()[bins, None]
         z = rates_of.signed_sums(at)
-        slope = _slope(description.link, z, height, highest.maximum(z.amax(0)))
+        # Without an event, a history may be unlike any that was seen, and the model may say anything of it. So `z` is
+        # kept below the highest that real histories gave.
+        without, length = (z - height).minimum(highest.maximum(z.amax(0))), edges.diff()[bins, None]
+        slope = _slope(description.link, z, without, height)
+        # The control variate's factor may not follow the moment. This is the link's least slope for the mean height.
+        steady = description.link.slope(without + (area / length).clamp_max(0)).where(without == z - height, slope)
         if (factor := description.at_risk(at)) is not None:
-            slope = slope * factor
-        added = area * slope * share
+            slope, steady = slope * factor, steady * factor
+        added = (height * length * slope + (area - height * length) * steady) * share
         by_lag.flatten(0, 1).index_add_(0, sources * by_lag.shape[1] + bands[bins], added)
         moved.index_add_(0, sources, added.abs())
         offered.index_add_(0, sources, (area * share).abs())
@@ -127,7 +132,7 @@ def _moments(description: Description, events: Events, edges: Tensor, per_source
     times = events.times[chosen, None] + lags
     within = times <= events.end[sequences]
     observed = within if events.gaps is None else within & ~intervals.inside(events.gaps, times.flatten()).view(shape)
-    known = weight[:, None] * torch.where(within, observed, _is_over(events)[sequences])
+    known = weight[:, None] * torch.where(within, observed, is_over(events)[sequences])
     totals = known.new_zeros(events.num_types, shape[1]).index_add_(0, events.types[chosen], known)
     row, place = observed.nonzero().unbind(1)
     event = chosen[row]
@@ -154,7 +159,7 @@ def _sources(description: Description, events: Events, count: int) -> tuple[Tens
     return order.repeat_interleave(draws), 1 / chances.repeat_interleave(draws)
 
 
-def _is_over(events: Events) -> Tensor:
+def is_over(events: Events) -> Tensor:
     """`[S]`: the chance that a sequence is over at its window's end, as against going on unseen.
 
     A window that an event closes is over as often as events of that type close one: always after "case closed", and
@@ -200,11 +205,7 @@ def _of_kernels(
     return torch.cat(parts)
 
 
-def _slope(link: Link, z: Tensor, change: Tensor, highest: Tensor) -> Tensor:
-    """Of the link between `z - change` and `z`. Where rounding would swamp the difference, it is the derivative.
-
-    Without an event, a history may be unlike any that was seen, and the model may say anything of it. So `z` is kept
-    below the `highest` that real histories gave.
-    """
+def _slope(link: Link, z: Tensor, without: Tensor, change: Tensor) -> Tensor:
+    """The rise of the link from `without` to `z`, per `change`. Where rounding would swamp it, the derivative."""
     tiny = change.abs() <= 1e-8 * (z.abs() + link.scale * (not link.is_linear))
-    return torch.where(tiny, link.slope(z), (link(z) - link((z - change).minimum(highest))) / change)
+    return torch.where(tiny, link.slope(z), (link(z) - link(without)) / change)
