@@ -19,7 +19,7 @@ report:
   max_lag: null # count and test only effects quicker than this, such as 0.01 or 10ms
   compare: true # also fit and score Poisson and order 1
   sample: 100000 # events; on more, the comparison uses a sample of this size
-  seconds: 15 # the comparison's order-1 search stops after this long
+  seconds: 15 # the comparison's fit of order 1 stops after this long
 
 forecast:
   horizon: null # a length of time, such as 24 or 10d; null makes no forecast

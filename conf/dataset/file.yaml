@@ -1,7 +1,7 @@
 # Your own events. docs/data.md has the formats.
 name: file
 path: null # a file, a folder, or a list of files
-validation: null # a file on which to choose the settings; null holds out part of the training events
+validation: null # a file scored during the fit. The default fit needs none: it maximises the evidence.
 test: null # a file to score
 held_out: 0.2 # with no test file, the share kept out of the fit to be scored; 0 fits every event
 drop_unknown: false # leave out events of types that the model lacks, rather than refuse them

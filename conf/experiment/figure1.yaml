@@ -10,7 +10,7 @@ experiment:
   alphas: null # memip and exp choose among these alphas, and memip among the orders, on validation data
   orders: null
   max_steps: 100 # of the unpenalised fits, which may have no maximum
-  effort: 1 # of the searches behind default, exp_tuned and memip_prior, as in fit
+  effort: 1 # of the fits default, exp_tuned and memip_prior, as in fit
   sizes:
     paper: { realizations: 200000, alphas: [0.1, 0.3, 1], orders: [3, 5, 10] }
     quick: { realizations: 1000, alphas: [0.3, 1], orders: [3, 5] }

@@ -13,7 +13,7 @@ experiment:
   orders: null # tried at the alpha below
   alpha: 0.01
   max_steps: 100 # of the unpenalised fits, which may have no maximum
-  effort: 1 # of the searches behind default, exp_tuned and memip_prior, as in fit
+  effort: 1 # of the fits default, exp_tuned and memip_prior, as in fit
   sizes:
     paper: { top_types: 100, alphas: [0.001, 0.01, 0.1, 1, 10], orders: [1, 2, 3, 5, 10] }
     quick: { top_types: 10, alphas: [0.01, 0.1, 1], orders: [1, 3] }

@@ -14,7 +14,7 @@ experiment:
   alphas: [0.1, 1, 10] # memip and exp choose among these alphas, and memip among the orders, on validation data
   orders: null
   max_steps: 100 # of the unpenalised fits, which may have no maximum
-  effort: 1 # of the searches behind default, exp_tuned and memip_prior, as in fit
+  effort: 1 # of the fits default, exp_tuned and memip_prior, as in fit
   sizes:
     paper: { d: 300, draws: 10, realizations: 200000, test_realizations: 200000, orders: [1, 2, 3, 5, 10] }
     quick: { d: 20, draws: 1, realizations: 10000, test_realizations: 10000, orders: [1, 2, 3] }

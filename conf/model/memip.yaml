@@ -1,4 +1,4 @@
-# The keywords of fit(). null leaves one to fit(), which has a default for it or chooses it from the data.
+# The keywords of fit(). null leaves one to fit(), which by default maximises the evidence of one wide model.
 name: memip
 order: null
 alpha: null

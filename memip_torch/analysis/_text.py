@@ -62,6 +62,12 @@ def duration(length: float, time_unit: str | None) -> str:
     return f"{number(length)} {unit_name(time_unit)}" + f" ({number(length / size)} {name})" * (size > 1)
 
 
+def short_duration(length: float, time_unit: str | None) -> str:
+    """Such as "0.5 s" or "24 h"; without a unit, the number alone."""
+    size, name = larger_unit(length, time_unit)
+    return number(length / size) + f" {name}" * bool(time_unit)
+
+
 def probability(p: float) -> str:
     return "< 0.0001" if p < 1e-4 else f"{p:.2g}"
 

@@ -12,7 +12,14 @@ from torch import Tensor
 
 from memip_torch._checks import check_count, check_positive, check_share
 from memip_torch.analysis._text import moment
-from memip_torch.analysis.futures import assumptions, future_counts, scene_ahead, with_future_values, with_wandering
+from memip_torch.analysis.futures import (
+    assumptions,
+    ending_note,
+    future_counts,
+    scene_ahead,
+    with_future_values,
+    with_wandering,
+)
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.inputs import check_events
@@ -98,12 +105,14 @@ def forecast(
         marks: as for `simulate`.
     """
     check_request(model, history, horizon, num_samples, level)
+    ending = ending_note(history)
     history = model.observed(history.select([sequence_index(history, sequence)]))
     if covariates is not None:
         history = with_future_values(history, covariates)
     scene = scene_ahead(model, history, float(horizon), marks)
     ahead = forecast_of(scene, num_samples, level, seed, max_events)
-    return replace(ahead, horizon=float(horizon), notes=assumptions(scene, covariates or {}, marks is not None))
+    notes = assumptions(scene, covariates or {}, marks is not None)
+    return replace(ahead, horizon=float(horizon), notes=notes if ending is None else [ending, *notes])
 
 
 def forecast_of(scene: Scene, num_samples: int, level: float, seed: int, max_events: int | None) -> Forecast:

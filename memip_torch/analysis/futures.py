@@ -10,15 +10,18 @@ import torch
 from torch import Generator, Tensor
 
 from memip_torch.analysis._text import listed, number
+from memip_torch.analysis.effects import is_over
 from memip_torch.analysis.wandering import wandering
 from memip_torch.errors import InputError
-from memip_torch.events import Events, StepSignal, intervals
+from memip_torch.events import Events, StepSignal, intervals, sequence_sizes
 from memip_torch.model.features.covariates import Covariates
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.simulation.marks import mark_source
 from memip_torch.simulation.scene import Scene, with_signals
 from memip_torch.simulation.simulate import check_draws, continuations
+
+_FEWEST_CASES = 10  # with fewer sequences, a rare type may close most of them by chance
 
 
 def scene_ahead(model: HawkesExpBasis, history: Events, horizon: float, marks: Any = None) -> Scene:
@@ -90,6 +93,18 @@ def assumptions(scene: Scene, given: Any, marks_given: bool) -> list[str]:
             f"Gaps and closed hours take {lost / (scene.end - scene.start):.0%} of the horizon, with no events."
         )
     return notes
+
+
+def ending_note(events: Events) -> str | None:
+    """A warning, if the sequences are like cases that a last step closes, and were observed no further."""
+    over = is_over(events)
+    if events.num_sequences < _FEWEST_CASES or over.mean() <= 0.5:
+        return None
+    closing = events.types[(sequence_sizes(events).cumsum(0) - 1)[over > 0]].bincount()
+    return (
+        f"Sequences end at a last step, most often {listed([events.type_names[int(closing.argmax())]])}. The model has "
+        "seen no time after it, and would carry a finished sequence on. Give the end of observation as end=."
+    )
 
 
 def _ends(scene: Scene) -> tuple[Tensor, Tensor]:

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from memip_torch.analysis.inference.uncertainty import Uncertainty
 
 _ROWS_SHOWN = 15
+_NEGLIGIBLE = 1e-3  # of the strongest edge: a prior leaves absent edges far below this, but not at zero
+BELOW_MINUS_ONE = "An effect below -1 may overstate: the first prevented event could have prevented the others."
 _BLOCK = 1 << 17  # numbers; about what the cache holds
 
 
@@ -66,8 +68,11 @@ class Influence:
 
     @property
     def sizes(self) -> Tensor:
-        """By which edges are ranked: the two `parts` without their signs."""
-        return self.parts[0] - self.parts[1]
+        """By which edges are ranked: the two `parts` without their signs.
+
+        Prevented events can be many, and would bury the excitation. They enter as the chance of at least one.
+        """
+        return self.parts[0] - (self.parts[1] if self.by_lag is None else self.parts[1].expm1())
 
     @cached_property
     def spectral_radius(self) -> float:
@@ -155,7 +160,7 @@ class Influence:
             columns = {"effect": self.effect}
             title = f"Effect: target events added by one source event within {duration(self.max_lag, self.time_unit)}"
         rows = [["source", "target", *columns, *["q"] * bool(uncertainty)]]
-        for u, v in self.strongest(_ROWS_SHOWN, uncertainty):
+        for u, v in (edges := notable_edges(self, _ROWS_SHOWN, uncertainty)):
             figures = (number(float(x[u, v])) for x in columns.values())
             rows.append([label(self.type_names[v]), label(self.type_names[u]), *figures])
             if uncertainty:
@@ -170,6 +175,8 @@ class Influence:
         ]
         if (weaker := int((self.sizes > 0).sum()) - len(rows) + 1) > 0:
             lines.append(f"... and {weaker:,} weaker")
+        if self.by_lag is not None and self.effect is not None and any(self.effect[edge] < -1 for edge in edges):
+            lines.append(BELOW_MINUS_ONE)
         if uncertainty:
             rate = 100 * uncertainty.false_discovery_rate
             lines.append(f"* significant at a false-discovery rate of {rate:g}%. Those come first.")
@@ -201,6 +208,13 @@ def influence(model: Model, events: Events | None = None, *, max_lag: float | No
     return replace(
         table, effect=effect, by_lag=by_lag, lags=lags, max_lag=max_lag, _gain=gain if only_kernels else None
     )
+
+
+def notable_edges(table: Influence, count: int, uncertainty: Uncertainty | None = None) -> list[tuple[int, int]]:
+    """`table.strongest`, without the edges that are next to nothing and not significant."""
+    notable = table.sizes > _NEGLIGIBLE * table.sizes.max()
+    edges = table.strongest(count, uncertainty)
+    return [edge for edge in edges if notable[edge] or (uncertainty is not None and uncertainty.significant[edge])]
 
 
 def rates_in_use(model: HawkesExpBasis) -> list[float]:

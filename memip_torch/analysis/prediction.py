@@ -145,7 +145,11 @@ def _evened(pieces: Stretches, owners: Tensor, needed: Tensor) -> tuple[Stretche
     parts = (needed / steps - _ROUNDING).ceil().clamp_min(1).long()
     rows = torch.repeat_interleave(parts)
     place, length = torch.arange(len(rows), device=rows.device) - (parts.cumsum(0) - parts)[rows], pieces.length / parts
-    return replace(pieces[rows], begin=pieces.begin[rows] + place * length[rows], length=length[rows]), owners[rows], steps
+    return (
+        replace(pieces[rows], begin=pieces.begin[rows] + place * length[rows], length=length[rows]),
+        owners[rows],
+        steps,
+    )
 
 
 def _take_steps(

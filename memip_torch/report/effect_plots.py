@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,9 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
-from memip_torch.analysis._text import label, number, unit_name
+from memip_torch.analysis._text import label, short_duration, unit_name
 from memip_torch.analysis.inference.uncertainty import Uncertainty
-from memip_torch.analysis.kernel_integrals import Influence
+from memip_torch.analysis.kernel_integrals import Influence, notable_edges
 from memip_torch.analysis.removal import own_kernels
 from memip_torch.errors import InputError
 from memip_torch.events import Events
@@ -23,6 +24,7 @@ from memip_torch.model.features.marks import Marks
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.report.canvas import BLUE, GREY, QuietFigure, edge_name, panels, plain, set_title, ticks
 from memip_torch.report.parts import ROWS
+from memip_torch.report.plots import colour_limit
 
 _STEPS_SEEN = 100_000  # of a covariate, to judge how smooth it is
 _WIDE = 100.0  # a ratio too large for a linear axis
@@ -32,11 +34,11 @@ def plot_time_scales(table: Influence, uncertainty: Uncertainty | None = None) -
     """The effect of the strongest edges within each band of lag. `table` is `influence(model, events)`."""
     if table.by_lag is None or table.lags is None:
         raise InputError("This table has no effects by lag. Make it with influence(layer, events).")
-    edges = table.strongest(ROWS, uncertainty) or [(0, 0)]
+    edges = notable_edges(table, ROWS, uncertainty) or [(0, 0)]
     values = np.stack([table.by_lag[:, u, v].numpy() for u, v in edges])
     names = [edge_name(table.type_names, u, v, 17) for u, v in edges]
     size = 0.6 + 0.08 * max(map(len, names)) + max(0.8 * values.shape[1], 4), 1.1 + 0.3 * len(edges)
-    figure, limit = QuietFigure(size, layout="constrained"), float(np.abs(values).max()) or 1.0
+    figure, limit = QuietFigure(size, layout="constrained"), colour_limit(values)
     axes = figure.add_subplot()
     axes.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="none", aspect="auto")
     for (row, band), value in np.ndenumerate(values):
@@ -50,10 +52,11 @@ def plot_time_scales(table: Influence, uncertainty: Uncertainty | None = None) -
             color=colour,
             **plain(8),
         )
-    bands = [f"{number(low)} to\n{number(high)}" for low, high in pairwise(table.lags.tolist())]
+    lags = ["0", *(short_duration(lag, table.time_unit) for lag in table.lags[1:].tolist())]
+    bands = [f"{low} to\n{high}" for low, high in pairwise(lags)]
     axes.set_xticks(range(len(bands)), bands, **plain(8))
     axes.set_yticks(range(len(edges)), names, **plain(8))
-    axes.set_xlabel(f"lag since the source event ({unit_name(table.time_unit)})", **plain(10))
+    axes.set_xlabel("lag since the source event", **plain(10))
     return figure
 
 
@@ -64,7 +67,7 @@ def plot_marks(model: HawkesExpBasis, table: Influence, uncertainty: Uncertainty
     if (marks := description.find(Marks)) is None:
         raise InputError("This model has no marks. Fit events that carry some.")
     columns = marks.columns.unique().tolist()[:6]
-    edges = table.strongest(6 // len(columns), uncertainty) or [(0, 0)]
+    edges = notable_edges(table, 6 // len(columns), uncertainty) or [(0, 0)]
     unit = "log-rate times time" if table.log_rates else "before the link"
     figure, grid = panels(len(columns) * len(edges), "mark of the source event", f"kernel integral ({unit})")
     longest = description.rates.new_tensor(math.inf if table.lags is None else float(table.lags[-1]))
@@ -87,12 +90,42 @@ def plot_marks(model: HawkesExpBasis, table: Influence, uncertainty: Uncertainty
     return figure
 
 
-@torch.no_grad()
+class Response(NamedTuple):
+    """Of a target's `z` to a lasting step of one unit in a covariate."""
+
+    covariate: str
+    target: str
+    lags: torch.Tensor  # [n]
+    step: torch.Tensor  # [n]
+    slope: torch.Tensor  # [n]: the filter
+    blur: float  # the lag over which both are averaged
+
+
 def plot_covariates(model: HawkesExpBasis, events: Events | None = None) -> Figure:
     """The three strongest effects of a covariate: the response to a lasting step, and its slope, the filter.
 
     A smooth covariate says nothing of detail that is quicker than itself. Given the `events`, that is averaged out.
     """
+    responses = strongest_responses(model, events)
+    unit = "rate before the link" if model.parts()[0].link.is_additive else "log-rate"
+    lag_label = f"lag ({unit_name(model.time_unit)})"
+    figure, grid = panels(2 * len(responses), lag_label, f"{unit}, per unit of the covariate", 2)
+    for left, right, (covariate, target, lags, step, slope, blur) in zip(grid[::2], grid[1::2], responses, strict=True):
+        moved = (slope.abs() * lags).cumsum(0)  # the lags are evenly spaced in their logarithm
+        early, late = lags[torch.searchsorted(moved, moved[-1] * moved.new_tensor([0.2, 0.95]))].tolist()
+        shown = lags <= (2 * late if late > early else math.inf)
+        for axes, curve, title in (left, slope, "the filter"), (right, step, "after a lasting step"):
+            axes.axhline(0, color=GREY, linewidth=0.6)
+            axes.plot(lags[shown], curve[shown], color=BLUE)
+            if late > _WIDE * max(early, blur) / 4:
+                _log_scale(axes, "x")
+            set_title(axes, f"{label(covariate, 14)} → {label(target, 14)}: {title}")
+    return figure
+
+
+@torch.no_grad()
+def strongest_responses(model: HawkesExpBasis, events: Events | None) -> list[Response]:
+    """Up to three, by falling size at their peaks, per standard deviation of the covariate."""
     description, weights = model.parts()
     if (covariates := description.find(Covariates)) is None or (delays := description.find(CovariateDelays)) is None:
         raise InputError("This model has no covariate with a delayed effect. Fit events whose covariates change.")
@@ -102,12 +135,9 @@ def plot_covariates(model: HawkesExpBasis, events: Events | None = None) -> Figu
     functions = decayed(rates[:, None], lags)
     sizes = (lasting - unfelt @ functions[:, ::10]).abs().amax(2).flatten()
     pairs = [divmod(place, len(delays.names)) for place in sizes.topk(min(3, len(sizes))).indices.tolist()]
-    unit = "rate before the link" if description.link.is_additive else "log-rate"
-    figure, grid = panels(
-        2 * len(pairs), f"lag ({unit_name(model.time_unit)})", f"{unit}, per unit of the covariate", 2
-    )
-    for (left, right), (u, c) in zip(zip(grid[::2], grid[1::2], strict=True), pairs, strict=True):
-        spread, name = float(delays.spreads[c]), f"{label(delays.names[c], 14)} → {label(model.type_names[u], 14)}"
+    responses = []
+    for u, c in pairs:
+        spread = float(delays.spreads[c])
         step, slope = (lasting[u, c] - unfelt[u, c] @ functions) / spread, (unfelt[u, c] * rates) @ functions / spread
         blur = 0.0 if events is None else _smoothness(events, delays.names[c])
         if blur:
@@ -115,16 +145,8 @@ def plot_covariates(model: HawkesExpBasis, events: Events | None = None) -> Figu
             window, earlier = (-((offsets / blur) ** 2) / 2).softmax(0), lags[:, None] - offsets
             steps = (lasting[u, c] - decayed(rates, earlier.clamp_min(0)[..., None]) @ unfelt[u, c]) * (earlier >= 0)
             step, slope = steps @ window / spread, steps @ (window * -offsets / blur**2) / spread
-        moved = (slope.abs() * lags).cumsum(0)  # the lags are evenly spaced in their logarithm
-        early, late = lags[torch.searchsorted(moved, moved[-1] * moved.new_tensor([0.2, 0.95]))].tolist()
-        shown = lags <= (2 * late if late > early else math.inf)
-        for axes, curve, title in (left, slope, "the filter"), (right, step, "after a lasting step"):
-            axes.axhline(0, color=GREY, linewidth=0.6)
-            axes.plot(lags[shown], curve[shown], color=BLUE)
-            if late > _WIDE * max(early, blur) / 4:
-                _log_scale(axes, "x")
-            set_title(axes, f"{name}: {title}")
-    return figure
+        responses.append(Response(delays.names[c], model.type_names[u], lags, step, slope, blur))
+    return responses
 
 
 def _smoothness(events: Events, name: str) -> float:

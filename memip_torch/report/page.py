@@ -5,7 +5,6 @@ from __future__ import annotations
 import base64
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from importlib import resources
 from typing import TYPE_CHECKING
 
@@ -46,7 +45,7 @@ def write_report(
     """Write the report on a layer or an MMEL `model` to the HTML file `path`, and return its figures by name.
 
     Args:
-        result: the fit that gave the model. Without it there are no intervals, tests or account of the search.
+        result: the fit that gave the model. Without it there are no intervals, tests or account of the fit.
         test: held-out events, for the test of fit. Without them it uses `events`.
         scores: a row of the table of scores for each label, as `score` returns it.
         skip_first: take each sequence's first event as history. By default, as the fit did.
@@ -82,7 +81,7 @@ def write_report(
         certainty.how_sure(model, events, table, uncertainty, truth),
         *filter(None, [what_covariates_do(model, events, uncertainty)]),
         fit.does_it_fit(model, events if test is None else test, test is not None, skip_first, scores or {}),
-        forecast.what_comes_next(model, latest, _in_events(table), horizon, test),
+        forecast.what_comes_next(model, latest, table, horizon, test),
         data.the_data(events, test),
         selection.the_model(model, result),
     ]
@@ -98,7 +97,7 @@ def write_report(
         findings=result.notes if result else [],
         warnings=_warnings(events, result, [notes] if isinstance(notes, str) else notes),
         unconverged=result is not None and not result.converged,
-        lead=pictures[0],
+        lead=next(picture for picture in pictures if picture.name != "time_scales"),
         sections=sections,
         images={name: base64.b64encode(as_svg(figure)).decode() for name, figure in figures.items()},
     )
@@ -106,18 +105,11 @@ def write_report(
     return figures
 
 
-def _in_events(table: Influence) -> Influence:
-    """With the effects in place of the integrals, which under a bent link say nothing of whether it may explode."""
-    if table.by_lag is None:
-        return table
-    effect = table.by_lag.sum(0)
-    return replace(table, net=effect, exciting=effect.clamp_min(0), inhibiting=effect.clamp_max(0))
-
-
 def _warnings(events: Events, result: FitResult | None, notes: Sequence[str]) -> list[str]:
     found = [note for note in notes if result is None or note not in result.notes]
     if result is None and (absent := (events.counts() == 0).nonzero()[:, 0].tolist()):
         found.append(f"There are no events of {listed([events.type_names[u] for u in absent])}.")
-    if (ties := events.num_ties) > 0.01 * len(events):
+    noted = result is not None and result.chosen.get("tick")  # the fit has a note on a coarse clock
+    if not noted and (ties := events.num_ties) > 0.01 * len(events):
         found.append(f"Tied events, which repeat a time: {ties:,} of {len(events):,}. Ties don't excite one another.")
     return list(dict.fromkeys(found))

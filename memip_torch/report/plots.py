@@ -18,7 +18,7 @@ from torch import Tensor
 from memip_torch.analysis._text import duration, label, per_unit, type_index, unit_name
 from memip_torch.analysis.forecasting import Forecast
 from memip_torch.analysis.inference.uncertainty import Uncertainty
-from memip_torch.analysis.kernel_integrals import Influence, influence
+from memip_torch.analysis.kernel_integrals import Influence, influence, notable_edges
 from memip_torch.analysis.metrics import Model, type_names
 from memip_torch.analysis.residuals import GoodnessOfFit
 from memip_torch.baselines.mmel_model import MMEL
@@ -55,6 +55,8 @@ def plot_influence(table: Influence, uncertainty: Uncertainty | None = None, *, 
     # In a large map a few strong edges would leave the others white.
     largest = float(np.abs(net).max()) or 1.0
     limit = largest if count <= 10 else float(np.quantile(np.abs(net), 0.99)) or largest
+    if table.by_lag is not None:
+        limit = min(limit, colour_limit(net))
     side = min(2.2 + 0.55 * count, 6.4) + 0.05 * max(map(len, names), default=0)
     figure = QuietFigure((side + 1.4, side), layout="constrained")
     axes = figure.add_subplot()
@@ -86,6 +88,11 @@ def plot_influence(table: Influence, uncertainty: Uncertainty | None = None, *, 
     return figure
 
 
+def colour_limit(effects: np.ndarray) -> float:
+    """The effect that gets the deepest colour. Those below -1 don't set it, or they would leave the others pale."""
+    return float(np.abs(effects.clip(-1, None)).max()) or 1.0
+
+
 @torch.no_grad()
 def plot_kernels(
     model: Model,
@@ -101,7 +108,8 @@ def plot_kernels(
     """
     table, names, unit = table or influence(model), type_names(model), unit_name(model.time_unit)
     pairs = [
-        (type_index(names, u), type_index(names, v)) for u, v in edges or table.strongest(9, uncertainty) or [(0, 0)]
+        (type_index(names, u), type_index(names, v))
+        for u, v in edges or notable_edges(table, 9, uncertainty) or [(0, 0)]
     ]
     height = "height (change in the log-rate)" if table.log_rates else f"height (events {per_unit(model.time_unit)})"
     figure, grid = panels(len(pairs), f"lag since the source event ({unit})", height)
@@ -161,8 +169,8 @@ def plot_forecast(ahead: Forecast, count: int = 12) -> Figure:
 
 
 def plot_convergence(result: FitResult) -> Figure:
-    """The training log-likelihood and the Newton decrement at each step, over all the settings tried."""
-    figure, (left, right) = panels(2, "step (each setting tried starts a new line)", "")
+    """The training log-likelihood and the Newton decrement at each step, over all the stages of the fit."""
+    figure, (left, right) = panels(2, "step (each stage starts a new line)", "")
     steps = np.arange(1.0, len(result.history) + 1)
     breaks = np.flatnonzero(np.diff([status.trial for status in result.history])) + 1
     for axes, name in (left, "log_likelihood"), (right, "decrement"):

@@ -57,7 +57,7 @@ class Progress(ProgressBar):
             status = pl_module.estimator.status
             text = f"Step {trainer.global_step}: {status.stage}, order {status.order}"
             text += f", log-likelihood {status.log_likelihood:.4f}"
-            self._text = text + ("" if status.validation is None else f", validation {status.validation:.4f}")
+            self._text = text + ("" if status.validation is None else f", score {status.validation:.4f}")
 
     def teardown(self, *_: Any, **__: Any) -> None:
         self._display.close()

@@ -130,6 +130,17 @@ def test_the_effect_is_the_change_in_expected_events_without_the_source(link, ex
     assert influence(layer).effect is None
 
 
+def test_an_effect_below_minus_one_is_explained_and_does_not_bury_excitation():
+    layer, events = layer_of([[-4000.0, 1e-9], [1.2, 0.0]]), Events.from_arrays([1.0, 21.0], [0, 1], end=40.0)
+    layer.X.data[:, 0] = 2.0
+    table = influence(layer, events)
+    # The rate of 2 is held at zero until 8000 exp(-2 t) falls to 2, and the kernel's tail then takes 1 more.
+    assert table.effect[0, 0] == pytest.approx(-math.log(4000) - 1, rel=0.03)
+    assert table.strongest(3) == [(1, 0), (0, 0), (0, 1)]
+    assert "below -1" in str(table)
+    assert "and 1 weaker" in str(table)
+
+
 def test_chunks_that_open_within_a_sequence_give_the_same_effect(monkeypatch):
     events, rates = scattered(30, False), torch.tensor([2.0], dtype=torch.float64)
     layer = layer_of([[0.4, 0.1], [0.6, 0.2]], features=[LastEvents(rates, rates, 2), Saturations(rates, rates, 2)])

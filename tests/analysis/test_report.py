@@ -6,13 +6,14 @@ import torch
 from matplotlib.figure import Figure
 
 from memip_torch import Events, FitWarning, HawkesExpBasis, InputError, fit, simulate
-from memip_torch.analysis import influence, score, uncertainty, write_report
+from memip_torch.analysis import forecast, influence, score, uncertainty, write_report
 from memip_torch.baselines.mmel import fit_mmel
 from memip_torch.model.features.covariates import CovariateDelays, Covariates
 from memip_torch.model.features.drift import SharedDrift
 from memip_torch.model.features.interactions import LastEvents
 from memip_torch.model.features.marks import Marks
 from memip_torch.report.sections import fit as fit_section
+from memip_torch.report.sections.covariates import what_covariates_do
 from memip_torch.report.sections.forecast import what_comes_next
 
 GIVEN = {"order": 1, "alpha": 2.0, "objective": "relaxed", "penalty": 1.0, "progress": False}
@@ -85,8 +86,8 @@ def test_the_report_of_a_fit_answers_the_four_questions(tmp_path):
         "<script>x</script>",
         "Guessed <i>when</i>.",
         "{{ 7 * 7 }}",
-        "time scale (min)",
-        "fits that were tried",
+        "kernel's time scale",
+        "stages of the fit",
     ):
         assert shown in page.text
     assert f"MEMIP {scores['MEMIP']['log_likelihood']:.4f}" in page.text
@@ -127,10 +128,31 @@ def test_an_explosive_model_gets_no_forecast_but_an_inhibited_one_does():
     explosive, inhibited = layer_of([[1.0, 4.0]]), layer_of([[1.0, -4.0]])
     answer = what_comes_next(explosive, events, influence(explosive), None).answer
     assert "the model is explosive" in answer
-    assert "excitation is 2." in answer
+    assert "branching ratio is 2." in answer
     answer = what_comes_next(inhibited, events, influence(inhibited), None).answer
     assert answer.startswith("In the next")
     assert "explosive" not in answer
+
+
+@pytest.mark.parametrize("end", [None, 50.0])
+def test_a_closed_case_is_not_carried_on_unless_the_time_after_it_was_seen(end):
+    times = torch.rand(20, 2, generator=torch.Generator().manual_seed(0)).cumsum(1).flatten()
+    cases = Events.from_arrays(times, ["open", "close"] * 20, torch.arange(40) // 2, end=end)
+    model = layer_of([[0.1, 0.0, 0.0]] * 2, type_names=cases.type_names)
+    answer, notes = what_comes_next(model, cases, influence(model), None).answer, forecast(model, cases, 1.0).notes
+    assert answer.startswith("No forecast" if end is None else "In the next")
+    assert ("most often “close”" in answer) == (len(notes) == 1) == (end is None)
+
+
+def test_a_response_to_changes_alone_is_the_answer_on_a_covariate():
+    one = torch.ones(1, dtype=torch.float64)
+    events = Events.from_arrays([1.0, 2.0]).with_covariates([0.0, 1.5], {"sound": [0.0, 1.0]})
+    features = [Covariates(("sound",), one, one), CovariateDelays(("sound",), one, torch.cat([one, 2 * one]))]
+    model = layer_of([[0.0, 0.0]], link="exp", features=features)
+    model.feature_weights["covariate_delays"].data[0, 0] = torch.tensor([-4.0, 4.0])
+    # 4 (exp(-t) - exp(-2 t)) peaks at 1, when t is log 2.
+    model.requires_grad_(False)
+    assert "log-rate of “0” by 1 after 0.69" in what_covariates_do(model, events, None).answer
 
 
 def test_a_long_sequence_is_tested_on_the_start_of_its_held_out_end(monkeypatch):
@@ -174,7 +196,7 @@ def test_mmel_gets_what_can_be_shown(tmp_path):
     events = simulate(layer_of([[0.5, 1.0]]), 300.0)
     model = fit_mmel(events, shapes=1, bins=5, spacing=1.0, smoothing=1.0, support=3.0, iterations=20)
     assert list(write_report(tmp_path / "report.html", model, events)) == ["kernels", "baselines", "rate"]
-    assert "“0” excites itself" in Page(tmp_path / "report.html").text
+    assert "Events excite further events" in Page(tmp_path / "report.html").text
 
 
 def test_no_events_and_no_kernels(tmp_path):

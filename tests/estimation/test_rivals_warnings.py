@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 
 from benchmarks.causes import CAUSES, HAWKES
 from memip_torch import Events, fit
 from memip_torch.estimation.rivals.cycles import find_cycle
 from memip_torch.estimation.rivals.outages import without_long_outages
 from memip_torch.estimation.rivals.shifts import find_shifts
+from memip_torch.estimation.rivals.steps import are_steps
 
 
 def plain(planted, **settings):
@@ -67,3 +69,12 @@ def test_a_long_outage_is_a_gap_before_closed_days_are_looked_for():
     assert apart.gaps.tolist() == [pytest.approx([20, 56], abs=0.2)]
     cycle = find_cycle(apart)
     assert cycle.calendar.edges.diff()[cycle.exposure < 1].sum().item() == pytest.approx(1, abs=0.05)
+
+
+def test_steps_that_come_once_are_told_from_events_that_recur():
+    generator, cases = torch.Generator().manual_seed(0), torch.arange(900) // 3
+    times = torch.rand(300, 3, generator=generator).cumsum(1).flatten()
+    assert are_steps(Events.from_arrays(times, torch.arange(900) % 3, cases))
+    assert not are_steps(
+        Events.from_arrays(times, torch.randint(3, (900,), generator=generator), cases, start=0, end=3)
+    )

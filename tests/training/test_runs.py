@@ -13,7 +13,6 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
-import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from memip_torch import Events, HawkesExpBasis, fit, load

@@ -15,7 +15,7 @@ template: |
     ${hydra.help.app_name} model=saved model.path=RUN_FOLDER dataset=file dataset.path=new.csv forecast.horizon=24
   Fit published data:
     ${hydra.help.app_name} dataset=memetracker
-  Fix settings that are otherwise chosen for you:
+  Fix settings that are otherwise learned from the data:
     ${hydra.help.app_name} model.order=5 model.alpha=1 model.objective=relaxed model.penalty=0 solver=lbfgs
   Carry on after Ctrl-C or a crash:
     ${hydra.help.app_name} resume=RUN_FOLDER

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from memip_torch.estimation.rivals.cycles import find_cycle, find_period
 from memip_torch.estimation.rivals.outages import describe_outages, exposure_until, find_outages, without_long_outages
+from memip_torch.estimation.rivals.steps import are_steps
 from memip_torch.estimation.rivals.ties import find_ties
 from memip_torch.estimation.settings import Settings
 from memip_torch.events import Events, intervals
@@ -50,7 +51,8 @@ def unweighed_rivals(events: Events, model: HawkesExpBasis, settings: Settings) 
         is_long = bool(model.rates.min() * (events.end - events.since).median() >= _MEMORIES)
         if "drift" in wanted and (is_long or events.num_sequences == 1) and _has_trend(events, rhythm):
             found.append("The rate has a trend")
-        if "levels" in wanted and events.num_sequences > 1 and _has_levels(events, None if is_long else model):
+        may_differ = events.num_sequences > 1 and not are_steps(events)
+        if "levels" in wanted and may_differ and _has_levels(events, None if is_long else model):
             found.append("Some sequences are busier than others throughout")
     if not found:
         return []

@@ -6,7 +6,7 @@ import math
 
 from memip_torch.analysis._text import duration, label, moment, number, p_equals, probability
 from memip_torch.analysis.inference.uncertainty import Uncertainty
-from memip_torch.analysis.kernel_integrals import Influence
+from memip_torch.analysis.kernel_integrals import Influence, notable_edges
 from memip_torch.analysis.metrics import Model
 from memip_torch.events import Events
 from memip_torch.model.features.drift import Drift, SharedDrift
@@ -34,15 +34,14 @@ def how_sure(model: Model, events: Events, table: Influence, sure: Uncertainty |
         if sure.max_lag is not None:
             null = f"no effect quicker than {duration(sure.max_lag, table.time_unit)}"
         text = f"The p-value is against {null}; q corrects it for the number of edges tested. "
-        if table.log_rates:
+        if sure.max_lag is not None:
+            text += "The kernels are drawn at all lags, with any slow drive that the types share."
+        elif table.log_rates:
             text += "Kernels act on the log of the rate, so their integrals are in log-rate times time, not in events."
         else:
             text += "Kernels act before the link, so where the rate is low their integrals exceed the effects above."
         if sure.lower.isfinite().any():
-            text += (
-                " Intervals and bands come from the data alone, given the model's form. The fit is also drawn towards "
-                "its prior, so a curve need not lie inside its band."
-            )
+            text += " A band shows what the data alone allow, given the model's form; the fitted curve is smoothed."
         parts = [_evidence(table, sure), text] if table.strongest(1) else []
         parts.append(" ".join(sure.notes))
     if table.strongest(1):
@@ -77,14 +76,18 @@ def _baselines(model: Model, events: Events, sure: Uncertainty | None, truth: Mo
 
 
 def _evidence(table: Influence, sure: Uncertainty) -> Table:
-    rows, bounded = [], bool(sure.lower.isfinite().any())
-    for u, v in table.strongest(ROWS, sure):
+    """With `max_lag` the integrals over all lags are not what was tested, and may even have the other sign."""
+    rows, bounded = [], sure.max_lag is None and bool(sure.lower.isfinite().any())
+    title, values = "kernel's net integral", table.net
+    if table.max_lag is not None and table.effect is not None:
+        title, values = f"effect within {duration(table.max_lag, table.time_unit)}", table.effect
+    for u, v in notable_edges(table, ROWS, sure):
         net, lower, upper, p, q = (
-            float(x[u, v]) for x in (table.net, sure.lower, sure.upper, sure.p_values, sure.q_values)
+            float(x[u, v]) for x in (values, sure.lower, sure.upper, sure.p_values, sure.q_values)
         )
         interval = ["none" if math.isnan(lower) else f"{number(lower)} to {number(upper)}"] * bounded
         test = [probability(p), probability(q), "yes" if sure.significant[u, v] else "no"]
         names = [label(table.type_names[w]) for w in (v, u)]
         rows.append([*names, number(net), *interval, *(["", "", "not tested"] if math.isnan(p) else test)])
     interval = [f"{100 * sure.level:g}% interval"] * bounded
-    return Table(["source", "target", "kernel's net integral", *interval, "p", "q", "significant"], rows, 2)
+    return Table(["source", "target", title, *interval, "p", "q", "significant"], rows, 2)

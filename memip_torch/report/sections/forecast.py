@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-import torch
-from scipy import stats
+from scipy.special import bdtr
 
 from memip_torch.analysis._text import duration, label, listed, moment, number, round_length
 from memip_torch.analysis.backtesting import backtest_of
 from memip_torch.analysis.forecasting import forecast_of, interval
-from memip_torch.analysis.futures import assumptions, scene_ahead
+from memip_torch.analysis.futures import assumptions, ending_note, scene_ahead
 from memip_torch.analysis.kernel_integrals import Influence
 from memip_torch.analysis.metrics import Model
 from memip_torch.errors import InputError
@@ -30,7 +29,8 @@ _LONGEST, _LONGEST_EVENTS = 10, 500
 _BACKTEST_EVENTS, _BACKTEST_LONGEST = 40, 120  # the usual count in a backtest's horizon, and the cut
 _BACKTEST_SAMPLES = 119  # the third from either end then bound a 95% interval exactly
 _ORIGINS, _FEWEST_ORIGINS = 10, 4
-_BACKTEST_HISTORY = 2_000_000  # events that all its forecasts may read
+# The work goes by the stretches between events and breakpoints, of which a finely sampled covariate makes many.
+_BACKTEST_HISTORY, _BACKTEST_STRETCHES = 1_000_000, 1000  # that all its forecasts may read, and in one horizon
 _UNLIKELY = 0.02  # a chance of so many misses below which the intervals are called too narrow
 
 
@@ -42,14 +42,13 @@ def what_comes_next(
     if not isinstance(model, HawkesExpBasis):
         return Section(title, "There is no forecast from an MMEL model.", [])
     history = model.observed(history)
+    if (ending := ending_note(history)) is not None:
+        return Section(title, f"No forecast. {ending}", [])
     horizon, usual = _horizon(history, horizon)
     last, span = history.num_sequences - 1 - int(history.end.flip(0).argmax()), duration(horizon, model.time_unit)
-    # Inhibition adds to the absolute integrals, but can't make a process explode.
-    growth = 0.0
-    if model.repeats and table.spectral_radius >= 1:
-        growth = replace(table, inhibiting=torch.zeros_like(table.net)).spectral_radius
-    radius = f"The spectral radius of its excitation is {number(growth)}"
-    most = 400 if table.spectral_radius >= 1 else 3000  # strong kernels of either sign make simulation slow
+    growth = (table.branching_ratio or 0.0) if model.repeats else 0.0
+    radius = f"Its branching ratio is {number(growth)}"
+    most = 400 if _is_strong(table) else 3000
     samples = int(min(max(_FORECAST_EVENTS / max(usual, 1), 200), 2e6 / model.num_types, most))
     scene = scene_ahead(model, history.select([last]), horizon)
     longest = math.ceil(max(_LONGEST * usual, _LONGEST_EVENTS))
@@ -58,14 +57,14 @@ def what_comes_next(
     except InputError:
         ahead = None
     if ahead is None or (totals := ahead.counts.sum(1)).median() == longest:
-        if growth < 1 or table.log_rates:
+        if growth < 1:
             return Section(title, f"No forecast: the model expects far more events in {span} than the data hold.", [])
         return Section(title, f"No forecast: the model is explosive, and ran away within {span}. {radius}.", [])
     (lower, upper), cut = map(int, interval(totals, _LEVEL)), int((totals == longest).sum() * (totals.max() == longest))
     expected = "at least " * bool(cut) + number(float(totals.double().mean()))
     answer = f"In the next {span}, expect {expected} events; 95% interval: {lower:,} to {upper:,}"
     answer += " or more." if cut and upper == longest else "."
-    if growth >= 1 and not table.log_rates:
+    if growth >= 1:
         answer += f" Further ahead the model may be explosive. {radius}."
     name = history.sequence_names[last] if history.sequence_names else str(last)
     which = f"the latest sequence, {listed([name])}," if history.num_sequences > 1 else "the history"
@@ -90,13 +89,20 @@ def what_comes_next(
     return Section(title, answer + verdict, [picture, Table(header, rows), text, *parts])
 
 
+def _is_strong(table: Influence) -> bool:
+    """Strong effects of either sign make simulation slow."""
+    return (table.branching_ratio or 0.0) >= 1 or bool((table.parts[1] < -1).any())
+
+
 def _backtest(model: HawkesExpBasis, events: Events, horizon: float, held_out: bool) -> tuple[str, list[Part]]:
     """Words for the section's answer, if the intervals failed, and the parts that show how they did."""
     windows, count = events.end - events.since, int(events.scored().sum())
-    origins = min(_ORIGINS, _BACKTEST_HISTORY // max(int(sequence_sizes(events).max()), 1))
-    if count < _ORIGINS or origins < _FEWEST_ORIGINS or not (observed := float(events.observed_time().sum())) > 0:
+    per_event, longest = model.parts()[0].stretches_per_event(events), max(int(sequence_sizes(events).max()), 1)
+    origins = min(_ORIGINS, max(int(_BACKTEST_HISTORY / per_event / longest), _FEWEST_ORIGINS))
+    if count < _ORIGINS or longest > _BACKTEST_HISTORY / 2 or not (observed := float(events.observed_time().sum())) > 0:
         return "", []
-    most = min(_BACKTEST_EVENTS * observed / count, float(windows.sum()) / origins, float(windows.max()) / 2)
+    usual = min(_BACKTEST_EVENTS, _BACKTEST_STRETCHES / per_event)
+    most = min(usual * observed / count, float(windows.sum()) / origins, float(windows.max()) / 2)
     horizon = min(horizon, round_length(most, events.time_unit))
     try:
         test = backtest_of(model, events, horizon, origins, _BACKTEST_SAMPLES, _LEVEL, 0, _RUNAWAY, _BACKTEST_LONGEST)
@@ -107,7 +113,7 @@ def _backtest(model: HawkesExpBasis, events: Events, horizon: float, held_out: b
         f"Backtest: forecasts of {duration(horizon, events.time_unit)} were made from {len(held)} origins in {where}, "
         f"each from the events before it. The 95% interval held the number of events in {int(held.sum())} of them"
     )
-    narrow = stats.binom.cdf(int(held.sum()), len(held), _LEVEL) < _UNLIKELY
+    narrow = bdtr(int(held.sum()), len(held), _LEVEL) < _UNLIKELY
     text += ". That is too few: trust the intervals less than they say." if narrow else ", in line with its level."
     picture = Picture("backtest", plot_backtest(test, _BACKTEST_LONGEST), "Earlier forecasts, and what happened.")
     return f" In a backtest only {int(held.sum())} of {len(held)} such intervals held." * bool(narrow), [picture, text]

@@ -6,9 +6,9 @@ import math
 
 import torch
 
-from memip_torch.analysis._text import duration, label, listed, number, unit_name
+from memip_torch.analysis._text import duration, label, listed, number, short_duration
 from memip_torch.analysis.inference.uncertainty import Uncertainty
-from memip_torch.analysis.kernel_integrals import Influence
+from memip_torch.analysis.kernel_integrals import BELOW_MINUS_ONE, Influence, notable_edges
 from memip_torch.analysis.metrics import Model
 from memip_torch.analysis.removal import interacts
 from memip_torch.model.features.marks import Marks
@@ -21,7 +21,7 @@ _NEGLIGIBLE = 0.01  # of the largest effect: one of the other sign that is small
 
 
 def what_drives_what(model: Model, table: Influence, sure: Uncertainty | None) -> Section:
-    title, names, edges = "What drives what?", table.type_names, table.strongest(ROWS, sure)
+    title, names, edges = "What drives what?", table.type_names, notable_edges(table, ROWS, sure)
     if not edges and sure is not None and sure.significant.any():
         return Section(title, "Unclear: the fit set every kernel to zero, yet the tests find influence.", [])
     if not edges:
@@ -61,16 +61,20 @@ def _answer(table: Influence, sure: Uncertainty | None) -> str:
     found = []
     for sign, verb, counts in (1, "excites", "adds"), (-1, "inhibits", "prevents"):
         u, v = divmod(int((sign * values).argmax()), len(values))
-        if (size := sign * float(values[u, v])) <= _NEGLIGIBLE * values.abs().max():
+        if (size := sign * float(values[u, v])) <= _NEGLIGIBLE * values.clamp_min(-1).abs().max():
             continue
         text = f"{listed([table.type_names[v]])} {verb} {'itself' if u == v else listed([table.type_names[u]])}"
+        if len(values) == 1:
+            text = f"Events {verb.removesuffix('s')} further events"
         if table.effect is None:
             text += f", with a net integral of {number(sign * size)}"
+        elif sign * size < -1:
+            text += f": one event prevents up to {number(size)} on average{within}"
         else:
             text += f": one event {counts} {number(size)} on average{within}"
         found.append(text + ".")
     lead = f"The strongest {'fitted' if sure is None else 'significant'} effect{'s' * (len(found) > 1)}: "
-    return lead + " ".join(found) if found else "No effect adds or prevents events on balance."
+    return lead * (len(values) > 1) + " ".join(found) if found else "No effect adds or prevents events on balance."
 
 
 def _edges(table: Influence, sure: Uncertainty | None, edges: list[tuple[int, int]]) -> Table:
@@ -89,7 +93,7 @@ def _edges(table: Influence, sure: Uncertainty | None, edges: list[tuple[int, in
             ]
     columns |= {"exciting part": cells(table.parts[0]), "inhibiting part": cells(table.parts[1])}
     if table.max_lag is None:
-        columns[f"kernel's time scale ({unit_name(table.time_unit)})"] = cells(table.time_scale)
+        columns["kernel's time scale"] = [short_duration(float(table.time_scale[e]), table.time_unit) for e in edges]
     return Table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], 2)
 
 
@@ -98,10 +102,11 @@ def _explanation(model: Model, table: Influence) -> list[str]:
         return ["These are the kernels' integrals. The counts of events change by less where a type can't repeat."]
     texts = [
         "The effect is the number of target events that one source event adds directly, on average over the data: the "
-        "expected count with that event, less that without it, all other events being as they were. A prevented event "
-        "is not taken to prevent others in turn, so a type that switches itself off can score far below -1. The time "
-        "scale is the lag that holds 63% of the kernel. A cause that is not in the model also shows as excitation."
+        "expected count with that event, less that without it, all other events being as they were. The time scale "
+        "is the lag that holds 63% of the kernel. A cause that is not in the model also shows as excitation."
     ]
+    if (table.effect < -1).any():
+        texts.append(f"{BELOW_MINUS_ONE} Read it as switching the target off for a while.")
     if table.max_lag is not None:
         texts.append(
             f"Effects and tests are of lags up to {duration(table.max_lag, table.time_unit)} only. "

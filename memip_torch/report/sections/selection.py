@@ -1,4 +1,4 @@
-"""What the fit selected, and how it converged."""
+"""The model that the fit arrived at, and how it converged."""
 
 from __future__ import annotations
 
@@ -37,13 +37,17 @@ def the_model(model: Model, result: FitResult | None) -> Section:
             outcome = ["" if trial.score is None else f"{trial.score:.4f}", "yes" * trial.kept]
             tried.append([trial.stage, "; ".join(settings), *outcome, _setting(trial.converged), str(trial.steps)])
         header = ["stage", f"settings (rates {per_unit(model.time_unit)})", "score", "kept"]
-        parts.append(Table([*header, "converged", "steps"], tried, 2, f"The {len(tried):,} fits that were tried"))
-        parts.append(
-            "A score is the log-likelihood per event on validation events or, without any, Akaike's estimate of it."
-        )
+        parts.append(Table([*header, "converged", "steps"], tried, 2, f"The {len(tried):,} stages of the fit"))
+        text = "A score is the log-likelihood per event on validation events or, without any, Akaike's estimate of it."
+        if chosen.get("prior") == "learned":
+            text = (
+                "The fit starts from one wide model, learns its prior by maximising the evidence, and drops what the "
+                f"data don't support. {text}"
+            )
+        parts.append(text)
     if result.history:
         parts.append(Picture("convergence", plots.plot_convergence(result)))
-    return Section("What was selected", "", parts)
+    return Section("The model", "", parts)
 
 
 def _setting(value: Any) -> str:
