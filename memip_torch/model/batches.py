@@ -46,7 +46,7 @@ def joined(parts: list[Tensor]) -> Tensor:
 
 
 def reversed_axes(values: Tensor) -> Tensor:
-    return values.permute(*range(values.ndim - 1, -1, -1))
+    return values.permute(list(range(values.ndim))[::-1])
 
 
 def against(vector: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:

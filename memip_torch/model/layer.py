@@ -30,7 +30,7 @@ from memip_torch.model.prepared import Inputs, Prepared, prepare
 from memip_torch.model.state import MarkovState
 from memip_torch.model.storage import MODEL_FILE, read_model, write_model
 from memip_torch.model.threads import in_parallel
-from memip_torch.model.transforms import holds_for_any, is_transformed
+from memip_torch.model.transforms import holds_for_any, is_transformed, uncompiled
 
 _CHUNKS_KEPT = 4  # with more, the backward pass works each out again, which keeps the memory bounded
 
@@ -156,6 +156,7 @@ class HawkesExpBasis(nn.Module):
         unit = f" per {self.time_unit}" if self.time_unit else ""
         return f"num_types={self.num_types}, rates=[{rates}]{unit}, link={self.link}"
 
+    @uncompiled
     def forward(
         self,
         events: Any,
@@ -184,6 +185,7 @@ class HawkesExpBasis(nn.Module):
         shape = (events.num_sequences, len(batch[0][0]), self.num_types)
         return result.new_zeros(shape[0] * shape[1], shape[2]).index_copy(0, ready.places, result).view(shape)
 
+    @uncompiled
     def log_likelihood(
         self,
         events: Any,
@@ -224,6 +226,7 @@ class HawkesExpBasis(nn.Module):
         values = bases.decayed(self.rates.double()[:, None], lags.clamp_min(0)) * (lags >= 0)
         return (self.X[:, 1:].double() @ values).to(self.X.dtype)
 
+    @uncompiled
     def baseline(self, t: Any, start: float | None = None) -> Tensor:
         """`[d, len(t)]`: the baselines, before the link, at `t` into a sequence that begins at `start`.
 
@@ -246,6 +249,7 @@ class HawkesExpBasis(nn.Module):
         for rows, part in self._prepared(events).before_events():
             yield rows, part.to(self.X.dtype)
 
+    @uncompiled
     def intensity(self, events: Events, t: Any, sequence: int = 0) -> Tensor:
         """`[len(t), d]`: the intensities at any times `t` of one sequence, given its events strictly before each."""
         events, times = self.observed(events), time_grid(t, self.X)

@@ -1,11 +1,29 @@
-"""Decisions under `torch.func.vmap`, where one tensor stands for a batch and so has no one truth value."""
+"""Work under `torch.compile`, and under `torch.func.vmap`, where a tensor stands for a batch and has no truth value."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For work whose shapes follow the events, which the compiler would break into dozens of graphs for each batch.
+
+    `torch.compiler.disable` itself, as a decorator, would add a second to the import of this package.
+    """
+
+    @wraps(function)
+    def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*args, **keywords)
+
+    return call
 
 
 def is_transformed() -> bool:

@@ -283,3 +283,19 @@ def test_grad_and_vmap_of_the_likelihood_work_over_many_chunks(kind, monkeypatch
             batched(points)
     else:
         assert_close(batched(points), (gradients, values), rtol=1e-5, atol=1e-4)
+
+
+def test_a_compiled_network_runs_the_layer_as_it_is():
+    layer, events, graphs = random_layer(0, link="softplus"), random_events(0), []
+
+    def loss(x):
+        return layer(events, offset=x.sin()).sum() - layer.log_likelihood(events, offset=x.cos())
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph
+
+    x = torch.ones(events.num_sequences, 4, dtype=torch.float64, requires_grad=True)
+    compiled, plain = torch.compile(loss, backend=backend)(x), loss(x)
+    assert_close((compiled, torch.autograd.grad(compiled, x)), (plain, torch.autograd.grad(plain, x)))
+    assert 0 < len(graphs) <= 3  # before, between and after the two calls
