@@ -85,7 +85,8 @@ def effects(description: Description, weights: Sequence[Tensor], events: Events,
         without, length = (z - height).minimum(highest.maximum(z.amax(0))), edges.diff()[bins, None]
         slope = _slope(description.link, z, without, height)
         # The control variate's factor may not follow the moment. This is the link's least slope for the mean height.
-        steady = description.link.slope(without + (area / length).clamp_max(0)).where(without == z - height, slope)
+        steady = description.link.slope(without + (area / length).clamp_max(0))
+        steady = steady.where(without.isclose(z - height, atol=0), slope)  # where capped, the kernel is no guide
         if (factor := description.at_risk(at)) is not None:
             slope, steady = slope * factor, steady * factor
         added = (height * length * slope + (area - height * length) * steady) * share

@@ -135,7 +135,7 @@ def test_an_effect_below_minus_one_is_explained_and_does_not_bury_excitation():
     layer.X.data[:, 0] = 2.0
     table = influence(layer, events)
     # The rate of 2 is held at zero until 8000 exp(-2 t) falls to 2, and the kernel's tail then takes 1 more.
-    assert table.effect[0, 0] == pytest.approx(-math.log(4000) - 1, rel=0.03)
+    assert table.effect[0, 0] == pytest.approx(-math.log(4000) - 1, rel=0.015)
     assert table.strongest(3) == [(1, 0), (0, 0), (0, 1)]
     assert "below -1" in str(table)
     assert "and 1 weaker" in str(table)

@@ -144,6 +144,15 @@ def test_a_closed_case_is_not_carried_on_unless_the_time_after_it_was_seen(end):
     assert ("most often “close”" in answer) == (len(notes) == 1) == (end is None)
 
 
+def test_the_forecast_runs_on_past_closing_time():
+    friday = 86400 + 3600 * torch.linspace(8, 16, 81, dtype=torch.float64)[1:-1]  # 2 January 1970
+    events = Events.from_arrays(friday, time_unit="s", start=86400.0 + 8 * 3600).with_gaps("Mon-Fri 08:00-16:00")
+    model = layer_of([[1 / 360, 0.0]], time_unit="s")
+    answer = what_comes_next(model, events, influence(model), None).answer
+    assert "next 248,400 s (2.88 d)" in answer  # five open hours, and the 64 of the weekend
+    assert float(answer.split("expect ")[1].split()[0]) == pytest.approx(50, rel=0.05)
+
+
 def test_a_response_to_changes_alone_is_the_answer_on_a_covariate():
     one = torch.ones(1, dtype=torch.float64)
     events = Events.from_arrays([1.0, 2.0]).with_covariates([0.0, 1.5], {"sound": [0.0, 1.0]})

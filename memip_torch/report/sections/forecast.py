@@ -14,7 +14,7 @@ from memip_torch.analysis.futures import assumptions, ending_note, scene_ahead
 from memip_torch.analysis.kernel_integrals import Influence
 from memip_torch.analysis.metrics import Model
 from memip_torch.errors import InputError
-from memip_torch.events import Events, sequence_sizes
+from memip_torch.events import Events, intervals, sequence_sizes
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.report import plots
 from memip_torch.report.backtest_plot import plot_backtest
@@ -44,7 +44,8 @@ def what_comes_next(
     history = model.observed(history)
     if (ending := ending_note(history)) is not None:
         return Section(title, f"No forecast. {ending}", [])
-    horizon, usual = _horizon(history, horizon)
+    open_time, usual = _horizon(history, horizon)
+    horizon = horizon or _past_closed_time(history, open_time)
     last, span = history.num_sequences - 1 - int(history.end.flip(0).argmax()), duration(horizon, model.time_unit)
     growth = (table.branching_ratio or 0.0) if model.repeats else 0.0
     radius = f"Its branching ratio is {number(growth)}"
@@ -85,7 +86,7 @@ def what_comes_next(
     picture = Picture("forecast", plots.plot_forecast(ahead, ROWS), "The busiest types." * (model.num_types > ROWS))
     header = ["type", "expected events", "95% interval", "chance to be next"]
     tested = history if held_out is None and history.scored_from is not None else held_out
-    verdict, parts = ("", []) if tested is None else _backtest(model, tested, horizon, held_out is not None)
+    verdict, parts = ("", []) if tested is None else _backtest(model, tested, open_time, held_out is not None)
     return Section(title, answer + verdict, [picture, Table(header, rows), text, *parts])
 
 
@@ -117,6 +118,16 @@ def _backtest(model: HawkesExpBasis, events: Events, horizon: float, held_out: b
     text += ". That is too few: trust the intervals less than they say." if narrow else ", in line with its level."
     picture = Picture("backtest", plot_backtest(test, _BACKTEST_LONGEST), "Earlier forecasts, and what happened.")
     return f" In a backtest only {int(held.sum())} of {len(held)} such intervals held." * bool(narrow), [picture, text]
+
+
+def _past_closed_time(history: Events, open_time: float) -> float:
+    """How long it takes for so much time to be observed. A day's trades end just as the market closes."""
+    now = history.end.max()[None]
+    if (gaps := history.gaps_until(history.end + (now - history.start.min()))) is None:
+        return open_time
+    begin, end = gaps.maximum(now).unbind(1)
+    reached = begin - now - intervals.covered(gaps, now.expand_as(begin), begin) < open_time
+    return open_time + float((end - begin)[reached].sum())
 
 
 def _horizon(history: Events, given: float | None) -> tuple[float, float]:
