@@ -23,6 +23,7 @@ from memip_torch.events import Events
 from memip_torch.model.basis import decay_integral, decayed
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.model.links import link_class
+from memip_torch.simulation.dynamics import radius
 
 if TYPE_CHECKING:
     from memip_torch.analysis.inference.uncertainty import Uncertainty
@@ -77,13 +78,13 @@ class Influence:
     @cached_property
     def spectral_radius(self) -> float:
         """Of the absolute integrals. Below 1 a plain Hawkes process is sure to be stable; above, it may well be."""
-        return _radius(self.absolute)
+        return radius(self.absolute)
 
     @cached_property
     def branching_ratio(self) -> float | None:
         """The spectral radius of the positive effects, over all lags. Below 1 a burst dies out."""
         whole = self.effect if self.by_lag is None else self.by_lag.sum(0)
-        return None if whole is None else _radius(whole.clamp_min(0))
+        return None if whole is None else radius(whole.clamp_min(0))
 
     def effect_bounds(self, uncertainty: Uncertainty) -> tuple[Tensor, Tensor]:
         """An approximate interval on `effect`: that of the net integral, scaled by the link's mean slope.
@@ -236,10 +237,6 @@ def _is_linear(model: Model, table: Influence) -> bool:
     lowest = (weights[0][:, 0] @ decayed(rates[:, None], times.flatten())).amin(1)
     swing = model.cycle.double().unflatten(1, (2, model.harmonics)).norm(dim=1).sum(1)
     return bool((lowest - swing >= description.link.floor).all())
-
-
-def _radius(matrix: Tensor) -> float:
-    return float(torch.linalg.eigvals(matrix).abs().max())
 
 
 def _integrals(model: Model) -> Influence:
