@@ -14,6 +14,7 @@ from memip_torch.optim.base import BatchOptimizer, Evaluation
 from memip_torch.optim.cholesky import rough_inverse
 
 _MEMORY = 8
+_WALL = 20.0  # times the promised gain
 _PATIENCE = 12  # steps for which a preconditioner of blocks is kept, at most
 
 
@@ -53,9 +54,9 @@ class LBFGS(BatchOptimizer):
         if not self.done:
             trying, sizes = self.running, self.step_size
             self._moved, tried = self._try(closure, direction, trying)
-            learned = self._remember(
-                direction * sizes[:, None], tried.gradient - before.gradient, trying & tried.value.isfinite()
-            )
+            # A step that ran into a wall, such as the logarithm's, says nothing of the curvature before it.
+            smooth = tried.value - before.value < _WALL * sizes * self.gap + 1
+            learned = self._remember(direction * sizes[:, None], tried.gradient - before.gradient, trying & smooth)
             # A rejected step that taught the curvature along it has shortened the next direction already.
             self.step_size = torch.where(learned, 0.7 * sizes, self.step_size)
             self.step_size = torch.where(self._moved, (4 * sizes).clamp_max(1), self.step_size)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from itertools import chain
+from collections.abc import Iterable
 
+import torch
 from torch import Tensor
 
 from memip_torch.estimation.objective.curvature import Points, whole_hessians
@@ -12,10 +13,16 @@ from memip_torch.estimation.objective.design import Design
 from memip_torch.estimation.objective.nodes import Nodes
 from memip_torch.estimation.objective.objective import Objective
 from memip_torch.estimation.objective.sampled import node_count, over_nodes
+from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.links import Link
 from memip_torch.model.statistics.base import Statistics
+from memip_torch.optim.cholesky import factorize
 
 _LARGE = 300_000  # events
+_OWN_SUMS = (
+    1 << 21
+)  # numbers in the Hessians, up to which each chunk has a sum of its own, so that cores share the work
+_PROBES, _LIFT = 3, 1e-8  # a node is seldom blind to all three; the share of the diagonal that keeps them finite
 _FEWEST_NODES, _MOST_NODES = 10, 40  # for each parameter of a target; between them, as many as it has events
 
 
@@ -46,21 +53,36 @@ def fisher_information(design: Design, link: Link, x: Tensor, sample: CurvatureS
         squares = link[statistics.targets].event_information(statistics.apply(x, everyone))
         return statistics, squares if sample is None else squares * sample.weights
 
+    def summed(parts: Iterable[Points]) -> Tensor:
+        return whole_hessians(design.coordinates, parts, everyone, x)
+
+    is_large = len(x) * size**2 > _OWN_SUMS
+    if is_large or sample is not None:
+        seen = summed(map(of_events, design.statistics() if sample is None else [sample.statistics]))
+    else:
+        seen = sum(design.over_statistics(lambda part: summed([of_events(part)])), summed([]))
+    seen = design.total(seen)
+    probes = _probes(seen) if design.description.find(ScreenedExcitation) is None else None
+
     def of_time(nodes: Nodes) -> Points:
         z, own = nodes.apply(x), nodes.link_at(link)
-        return nodes.thinned(own.slope(z).mul_(own.log_slope(z)).mul_(nodes.weights), share)
+        return nodes.thinned(own.slope(z).mul_(own.log_slope(z)).mul_(nodes.weights), share, probes)
 
-    def summed(points: Points) -> Tensor:
-        return whole_hessians(design.coordinates, [points], everyone, x)
-
-    total = x.new_zeros(len(x), size, size)
-    if total.numel() > 1 << 21:  # too large for each chunk to have a sum of its own
-        events = map(of_events, design.statistics() if sample is None else [sample.statistics])
-        total = whole_hessians(design.coordinates, chain(events, over_nodes(design, of_time)), everyone, x)
+    if is_large:
+        expected = summed(over_nodes(design, of_time))
     else:
-        sums = (
-            [summed(of_events(sample.statistics))] if sample else design.over_statistics(lambda s: summed(of_events(s)))
-        )
-        for part in chain(sums, over_nodes(design, lambda nodes: summed(of_time(nodes)))):
-            total += part
-    return design.total(total).div_(2)
+        expected = sum(over_nodes(design, lambda nodes: summed([of_time(nodes)])), summed([]))
+    return seen.add_(design.total(expected)).div_(2)
+
+
+def _probes(information: Tensor) -> Tensor:
+    """`[k, d, P]`: errors of the weights such as this information leaves, with signs in a fixed, irregular pattern.
+
+    Two types that nearly always occur together are told apart by few nodes, which a sample would otherwise miss.
+    """
+    diagonal = information.diagonal(dim1=1, dim2=2)
+    factors, failed = factorize(information + torch.diag_embed(_LIFT * diagonal + (diagonal <= 0)), (1e-4,))
+    places = torch.arange(diagonal.shape[1] * _PROBES, dtype=diagonal.dtype, device=diagonal.device)
+    signs = (places.square() + 1).sin().sign().view(-1, _PROBES)
+    probes = torch.linalg.solve_triangular(factors.mT, signs, upper=True).permute(2, 0, 1)
+    return probes.where((diagonal > 0) & ~failed[:, None], 0).contiguous()

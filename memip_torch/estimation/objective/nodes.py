@@ -57,8 +57,11 @@ class Nodes(ABC):
         """`[d]`: the sum for each target."""
 
     @abstractmethod
-    def thinned(self, curvatures: Tensor, share: float) -> Points:
-        """About this `share` of the nodes, with weights that make them stand for the `curvatures` at them all."""
+    def thinned(self, curvatures: Tensor, share: float, probes: Tensor | None = None) -> Points:
+        """About this `share` of the nodes, with weights that make them stand for the `curvatures` at them all.
+
+        `probes`, `[k, d, P]`, are moves of the weights that the events hardly notice. A node that notices one is kept.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,11 +89,15 @@ class SharedNodes(Nodes):
     def total(self, terms: Tensor) -> Tensor:
         return terms.sum(1, dtype=torch.float64)
 
-    def thinned(self, curvatures: Tensor, share: float) -> Points:
+    def thinned(self, curvatures: Tensor, share: float, probes: Tensor | None = None) -> Points:
         """A node's chance goes with its part in the curvature of each weight, so that rare sources are not missed."""
         squares, curvatures = self.matrix.square(), curvatures.to(self.matrix.dtype)
         shares = curvatures / curvatures.amax(1, keepdim=True).clamp_min(_TINY)
         leverages = ((shares @ squares.T).clamp_min_(_TINY**0.5).reciprocal_() @ squares).mul_(shares)
+        if probes is not None:
+            noticed = (probes.to(squares.dtype) @ self.matrix).square_().mean(0).mul_(curvatures)
+            noticed = noticed.nan_to_num_(0).clamp_max_(1)
+            leverages += noticed * (leverages.sum(1) / noticed.sum(1).clamp_min(_TINY)).clamp_max(1)[:, None]
         node, target, weights = sampled_bends(leverages.T, min(share, 0.99), torch.full_like(leverages[:, 0], 1e-30))
         columns = self.matrix.gather(1, node.expand(len(self.matrix), -1)).double()
         weights = weights.double() * curvatures[target, node] / leverages[target, node]
@@ -118,7 +125,7 @@ class OwnNodes(Nodes):
     def total(self, terms: Tensor) -> Tensor:
         return self.statistics.total(terms)
 
-    def thinned(self, curvatures: Tensor, share: float) -> Points:
+    def thinned(self, curvatures: Tensor, share: float, probes: Tensor | None = None) -> Points:
         return self.statistics, curvatures
 
 

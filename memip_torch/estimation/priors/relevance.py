@@ -33,6 +33,10 @@ class Quadratic:
     information: Tensor
     reach: Tensor  # [d]: a gain that is promised beyond this many nats is an artefact of the parabola
 
+    def reaches(self, log_likelihood: Tensor) -> Tensor:
+        """`[d]` bool."""
+        return log_likelihood < self.reach - self.value
+
     def tempered(self, factors: Tensor) -> Quadratic:
         """With each target's log-likelihood divided by its factor, `[d]`."""
         gradient, information = self.gradient / factors[:, None], self.information / factors[:, None, None]
@@ -60,12 +64,18 @@ class Relevance(Prior):
         return [torch.diag_embed(part) for part in coordinates.split(self._precisions()[active])]
 
     def learned(self, evidence: Quadratic, passes: int) -> Relevance:
-        """Each pass sets the factors of one kind to their weights' sum of squares over their effective number."""
+        return self.learned_with_posterior(evidence, passes)[0]
+
+    def learned_with_posterior(self, evidence: Quadratic, passes: int) -> tuple[Relevance, Posterior]:
+        """Each pass sets the factors of one kind to their weights' sum of squares over their effective number.
+
+        A target keeps its variances where the new ones would promise it more than is within reach.
+        """
         prior, information = self, evidence.information.diagonal(dim1=1, dim2=2).clamp_min(1e-300)
+        posterior = prior.posterior(evidence)
         for number in range(passes):
-            posterior, variances = prior.posterior(evidence), prior.variances
-            groups = self.groups[number % len(self.groups)]
-            trusted = (posterior.log_likelihood < evidence.reach - evidence.value)[:, None]
+            variances, groups = prior.variances, self.groups[number % len(self.groups)]
+            trusted = evidence.reaches(posterior.log_likelihood)[:, None]
             squares = _by_group(groups, (posterior.mean.square() * prior._precisions()).where(trusted, 0))
             parameters = _by_group(groups, posterior.parameters.where(trusted, 0))
             expected = parameters * (1 + _THRIFT / (parameters + _THRIFT))
@@ -73,18 +83,34 @@ class Relevance(Prior):
             moved = (
                 (variances * ratios[groups]).maximum(variances.minimum(_FAINTEST / information)).minimum(self.widest)
             )
-            prior = replace(prior, variances=torch.where(groups > 0, moved, variances))
-        return prior
+            moved = torch.where(groups > 0, moved, variances)
+            found = replace(prior, variances=moved).posterior(evidence)
+            taken = evidence.reaches(found.log_likelihood)
+            prior = replace(prior, variances=moved.where(taken[:, None], variances))
+            posterior = Posterior(
+                *(new.t().where(taken, old.t()).t() for new, old in zip(found, posterior, strict=True))
+            )
+        return prior, posterior
+
+    def restrained(self, near: Quadratic, most: Tensor) -> Quadratic:
+        """The parabola with its mode drawn towards `x`, until a step there gains at `most` so many nats, `[d]`.
+
+        Near the link's corner a parabola promises more than any solver finds. What was found is the better guide.
+        """
+        spreads = self.variances.sqrt()
+        slope = (near.gradient + near.x * self._precisions()) * (spreads > 0)
+        half = torch.linalg.solve_triangular(self._factors(near), (spreads * slope)[..., None], upper=False)
+        shares = (2 * most / half.square().sum((1, 2))).sqrt().clamp_max(1)
+        return replace(near, gradient=near.gradient - (1 - shares[:, None]) * slope)
 
     def posterior(self, near: Quadratic) -> Posterior:
         """Laplace's approximation. It works with `I + S H S`, where `S` are the spreads, so a variance may be zero."""
-        spreads = self.variances.sqrt()
-        scaled = near.information * spreads[:, None] * spreads[..., None]
-        scaled.diagonal(dim1=1, dim2=2).add_(1)
-        factors, _ = factorize(scaled, (1e-12, 1e-9, 1e-6, 1e-3))
+        spreads, factors = self.variances.sqrt(), self._factors(near)
         inverse = torch.cholesky_inverse(factors)
-        bent = (near.information @ near.x[..., None])[..., 0]
-        mean = spreads * (inverse @ (spreads * (bent - near.gradient))[..., None])[..., 0]
+        # As a step from `x`, whose rounding is small near the mode however ill-conditioned the information is.
+        kept = near.x * (spreads > 0)
+        gradient = near.gradient + (near.information @ (kept - near.x)[..., None])[..., 0] + kept * self._precisions()
+        mean = kept - spreads * (inverse @ (spreads * gradient)[..., None])[..., 0]
         move = mean - near.x
         loss = near.value + vecdot(move, near.gradient + (near.information @ move[..., None])[..., 0] / 2)
         loss = loss.maximum(near.value - near.reach)
@@ -96,6 +122,12 @@ class Relevance(Prior):
         return torch.stack(
             [_by_group(groups, posterior.parameters)[1:].clamp_max(1).sum() for groups in self.groups]
         ).sum()
+
+    def _factors(self, near: Quadratic) -> Tensor:
+        spreads = self.variances.sqrt()
+        scaled = (near.information * spreads[:, None]).mul_(spreads[..., None])
+        scaled.diagonal(dim1=1, dim2=2).add_(1)
+        return factorize(scaled, (1e-12, 1e-9, 1e-6, 1e-3))[0]
 
     def _precisions(self) -> Tensor:
         return torch.where(self.variances > 0, 1 / self.variances, 0)

@@ -12,12 +12,13 @@ from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.rivals.outages import find_outages
 from memip_torch.estimation.scales import FINEST_RATIO, arithmetic, geometric, respaced
-from memip_torch.estimation.selection.evidence import learn
+from memip_torch.estimation.selection.evidence import WORK, learn, round_work
 from memip_torch.estimation.selection.final import is_nearly_linear
 from memip_torch.estimation.selection.rule import MARGIN, SLIGHT, lead, walk
 from memip_torch.estimation.selection.wide import (
     baseline_rates,
     given_features,
+    most_rates,
     rival_features,
     shifted,
     widest_rates,
@@ -44,8 +45,8 @@ _PAPER_ORDER = 5  # for spacing="paper" with no order
 _MOST_SHIFTS = 8
 
 
-def wide_candidate(problem: Problem, rhythm: Rhythm | None, most_rates: int | None = None) -> Candidate:
-    settings, rates = problem.settings, widest_rates(problem, most_rates)
+def wide_candidate(problem: Problem, rhythm: Rhythm | None, most: int | None = None) -> Candidate:
+    settings, rates = problem.settings, widest_rates(problem, most)
     kind = Exp if settings.link is None and settings.interactions else link_class(settings.link or Softplus.name)
     kind = Softplus if kind.is_linear or settings.objective == "relaxed" else kind
     further = [*rival_features(problem, rhythm), *given_features(problem, rates)]
@@ -60,19 +61,20 @@ class ByEvidence:
     def __init__(self, problem: Problem, trials: Trials) -> None:
         self.problem, self.trials, self.settings = problem, trials, problem.settings
         self._much = 2 * MARGIN + _MUCH_PER_EVENT * problem.size
+        self._work_left = WORK * self.settings.effort  # once it is spent, no further model is tried
         self._must_clip = self.settings.link == "relu" or self.settings.objective == "relaxed"
 
     def fit(
         self, stage: str, candidate: Candidate, near: Solution | None = None, roughness: float = 1.0
     ) -> Steps[Solution]:
         work = partial(learn, self.problem, self.trials, candidate, near, roughness=roughness)
-        return self.trials.run(self.problem, stage, work)
+        return self._counted((yield from self.trials.run(self.problem, stage, work)))
 
     def challenge(self, stage: str, best: Solution, candidate: Candidate, margin: float) -> Steps[Solution]:
         assert best.learning is not None
         work = partial(learn, self.problem, self.trials, candidate, best, to_beat=best.learning.evidence + margin)
         found = yield from self.trials.challenge(self.problem, stage, work, lambda new: lead(new, best) > margin)
-        return found or best
+        return best if found is None else self._counted(found)
 
     def select(self, wide: Candidate) -> Steps[Solution]:
         roughness = 1.0 if self.settings.interactions else _ROUGH  # with interactions, it is not narrowed
@@ -105,9 +107,9 @@ class ByEvidence:
         searching = not settings.fixes_rates and settings.alpha is None
         if searching and (settings.order or settings.spacing == "paper" or settings.max_order < 3):
             return (yield from self._given_shape(wide))
-        most = settings.max_order - (self.problem.protocols.tick is not None)  # one is kept for `clock.closed`
+        most = most_rates(self.problem)
         kept = finer = rates if settings.fixes_rates else self.problem.tensor(used)
-        if settings.interactions and len(used) <= most and not self._must_clip:
+        if (settings.interactions or self._work_left < 0) and len(used) <= most and not self._must_clip:
             return wide
         if searching and used and (rates[1] / rates[0] > _COARSE or len(used) > most):
             assert learning.rate_strengths is not None
@@ -137,7 +139,7 @@ class ByEvidence:
 
     def link(self, best: Solution) -> Steps[Solution]:
         """Where `z` goes below zero, find how soft the corner should be."""
-        if best.candidate.softness != MIDDLE or self._must_clip:
+        if best.candidate.softness != MIDDLE or self._must_clip or self._work_left < 0:
             return best
         # At the optimum, the likelihood's slope in the scale is that of the best fit too.
         assert best.learning is not None
@@ -151,6 +153,10 @@ class ByEvidence:
             return best
         softness = SHARP if losses[0] < losses[1] else SOFT
         return (yield from self.challenge("link", best, replace(best.candidate, softness=softness), SLIGHT))
+
+    def _counted(self, solution: Solution) -> Solution:
+        self._work_left -= 0 if solution.learning is None else solution.learning.rounds * round_work(solution.x)
+        return solution
 
     def _narrowed(self, wide: Solution, rates: torch.Tensor) -> Candidate:
         settings, candidate = self.settings, wide.candidate

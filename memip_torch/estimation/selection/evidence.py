@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,8 +25,9 @@ from memip_torch.model.coordinates import join
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.features.level import Level
 
-_ROUNDS = 30  # at most, for an effort of 1
-_STEPS, _PARAMETERS_PER_STEP = 2, 40  # with each Hessian; more where it costs so much more than a step
+WORK = 4e9  # that an effort of 1 allows, in the unit of `round_work`: about fifteen seconds on two cores
+_FEWEST_ROUNDS, _ROUNDS = 7, 30  # between which the work limits the rounds of one model
+_STEPS, _PARAMETERS_PER_STEP = 2, 24  # with each Hessian; more where it costs so much more than a step
 _PASSES = 8  # of the prior's update with each Hessian, or fewer where they would cost more than the Hessian did
 _SETTLED, _SETTLED_PER_EVENT = 0.3, 1e-4  # nats of evidence that a round has to gain for another to follow
 _CHEAP = 130  # parameters of a target; with more, a round has to gain more, as the cost of its Hessian grows
@@ -37,9 +39,20 @@ _FAR_BELOW = 10  # scales of the softplus
 # A level's weights add up to about 1. Far larger ones would count which steps a case has passed, which is influence.
 _WIDEST_LEVEL = 100.0
 _REACH = 50.0  # nats, and one for each event: the most that a round is believed to gain for a target
+_FURTHER = 2.0  # times what a round has gained: the most that the solver is believed to have left for the next
 _LAST_REACH = 20.0  # the same, for a change of the prior after the last round
 _CATCHING_UP = 5  # rounds like its last in which a challenger has to be able to overtake the holder
 _REVIVAL = 1e-3  # of its first variance: the least that a weight starts with under other rates or another link
+
+
+class _Round(NamedTuple):
+    prior: Relevance  # that the solver worked with
+    believed: Tensor  # [d]: the most nats that it is believed to have left
+
+
+def round_work(x: Tensor) -> float:
+    """The cost of a round at `x`, `[d, P]`, is that of its factorisations, and of Hessians that grow alike."""
+    return len(x) * x.shape[1] ** 3
 
 
 def learn(
@@ -68,13 +81,14 @@ def learn(
     objective = replace(problem.objective(candidate, learning.centred), prior=None, whole_hessian=False)
     objective = replace(objective, sample=sample_if_large(objective.design))
     everyone, size = torch.ones_like(learning.centred), problem.size
-    passes = int(min(max(size / x.numel(), 2), _PASSES)) if x.shape[1] > 200 else _PASSES
+    passes = int(min(max(size / x.numel() / 2, 4), _PASSES)) if x.shape[1] > 200 else _PASSES
     steps = _STEPS + x.shape[1] // _PARAMETERS_PER_STEP
     method = Method(x.shape[1] <= _CHEAP and problem.settings.solver != "lbfgs", True, fixed_hessians=True)
     known: tuple[Tensor, Tensor] | None = None
     reach, dearness = objective.design.counts + _REACH, max(1, x.shape[1] / _CHEAP)
     enough = roughness * (_SETTLED + _SETTLED_PER_EVENT * size * dearness**2) / problem.settings.effort
-    moved, gained, settled = math.inf, math.inf, False
+    most_rounds = min(max(WORK / round_work(x), _FEWEST_ROUNDS), _ROUNDS) * problem.settings.effort
+    moved, gained, settled, last_round = math.inf, math.inf, False, None
 
     while True:
         if moved > _STALE * size:
@@ -86,9 +100,11 @@ def learn(
             information, moved = fisher_information(objective.design, objective.link, x, objective.sample), 0.0
         if known is None:
             known = objective.without_penalty(x, objective(x, everyone))
-        near_x = Quadratic(x, *known, information, reach)
-        prior = prior.learned(near_x, passes)
-        posterior, before = prior.posterior(near_x), learning.evidence
+        near_x, before = Quadratic(x, *known, information, reach), learning.evidence
+        if last_round is not None:
+            near_x = replace(near_x, reach=reach.minimum(_REACH + 2 * last_round.believed))
+            near_x = last_round.prior.restrained(near_x, last_round.believed)
+        prior, posterior = prior.learned_with_posterior(near_x, passes)
         constant = float(objective.design.log_exposure)
         learning = replace(learning, rounds=learning.rounds + 1, evidence=priced_evidence(prior, posterior) + constant)
         if not math.isfinite(learning.evidence):
@@ -100,7 +116,7 @@ def learn(
         distance = float((step[:, None] @ information @ step[..., None]).sum()) / 2
         settled = abs(learning.evidence - before) < enough and min(distance / 10, gained) < enough
         hopeless = learning.evidence + _CATCHING_UP * (abs(learning.evidence - before) + distance) < to_beat
-        if settled or hopeless or learning.rounds >= _ROUNDS * problem.settings.effort:
+        if settled or hopeless or learning.rounds >= most_rounds:
             break
         candidate = replace(candidate, prior=prior)
         # The parabola can't see the clip, so a weight whose variance has collapsed is only led towards zero for now.
@@ -109,7 +125,8 @@ def learn(
         start = penalised.with_penalty(x, *known, ~everyone)
         reached = yield Task(penalised, x, 0.01, steps, candidate, method, known=start)
         x, known, moved = reached.x, penalised.without_penalty(reached.x, reached.evaluation), moved + distance
-        gained = float((start.value - reached.evaluation.value).sum())
+        gains = start.value - reached.evaluation.value
+        gained, last_round = float(gains.sum()), _Round(gentle, _FURTHER * gains + 1)
         learning = replace(learning, predicted=constant - float(known[0].sum() + posterior.parameters.sum()))
         trials.unfinished = replace(problem.solution(candidate, x), learning=learning)
         if trials.leader is None or trials.leader.candidate.description is candidate.description:

@@ -12,6 +12,7 @@ from torch import Tensor
 from memip_torch.estimation.candidate import Candidate
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.rivals.shifts import find_shifts
+from memip_torch.estimation.rivals.steps import are_steps
 from memip_torch.estimation.scales import FINEST_RATIO, Rates, Scales, arithmetic, covering, geometric
 from memip_torch.events import Events
 from memip_torch.model.description import Description
@@ -38,7 +39,12 @@ def widest_rates(problem: Problem, most: int | None = None, ratio: float = FINES
         return settings.rates
     if settings.alpha is not None:
         return arithmetic(settings.alpha, settings.order or min(settings.max_order, most or settings.max_order))
-    return covering(problem.scales.slowest, problem.scales.fastest, ratio, most or max(settings.max_order, 3))
+    return covering(problem.scales.slowest, problem.scales.fastest, ratio, most or max(most_rates(problem), 3))
+
+
+def most_rates(problem: Problem) -> int:
+    """On a coarse clock, one of `max_order` is kept for `clock.closed`."""
+    return problem.settings.max_order - (problem.protocols.tick is not None)
 
 
 def baseline_rates(problem: Problem, rates: Rates) -> Rates:
@@ -78,7 +84,8 @@ def rival_features(problem: Problem, rhythm: Rhythm | None) -> list[Feature]:
         if settings.origin is not None or staggered > 0.1 * longest:
             even = _knots(events, events.times, events.since, events.end, knots)
             features.append(_drift(SharedDrift, even, rhythm, shifts))
-    if settings.weighs("levels") and events.num_sequences > 1 and settings.repeats:
+    may_differ = settings.weighs("levels") and events.num_sequences > 1 and settings.repeats
+    if may_differ and (settings.levels or not are_steps(events)):
         features.append(level(problem, rhythm))
     return features
 
