@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -33,9 +34,11 @@ def checked_problem(
         validation = _detached(matched(validation, events.type_names, events.time_unit).to(events.device))
     order = len(settings.rates or ()) or settings.order or min(settings.max_order, 8)
     types, notes = events.num_types, []
-    require_memory(
-        8 * _COPIES * types * (types + 1) * order, events.device, f"A fit of {types:,} types at order {order}"
+    further = 2 * settings.harmonics * (settings.period is not None) + sum(
+        math.prod(x.shape) for x in settings.features
     )
+    size = 8 * _COPIES * types * ((types + 1) * order + further)
+    require_memory(size, events.device, f"A fit of {types:,} types at order {order}")
 
     ties = find_ties(events) if settings.weighs("ties") else Ties()
     recording = Recording(ties.snap, ties.merge or settings.ties == "merge")
@@ -75,7 +78,8 @@ def _tick(events: Events, settings: Settings) -> float | None:
 
 def _notes(problem: Problem) -> list[str]:
     events, settings, notes = problem.train, problem.settings, []
-    absent = (problem.counts == 0).nonzero()[:, 0].tolist()
+    seen = events.counts() if problem.protocols.skip_first else problem.counts  # a type may only ever open a sequence
+    absent = (seen == 0).nonzero()[:, 0].tolist()
     if absent:
         names = ", ".join(repr(events.type_names[u]) for u in absent[:10]) + ", ..." * (len(absent) > 10)
         notes.append(

@@ -6,7 +6,7 @@ import math
 import time
 import warnings
 from dataclasses import asdict
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -18,6 +18,7 @@ from memip_torch.estimation.export import as_layer, as_solution, floor_share
 from memip_torch.estimation.fingerprint import check_fingerprint, fingerprint
 from memip_torch.estimation.remarks import remarks, why_unconverged
 from memip_torch.estimation.result import FitResult, Status
+from memip_torch.estimation.rivals.unweighed import unweighed_rivals
 from memip_torch.estimation.selection.plan import Outcome, plan
 from memip_torch.estimation.settings import Settings
 from memip_torch.estimation.solving import Progress, Reached, Task
@@ -130,7 +131,8 @@ class Estimator:
             # The relaxed likelihood with a floor has no maximum, so the floor was left out until now.
             with torch.no_grad():
                 total = float(model.log_likelihood(events, relaxed=True, skip_first=protocols.skip_first))
-        record = self.trials, self.history, notes, total, time.perf_counter() - self._began
+        all_notes: Any = partial(_with_unweighed, notes, events, model, problem.settings)
+        record = self.trials, self.history, all_notes, total, time.perf_counter() - self._began
         fitted = events, protocols.skip_first, solution, problem.settings
         return FitResult(model, converged, unbounded, reason, chosen, *record, *fitted)
 
@@ -209,3 +211,7 @@ class Estimator:
 
     def _stops(self) -> list[float]:
         return [float(self._problem.settings.tolerance or 0), float(self._problem.settings.max_steps)]
+
+
+def _with_unweighed(notes: list[str], events: Events, model: HawkesExpBasis, settings: Settings) -> list[str]:
+    return notes + unweighed_rivals(events, model, settings)

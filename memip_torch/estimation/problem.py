@@ -24,6 +24,7 @@ from memip_torch.model.features.base import Feature
 from memip_torch.model.features.baseline import Baseline
 from memip_torch.model.features.cycle import Cycle
 from memip_torch.model.features.excitation import Excitation
+from memip_torch.model.features.level import Level
 from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.inputs import shaped
 from memip_torch.model.links import Link
@@ -82,7 +83,10 @@ class Problem:
 
     @cached_property
     def mean_rates(self) -> Tensor:
-        """`[d]`: events per unit of time. A type that never occurs counts as half an event."""
+        """`[d]`: events per unit of time observed, at risk or not: the unit of the priors and the links.
+
+        It is the same on any part of the events. A type that never occurs counts as half an event.
+        """
         counts = self.counts if self.whole is self.train else scored_counts(self.whole, self.protocols.skip_first)
         return counts.double().clamp_min(0.5) / self.whole.observed_time().sum()
 
@@ -170,8 +174,11 @@ class Problem:
         free = (design.counts > 0)[:, None].repeat(1, coordinates.size)
         parts = coordinates.features, coordinates.split(free), coordinates.split(design.exposure)
         for feature, part, exposure in zip(*parts, strict=True):
-            if feature.is_influence and settings.mask is not None:
-                part &= settings.mask[targets[:, None], feature.sources(targets), None]
+            # A level follows the counts so far, and would do the work of the edges that are masked.
+            if settings.mask is not None and (feature.is_influence or (type(feature) is Level and not settings.levels)):
+                sources = feature.sources(targets)
+                allowed = settings.mask.any(1, True) if sources is None else settings.mask[targets[:, None], sources]
+                part &= allowed[..., None]
             if isinstance(feature, Excitation):
                 part &= exposure[..., :1] > 0
             if isinstance(feature, ScreenedExcitation):

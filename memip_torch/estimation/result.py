@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 from memip_torch.estimation.candidate import Solution
-from memip_torch.estimation.rivals.unweighed import unweighed_rivals
 from memip_torch.estimation.settings import Settings
 from memip_torch.estimation.trials import Trial
 from memip_torch.events import Events
@@ -37,7 +36,7 @@ class FitResult:
     chosen: dict[str, Any]  # the final settings
     trials: list[Trial]
     history: list[Status]
-    _notes: list[str]
+    notes: list[str]  # what a user should know of the fit
     log_likelihood: float  # the training total, of the objective that was maximised, without its prior
     seconds: float
     events: Events  # that the model was fitted on
@@ -45,14 +44,26 @@ class FitResult:
     _solution: Solution  # with the description that was fitted, for `uncertainty`
     _settings: Settings
 
-    @cached_property
-    def notes(self) -> list[str]:
-        """What a user should know of the fit. The checks behind a plain model's warnings run on first use."""
-        return [*self._notes, *unweighed_rivals(self.events, self.model, self._settings)]
-
     def __repr__(self) -> str:
         chosen, state = self.chosen, "converged" if self.converged else "NOT converged"
         return (
             f"FitResult({state}, order {chosen['order']}, {chosen['objective']} objective, {chosen['link']} link, "
             f"prior: {chosen['prior']}, {len(self.trials)} trials in {self.seconds:.1f} s)"
         )
+
+
+class _OnFirstUse:
+    """Lets `notes` be given as a function, since a plain model's warnings take longer than its fit."""
+
+    def __set__(self, result: FitResult, notes: list[str] | Callable[[], list[str]]) -> None:
+        vars(result)["notes"] = notes
+
+    def __get__(self, result: FitResult | None, _: type) -> Any:
+        if result is None:
+            return self
+        if callable(vars(result)["notes"]):
+            vars(result)["notes"] = vars(result)["notes"]()
+        return vars(result)["notes"]
+
+
+FitResult.notes = _OnFirstUse()  # type: ignore[assignment, misc]

@@ -72,6 +72,7 @@ class Design:
         self.budget, self._room = budget, (budget - min(_WORKING_BYTES, 0.3 * budget)) * keeps
         self._kept: dict[tuple[str, int], Any] = {}
         self.node_sample: Any = None  # how `sampled.over_nodes` builds nodes, and its chunks
+        self.event_sample: Any = None  # kept by `information.sample_if_large`
         self.node_density = 1.0  # times the usual number of nodes
         self._rank, self._ranks = 0, 1
         if protocols.distributed:

@@ -35,7 +35,9 @@ class FisherScoring(Objective):
 
 def sample_if_large(design: Design) -> CurvatureSample | None:
     """A last resort: an even sample misses the few events of low intensity that carry much of the information."""
-    return sample_curvature(design) if design.counts.sum() > _LARGE else None
+    if design.event_sample is None and design.counts.sum() > _LARGE:
+        design.event_sample = sample_curvature(design)
+    return design.event_sample
 
 
 def fisher_information(design: Design, link: Link, x: Tensor, sample: CurvatureSample | None = None) -> Tensor:

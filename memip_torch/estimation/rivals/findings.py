@@ -6,7 +6,6 @@ from memip_torch.estimation.candidate import Solution
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.rivals.cycles import find_cycle, find_period
 from memip_torch.estimation.rivals.outages import describe_outages, without_long_outages
-from memip_torch.estimation.rivals.steps import are_steps
 from memip_torch.model.features.profile import Rhythm
 from memip_torch.model.features.screened import ScreenedExcitation
 
@@ -17,12 +16,6 @@ _NOTES = {
     "keeps its last value past the data. drift=False leaves it out.",
     "level": "Some sequences are busier than others, so each was given a level of its own, which is not influence. "
     "levels=False leaves it out.",
-}
-# Among the steps of a process, a level counts the steps passed and a drift is the first step's kernel.
-_AMONG_STEPS = {
-    name: f"Types seldom recur in a sequence, as in a process log. There the fitted {name} can hide or "
-    f"reverse the influence of one step on the next: to read the edges, give {option}=False."
-    for name, option in (("level", "levels"), ("drift", "drift"))
 }
 _AMBIGUOUS = " Slow influence would explain the same about as well: the data can't tell the two apart."
 
@@ -54,10 +47,9 @@ def found_notes(problem: Problem, solution: Solution) -> list[str]:
             f"{describe_outages(events, outages)}, so that was taken as "
             "a gap in observation. outages=False counts it as observed; gaps= states the true gaps."
         )
-    wording = _NOTES | _AMONG_STEPS if problem.settings.repeats and are_steps(events) else _NOTES
     for feature in description.features:
         if feature.name in _NOTES and feature.name not in learning.dropped:
-            notes.append(wording[feature.name] + _AMBIGUOUS * (feature.name in learning.ambiguous))
+            notes.append(_NOTES[feature.name] + _AMBIGUOUS * (feature.name in learning.ambiguous))
         if (
             isinstance(feature, ScreenedExcitation)
             and (full := int(feature.listens.all(1).sum()))

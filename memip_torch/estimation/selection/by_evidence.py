@@ -21,6 +21,7 @@ from memip_torch.estimation.selection.wide import (
     most_rates,
     rival_features,
     shifted,
+    spread,
     widest_rates,
     with_rates,
 )
@@ -33,7 +34,7 @@ from memip_torch.model.links.softplus import Softplus
 
 # The softplus's scales, as shares of a typical intensity. The sharpest stands in for the clip, whose corner a sample
 # of moments can't follow. The middle one is the easiest for Newton's method, and so comes first.
-SHARP, MIDDLE, SOFT = 0.04, 0.3, 2.0
+SHARP, MIDDLE, SOFT = 0.04, 0.3, (1.0, 3.0, 10.0)
 _ROUGH = 2.0  # the wide model is only a guide to the narrow one, and may stop sooner
 _COARSE = 2.0  # a ratio between rates, above which it is worth spreading them again
 _MOSTLY = 0.7  # of its rates: a wide model that keeps more is not worth building again
@@ -151,8 +152,12 @@ class ByEvidence:
             losses.append(objective(best.x, everyone).value.sum())
         if abs(losses[0] - losses[1]) / (2 * math.log(_NUDGE)) < MARGIN + _FLAT_PER_EVENT * self.problem.size:
             return best
-        softness = SHARP if losses[0] < losses[1] else SOFT
-        return (yield from self.challenge("link", best, replace(best.candidate, softness=softness), SLIGHT))
+        for softness in (SHARP,) if losses[0] < losses[1] else SOFT:
+            found = yield from self.challenge("link", best, replace(best.candidate, softness=softness), SLIGHT)
+            if found is best or self._work_left < 0:
+                return found
+            best = found
+        return best
 
     def _counted(self, solution: Solution) -> Solution:
         self._work_left -= 0 if solution.learning is None else solution.learning.rounds * round_work(solution.x)
@@ -179,11 +184,11 @@ class ByEvidence:
             else geometric(centre / reach, centre * reach, order)
         )
         best = yield from self.fit("narrow", self._narrowed(wide, self.problem.tensor(first)), wide)
-
-        for factor in (3.0, 1.6, 1.2) if order == 1 else (2.0,):
-            best = yield from walk(
-                best, partial(shifted, scales, factor), partial(self.challenge, "time scale"), _MOST_SHIFTS
-            )
+        moves = [partial(shifted, scales, factor) for factor in ((3.0, 1.6, 1.2) if order == 1 else (2.0,))]
+        if order > 1 and settings.spacing != "paper":
+            moves = [*moves, partial(spread, scales), *moves]
+        for move in moves:
+            best = yield from walk(best, move, partial(self.challenge, "time scale"), _MOST_SHIFTS)
         return best
 
 

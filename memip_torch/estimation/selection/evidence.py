@@ -16,6 +16,7 @@ from memip_torch.estimation.objective.objective import Objective
 from memip_torch.estimation.objective.sampled import SampledIntegral, negative_mass, time_integral
 from memip_torch.estimation.priors.relevance import Quadratic, Relevance, relevance_groups
 from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.selection.exactness import sampling_error
 from memip_torch.estimation.selection.pruning import priced_evidence, pruned
 from memip_torch.estimation.selection.scoring import scored
 from memip_torch.estimation.solving import Method, Progress, Steps, Task, point_near
@@ -88,7 +89,7 @@ def learn(
     reach, dearness = objective.design.counts + _REACH, max(1, x.shape[1] / _CHEAP)
     enough = roughness * (_SETTLED + _SETTLED_PER_EVENT * size * dearness**2) / problem.settings.effort
     most_rounds = min(max(WORK / round_work(x), _FEWEST_ROUNDS), _ROUNDS) * problem.settings.effort
-    moved, gained, settled, last_round = math.inf, math.inf, False, None
+    moved, gained, error, last_round = math.inf, math.inf, 0.0, None
 
     while True:
         if moved > _STALE * size:
@@ -115,9 +116,14 @@ def learn(
         step = posterior.mean - x
         distance = float((step[:, None] @ information @ step[..., None]).sum()) / 2
         settled = abs(learning.evidence - before) < enough and min(distance / 10, gained) < enough
-        hopeless = learning.evidence + _CATCHING_UP * (abs(learning.evidence - before) + distance) < to_beat
-        if settled or hopeless or learning.rounds >= most_rounds:
-            break
+        prospect = learning.evidence + _CATCHING_UP * (abs(learning.evidence - before) + distance)
+        is_last = settled or learning.rounds >= most_rounds
+        if is_last or prospect + error < to_beat:
+            assert isinstance(objective.integral, SampledIntegral)
+            error = sampling_error(problem, candidate, objective.integral, x)
+            if is_last or prospect + error < to_beat:
+                learning = replace(learning, evidence=learning.evidence + error)
+                break
         candidate = replace(candidate, prior=prior)
         # The parabola can't see the clip, so a weight whose variance has collapsed is only led towards zero for now.
         gentle = replace(prior, variances=prior.variances.maximum(x.square() / _SHRINKING) * (prior.variances > 0))

@@ -12,6 +12,7 @@ from memip_torch.estimation.objective.information import FisherScoring, sample_i
 from memip_torch.estimation.objective.sampled import negative_mass
 from memip_torch.estimation.priors.relevance import Relevance
 from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.selection.exactness import affords_exact, has_exact
 from memip_torch.estimation.selection.scoring import scored
 from memip_torch.estimation.selection.wide import with_rates
 from memip_torch.estimation.solving import Method, Steps, Task, solve
@@ -25,8 +26,6 @@ _NEGLIGIBLE, _NEGLIGIBLE_PER_EVENT = 0.5, 2e-4  # events: so much negative mass 
 _RELAXED_TOLERANCE, _TOLERANCE, _TOLERANCE_PER_EVENT = 1e-3, 0.02, 2e-5
 _NOISE = 3.0  # standard deviations of a count, by which a fit may expect more events than there are
 _DENSER = 4.0  # times the nodes, in the last solve under the log link, which is the quickest to overfit a sample
-_CURVED = 10  # times the cost, under a link that is straight nowhere
-_EXACT_CURVES = 1.5e6  # (stretch, type) pairs up to which the true integral takes a second or less, for an effort of 1
 
 
 def is_nearly_linear(problem: Problem, negative: float, leniency: float = 1.0) -> bool:
@@ -66,34 +65,22 @@ def finish(problem: Problem, trials: Trials, best: Solution, is_sharp: bool) -> 
     if settings.objective == "relaxed":
         return (yield from trials.run(problem, "final", lambda x: work(replace(clip, relaxed=True), x)))
     if is_sharp and settings.link != "softplus" and is_nearly_linear(problem, learning.negative):
-        relaxed = replace(clip, relaxed=settings.objective is None or not _affords_exact(problem, clip))
+        relaxed = replace(clip, relaxed=settings.objective is None or not affords_exact(problem, clip))
         if found := (yield from trials.challenge(problem, "final", lambda x: work(relaxed, x), stays_linear)):
             return found
     if settings.link == "relu":
         candidate = replace(clip, relaxed=clip.description.find(ScreenedExcitation) is not None)
     else:
-        candidate = replace(candidate, sampled=candidate.prior is not None and not _affords_exact(problem, candidate))
+        candidate = replace(candidate, sampled=candidate.prior is not None and not affords_exact(problem, candidate))
         if candidate.sampled and not candidate.description.link.is_additive:
             problem.design(candidate).draw_nodes_again(_DENSER)
     return (yield from trials.run(problem, "final", lambda x: work(candidate, x)))
 
 
-def _has_exact(problem: Problem, candidate: Candidate) -> bool:
-    """On a coarse clock the sampled integral is the right one: it counts whole ticks."""
-    return problem.protocols.tick is None and candidate.description.find(ScreenedExcitation) is None
-
-
-def _affords_exact(problem: Problem, candidate: Candidate) -> bool:
-    if not _has_exact(problem, candidate):
-        return False
-    curves = problem.design(candidate).num_stretches * problem.train.num_types
-    return curves * (1 if candidate.description.link.is_additive else _CURVED) < _EXACT_CURVES * problem.settings.effort
-
-
 def _missed_by_sample(problem: Problem, found: Solution) -> Tensor:
     """`[d]` bool: under the log link, the targets whose intensity has spikes between the sampled moments."""
     candidate, counts = found.candidate, problem.counts
-    if candidate.description.link.is_additive or not _has_exact(problem, candidate):
+    if candidate.description.link.is_additive or not has_exact(problem, candidate):
         return counts < 0
     exact = problem.integral(replace(candidate, sampled=False), problem.design(candidate))
     expected = exact.evaluate(found.x, torch.arange(len(counts), device=counts.device))[0]

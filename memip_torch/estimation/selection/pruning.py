@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from memip_torch.estimation.candidate import Candidate, Learning
+from memip_torch.estimation.objective.information import sample_if_large
+from memip_torch.estimation.objective.objective import Objective
 from memip_torch.estimation.priors.relevance import Posterior, Quadratic, Relevance
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.rivals.dispersion import tie_dispersion
@@ -47,12 +49,11 @@ def pruned(
         return replace(prior, variances=prior.variances * ~part)
 
     objective = problem.objective(candidate, learning.centred)
+    now = _log_intensities(objective, near.x)
 
     def is_ruinous(other: Relevance) -> bool:
         """Where the link is flat, the parabola can miss nearly all of what the kernels are worth."""
-        x = other.posterior(near).mean
-        now, then = (objective.event_terms(point, list(range(len(x))))[0].sum() for point in (near.x, x))
-        return bool(then - now > _RUINOUS * problem.size + _CLEAR)
+        return now - _log_intensities(objective, other.posterior(near).mean) > _RUINOUS * problem.size + _CLEAR
 
     best, dropped, ambiguous = evidence(prior), [], []
     for name in optional_features(problem, candidate.description):
@@ -106,6 +107,15 @@ def pruned(
         used = (prior.variances * kernels).any().expand(order)
     learning = replace(learning, rate_strengths=strengths, dropped=tuple(dropped), ambiguous=tuple(ambiguous))
     return replace(candidate, prior=prior, used=used, dropped=tuple(dropped)), learning
+
+
+def _log_intensities(objective: Objective, x: Tensor) -> float:
+    """Their sum over the events, from a sample if those are many."""
+    everyone = list(range(len(x)))
+    if (sample := sample_if_large(objective.design)) is None:
+        return -float(objective.event_terms(x, everyone)[0].sum())
+    logs = objective.link[sample.statistics.targets].log(sample.statistics.apply(x, everyone))
+    return float(objective.design.total((logs @ sample.weights)[None]))
 
 
 def _tempered(problem: Problem, candidate: Candidate, near: Quadratic) -> tuple[Candidate, Quadratic]:

@@ -29,6 +29,7 @@ _MOST_KNOTS, _EVENTS_PER_KNOT = 32, 25  # of a drift; the events are those of an
 _KNOT_SAMPLE = 20_000
 _FEW_TYPES = 30  # up to which a sequence's level is kept for each type
 _EVENTS_PER_LEVEL = 40  # for each pair of types: with fewer, a level for each type can't be told from an edge
+_SQUEEZE = 0.6  # of the rates' span on a log scale, in one move
 _LAG_RATES, _SUM_RATES = 5, 3  # of the interactions
 
 
@@ -73,19 +74,25 @@ def rival_features(problem: Problem, rhythm: Rhythm | None) -> list[Feature]:
     """The explanations that compete with influence, as far as the settings and the events allow them."""
     settings, events = problem.settings, problem.train
     features: list[Feature] = [] if rhythm is None else [Profile(rhythm)]
+    # Among a process's steps, a case's age and its counts so far are influence by another name.
+    in_steps = settings.repeats and are_steps(events)
     knots = min(_MOST_KNOTS, problem.size // (_EVENTS_PER_KNOT * events.num_types) + 2)
     if settings.weighs("drift") and (settings.drift or (settings.baseline_rates is None and knots > 2)):
         ages = events.times - events.start[events.sequences]
         longest, staggered = (events.end - events.start).max(), events.start.max() - events.start.min()
         shifts = find_shifts(events, rhythm)
-        if settings.origin is None:
+        if settings.origin is None and (settings.drift or not in_steps):
             even = _knots(events, ages, events.since - events.start, events.end - events.start, knots)
             features.append(_drift(Drift, even, rhythm, shifts[:0] if staggered else shifts - events.start[0]))
         if settings.origin is not None or staggered > 0.1 * longest:
             even = _knots(events, events.times, events.since, events.end, knots)
             features.append(_drift(SharedDrift, even, rhythm, shifts))
-    may_differ = settings.weighs("levels") and events.num_sequences > 1 and settings.repeats
-    if may_differ and (settings.levels or not are_steps(events)):
+    if (
+        settings.weighs("levels")
+        and events.num_sequences > 1
+        and settings.repeats
+        and (settings.levels or not in_steps)
+    ):
         features.append(level(problem, rhythm))
     return features
 
@@ -128,6 +135,14 @@ def shifted(scales: Scales, factor: float, candidate: Candidate, direction: int)
     moved = candidate.description.rates * factor**direction
     description = with_rates(candidate.description, moved)
     return replace(candidate, description=description) if scales.admit(moved.tolist()) else None
+
+
+def spread(scales: Scales, candidate: Candidate, direction: int) -> Candidate | None:
+    """A `Move` of the rates towards their middle, or away from it."""
+    logs = candidate.description.rates.log()
+    moved = logs.mean().lerp(logs, _SQUEEZE**direction).exp()
+    fits = scales.admit(moved.tolist()) and moved[1] / moved[0] > FINEST_RATIO
+    return replace(candidate, description=with_rates(candidate.description, moved)) if fits else None
 
 
 def _knots(events: Events, clock: Tensor, opens: Tensor, closes: Tensor, count: int) -> Tensor:
