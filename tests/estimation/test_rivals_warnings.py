@@ -38,7 +38,7 @@ def test_a_plain_fit_stays_plain_and_warns(cause, words):
     result = plain(planted)
     assert "features" not in result.chosen
     assert len(result.events) == len(planted.events)
-    assert "notes" not in vars(result)  # the fit has not paid for the checks
+    assert callable(vars(result)["notes"])  # the fit has not paid for the checks
     (warning,) = (note for note in pickle.loads(pickle.dumps(result)).notes if "plain model" in note)
     assert words in warning
 
