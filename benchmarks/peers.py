@@ -30,6 +30,7 @@ from scipy.optimize import OptimizeResult, minimize
 from memip_torch import Events, HawkesExpBasis, fit
 
 UNPENALISED = {"objective": "relaxed", "penalty": 0.0, "progress": False}
+SETTLING = 0.3  # seconds for which one library's idle threads go on spinning, and would slow the next
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,7 @@ def race(
         run(warm_up)
     for _ in range(rounds):
         for name, run in fits.items():
+            time.sleep(SETTLING)
             taken, layers[name] = timed(partial(run, data), clock=clock)
             seconds[name].append(taken)
     for name, layer in layers.items():
