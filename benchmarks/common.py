@@ -132,7 +132,7 @@ def _measure_here(path: Path, device: str, settings: dict[str, Any]) -> Measurem
     with warnings.catch_warnings(action="ignore"):
         fit(long_sequences(2000).to(device), progress=False, **settings | {"order": 1, "max_steps": 2})
     events = Events(**torch.load(path, map_location=device, weights_only=True))
-    with _watching_memory(device) as memory:
+    with watching_memory(device) as memory:
         seconds, result = timed(lambda: fit(events, progress=False, **settings))
     growth = max(memory.peak - memory.before, 1)
     return Measurement(seconds, memory.peak, growth, len(result.history), result.converged, result.log_likelihood)
@@ -147,7 +147,7 @@ class _Memory:
 
 
 @contextmanager
-def _watching_memory(device: str) -> Iterator[_Memory]:
+def watching_memory(device: str) -> Iterator[_Memory]:
     """The memory in use on entry, and its peak until the exit."""
     if torch.device(device).type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)

@@ -30,7 +30,7 @@ class FisherScoring(Objective):
     """An objective whose Hessians are Fisher's information, which is cheaper than a curved integral's own."""
 
     def likelihood_hessian(self, x: Tensor, active: Tensor) -> Tensor:
-        return fisher_information(self.design, self.link, x, self.sample)[active]
+        return fisher_information(self.design, self.link, x, self.sample, active)
 
 
 def sample_if_large(design: Design) -> CurvatureSample | None:
@@ -40,23 +40,26 @@ def sample_if_large(design: Design) -> CurvatureSample | None:
     return design.event_sample
 
 
-def fisher_information(design: Design, link: Link, x: Tensor, sample: CurvatureSample | None = None) -> Tensor:
-    """`[d, P, P]`: the mean of two estimates, the sum over the events and the integral over the time.
+def fisher_information(
+    design: Design, link: Link, x: Tensor, sample: CurvatureSample | None = None, active: Tensor | None = None
+) -> Tensor:
+    """`[a, P, P]`, for the `active` targets or all: the mean of a sum over the events and an integral over the time.
 
     The Hessian is flat in any direction that no event shows, though the likelihood soon meets the clip there. A
     parabola with it would promise gains without end, and the prior's variances would follow. With both estimates a
     promised gain is at most about the true one.
     """
-    everyone, size = list(range(len(x))), design.coordinates.size
+    targets = list(range(len(x))) if active is None else active.nonzero()[:, 0].tolist()
+    size = design.coordinates.size
     wanted = min(max(float(design.counts.mean()), _FEWEST_NODES * size), _MOST_NODES * size)
     share = wanted / node_count(design)
 
     def of_events(statistics: Statistics) -> Points:
-        squares = link[statistics.targets].event_information(statistics.apply(x, everyone))
+        squares = link[statistics.targets].event_information(statistics.apply(x, targets))
         return statistics, squares if sample is None else squares * sample.weights
 
     def summed(parts: Iterable[Points]) -> Tensor:
-        return whole_hessians(design.coordinates, parts, everyone, x)
+        return whole_hessians(design.coordinates, parts, targets, x)
 
     is_large = len(x) * size**2 > _OWN_SUMS
     if is_large or sample is not None:
@@ -64,7 +67,10 @@ def fisher_information(design: Design, link: Link, x: Tensor, sample: CurvatureS
     else:
         seen = sum(design.over_statistics(lambda part: summed([of_events(part)])), summed([]))
     seen = design.total(seen)
-    probes = _probes(seen) if design.description.find(ScreenedExcitation) is None else None
+    probes = None
+    if design.description.find(ScreenedExcitation) is None:
+        probes = x.new_zeros(_PROBES, *x.shape)
+        probes[:, slice(None) if active is None else active] = _probes(seen)
 
     def of_time(nodes: Nodes) -> Points:
         z, own = nodes.apply(x), nodes.link_at(link)
@@ -78,7 +84,7 @@ def fisher_information(design: Design, link: Link, x: Tensor, sample: CurvatureS
 
 
 def _probes(information: Tensor) -> Tensor:
-    """`[k, d, P]`: errors of the weights such as this information leaves, with signs in a fixed, irregular pattern.
+    """`[k, a, P]`: errors of the weights such as this information leaves, with signs in a fixed, irregular pattern.
 
     Two types that nearly always occur together are told apart by few nodes, which a sample would otherwise miss.
     """
@@ -87,4 +93,4 @@ def _probes(information: Tensor) -> Tensor:
     places = torch.arange(diagonal.shape[1] * _PROBES, dtype=diagonal.dtype, device=diagonal.device)
     signs = (places.square() + 1).sin().sign().view(-1, _PROBES)
     probes = torch.linalg.solve_triangular(factors.mT, signs, upper=True).permute(2, 0, 1)
-    return probes.where((diagonal > 0) & ~failed[:, None], 0).contiguous()
+    return probes.where((diagonal > 0) & ~failed[:, None], 0)

@@ -27,7 +27,7 @@ from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.features.level import Level
 
 WORK = 4e9  # that an effort of 1 allows, in the unit of `round_work`: about fifteen seconds on two cores
-_FEWEST_ROUNDS, _ROUNDS = 7, 30  # between which the work limits the rounds of one model
+_FEWEST_ROUNDS, _ROUNDS = 6, 30  # between which the work limits the rounds of one model
 _STEPS, _PARAMETERS_PER_STEP = 2, 24  # with each Hessian; more where it costs so much more than a step
 _PASSES = 8  # of the prior's update with each Hessian, or fewer where they would cost more than the Hessian did
 _SETTLED, _SETTLED_PER_EVENT = 0.3, 1e-4  # nats of evidence that a round has to gain for another to follow
@@ -147,7 +147,9 @@ def learn(
     posterior = candidate.prior.posterior(near_x)
     predicted = constant + float((posterior.log_likelihood - posterior.parameters.sum(1)).sum())
     kept, fixed = candidate.prior.variances > 0, x * (prior.variances == 0)
-    x = _best_of(replace(objective, prior=candidate.prior), [torch.where(kept, y, fixed) for y in (posterior.mean, x)])
+    x, *others = (torch.where(kept, y, fixed) for y in (posterior.mean, x))
+    if objective.sample is None or not learning.centred.all():  # else many events, far from the corner: a true parabola
+        x = _best_of(replace(objective, prior=candidate.prior), [x, *others])
     learning = replace(learning, predicted=predicted, negative=negative_mass(objective.design, x))
     return scored(problem, Solution(candidate, x, everyone & settled, ~everyone, learning=learning))
 

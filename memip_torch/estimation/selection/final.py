@@ -12,6 +12,7 @@ from memip_torch.estimation.objective.information import FisherScoring, sample_i
 from memip_torch.estimation.objective.sampled import negative_mass
 from memip_torch.estimation.priors.relevance import Relevance
 from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.selection.evidence import round_work
 from memip_torch.estimation.selection.exactness import affords_exact, has_exact
 from memip_torch.estimation.selection.scoring import scored
 from memip_torch.estimation.selection.wide import with_rates
@@ -24,6 +25,7 @@ from memip_torch.model.links.clip import Clip
 _NEGLIGIBLE, _NEGLIGIBLE_PER_EVENT = 0.5, 2e-4  # events: so much negative mass moves a fit by less than its noise
 # Nats for each target. A curved integral's steps are dear, and a gap of 0.02 is a fifth of a standard error.
 _RELAXED_TOLERANCE, _TOLERANCE, _TOLERANCE_PER_EVENT = 1e-3, 0.02, 2e-5
+_DEAR_ROUND = 5e7  # of `round_work`: above it the tolerance grows in step, though it stays far below a sample's noise
 _NOISE = 3.0  # standard deviations of a count, by which a fit may expect more events than there are
 _DENSER = 4.0  # times the nodes, in the last solve under the log link, which is the quickest to overfit a sample
 
@@ -97,9 +99,9 @@ def _polish(
     objective = replace(objective, sample=sample_if_large(objective.design))
     if not candidate.relaxed:
         objective = FisherScoring(objective.integral, objective.prior, objective.free, sample=objective.sample)
-    tolerance = settings.tolerance or (
-        _RELAXED_TOLERANCE if candidate.relaxed else _TOLERANCE + _TOLERANCE_PER_EVENT * problem.size / len(x)
-    )
+    curved = _TOLERANCE + _TOLERANCE_PER_EVENT * problem.size / len(x)
+    curved *= max(round_work(x) / _DEAR_ROUND, 1) if candidate.sampled else 1
+    tolerance = settings.tolerance or (_RELAXED_TOLERANCE if candidate.relaxed else curved)
     method = Method(candidate.relaxed and settings.solver != "lbfgs", True)
     reached = yield Task(objective, x, tolerance, settings.max_steps, candidate, method, unsolved)
     return Solution(candidate, reached.x, reached.converged, reached.evaluation.unbounded)
