@@ -13,6 +13,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -72,8 +73,7 @@ def salton() -> Case:
     days, magnitudes = np.loadtxt(path, delimiter=",", skiprows=1).T
     events = Events.from_arrays(days, marks=magnitudes, start=0.0, end=SALTON_DAYS[-1])
     train, validation, test = (
-        replace(events, scored_from=events.start + since).until(until)
-        for since, until in zip(SALTON_DAYS, SALTON_DAYS[1:], strict=False)
+        replace(events, scored_from=events.start + since).until(until) for since, until in pairwise(SALTON_DAYS)
     )
 
     @torch.no_grad()
