@@ -3,8 +3,8 @@
     git worktree add ../other COMMIT
     python benchmarks/release.py ../other [CASE ...] [--seed 0] [--turns 1]
 
-Each checkout fits in a process of its own, in turns, on the same events. The cases are those of `accuracy.py`, four
-more that played no part in tuning, and the real taxi, taobao and spikes (`spikes/ren_spikes.csv` in MEMIP_DATA_DIR).
+Each checkout fits in a process of its own, in turns, on the same events. The cases are those of `accuracy.py`, six
+more (of which only `box` played a part in tuning), and taxi, taobao and Ren et al.'s spikes, from MEMIP_DATA_DIR.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ FIELDS = "times", "types", "sequences", "start", "end", "type_names", "scored_fr
 WORKER = """
 import sys, time, torch
 from memip_torch import Events, HawkesExpBasis, fit, simulate
-fit(simulate(HawkesExpBasis(1), 50.0), order=1, alpha=1.0, progress=False)
+fit(simulate(HawkesExpBasis(2), 500.0), progress=False)
 for line in sys.stdin:
     parts, settings = torch.load(line.strip())
     train, validation, *tests = (None if part is None else Events(**part) for part in parts)
@@ -56,6 +56,12 @@ def further_cases() -> dict[str, Case]:
     def box(target: torch.Tensor, source: torch.Tensor, lag: torch.Tensor) -> torch.Tensor:
         return (target > source) * 0.25 * (lag < 2)
 
+    def ramp(target: torch.Tensor, source: torch.Tensor, lag: torch.Tensor) -> torch.Tensor:
+        return (target != source) * 0.06 * (5 - lag).clamp_min(0)
+
+    def echo(target: torch.Tensor, source: torch.Tensor, lag: torch.Tensor) -> torch.Tensor:
+        return (target >= source) * (2 * (-10 * lag).exp() + 0.1 * (-(lag - 3).square() / 2).exp())
+
     chain = 0.7 * np.eye(8, k=-1)[..., None] * np.eye(3)[np.arange(8) % 3]
     mixed = [[[0.5, -0.4], [0.0, 0.2]], [[-0.3, 0.0], [0.4, -0.3]]]
     return {
@@ -63,6 +69,8 @@ def further_cases() -> dict[str, Case]:
         "excite_then_tire": Case(layer_of([0.8, 0.8], mixed, [8.0, 0.2]), window=300.0),
         "rebound": Case(Process(2, rebound, lambda target, age: 0.7 + 0 * age, support=12.0)),
         "box": Case(Process(3, box, lambda target, age: 0.4 + 0 * age, support=2.5)),
+        "ramp": Case(Process(2, ramp, lambda target, age: 0.2 + 0 * age, support=5.0)),
+        "echo": Case(Process(2, echo, lambda target, age: 0.3 + 0 * age, support=8.0)),
     }
 
 

@@ -50,14 +50,16 @@ def as_events_see(frame: Frame, tick: float) -> Frame:
     return replace(frame, to_weights=frame.matrices(rates)[0] * tick_means(rates, tick)[:, None])
 
 
-def closed(weights: Tensor, rates: Tensor, tick: float) -> Tensor:
-    """`[..., K + 1]`: fitted kernels, `[..., K]`, with a last exponential that closes them towards lag 0.
+def closed(weights: Tensor, rates: Tensor, tick: float, like: Tensor) -> Tensor:
+    """`[..., K + 1]`: fitted kernels, `[..., K]`, with a last exponential that closes them down towards lag 0.
 
     Each keeps its integral, and its heights at whole ticks now add up to that. So the layer's own likelihood, which
-    knows of no tick, scores rounded events fairly.
+    knows of no tick, scores rounded events fairly. Only the edges that excite in `like` are closed: an inhibition would
+    be closed by a spike, which the link lets through while it clips the rest.
     """
     both = torch.cat([rates, rates.new_tensor([CLOSING / tick])])
     unseen = (1 - 1 / tick_means(both, tick)) / both  # the integral, less the sum over whole ticks
     closing = unseen[:-1] / unseen[-1]
-    weights = weights / (1 - closing * rates / both[-1])
-    return torch.cat([weights, -(weights @ closing)[..., None]], -1)
+    scales = 1 / (1 - closing * rates / both[-1])
+    lowered = torch.cat([weights * scales, -((weights * scales) @ closing)[..., None]], -1)
+    return lowered.where((((like * scales) @ closing) > 0)[..., None], torch.nn.functional.pad(weights, (0, 1)))

@@ -87,13 +87,15 @@ def _kernels(problem: Problem, candidate: Candidate, parts: dict[Feature, Tensor
         )
     rates, tick = excitation.rates[kept], problem.protocols.tick if closes_kernels(problem, candidate) else None
 
-    def trimmed(weights: Tensor) -> Tensor:
-        return weights[..., kept] if tick is None else closed(weights[..., kept], rates, tick)
+    def trimmed(weights: Tensor, like: Tensor) -> Tensor:
+        return weights[..., kept] if tick is None else closed(weights[..., kept], rates, tick, like[..., kept])
 
-    kernels = trimmed(parts.pop(excitation))
+    fitted = parts.pop(excitation)
+    kernels = trimmed(fitted, fitted)
     listed = rates if tick is None else torch.cat([rates, rates.new_tensor([CLOSING / tick])])
     if (marks := description.find(Marks)) is not None:
-        parts[marks.with_rates(listed)] = trimmed(parts.pop(marks).unflatten(2, (-1, marks.order))).flatten(2)
+        by_size = parts.pop(marks).unflatten(2, (-1, marks.order))
+        parts[marks.with_rates(listed)] = trimmed(by_size, fitted[:, :, None]).flatten(2)
     return listed, excitation.spread_out(kernels) if isinstance(excitation, ScreenedExcitation) else kernels
 
 

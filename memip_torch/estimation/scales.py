@@ -79,7 +79,9 @@ def respaced(
         rates = [*rates, *(rates[-1] * (rates[1] / rates[0]) ** (k + 1) for k in range(further))]
         strengths = [*strengths, *[strengths[-1]] * further]
     used = [k for k, strength in enumerate(strengths) if strength > 0]
-    ratio, cells = rates[1] / rates[0], range(used[0], used[-1] + 1)
+    # A kernel that starts flat is drawn with a faster, negative term, which a coarse basis is too far off to find.
+    is_narrow = used[-1] - used[0] < 2
+    ratio, cells = rates[1] / rates[0], range(used[0], min(used[-1] + 1 + is_narrow, len(rates)))
     masses = [1.0 if evenly else max(strengths[k] / max(strengths), 0.5) ** 2 for k in cells]
     ends = [0.0, *accumulate(masses)]
     count = min(most, max(round(len(masses) * math.log(ratio, FINEST_RATIO)), len(masses)))

@@ -33,7 +33,8 @@ from memip_torch.model.links.exp import Exp
 from memip_torch.model.links.softplus import Softplus
 
 # The softplus's scales, as shares of a typical intensity. The sharpest stands in for the clip, whose corner a sample
-# of moments can't follow. The middle one is the easiest for Newton's method, and so comes first.
+# of moments can't follow. The middle one is the easiest for Newton's method, and so comes first. The soft ones also
+# curve upwards, so that effects begin to multiply.
 SHARP, MIDDLE, SOFT = 0.04, 0.3, (1.0, 3.0, 10.0)
 _ROUGH = 2.0  # the wide model is only a guide to the narrow one, and may stop sooner
 _COARSE = 2.0  # a ratio between rates, above which it is worth spreading them again
@@ -142,22 +143,26 @@ class ByEvidence:
         """Where `z` goes below zero, find how soft the corner should be."""
         if best.candidate.softness != MIDDLE or self._must_clip or self._work_left < 0:
             return best
-        # At the optimum, the likelihood's slope in the scale is that of the best fit too.
+        slope = self._slope_in_scale(best)
+        for softness in (SHARP,) if slope < 0 else SOFT:
+            if not slope or self._work_left < 0:
+                break
+            before, candidate = best, replace(best.candidate, softness=softness)
+            best = yield from self.challenge("link", best, candidate, SLIGHT)
+            slope = 0.0 if best is before or slope < 0 else max(self._slope_in_scale(best), 0.0)
+        return best
+
+    def _slope_in_scale(self, best: Solution) -> float:
+        """Nats for each e-fold of the softplus's scale, or 0 if few. At the optimum it is that of the best fit too."""
         assert best.learning is not None
         link, everyone = best.candidate.description.link, torch.ones_like(best.converged)
         losses = []
         for factor in 1 / _NUDGE, _NUDGE:
             nudged = replace(best.candidate.description, link=replace(link, scale=factor * link.scale))
             objective = self.problem.objective(replace(best.candidate, description=nudged), best.learning.centred)
-            losses.append(objective(best.x, everyone).value.sum())
-        if abs(losses[0] - losses[1]) / (2 * math.log(_NUDGE)) < MARGIN + _FLAT_PER_EVENT * self.problem.size:
-            return best
-        for softness in (SHARP,) if losses[0] < losses[1] else SOFT:
-            found = yield from self.challenge("link", best, replace(best.candidate, softness=softness), SLIGHT)
-            if found is best or self._work_left < 0:
-                return found
-            best = found
-        return best
+            losses.append(float(objective(best.x, everyone).value.sum()))
+        slope = (losses[0] - losses[1]) / (2 * math.log(_NUDGE))
+        return slope if abs(slope) > MARGIN + _FLAT_PER_EVENT * self.problem.size else 0.0
 
     def _counted(self, solution: Solution) -> Solution:
         self._work_left -= 0 if solution.learning is None else solution.learning.rounds * round_work(solution.x)

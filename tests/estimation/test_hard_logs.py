@@ -1,0 +1,107 @@
+"""Logs that are hard on the default fit: violent bursts, twin types, the steps of a process, masks and dead times."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+from processes import exact, integrals, process
+
+from memip_torch import Events, fit, simulate
+from memip_torch.analysis import influence
+from memip_torch.estimation.priors.low_rank import LogBilinear
+from memip_torch.estimation.priors.relevance import Quadratic, Relevance
+
+pytestmark = pytest.mark.filterwarnings("error::memip_torch.FitWarning")
+
+
+def alarm_storms(seed):
+    """Whole seconds of quiet devices. A fault sets off a storm of type 0, and twins 1 and 2 nearly always together."""
+    generator = np.random.default_rng(seed)
+    faults, devices = generator.uniform(0, 5e6, 150), generator.integers(0, 30, 150)
+    sizes = generator.geometric(0.1, 150)
+    storms = faults.repeat(sizes) + generator.exponential(20, sizes.sum())
+    twinned = generator.random(150) < 0.95
+    times = np.concatenate([storms, faults, faults[twinned]]).round()
+    types = np.repeat([0, 1, 2], [len(storms), 150, twinned.sum()])
+    return Events.from_arrays(
+        times, types, np.concatenate([devices.repeat(sizes), devices, devices[twinned]]), 0, 5.1e6
+    )
+
+
+def test_storms_a_million_times_the_baseline_are_fitted():
+    result = fit(alarm_storms(0), ties="keep")
+    assert result.converged
+    assert max(trial.steps for trial in result.trials) < 250
+    fresh = alarm_storms(1)
+    # A storm's events come at about 0.25 a second, and the faults at one in a million seconds.
+    assert result.model.log_likelihood(fresh, tolerance=1e-4) / len(fresh) > -5.2
+
+
+def test_a_restrained_parabola_promises_no_more_than_is_believed():
+    ones = torch.ones(2, 1, dtype=torch.float64)
+    prior = Relevance(ones, torch.zeros(1, 2, 1, dtype=torch.long), ones)
+    near = Quadratic(
+        0 * ones, 0 * ones[:, 0], -torch.tensor([[40.0], [2.0]]).double(), 3 * ones[..., None], 1e9 * ones[:, 0]
+    )
+    # Under a curvature of 3 + 1, slopes of 40 and 2 promise 200 and 0.5 nats. A promise of 2 goes with a slope of 4.
+    assert prior.restrained(near, 2 * ones[:, 0]).gradient.flatten().tolist() == pytest.approx([-4, -2])
+
+
+def test_the_steps_of_a_process_are_influence_and_not_levels():
+    generator, rows = np.random.default_rng(0), []
+    for case in range(300):
+        steps = ["submit", "review", *["ask", "answer", "review"] * (generator.geometric(0.75) - 1), "close"]
+        rows += zip(generator.gamma(2, 1, len(steps)).cumsum(), steps, [case] * len(steps), strict=True)
+    times, steps, cases = (list(column) for column in zip(*rows, strict=True))
+    events = Events.from_arrays(times, steps, cases, end=60.0)
+    result = fit(events)
+    assert not {"level", "drift"} & set(result.chosen.get("features", []))
+    ask, answer = (events.type_names.index(name) for name in ("ask", "answer"))
+    assert influence(result.model, events).effect[answer, ask] == pytest.approx(1, abs=0.3)
+
+
+@pytest.fixture(scope="module")
+def bursts():
+    return simulate(process([0.3, 0.2], [[0.4, 0.0], [0.5, 0.0]], [2.0]), 20.0, 150)
+
+
+def test_with_every_edge_masked_no_level_does_their_work(bursts):
+    result = fit(bursts, mask=torch.zeros(2, 2), drift=False)
+    poisson = (bursts.counts() * ((bursts.counts() / 3000).log() - 1)).sum()
+    assert result.log_likelihood == pytest.approx(float(poisson), abs=0.1)
+
+
+def test_the_rates_of_a_given_order_gather_at_the_true_one(bursts):
+    result = fit(bursts, order=2)
+    assert result.log_likelihood > fit(bursts, rates=[2.0], penalty=0.0).log_likelihood - 3
+    assert integrals(result.model)[:, 0].tolist() == pytest.approx([0.4, 0.5], abs=0.08)
+
+
+def test_the_notes_are_a_field_like_any_other(bursts):
+    result = fit(bursts, rates=[2.0], penalty=1.0)
+    assert dataclasses.replace(result, notes=["mine"]).notes == ["mine"]
+    assert dataclasses.replace(result, converged=False).notes == result.notes
+
+
+def test_the_low_rank_mean_finds_two_communities():
+    sides = torch.arange(24) % 2
+    means = torch.where(sides[:, None] == sides, 20.0, 2.0).double()
+    counts, model = torch.poisson(means, torch.Generator().manual_seed(0)), LogBilinear(1)
+    for _ in range(20):
+        found = model.update(counts, torch.ones_like(means), 50.0)
+    assert (found / means).log().abs().mean() < 0.2
+
+
+def test_a_dead_time_on_a_coarse_clock_leaves_no_spike_within_the_tick():
+    generator = np.random.default_rng(0)
+    clock = 250  # ticks a second
+    times = np.floor((0.02 + generator.exponential(0.03, (2, 2, 2000))).cumsum(2) * clock) / clock
+    train, test = (Events.from_arrays(x.flatten(), np.arange(4000) // 2000).until(95.0) for x in times)
+    result = fit(train)
+    model = result.model
+    assert result.chosen["tick"] == pytest.approx(1 / clock)
+    assert (model.kernel(torch.zeros(1, dtype=torch.float64))[..., 0].diagonal() < 0).all()
+    assert (
+        exact(model, test) / len(test) > np.log(1 / 0.03) - 1.15
+    )  # the truth's, less what a sum over all spikes loses
