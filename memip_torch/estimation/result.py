@@ -66,4 +66,4 @@ class _OnFirstUse:
         return vars(result)["notes"]
 
 
-FitResult.notes = _OnFirstUse()  # type: ignore[assignment, misc]
+FitResult.notes = _OnFirstUse()  # type: ignore[assignment]
