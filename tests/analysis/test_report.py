@@ -198,6 +198,7 @@ def test_marks_covariates_a_drift_and_interactions_are_drawn_as_they_are(tmp_pat
     assert rates.log().allclose(-1 + 0.5 * (1 - since / 50))
     for part in "changes the log-rate of “0” by 0.3", "This model has interactions", "Time counts from time 100":
         assert part in text
+    assert "for prediction: to read the edges, fit without interactions" in text
     assert "log-rate" in figures["kernels"].get_supylabel()
 
 

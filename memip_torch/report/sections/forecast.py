@@ -13,6 +13,7 @@ from memip_torch.analysis.forecasting import forecast_of, interval
 from memip_torch.analysis.futures import assumptions, ending_note, scene_ahead
 from memip_torch.analysis.kernel_integrals import Influence
 from memip_torch.analysis.metrics import Model
+from memip_torch.analysis.removal import interacts
 from memip_torch.errors import InputError
 from memip_torch.events import Events, intervals, sequence_sizes
 from memip_torch.model.layer import HawkesExpBasis
@@ -47,7 +48,9 @@ def what_comes_next(
     open_time, usual = _horizon(history, horizon)
     horizon = horizon or _past_closed_time(history, open_time)
     last, span = history.num_sequences - 1 - int(history.end.flip(0).argmax()), duration(horizon, model.time_unit)
-    growth = (table.branching_ratio or 0.0) if model.repeats else 0.0
+    # With interactions one type takes another's place, so the positive effects say little of growth.
+    can_grow = model.repeats and not any(map(interacts, model.features))
+    growth = (table.branching_ratio or 0.0) if can_grow else 0.0
     radius = f"Its branching ratio is {number(growth)}"
     most = 400 if _is_strong(table) else 3000
     samples = int(min(max(_FORECAST_EVENTS / max(usual, 1), 200), 2e6 / model.num_types, most))

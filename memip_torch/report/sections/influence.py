@@ -45,6 +45,8 @@ def what_drives_what(model: Model, table: Influence, sure: Uncertainty | None) -
     if len(edges) < len(names) ** 2:
         parts.append("The strongest edges" + (", significant ones first:" if found else ":"))
     answer = "Nothing significant. " * (tested and not found) + _answer(table, sure if found else None)
+    if any(map(interacts, getattr(model, "features", ()))):
+        answer += " This model is for prediction: to read the edges, fit without interactions."
     return Section(title, answer, [*parts, _edges(table, sure, edges), *_explanation(model, table)])
 
 
@@ -116,8 +118,7 @@ def _explanation(model: Model, table: Influence) -> list[str]:
         texts.append(
             "This model has interactions: what an event does depends on the events around it. The effect counts all of "
             "that. The kernels, with their integrals, time scales and tests, are only the part that adds up: they are "
-            "not the response to an event, and a type can matter though its kernel is zero. To read kernels, fit "
-            "without interactions."
+            "not the response to an event, and a type can matter though its kernel is zero."
         )
         return texts  # one type takes another's place, so the positive effects say little of growth
     stability = "below 1, so bursts die out." if ratio < 1 else "1 or more, so only inhibition can end a burst."
