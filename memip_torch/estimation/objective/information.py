@@ -19,9 +19,8 @@ from memip_torch.model.statistics.base import Statistics
 from memip_torch.optim.cholesky import factorize
 
 _LARGE = 300_000  # events
-_OWN_SUMS = (
-    1 << 21
-)  # numbers in the Hessians, up to which each chunk has a sum of its own, so that cores share the work
+# Numbers in the Hessians, up to which each chunk has a sum of its own, so that cores share the work.
+_OWN_SUMS = 1 << 21
 _PROBES, _LIFT = 3, 1e-8  # a node is seldom blind to all three; the share of the diagonal that keeps them finite
 _FEWEST_NODES, _MOST_NODES = 10, 40  # for each parameter of a target; between them, as many as it has events
 

@@ -63,7 +63,7 @@ class ByEvidence:
     def __init__(self, problem: Problem, trials: Trials) -> None:
         self.problem, self.trials, self.settings = problem, trials, problem.settings
         self._much = 2 * MARGIN + _MUCH_PER_EVENT * problem.size
-        self._work_left = WORK * self.settings.effort  # once it is spent, no further model is tried
+        self._work_left = WORK * self.settings.effort  # once the kept models have spent it, no more are tried
         self._must_clip = self.settings.link == "relu" or self.settings.objective == "relaxed"
 
     def fit(
@@ -144,12 +144,13 @@ class ByEvidence:
         if best.candidate.softness != MIDDLE or self._must_clip or self._work_left < 0:
             return best
         slope = self._slope_in_scale(best)
-        for softness in (SHARP,) if slope < 0 else SOFT:
-            if not slope or self._work_left < 0:
+        if slope < 0:
+            return (yield from self.challenge("link", best, replace(best.candidate, softness=SHARP), SLIGHT))
+        for softness in SOFT if slope > 0 else ():
+            before = best
+            best = yield from self.challenge("link", best, replace(best.candidate, softness=softness), SLIGHT)
+            if best is before or softness == SOFT[-1] or self._work_left < 0 or self._slope_in_scale(best) <= 0:
                 break
-            before, candidate = best, replace(best.candidate, softness=softness)
-            best = yield from self.challenge("link", best, candidate, SLIGHT)
-            slope = 0.0 if best is before or slope < 0 else max(self._slope_in_scale(best), 0.0)
         return best
 
     def _slope_in_scale(self, best: Solution) -> float:

@@ -40,8 +40,8 @@ _FAR_BELOW = 10  # scales of the softplus
 # A level's weights add up to about 1. Far larger ones would count which steps a case has passed, which is influence.
 _WIDEST_LEVEL = 100.0
 _REACH = 50.0  # nats, and one for each event: the most that a round is believed to gain for a target
-_FURTHER = 2.0  # times what a round has gained: the most that the solver is believed to have left for the next
 _LAST_REACH = 20.0  # the same, for a change of the prior after the last round
+_FURTHER = 2.0  # times what a round has gained: the most that the solver is believed to have left for the next
 _CATCHING_UP = 5  # rounds like its last in which a challenger has to be able to overtake the holder
 _REVIVAL = 1e-3  # of its first variance: the least that a weight starts with under other rates or another link
 
