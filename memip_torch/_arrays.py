@@ -172,10 +172,15 @@ def sorting_order(*keys: Tensor) -> Tensor | None:
     """The permutation that sorts by the first key, then the second and so on; None if nothing would move."""
 
     def is_sorted(keys: Sequence[Tensor]) -> bool:
-        fine = keys[-1][1:] >= keys[-1][:-1]
-        for key in reversed(keys[:-1]):
-            fine = (key[1:] > key[:-1]) | ((key[1:] == key[:-1]) & fine)
-        return bool(fine.all())
+        tied = None  # with the row before, in all the keys so far
+        for key in keys:
+            falls, stays = key[1:] < key[:-1], key[1:] == key[:-1]
+            if (falls if tied is None else falls & tied).count_nonzero():
+                return False
+            tied = stays if tied is None else stays & tied
+            if not tied.count_nonzero():
+                break
+        return True
 
     if is_sorted(keys):
         return None

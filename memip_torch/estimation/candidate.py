@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
@@ -38,7 +39,7 @@ class Candidate(Plain):
         rates = self.description.rates
         return (rates[: self.depth] if self.used is None else rates[self.used]).tolist()
 
-    @property
+    @cached_property
     def order(self) -> int:
         return len(self.rates)
 

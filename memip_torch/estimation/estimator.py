@@ -183,9 +183,10 @@ class Estimator:
     def _measures(self, task: Task, current: Evaluation) -> list[float]:
         """The log-likelihood per event, the largest decrement, and the smallest step size."""
         own, design = self.optimizer, task.objective.design
-        total = design.log_exposure - task.objective.without_penalty(own.x, current)[0].sum()
-        decrement, size = (2 * own.gap.max()).clamp_min(0).sqrt(), own.step_size.masked_fill(~own.active, 1).min()
-        return torch.stack([total / design.counts.sum().clamp_min(1), decrement, size]).tolist()
+        loss = task.objective.without_penalty(own.x, current)[0].sum()
+        parts = design.log_exposure - loss, design.counts.sum(), own.gap.max(), own.step_size.where(own.active, 1).min()
+        total, count, gap, size = torch.stack(parts).tolist()
+        return [total / max(count, 1), math.sqrt(max(2 * gap, 0)), size]
 
     def _status(self, order: int, likelihood: float, decrement: float, step_size: float) -> Status:
         own, trials = self.optimizer, self._trials

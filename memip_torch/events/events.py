@@ -81,7 +81,8 @@ class Events:
         times = as_floats(times, "times")
         if times.ndim != 1:
             raise InputError(f"times must be flat, got shape {tuple(times.shape)}. For a batch use Events.from_padded.")
-        if (row := first_true(~times.isfinite())) is not None:
+        # A finite sum clears them all at once.
+        if not times.sum().isfinite() and (row := first_true(~times.isfinite())) is not None:
             raise InputError(f"times[{row}] is {times[row].item()}. Remove that row or give it a finite time.")
         types, names, num_types = as_codes(types, "types", times, num_types, type_names)
         if num_sequences is None:
@@ -149,7 +150,10 @@ class Events:
     @property
     def num_ties(self) -> int:
         """How many events repeat the time of the event before them in their sequence."""
-        return int(((self.times.diff() == 0) & (self.sequences.diff() == 0)).sum())
+        equal = self.times[1:] == self.times[:-1]
+        if self.num_sequences > 1:
+            equal &= self.sequences[1:] == self.sequences[:-1]
+        return int(equal.count_nonzero())
 
     @property
     def since(self) -> Tensor:

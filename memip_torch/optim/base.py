@@ -94,13 +94,13 @@ class BatchOptimizer(torch.optim.Optimizer):
             raise
         promised = self.step_size * torch.linalg.vecdot(before.gradient, direction)
         # Written so that NaN and infinity reject the step: the iterates never leave the feasible set.
-        moved = trying & (
-            after.value <= before.value + _SUFFICIENT_DECREASE * promised + _ROUNDING * before.value.abs()
-        )
-        moved &= after.value.isfinite()
-        self.x.copy_(torch.where(moved[:, None], self.x, origin))
+        enough = before.value.add(promised, alpha=_SUFFICIENT_DECREASE).add_(before.value.abs(), alpha=_ROUNDING)
+        moved = trying & (after.value <= enough) & (after.value > -torch.inf)
         self.current = after.where(moved, before)
         self.running = self.running & ~self.current.unbounded
+        if moved.equal(trying):
+            return moved, after
+        self.x.copy_(torch.where(moved[:, None], self.x, origin))
 
         # Next, the minimum of the parabola through what is now known, within bounds.
         parabola = (promised / (2 * (promised - (after.value - before.value)))).clamp(0.1, 0.5)

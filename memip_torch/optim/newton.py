@@ -48,9 +48,11 @@ class Newton(LBFGS):
         self.steps += 1
         self.step_size = torch.ones_like(self.step_size)
         self._stop(self.gap < self.tolerance, self.running)
-        trying = self.running
+        trying = whole = self.running
         while trying.any():
             moved = self._try(closure, direction, trying)[0]
+            if trying is whole and moved.equal(whole):  # all took their whole step, as they nearly always do
+                break
             self._stop_stalled()
             trying = trying & ~moved & self.running
         return self._evaluated(closure).value
