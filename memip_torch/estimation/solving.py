@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from memip_torch.estimation.candidate import Candidate, Solution
-from memip_torch.estimation.objective.curvature_sample import sample_curvature
+from memip_torch.estimation.objective.curvature_sample import is_worth_sampling, sample_curvature
 from memip_torch.estimation.objective.integrals import ExactIntegral
 from memip_torch.estimation.objective.objective import Objective
+from memip_torch.estimation.objective.rounding import may_round, survives_rounding
 from memip_torch.estimation.problem import FINAL_TILT, Problem
 from memip_torch.estimation.starts import carried_over, feasible_start, multiplicative_start, poisson_start
 from memip_torch.model.links.clip import TiltedClip
@@ -65,25 +66,26 @@ Result = TypeVar("Result")
 Steps = Generator[Task | Progress, Any, Result]
 
 
-def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: bool = False) -> Steps[Solution]:
-    """Minimise the candidate's objective, starting `near` an earlier solution. A `rough` one is for a comparison."""
+def solve(
+    problem: Problem, candidate: Candidate, near: Solution | None, rough: bool = False, alone: bool = False
+) -> Steps[Solution]:
+    """Minimise the candidate's objective, starting `near` an earlier solution. A `rough` one is for a comparison.
+
+    `alone` says that only such solves will read the statistics, so that they may be stored with fewer digits.
+    """
     wanted = None if near is None else point_near(problem, candidate, near)
     objective, settings = problem.objective(candidate), problem.settings
-    design, method, everyone = (
-        objective.design,
-        choose_method(problem, objective),
-        torch.ones_like(objective.free[:, 0]),
-    )
+    design, method = objective.design, choose_method(problem, objective)
+    everyone, (tolerance, steps) = torch.ones_like(objective.free[:, 0]), _stops(problem, objective, method, rough)
+    samples = method.newton and objective.is_relaxed and not objective.whole_hessian and is_worth_sampling(design)
+    design.store_as(torch.float32 if alone and samples and may_round(design, tolerance) else torch.float64)
+
     x = poisson = poisson_start(design, objective.link)
     if near is not None and wanted is not None:
         x = torch.where(objective.free & ~near.unbounded[:, None], wanted, poisson)
     elif settings.initial == "multiplicative" and objective.link.is_additive:
         x = multiplicative_start(design, objective.free)
     feasible = x is poisson and bool((design.description.baseline.rates == 0).any())
-    tolerance = settings.tolerance or _default_tolerance(problem, objective, method)
-    if rough:  # a gap that is small beside the noise in a validation score
-        tolerance = min(max(5e-5 * len(problem.train) / len(everyone), 0.02), 0.3)
-    steps = min(_ROUGH_STEPS * (1 if method.newton else 3), settings.max_steps) if rough else settings.max_steps
 
     def run(
         objective: Objective, tolerance: float, steps: int = steps, unsolved: Tensor | None = None
@@ -104,12 +106,14 @@ def solve(problem: Problem, candidate: Candidate, near: Solution | None, rough: 
         for integral in tilted[:-1]:
             yield from run(replace(objective, integral=integral), max(tolerance, 1e-2))
         objective = replace(objective, integral=tilted[-1])
-    plain_newton = method.newton and objective.is_relaxed and not objective.whole_hessian
-    if plain_newton and (sample := sample_curvature(design)) is not None:
+    if samples:
         # A sample of the curvature nearly always does as well as all of it. Where it does not, all of it takes over.
-        solution = yield from run(replace(objective, sample=sample), tolerance, min(steps, _SAMPLED_STEPS))
-        if solution.converged.all() or solution.unbounded.any():
+        sampled = replace(objective, sample=sample_curvature(design))
+        solution = yield from run(sampled, tolerance, min(steps, _SAMPLED_STEPS))
+        if (solution.converged.all() or solution.unbounded.any()) and survives_rounding(design, x):
             return solution
+        feasible = design.dtype == torch.float64
+        design.store_as(torch.float64)
     if method.whole_hessians or not link.is_linear or link.floor.any() or candidate.pooling is not None:
         return (yield from run(objective, tolerance))
 
@@ -145,6 +149,16 @@ def choose_method(problem: Problem, objective: Objective) -> Method:
         return Method(fits, fits, None if fits else f"the Hessians would take {memory / 1e9:,.1f} GB")
     # A curved integral's Hessian costs several evaluations, so it pays to keep it for several steps.
     return Method(not curved, True) if small else Method(False, False, "there are too many parameters for a Hessian")
+
+
+def _stops(problem: Problem, objective: Objective, method: Method, rough: bool) -> tuple[float, int]:
+    """The tolerance, and the most steps."""
+    settings = problem.settings
+    if not rough:
+        return settings.tolerance or _default_tolerance(problem, objective, method), settings.max_steps
+    # A gap that is small beside the noise in a validation score.
+    tolerance = min(max(5e-5 * len(problem.train) / problem.train.num_types, 0.02), 0.3)
+    return tolerance, min(_ROUGH_STEPS * (1 if method.newton else 3), settings.max_steps)
 
 
 def _default_tolerance(problem: Problem, objective: Objective, method: Method) -> float:

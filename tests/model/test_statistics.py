@@ -21,7 +21,6 @@ from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.history.past import Past
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.links.clip import Clip
-from memip_torch.model.statistics import lanes
 from memip_torch.model.statistics.layouts import build_statistics, choose_layout, sources_per_event
 from memip_torch.model.statistics.tiled import TiledStatistics
 
@@ -178,11 +177,27 @@ def test_any_events_on_a_coarse_clock_match(layout, rows, size, shift, history, 
     check(layout, events, size=size, skip_first=skip_first)
 
 
-@pytest.mark.parametrize("numbers", [1, 1000])
-def test_dense_statistics_built_a_few_sources_at_a_time_match(numbers, monkeypatch):
-    monkeypatch.setattr(lanes, "_SLAB", numbers)
-    monkeypatch.setattr(lanes, "_PIECE", numbers // 2)
+def test_dense_statistics_match_over_many_lanes_and_chunks():
     check("dense", random_events(8, 300, types=7, sequences=2), size=100)
+
+
+@pytest.mark.parametrize("rates", [[1.0], np.arange(1.0, 11.0)], ids=["order 1", "order 10"])
+@pytest.mark.parametrize("case", CASES)
+def test_float32_statistics_are_rounded_once_however_their_functions_cancel(case, rates):
+    events, basis = CASES[case], basis_of(rates, frequencies=[0.9])
+    coordinates = described(basis, events.num_types)[1]
+    for plan in plan_chunks(events, basis, 40):
+        single, double = (build_statistics(plan(), coordinates, "dense", t) for t in (torch.float32, torch.float64))
+        torch.testing.assert_close(single.matrix, double.matrix.float(), rtol=2e-7, atol=1e-12)
+
+
+def test_long_runs_of_terms_are_added_up_for_each_target_apart():
+    events = Events.from_arrays(np.arange(12_000.0), np.arange(12_000) % 3, num_types=4)
+    (plan,) = plan_chunks(events, basis_of(), 10**6)
+    terms = torch.ones(12_000, dtype=torch.float64)
+    terms[0] = torch.inf
+    totals = build_statistics(plan(), described(basis_of(), 4)[1], "dense").total(terms)
+    assert totals.tolist() == [np.inf, 4000, 4000, 0]
 
 
 def test_chunks_of_nothing_but_history_are_left_out():

@@ -74,6 +74,7 @@ class Design:
         self.node_sample: Any = None  # how `sampled.over_nodes` builds nodes, and its chunks
         self.event_sample: Any = None  # kept by `information.sample_if_large`
         self.node_density = 1.0  # times the usual number of nodes
+        self.dtype = torch.float64  # in which dense statistics are stored
         self._rank, self._ranks = 0, 1
         if protocols.distributed:
             self._rank, self._ranks = torch.distributed.get_rank(), torch.distributed.get_world_size()
@@ -140,8 +141,14 @@ class Design:
             return self.coordinates
         return replace(self.coordinates, frames=tuple(as_events_see(frame, tick) for frame in self.coordinates.frames))
 
+    def store_as(self, dtype: torch.dtype) -> None:
+        """From now on, store dense statistics as `dtype`. See `rounding.py`."""
+        if dtype != self.dtype:
+            self._drop("statistics")
+            self.dtype = dtype
+
     def draw_nodes_again(self, density: float) -> None:
-        self._room += sum(self._kept.pop(key).nbytes for key in list(self._kept) if key[0] == "nodes")
+        self._drop("nodes")
         self.node_sample, self.node_density = None, density
 
     def statistics(self) -> Iterator[Statistics]:
@@ -239,7 +246,12 @@ class Design:
         return range(0, len(plans), stride)[self._rank :: self._ranks]
 
     def _statistics(self, index: int, plan: ChunkPlan) -> Statistics:
-        return self._kept_or_built("statistics", index, lambda: build_statistics(plan(), self.at_events, self.layout))
+        return self._kept_or_built(
+            "statistics", index, lambda: build_statistics(plan(), self.at_events, self.layout, self.dtype)
+        )
+
+    def _drop(self, kind: str) -> None:
+        self._room += sum(self._kept.pop(key).nbytes for key in list(self._kept) if key[0] == kind)
 
     def _kept_or_built(self, kind: str, index: int, build: Callable[[], Part]) -> Part:
         if (part := self._kept.get((kind, index))) is None:

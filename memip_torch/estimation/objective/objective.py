@@ -116,6 +116,8 @@ class Objective:
         for terms, slopes in self.design.over_statistics(of_chunk):
             value += terms
             gradient += slopes
+        if self.design.dtype != x.dtype:  # x was rounded too, and that error is the same at every event
+            value += torch.linalg.vecdot(gradient, x - x.to(self.design.dtype))
         return self.design.total(value), self.design.total(gradient)
 
     def likelihood_hessian(self, x: Tensor, active: Tensor) -> Tensor:

@@ -117,7 +117,7 @@ def _as_given(problem: Problem, trials: Trials) -> Steps[Solution]:
     def work(
         problem: Problem, candidate: Candidate, near: Solution | None, rough: bool, interrupted: Solution | None
     ) -> Steps[Solution]:
-        solution = yield from solve(problem, candidate, interrupted or near, rough)
+        solution = yield from solve(problem, candidate, interrupted or near, rough, alone=True)
         if rough or problem.validation is None:
             return solution
         unfloored = replace(problem, settings=replace(settings, floor=0.0)) if settings.floor is None else problem

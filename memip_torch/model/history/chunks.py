@@ -49,7 +49,7 @@ class Chunk(Past):
         self.events, self.rows, self.sequences, self._opening = events, rows, sequences, opening
         self.num_types, self.covariates, self.start = events.num_types, events.covariates, events.start[sequences]
         self.sequence_numbers = torch.arange(sequences.start, sequences.stop, device=events.device)
-        self.weights = None if weights is None else weights[rows]
+        self._weights = weights
         times, types, windows = events.times[rows], events.types[rows], events.sequences[rows] - sequences.start
         scored, since, until = scored[rows], events.since[sequences], events.end[sequences]
         if goes_on:
@@ -100,10 +100,7 @@ class Chunk(Past):
 
     def leading_sizes(self, feature: Summed) -> Tensor | None:
         """The same for the first rows, if all the others add ones."""
-        marks = self.events.marks
-        sizes = feature.sizes(None if marks is None else marks[self.rows])
-        if self.weights is not None:
-            sizes = self.weights[:, None].expand(-1, len(feature.rates)) * (1 if sizes is None else sizes)
+        sizes = _sizes(self.events, feature, self._weights, self.rows)
         if self._opening is None:
             return sizes
         carried = self._opening.sums[feature.name]
@@ -169,19 +166,6 @@ class Chunk(Past):
         counts = counts.scatter_(1, _after_zero(self.types)[:, None], 1).cumsum(0)
         return counts > counts[_after_zero(self.first_row)]
 
-    def closing(self, features: Sequence[Summed]) -> _Opening:
-        """The state of the last window at its last event, with which the next chunk opens."""
-        first = int(torch.searchsorted(self.windows, self.windows[-1]))
-        types, sums = torch.bincount(self.types[first:]).nonzero()[:, 0], {}
-        for feature in features:
-            forgotten = (self.times[-1] - FORGOTTEN / feature.rates.min()).detach()
-            tail = slice(first + int(torch.searchsorted(self.times[first:].detach(), forgotten)), None)
-            left = decayed(feature.rates[:, None], self.times[-1] - self.times[tail])
-            if (sizes := self.sizes(feature)) is not None:
-                left = left * sizes[tail].T
-            sums[feature.name] = left.new_zeros(len(left), self.num_types).index_add(1, self.types[tail], left).T[types]
-        return _Opening(types, sums)
-
     def _decay(self, rates: Tensor) -> Tensor:
         """`[n, K, 1]`: the share of the state that survives from one row to the next."""
         gaps = self.times.diff(prepend=self.times[:1]).masked_fill(self.opens_window, 0)
@@ -208,11 +192,42 @@ def plan_chunks(
     for (low, high), (last, following) in zip(pairwise(cuts), neighbours, strict=True):
         goes_on = following == last
         plan = partial(Chunk, events, scored, weights, slice(low, high), slice(first, last + 1), opening, goes_on)
-        opening = plan().closing(features) if goes_on else None
+        continued = opening if first == last else None
+        opening = _closing(events, features, weights, slice(low, high), continued) if goes_on else None
         if not (scored_only and goes_on and first == last and _is_history(events, last, high)):
             plans.append(plan)
         first = last if goes_on else last + 1
     return plans
+
+
+def _closing(
+    events: Events, features: Sequence[Summed], weights: Tensor | None, rows: slice, opening: _Opening | None
+) -> _Opening:
+    """The state at the last of the `rows`. `opening` is the one before them, if that was in the same sequence."""
+    sequences, now, sums = events.sequences[rows], events.times[rows.stop - 1], {}
+    first = rows.start + int(torch.searchsorted(sequences, sequences[-1]))
+    counts = torch.bincount(events.types[first : rows.stop], minlength=events.num_types)
+    seen = (counts if opening is None else counts.index_fill(0, opening.types, 1)).nonzero()[:, 0]
+    for feature in features:
+        forgotten = (now - FORGOTTEN / feature.rates.min()).detach()
+        tail = slice(first + int(torch.searchsorted(events.times[first : rows.stop].detach(), forgotten)), rows.stop)
+        types, left = events.types[tail], decayed(feature.rates[:, None], now - events.times[tail])
+        if (sizes := _sizes(events, feature, weights, tail)) is not None:
+            left = left * sizes.T
+        total = left.new_zeros(len(left), events.num_types).index_add(1, types, left).T
+        if opening is not None:
+            carried = opening.sums[feature.name] * decayed(feature.rates, now - events.times[rows.start - 1])
+            total = total.index_add(0, opening.types, carried)
+        sums[feature.name] = total[seen]
+    return _Opening(seen, sums)
+
+
+def _sizes(events: Events, feature: Summed, weights: Tensor | None, rows: slice) -> Tensor | None:
+    """`[n, K]`: what each of these events adds to the feature's sums. None stands for ones."""
+    sizes = feature.sizes(None if events.marks is None else events.marks[rows])
+    if weights is None:
+        return sizes
+    return weights[rows, None].expand(-1, len(feature.rates)) * (1 if sizes is None else sizes)
 
 
 def _cuts(events: Events, size: int) -> list[int]:

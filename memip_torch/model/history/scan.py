@@ -48,9 +48,11 @@ def running_sums(
 
 
 def in_lanes(values: Tensor, depth: int, count: int, filler: float = 0) -> Tensor:
-    """`[depth, lane]`: the values of `count` rows, each lane holding consecutive ones. Any missing are `filler`."""
+    """`[..., depth, lane]` from `[..., count]`: each lane holds consecutive values. Any missing are `filler`."""
     lanes = -(-count // depth)
-    return pad(values, (0, lanes * depth - len(values)), value=filler).view(lanes, depth).T.contiguous()
+    return (
+        pad(values, (0, lanes * depth - values.shape[-1]), value=filler).unflatten(-1, (lanes, depth)).mT.contiguous()
+    )
 
 
 class _Scan(torch.autograd.Function):

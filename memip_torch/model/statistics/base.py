@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import pairwise
 
 import torch
@@ -15,6 +16,7 @@ from memip_torch.model.history.chunks import Chunk
 NEGLIGIBLE = 1e-30  # what is left of an event counts as no less, or as 0: subnormal products would be slow
 
 _BAND = 96  # rows of a Hessian in one product: enough for BLAS to run at full speed
+_LONG_RUN = 1500  # terms for each target, above which a call for each is quicker than one scatter
 
 
 class Statistics(ABC):
@@ -24,6 +26,11 @@ class Statistics(ABC):
         self.coordinates, self.targets = coordinates, targets
         bounds = torch.searchsorted(targets, torch.arange(coordinates.num_types + 1, device=targets.device))
         self.counts, self.spans = bounds.diff(), [slice(*ends) for ends in pairwise(bounds.tolist())]
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """The `counts` of each target's rows, on the host."""
+        return [span.stop - span.start for span in self.spans]
 
     @property
     @abstractmethod
@@ -52,8 +59,11 @@ class Statistics(ABC):
     def add_gram(self, total: Tensor, curvatures: Tensor, active: list[int]) -> None:
         """Add `A' diag(curvatures) A` of each active target to `total`, `[len(active), P, P]`."""
         for place, target, span in self._occupied(active):
-            columns = self.columns(target)
+            columns = self.columns(target).to(total.dtype)
             weighted, size = columns * curvatures[span], len(columns)
+            if size <= _BAND:
+                total[place].addmm_(weighted, columns.T)
+                continue
             for top in range(0, size, _BAND):  # the sum is symmetric, so only bands of its upper half are worked out
                 band = weighted[top : top + _BAND] @ columns[top:].T
                 total[place, top : top + _BAND, top:] += band
@@ -61,6 +71,8 @@ class Statistics(ABC):
 
     def total(self, terms: Tensor) -> Tensor:
         """`[d]`: the sum of `terms`, `[n]`, for each target."""
+        if terms.device.type == "cpu" and len(terms) > _LONG_RUN * len(self.spans):
+            return torch.stack([part.sum() for part in terms.split(self.sizes)])
         return terms.new_zeros(len(self.spans)).scatter_add_(0, self.targets, terms)
 
     def _occupied(self, active: list[int]) -> Iterator[tuple[int, int, slice]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 import torch
@@ -15,7 +15,7 @@ from memip_torch.model.features.marks import Marks
 from memip_torch.model.history.chunks import Chunk
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.statistics.base import NEGLIGIBLE, Statistics, sorted_by_type
-from memip_torch.model.statistics.lanes import sums_before
+from memip_torch.model.statistics.lanes import write_sums_before
 
 
 class DenseStatistics(Statistics):
@@ -23,8 +23,8 @@ class DenseStatistics(Statistics):
 
     def __init__(self, coordinates: Coordinates, targets: Tensor, matrix: Tensor) -> None:
         super().__init__(coordinates, targets)
-        self.matrix, self._sizes = matrix, self.counts.tolist()
-        self._columns, self._rows = matrix.split(self._sizes, 1), matrix.T.split(self._sizes)
+        self.matrix = matrix
+        self._columns, self._rows = matrix.split(self.sizes, 1), matrix.T.split(self.sizes)
 
     @classmethod
     def at(cls, moments: Stretches, targets: Tensor, coordinates: Coordinates) -> DenseStatistics:
@@ -32,21 +32,21 @@ class DenseStatistics(Statistics):
         return cls(coordinates, targets, statistics_at(moments, coordinates, targets))
 
     @classmethod
-    def of(cls, chunk: Chunk, coordinates: Coordinates) -> DenseStatistics:
-        """At the chunk's scored events."""
+    def of(cls, chunk: Chunk, coordinates: Coordinates, dtype: torch.dtype = torch.float64) -> DenseStatistics:
+        """At the chunk's scored events. They are worked out in float64, and stored as `dtype`."""
         targets, rows = sorted_by_type(chunk, chunk.types, chunk.scored)
         count = int(chunk.scored.count_nonzero())
         targets, rows = targets[:count].long(), rows[:count]
         moments = cache(lambda: Stretches.before_events(chunk, rows))
-        matrix = chunk.times.new_empty(coordinates.size, count)
+        matrix = chunk.times.new_empty(coordinates.size, count, dtype=dtype)
         for frame, part in zip(coordinates.frames, coordinates.split(matrix.T), strict=True):
             feature = frame.feature
             if type(feature) is Excitation or type(feature) is Marks:
-                _fill(part, frame, sums_before(chunk, feature, rows))
+                write_sums_before(chunk, feature, rows, frame.to_weights, part.permute(1, 2, 0))
             elif type(feature) is Baseline and not feature.rates.any():
-                part.copy_(frame.matrices(matrix)[0].sum(0))
+                part.copy_(frame.matrices(chunk.times)[0].sum(0))
             else:
-                _fill(part, frame, [torch.hardshrink(feature.statistics(moments(), targets), NEGLIGIBLE)])
+                _fill(part, frame, feature.statistics(moments(), targets))
         return cls(coordinates, targets, matrix)
 
     @property
@@ -54,22 +54,24 @@ class DenseStatistics(Statistics):
         return self.matrix.nbytes + self.targets.nbytes
 
     def apply(self, x: Tensor, active: list[int]) -> Tensor:
-        z = x.new_ones(len(self.targets))
-        points, parts = x.unbind(), z.split(self._sizes)
+        z = self.matrix.new_ones(len(self.targets))
+        points, parts = x.to(z.dtype).unbind(), z.split(self.sizes)
         for _, target, _ in self._occupied(active):
             torch.mv(self._rows[target], points[target], out=parts[target])
-        return z
+        return z.to(x.dtype)
 
     def apply_transposed(self, slopes: Tensor, active: list[int]) -> Tensor:
-        total = slopes.new_zeros(len(self.spans), len(self.matrix))
-        sums, parts = total.unbind(), slopes.split(self._sizes)
+        total = self.matrix.new_zeros(len(self.spans), len(self.matrix))
+        sums, parts = total.unbind(), slopes.to(total.dtype).split(self.sizes)
         for _, target, _ in self._occupied(active):
             torch.mv(self._columns[target], parts[target], out=sums[target])
-        return total
+        return total.to(slopes.dtype)
 
     def add_blocks(self, blocks: Sequence[Tensor], curvatures: Tensor, active: list[int]) -> None:
         for place, target, span in self._occupied(active):
-            for block, part in zip(blocks, self.coordinates.split(self._rows[target]), strict=False):
+            for block, part in zip(
+                blocks, self.coordinates.split(self._rows[target].to(curvatures.dtype)), strict=False
+            ):
                 block[place].baddbmm_(part.permute(1, 2, 0) * curvatures[span], part.transpose(0, 1))
 
     def columns(self, target: int) -> Tensor:
@@ -84,18 +86,18 @@ def statistics_at(moments: Stretches, coordinates: Coordinates, targets: Tensor 
     """`[P, n]`: the general path, for any features at any moments."""
     matrix = moments.begin.new_empty(coordinates.size, len(moments))
     for frame, part in zip(coordinates.frames, coordinates.split(matrix.T), strict=True):
-        _fill(part, frame, [torch.hardshrink(frame.feature.statistics(moments, targets), NEGLIGIBLE)])
+        _fill(part, frame, frame.feature.statistics(moments, targets))
     return matrix
 
 
-def _fill(part: Tensor, frame: Frame, pieces: Iterable[Tensor]) -> None:
-    """Write statistics of weights, given as `[some rows, W, n]`, to a feature's `part`, `[n, rows, W']`."""
-    rest = part.permute(1, 2, 0)
-    for piece in pieces:
-        if frame.to_weights is None:
-            rest[: len(piece)] = piece
-        elif frame.to_weights.numel() == 1:
-            torch.mul(piece, frame.to_weights, out=rest[: len(piece)])
-        else:
-            torch.bmm(frame.to_weights.T.expand(len(piece), -1, -1), piece, out=rest[: len(piece)])
-        rest = rest[len(piece) :]
+def _fill(part: Tensor, frame: Frame, of_weights: Tensor) -> None:
+    """Write statistics of the weights, `[rows, W, n]`, to a feature's `part`, `[n, rows, W']`."""
+    out, of_weights = part.permute(1, 2, 0), torch.hardshrink(of_weights, NEGLIGIBLE)
+    if frame.to_weights is None:
+        out.copy_(of_weights)
+    elif frame.to_weights.numel() == 1:
+        torch.mul(of_weights, frame.to_weights, out=out)
+    elif out.dtype == of_weights.dtype:
+        torch.bmm(frame.to_weights.T.expand(len(out), -1, -1), of_weights, out=out)
+    else:
+        out.copy_(frame.to_weights.T @ of_weights)

@@ -31,7 +31,9 @@ def choose_layout(events: Events, asked: str = "auto") -> str:
 
 
 @torch.no_grad()
-def build_statistics(chunk: Chunk, coordinates: Coordinates, layout: str) -> Statistics:
+def build_statistics(
+    chunk: Chunk, coordinates: Coordinates, layout: str, dtype: torch.dtype = torch.float64
+) -> Statistics:
     """The statistics at the chunk's scored events."""
     sparse = layout == "sparse" and isinstance(coordinates.features[-1], Excitation)
-    return SparseStatistics(chunk, coordinates) if sparse else for_device(DenseStatistics.of(chunk, coordinates))
+    return SparseStatistics(chunk, coordinates) if sparse else for_device(DenseStatistics.of(chunk, coordinates, dtype))
