@@ -1,9 +1,11 @@
 """Count the torch calls and the reads back to the host that a GPU would get. It needs none: see pretend_gpu.py.
 
-    python benchmarks/gpu_calls.py [CASE ...] [--events 20000] [--memory 80] [--where]
+    python benchmarks/gpu_calls.py [CASE ...] [--events 100000] [--memory 80] [--where]
 
 A call is one that computes something; views are counted apart. The work is done on the CPU, so by default a million
 events and the GPU's memory are both scaled down to `--events`, which leaves the chunks as many as they would be.
+The peak, of all live tensors, is scaled up again. With fewer events than the default, the fixed part of the budget that
+a `Design` sets aside leaves no room to keep what a real card would keep.
 """
 
 from __future__ import annotations
@@ -33,10 +35,11 @@ RATES = (1.0, 2.0, 3.0)
 
 
 @contextmanager
-def counted(gpu: PretendGPU, where: bool, *cells: object) -> Iterator[None]:
+def counted(gpu: PretendGPU, where: bool, scale: float, *cells: object) -> Iterator[None]:
     gpu.clear()
     yield
-    print_row(*cells, f"{gpu.calls.total():,}", f"{gpu.reads.total():,}", f"{gpu.views:,}")
+    counts = gpu.calls.total(), gpu.reads.total(), gpu.views
+    print_row(*cells, *(f"{count:,}" for count in counts), f"{gpu.peak * scale / 1e9:.1f}")
     if where:
         print(gpu.calls.most_common(25), (+gpu.reads).most_common(12), sep="\n")
 
@@ -56,22 +59,22 @@ def count_evaluation(name: str, types: int, size: int, memory: float, where: boo
         x, design = coordinates.point([baselines, kernels]), objective.design
         objective(x, everyone)
         chunks = design.event_plans if objective.is_relaxed else design.timeline_plans
-        with counted(gpu, where, f"One evaluation, {name}", types, len(chunks)):
+        with counted(gpu, where, 1e6 / size, f"One evaluation, {name}", types, len(chunks)):
             objective(x, everyone)
 
 
 def main() -> None:
     parser = flags(__doc__)
     parser.add_argument("cases", nargs="*", help=f"among {', '.join(CASES)}; all by default")
-    parser.add_argument("--events", type=int, default=20_000, help="that stand for a million")
+    parser.add_argument("--events", type=int, default=100_000, help="that stand for a million")
     parser.add_argument("--memory", type=float, default=80.0, help="of the GPU, in GB")
     parser.add_argument("--where", action="store_true", help="list the functions that make the most")
     options = parser.parse_args()
-    print_header("Work", "Types", "Chunks", "Calls", "Host reads", "Views")
+    print_header("Work", "Types", "Chunks", "Calls", "Host reads", "Views", "Peak (GB)")
     for name in chosen(parser, options.cases, CASES):
         if name == "default":
             events = long_sequences(40_000)
-            with pretend_gpu(1e9 * options.memory) as gpu, counted(gpu, options.where, "A default fit", 10, ""):
+            with pretend_gpu(1e9 * options.memory) as gpu, counted(gpu, options.where, 1, "A default fit", 10, ""):
                 fit(events.to("cuda"))
             continue
         for types in 10, 300:

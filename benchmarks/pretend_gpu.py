@@ -7,6 +7,7 @@ raises here too. Nothing is known of its speed, its rounding or the kernels that
 from __future__ import annotations
 
 import sys
+import weakref
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -21,7 +22,17 @@ from torch.overrides import TorchFunctionMode
 GPU = torch.device("cuda", 0)
 # The host waits for these: for a value, or for the size of the result.
 _READS = {"item", "tolist", "cpu", "equal", "nonzero", "bincount", "unique", "repeat_interleave", "masked_select"}
-_READS |= {"__bool__", "__int__", "__float__", "__index__", "unique_consecutive"}
+_READS |= {
+    "__bool__",
+    "__int__",
+    "__float__",
+    "__index__",
+    "unique_consecutive",
+    "argwhere",
+    "allclose",
+    "__contains__",
+}
+_INDEXING = {"__getitem__", "__setitem__", "index_put", "index_put_"}
 _PRODUCTS = {"matmul", "mm", "mv", "bmm", "dot", "einsum", "addmm", "addmm_"}
 _FOLLOW_THE_FIRST = {"copy_", "new_tensor", "expand_as", "view_as", "__getitem__", "__setitem__", "__set__"}
 _PLAIN_GENERATOR = torch.Generator
@@ -35,9 +46,10 @@ class PretendGPU(TorchFunctionMode):
         self.calls: Counter[str] = Counter()
         self.reads: Counter[str] = Counter()
         self.views = 0  # calls that only reshape or slice, and launch nothing
+        self.held = self.peak = 0  # bytes of live tensors, without what a call allocates and frees within itself
 
     def clear(self) -> None:
-        self.calls, self.reads, self.views = Counter(), Counter(), 0
+        self.calls, self.reads, self.views, self.peak = Counter(), Counter(), 0, self.held
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(function, "__name__", ""), dict(kwargs or {})
@@ -63,15 +75,19 @@ class PretendGPU(TorchFunctionMode):
         result = function(*args, **kwargs)
         outputs = _tensors([result])
         if goes or any(there):
-            self._count(name, inputs, outputs)
+            self._count(name, _waits(name, args, inputs), outputs)
         for memory in map(_memory, outputs if goes else ()):
-            if memory is not None:
+            if memory is not None and not hasattr(memory, "is_on_gpu"):
                 memory.is_on_gpu = True
+                self._hold(memory.nbytes())
+                weakref.finalize(memory, self._hold, -memory.nbytes())
         return result
 
-    def _count(self, name: str, inputs: list[Tensor], outputs: list[Tensor]) -> None:
-        masked = name == "__getitem__" and any(index.dtype == torch.bool for index in inputs[1:])
-        reads = masked or (name in _READS and (name != "repeat_interleave" or len(inputs) != 1 or inputs[0].ndim == 1))
+    def _hold(self, nbytes: int) -> None:
+        self.held += nbytes
+        self.peak = max(self.peak, self.held)
+
+    def _count(self, name: str, reads: bool, outputs: list[Tensor]) -> None:
         writes = name == "__setitem__" or name.startswith("__i") or (name.endswith("_") and not name.endswith("__"))
         if reads or writes or any(not _is_there(tensor) for tensor in outputs) or name in ("bmm", "mm", "mv"):
             frame: Any = sys._getframe()
@@ -107,6 +123,16 @@ def pretend_gpu(memory: float = 4e9) -> Iterator[PretendGPU]:
             if vars(module).get("Generator") is _PLAIN_GENERATOR:
                 stack.enter_context(patch.object(module, "Generator", _Generator))
         yield stack.enter_context(PretendGPU())
+
+
+def _waits(name: str, args: Any, inputs: list[Tensor]) -> bool:
+    """Whether the host has to wait for the GPU in this call."""
+    if name in _INDEXING:  # a mask is turned into positions, and a single position is read as a number
+        indices = [index for index in _tensors([args[1]]) if _is_there(index)]
+        return any(index.dtype == torch.bool or not index.ndim for index in indices)
+    if name == "repeat_interleave":
+        return len(inputs) != 1 or inputs[0].ndim == 1
+    return name in _READS or (name == "where" and len(args) == 1)
 
 
 def _destination(name: str, args: Any, kwargs: dict[str, Any]) -> bool | None:

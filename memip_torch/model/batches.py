@@ -35,9 +35,12 @@ def columns_of(matrices: Tensor, which: Tensor, column: Tensor) -> Tensor:
     return rows.gather(1, (column * len(matrices) + which).expand(len(rows), -1)).T
 
 
-def rows_of(matrix: Tensor, which: Tensor) -> Tensor:
-    """`matrix[which]`, `[m, p]`."""
-    return matrix.T.gather(1, which.expand(matrix.shape[1], -1)).T
+def rows_of(matrix: Tensor, which: Tensor | slice) -> Tensor:
+    """`matrix[which]`, `[m, ...]`."""
+    if isinstance(which, slice):
+        return matrix[which]
+    columns = matrix.movedim(0, -1)
+    return columns.gather(-1, which.expand(*columns.shape[:-1], -1)).movedim(-1, 0)
 
 
 def joined(parts: list[Tensor]) -> Tensor:

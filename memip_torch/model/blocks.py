@@ -28,9 +28,10 @@ class Block:
     features: Sequence[Feature]
     stretches: Stretches
     points: int = 1
+    parts: Sequence[Block] = ()  # if it is `pooled`: the blocks that it is made of
 
-    def __getitem__(self, index: Tensor) -> Block:
-        return replace(self, stretches=self.stretches[index])
+    def __getitem__(self, index: Tensor | slice) -> Block:
+        return replace(self, stretches=self.stretches[index], parts=())
 
     @property
     def length(self) -> Tensor:
@@ -83,6 +84,7 @@ class ExponentialBlock(Block):
     """A fast path for features whose functions are all exponentials: one call serves them all."""
 
     rates: Tensor  # [M]
+    factors: Tensor  # [2, M]: what the first and the second derivative multiply each function by
     logs: Tensor  # [M, n]: of the functions at the stretches' beginnings, to the base 2
 
     @classmethod
@@ -93,17 +95,19 @@ class ExponentialBlock(Block):
         zero = stretches.length.new_zeros(1)
         rates = [zero if (own := feature.exponents()) is None else own for feature in features]
         logs = [(-LOG2_E * own)[:, None] * f.clock(stretches) for own, f in zip(rates, features, strict=True)]
-        return cls(features, stretches, points, rates=torch.cat(rates), logs=torch.cat(logs))
+        all_rates = torch.cat(rates)
+        factors = torch.stack([-all_rates, all_rates.square()])
+        return cls(features, stretches, points, rates=all_rates, factors=factors, logs=torch.cat(logs))
 
-    def __getitem__(self, index: Tensor) -> Block:
-        return replace(self, stretches=self.stretches[index], logs=rows_of(self.logs.T, index).T)
+    def __getitem__(self, index: Tensor | slice) -> Block:
+        return replace(self, stretches=self.stretches[index], parts=(), logs=rows_of(self.logs.T, index).T)
 
     def values(self, offsets: Tensor) -> Tensor:
         logs = torch.addcmul(self.logs[:, None], *against(self.rates, offsets), value=-LOG2_E)
         return reversed_axes(logs.contiguous().exp2_())
 
     def derivatives(self, values: Tensor, degree: int) -> Tensor:
-        return values * (-self.rates) ** degree
+        return values * self.factors[degree - 1]
 
     def integrals(self, offsets: Tensor) -> Tensor:
         return (self.logs.exp2() * decay_integral(self.rates[:, None], offsets)).T
@@ -121,6 +125,11 @@ def in_blocks(features: Sequence[Feature], stretches: Stretches, density: float)
         size = max(numbers // (max(points, functions // 2) * (stretches.past.num_types + functions)), 16)
         for part in index.split(size) if len(index) else ():
             yield part, ExponentialBlock.of(features, stretches[part], points)
+
+
+def pooled(parts: Sequence[Block], stretches: Stretches) -> Block:
+    """One block of the `stretches` of all the `parts` in turn, resolved as finely as the finest of them."""
+    return replace(ExponentialBlock.of(parts[0].features, stretches, max(part.points for part in parts)), parts=parts)
 
 
 def _in_two_grades(counts: list[int]) -> list[int]:

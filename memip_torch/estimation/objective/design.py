@@ -15,6 +15,7 @@ from torch import Tensor
 
 from memip_torch.estimation.clock import as_events_see
 from memip_torch.estimation.objective.exposure import exposures, has_closed_form
+from memip_torch.estimation.objective.timeline import keeps_states
 from memip_torch.events import Events
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.description import Description
@@ -27,7 +28,9 @@ from memip_torch.model.threads import Result, in_parallel
 _DENSE_CHUNK, _SPARSE_CHUNK, _TIMELINE_CHUNK = 1 << 21, 1 << 25, 1 << 21
 _EVENTS_PER_TARGET = 128  # in a dense chunk, at least, so that each target's product is worth its call
 _WORKING_BYTES = 3e8  # of the budget that are left for the chunks being built
-_NODE_NUMBERS = 12  # for each stretch and target, in the temporaries at its nodes, which a GPU holds for a whole chunk
+# A GPU holds a chunk's coefficients and their gradient at once, and more copies of them if a feature takes a scan.
+_PLAIN_COPIES, _SCANNED_COPIES = 2, 8
+_NODE_NUMBERS = 64  # that a stretch may keep for each function at its nodes, which counts if the types are fewer
 _COUNTED_NUMBERS = 40  # for each event, in an exposure that has a closed form
 _ROOM = threading.Lock()
 
@@ -227,10 +230,14 @@ class Design:
     @cached_property
     def timeline_plans(self) -> list[ChunkPlan]:
         """Chunks for work on every stretch and target."""
-        functions = sum(feature.num_functions for feature in self.description.features)
-        functions += _NODE_NUMBERS * (self.events.device.type != "cpu")
-        per_event = (self.events.num_types + 8) * functions * self.description.stretches_per_event(self.events)
-        return self.plans(min(max(_TIMELINE_CHUNK / per_event, 2 * self.events.num_types), 1 << 14), per_event)
+        features, types, device = self.description.features, self.events.num_types, self.events.device
+        functions = sum(f.num_functions for f in features) * self.description.stretches_per_event(self.events)
+        if device.type == "cpu":
+            per_event = (types + 8) * functions
+            return self.plans(min(max(_TIMELINE_CHUNK / per_event, 2 * types), 1 << 14), per_event)
+        scans = sum(feature.reads_events for feature in features) > keeps_states(features, device)
+        copies = _SCANNED_COPIES if scans or not self.description.repeats else _PLAIN_COPIES
+        return self.plans(math.inf, max(types, _NODE_NUMBERS) * functions * copies / 4)  # `plans` allows for four
 
     def plans(self, size: float, numbers_per_event: float) -> list[ChunkPlan]:
         """Chunks of as many events as the budget allows; on a CPU, of no more than the `size` that suits its cache."""

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from memip_torch.estimation.objective.design import Design
 from memip_torch.estimation.objective.timeline import Timeline
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.links import Link
+from memip_torch.model.memory import numbers_at_once
 from memip_torch.model.statistics.dense import DenseStatistics
 from memip_torch.model.threads import Result
 
@@ -61,22 +63,22 @@ class ExactIntegral(Integral):
 
         def of_chunk(timeline: Timeline) -> tuple[Tensor, Tensor] | None:
             total, slopes = x.new_zeros(len(targets)), []
-            for block, coefficients, risk in timeline.at(weights, targets):
+            for block, coefficients, risk in timeline.at(weights, targets, link.pools):
                 integrals, part = link.integral_and_gradient(block, coefficients)
-                total += (integrals if risk is None else integrals * risk).sum(0)
-                slopes.append(part if risk is None else part * risk[:, None])
-            return (total, coordinates.statistics(timeline.pull_back(slopes))) if slopes else None
+                total += (integrals if risk is None else integrals.mul_(risk)).sum(0)
+                slopes.append(part if risk is None else part.mul_(risk[:, None]))
+            return (total, coordinates.statistics(timeline.pull_back(slopes, link.pools))) if slopes else None
 
         for integrals, slopes in filter(None, self._over_timelines(of_chunk)):
-            value[targets] += integrals
-            gradient[targets] += slopes
+            value.index_add_(0, targets, integrals)
+            gradient.index_add_(0, targets, slopes)
         return self.design.total(value), self.design.total(gradient)
 
     def curvature(self, x: Tensor, targets: Tensor) -> Iterator[Points]:
         coordinates, link = self.design.coordinates, self.link[targets]
         weights, (share, least) = coordinates.weights(x[targets]), self._bend_sample(self.design.num_stretches)
 
-        def of_chunk(timeline: Timeline) -> Points | None:
+        def of_chunk(timeline: Timeline) -> Iterable[Points]:
             found = []
             for block, coefficients, risk in timeline.at(weights, targets):
                 bends = link.bends(block, coefficients, share / block.points, least[targets])
@@ -84,14 +86,19 @@ class ExactIntegral(Integral):
                 weight = bends.weight if risk is None else bends.weight * risk[bends.stretch, bends.target]
                 found.append((targets[bends.target], weight, where.history, where.windows, where.begin + bends.offset))
             if not found:
-                return None
+                return []
             types, *columns = map(torch.cat, zip(*found, strict=True))
             types, order = types.sort(stable=True)
             weight, history, windows, times = (column[order] for column in columns)
             moments = Stretches(timeline.chunk, history, windows, times, torch.zeros_like(times))
-            return DenseStatistics.at(moments, types, coordinates), weight
+            if x.device.type == "cpu":
+                return [(DenseStatistics.at(moments, types, coordinates), weight)]
+            # The statistics at all the bends of a GPU's chunk would not fit, so they are built as they are asked for.
+            size = max(numbers_at_once(x.device, len(types)) // coordinates.size, 1)
+            pieces = (slice(low, low + size) for low in range(0, len(types), size))
+            return ((DenseStatistics.at(moments[piece], types[piece], coordinates), weight[piece]) for piece in pieces)
 
-        return filter(None, self._over_timelines(of_chunk))
+        return chain.from_iterable(self._over_timelines(of_chunk))
 
     def _over_timelines(self, work: Callable[[Timeline], Result]) -> Iterator[Result]:
         design = self.design

@@ -38,6 +38,7 @@ class Link(Plain, ABC):
     name: ClassVar[str]
     is_linear: ClassVar[bool] = False  # whether the intensity is z itself wherever that is above the floor
     is_additive: ClassVar[bool] = True  # whether z is an intensity, and the link's slope at most 1
+    pools: ClassVar[bool] = False  # whether `integral_and_gradient` gains from a pooled block, and works on its parts
 
     def __getitem__(self, types: Tensor) -> Self:
         return replace(self, **{field.name: getattr(self, field.name)[types] for field in fields(self)})

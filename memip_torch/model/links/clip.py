@@ -10,7 +10,7 @@ from torch import Tensor
 from memip_torch.errors import InputError
 from memip_torch.model.blocks import Block
 from memip_torch.model.links.base import Bends, Link
-from memip_torch.model.links.crossings import Threshold, find_crossings, integral_above
+from memip_torch.model.links.crossings import Threshold, find_crossings, integral_above, integral_above_and_gradient
 from memip_torch.model.transforms import is_batched
 
 _FLATTEST = 1e-3  # of the tilt: a crossing counts as no less steep, so that its curvature stays finite
@@ -22,6 +22,7 @@ class Clip(Link):
 
     name = "relu"
     is_linear = True
+    pools = True
 
     def __call__(self, z: Tensor) -> Tensor:
         return z.maximum(self.floor)
@@ -62,22 +63,21 @@ class Clip(Link):
                 "vmap can't batch the exact integral of a clipped intensity, whose corners differ among the members. "
                 'Loop over them, or use relaxed=True or link="softplus".'
             )
-        crossings = find_crossings(block, coefficients, self.threshold)
-        return integral_above(block, coefficients, self.threshold, crossings) + self.floor * block.length[:, None]
+        return integral_above(block, coefficients, self.threshold) + self.floor * block.length[:, None]
 
     def integral_and_gradient(self, block: Block, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        crossings = find_crossings(block, coefficients, self.threshold)
-        gradient = crossings.ends_above[:, None] * block.whole[..., None]
-        parts = block[crossings.stretch].integrals(crossings.offset) * -crossings.direction[:, None]
-        gradient.mT.index_put_((crossings.stretch, crossings.target), parts, accumulate=True)
-        above = integral_above(block, coefficients, self.threshold, crossings)
+        above, gradient = integral_above_and_gradient(block, coefficients, self.threshold)
         return above.addcmul_(self.floor, block.length[:, None]), gradient
 
     def bends(self, block: Block, coefficients: Tensor, share: float, least: Tensor) -> Bends:
         """All the curvature is at the crossings."""
-        found = find_crossings(block, coefficients, self.threshold)
-        flattest = _FLATTEST * self.threshold.tilt[found.target] / block.length[found.stretch]
-        return Bends(found.stretch, found.target, found.offset, 1 / found.steepness.maximum(flattest))
+        no_index, no_value = block.stretches.history[:0], block.length[:0]
+        bends = [(no_index, no_index, no_value, no_value)]
+        for found in find_crossings(block, coefficients, self.threshold)[1]:
+            weight = 1 / found.slope.abs().maximum(_FLATTEST * found.curves.slope.abs())
+            real = found.sign.nonzero()[:, 0]
+            bends.append((found.stretch[real], found.target[real], found.offset[real], weight[real]))
+        return Bends(*map(torch.cat, zip(*bends, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
