@@ -174,12 +174,13 @@ def sorting_order(*keys: Tensor) -> Tensor | None:
     def is_sorted(keys: Sequence[Tensor]) -> bool:
         tied = None  # with the row before, in all the keys so far
         for key in keys:
-            falls, stays = key[1:] < key[:-1], key[1:] == key[:-1]
-            if (falls if tied is None else falls & tied).count_nonzero():
-                return False
-            tied = stays if tied is None else stays & tied
-            if not tied.count_nonzero():
+            rises = key[1:] > key[:-1]
+            unsettled = ~rises if tied is None else tied & ~rises
+            if not unsettled.count_nonzero():
                 break
+            if (unsettled & (key[1:] < key[:-1])).count_nonzero():
+                return False
+            tied = unsettled
         return True
 
     if is_sorted(keys):

@@ -96,7 +96,7 @@ def _notes(problem: Problem) -> list[str]:
             f"{ties:,} events are tied. If times were rounded, a kernel as fast as the clock's step shows false "
             "inhibition. The default fit allows for the rounding."
         )
-    first, last = events.times.min(), events.times.max()
+    first, last = events.times.aminmax()
     if first - events.start.min() > 100 * (last - first) > 0:
         notes.append(
             f"The windows open at {float(events.start.min()):g}, long before the first event at {float(first):g}, "
@@ -138,7 +138,7 @@ def starts_with_events(events: Events) -> bool:
 
 
 def _check_part(events: Events, name: str, skip_first: bool, repeats: bool) -> None:
-    if not events.scored(skip_first).any():
+    if not events.scored(skip_first).count_nonzero():
         hint = " With skip_first each sequence's first event is history only." if skip_first and len(events) else ""
         raise InputError(f"There are no {name} to score.{hint} Pass some.")
     if not (events.observed_time() > 0).any():

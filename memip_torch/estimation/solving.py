@@ -21,6 +21,7 @@ from memip_torch.optim.base import Evaluation
 
 _TILTS = (1e-2, 1e-4, FINAL_TILT)  # of the clip, as shares of the mean rate: each solution starts the next
 _ROUGH_STEPS = 15  # of Newton; L-BFGS gets three times as many
+_FEW_EVENTS = 30_000  # up to which a pass over them costs less than the calls around it
 _SAMPLED_STEPS = 12  # that a sampled Hessian is given
 _FIRST_KNEE, _KNEES = 0.3, 20  # as a share of the mean rate; and how often it may be lowered tenfold
 # Coordinates of a target up to which whole Hessians beat their blocks, and the bytes that they may take.
@@ -85,6 +86,8 @@ def solve(
         x = torch.where(objective.free & ~near.unbounded[:, None], wanted, poisson)
     elif settings.initial == "multiplicative" and objective.link.is_additive:
         x = multiplicative_start(design, objective.free)
+    elif alone and not rough and starts_with_kernels(problem, candidate):
+        x = multiplicative_start(design, objective.free, steps=1)
     feasible = x is poisson and bool((design.description.baseline.rates == 0).any())
 
     def run(
@@ -129,6 +132,17 @@ def solve(
     return solution if rough else replace(solution, converged=solution.converged & ~below)
 
 
+def starts_with_kernels(problem: Problem, candidate: Candidate) -> bool:
+    """Whether one multiplicative update is the best start.
+
+    It takes one pass. From a Poisson process Newton can only double an intensity at each step, and the optimum of a
+    sample costs more than that pass, and often makes some other event impossible.
+    """
+    if not candidate.relaxed or len(problem.train) <= _FEW_EVENTS:
+        return False
+    return choose_method(problem, problem.objective(candidate)).newton
+
+
 def point_near(problem: Problem, candidate: Candidate, near: Solution) -> Tensor | None:
     """The solution in the candidate's coordinates; None if `z` means something else under its link."""
     if near.candidate.description.link.is_additive != candidate.description.link.is_additive:
@@ -164,5 +178,5 @@ def _stops(problem: Problem, objective: Objective, method: Method, rough: bool) 
 def _default_tolerance(problem: Problem, objective: Objective, method: Method) -> float:
     """Newton knows its gap well. With only blocks of the Hessian the gap is a guess, maybe 30 times short."""
     size, per_event = len(problem.train), (1e-8 if method.newton else 1e-9) if objective.is_relaxed else 3e-8
-    relative = min(per_event * size / problem.train.num_types, 1e-3) if size > 30_000 else 0
+    relative = min(per_event * size / problem.train.num_types, 1e-3) if size > _FEW_EVENTS else 0
     return max(relative, 1e-8 if method.whole_hessians and not isinstance(objective.link, TiltedClip) else 1e-5)

@@ -91,7 +91,7 @@ def pull_of_events(design: Design, weights: Tensor) -> Tensor:
     return -coordinates.of_weights(slopes.nan_to_num(0, 0, 0))
 
 
-def multiplicative_start(design: Design, free: Tensor) -> Tensor:
+def multiplicative_start(design: Design, free: Tensor, steps: int | None = None) -> Tensor:
     """The start of the paper's remark: non-negative weights, each scaled by its share of events over exposure."""
     coordinates, usable = design.coordinates, []
     # A function takes part if it is non-negative, and all its coordinates are free.
@@ -103,7 +103,9 @@ def multiplicative_start(design: Design, free: Tensor) -> Tensor:
     weights = 1 / exposure
     for part in coordinates.split_weights(weights):
         part /= part[0].numel()
-    for _ in range(_MULTIPLICATIVE_STEPS if design.counts.sum() < _MANY_EVENTS else _MULTIPLICATIVE_STEPS // 3):
+    if steps is None:
+        steps = _MULTIPLICATIVE_STEPS if design.counts.sum() < _MANY_EVENTS else _MULTIPLICATIVE_STEPS // 3
+    for _ in range(steps):
         weights = weights * pull_of_events(design, weights).clamp_min(0) / exposure
     ones = torch.ones_like(design.counts)
     return torch.where(

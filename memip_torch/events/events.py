@@ -95,7 +95,8 @@ class Events:
         if marks is not None:
             marks, mark_names = as_columns(marks, "mark", len(times), "event", times.device)
             events = replace(events, marks=marks, mark_names=mark_names)
-        if (order := sorting_order(sequences, times, types)) is not None:
+        keys = (sequences, times, types) if num_sequences > 1 else (times, types)
+        if (order := sorting_order(*keys)) is not None:
             events = replace(events._rows(order), input_rows=order)
         return events.with_gaps(gaps)
 

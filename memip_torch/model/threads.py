@@ -19,7 +19,7 @@ import torch
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MOST_WORKERS = 4  # more would queue for Python's lock, so further cores are shared out among these
+MOST_WORKERS = 4  # more would queue for Python's lock, so further cores are shared out among these
 
 
 def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], device: torch.device) -> Iterator[Result]:
@@ -34,7 +34,7 @@ def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], device: t
         with torch.inference_mode(inference), torch.no_grad():
             return work(item)
 
-    return _in_order(pool, run, items, 2 * min(threads, _MOST_WORKERS))
+    return _in_order(pool, run, items, 2 * min(threads, MOST_WORKERS))
 
 
 def _in_order(
@@ -55,7 +55,7 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor | None:
     """One for each `process`, since threads don't survive a fork."""
     if "backend: OpenMP" not in torch.__config__.parallel_info():
         return None  # only OpenMP counts torch's threads for each of ours apart
-    workers = min(threads, _MOST_WORKERS)
+    workers = min(threads, MOST_WORKERS)
     pool, ready, lock = ThreadPoolExecutor(workers, "memip"), threading.Barrier(workers), threading.Lock()
 
     def take_a_share(_: int) -> None:

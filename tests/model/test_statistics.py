@@ -21,6 +21,7 @@ from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.history.past import Past
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.links.clip import Clip
+from memip_torch.model.statistics import lanes
 from memip_torch.model.statistics.layouts import build_statistics, choose_layout, sources_per_event
 from memip_torch.model.statistics.tiled import TiledStatistics
 
@@ -177,7 +178,9 @@ def test_any_events_on_a_coarse_clock_match(layout, rows, size, shift, history, 
     check(layout, events, size=size, skip_first=skip_first)
 
 
-def test_dense_statistics_match_over_many_lanes_and_chunks():
+@pytest.mark.parametrize("lanes_wanted", [2, 5, 100], ids=["32 rows", "16 rows", "8 rows"])
+def test_dense_statistics_match_over_many_lanes_and_chunks(lanes_wanted, monkeypatch):
+    monkeypatch.setattr(lanes, "_LANES", lanes_wanted)
     check("dense", random_events(8, 300, types=7, sequences=2), size=100)
 
 
@@ -198,6 +201,23 @@ def test_long_runs_of_terms_are_added_up_for_each_target_apart():
     terms[0] = torch.inf
     totals = build_statistics(plan(), described(basis_of(), 4)[1], "dense").total(terms)
     assert totals.tolist() == [np.inf, 4000, 4000, 0]
+
+
+@pytest.mark.parametrize("layout", ["dense", "sparse"])
+@pytest.mark.parametrize("active", [[0, 1, 2, 3, 4, 5], [2]], ids=["all", "one"])
+@pytest.mark.parametrize("size", [100, 12_000], ids=["short runs", "long runs"])
+def test_a_sum_of_terms_and_its_gradient_match_autograd(size, active, layout):
+    events = Events.from_arrays(np.arange(size) / 3, np.arange(size) ** 2 % 7 % 5, num_types=6)
+    (plan,) = plan_chunks(events, basis_of(), 10**6)
+    coordinates = described(basis_of(), 6)[1]
+    statistics = build_statistics(plan(), coordinates, layout)
+    x = torch.rand(6, coordinates.size, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    totals, gradient = statistics.sum_terms(lambda z, targets: (z.sin() * targets, z.cos() * targets), x, active)
+    for target in active:
+        point = x[target].requires_grad_()
+        expected = target * (point @ statistics.columns(target)).sin().sum()
+        torch.testing.assert_close(totals[target], expected)
+        torch.testing.assert_close(gradient[target], torch.autograd.grad(expected, point)[0])
 
 
 def test_chunks_of_nothing_but_history_are_left_out():

@@ -22,10 +22,13 @@ from memip_torch.model.description import Description
 from memip_torch.model.history.chunks import Chunk, ChunkPlan
 from memip_torch.model.statistics.base import Statistics
 from memip_torch.model.statistics.layouts import build_statistics, choose_layout, sources_per_event
-from memip_torch.model.threads import Result, in_parallel
+from memip_torch.model.threads import MOST_WORKERS, Result, in_parallel
 
 # Numbers in a chunk: about what a CPU's cache holds. A sparse one is larger, since each costs a pass over all edges.
 _DENSE_CHUNK, _SPARSE_CHUNK, _TIMELINE_CHUNK = 1 << 21, 1 << 25, 1 << 21
+# In float32 a pass is so quick that its calls count, and only one target's rows need the cache. So a chunk is as large
+# as the blocks that `keep_freed_memory` has glibc reuse.
+_ROUNDED_CHUNK = 7 << 20
 _EVENTS_PER_TARGET = 128  # in a dense chunk, at least, so that each target's product is worth its call
 _WORKING_BYTES = 3e8  # of the budget that are left for the chunks being built
 # A GPU holds a chunk's coefficients and their gradient at once, and more copies of them if a feature takes a scan.
@@ -101,17 +104,19 @@ class Design:
     @cached_property
     def exposure(self) -> Tensor:
         """`[d, P]`, the paper's `B`: the relaxed integral of a target's intensity is its row of this, times its `x`."""
-        description, types = self.description, self.events.num_types
-        plain = description.repeats and description.stretches_per_event(self.events) < 2
-        total, plans = self.counts.new_zeros(1, self.coordinates.size), self.event_plans
+        description, events, types = self.description, self.events, self.events.num_types
+        plain = description.repeats and description.stretches_per_event(events) < 2
+        total = self.counts.new_zeros(1, self.coordinates.size)
         if not description.repeats:
             plans = self.timeline_plans
         elif not plain:  # all targets share the work on a stretch
             functions = sum(feature.num_functions for feature in description.features)
-            per_event = 2 * functions * description.stretches_per_event(self.events) + self.coordinates.size
+            per_event = 2 * functions * description.stretches_per_event(events) + self.coordinates.size
             plans = self.plans(_DENSE_CHUNK / per_event, per_event)
-        elif len(plans) > self.events.num_sequences and has_closed_form(description, self.events):
+        elif len(events) > self.dense_chunk * events.num_sequences and has_closed_form(description, events):
             plans = self.plans(math.inf, _COUNTED_NUMBERS)
+        else:
+            plans = self.event_plans
         for part in self.over_chunks(lambda _, plan: exposures(description, plan()), plans):
             rows = max(map(len, part))
             total = total + self.coordinates.statistics([piece.expand(rows, -1, -1) for piece in part])
@@ -148,6 +153,7 @@ class Design:
         """From now on, store dense statistics as `dtype`. See `rounding.py`."""
         if dtype != self.dtype:
             self._drop("statistics")
+            vars(self).pop("event_plans", None)
             self.dtype = dtype
 
     def draw_nodes_again(self, density: float) -> None:
@@ -212,7 +218,8 @@ class Design:
     @cached_property
     def event_plans(self) -> list[ChunkPlan]:
         if self.layout == "dense":
-            return self.plans(self.dense_chunk, self.coordinates.size)
+            size = self.dense_chunk if self.dtype == torch.float64 else self._rounded_chunk
+            return self.plans(size, self.coordinates.size)
         (rows, order), size = self.coordinates.shapes[-1], self.coordinates.size
         per_event = (sources_per_event(self.events) + 1) * (order + 4) + size - rows * order
         return self.plans(_SPARSE_CHUNK / per_event, per_event)
@@ -244,6 +251,15 @@ class Design:
         most = min(self._affordable(numbers_per_event), len(self.events) / self._ranks + 1)
         size = min(size, most) if self.events.device.type == "cpu" else most
         return self.description.plan_chunks(self.events, size, self.scored, scored_only=True)
+
+    @property
+    def _rounded_chunk(self) -> int:
+        """Events in a chunk of float32 statistics: few equal chunks, in a number that the workers can share evenly."""
+        numbers = len(self.events) * self.coordinates.size
+        count = MOST_WORKERS * math.ceil(numbers / (_ROUNDED_CHUNK * MOST_WORKERS))
+        while count > 1 and numbers < count * _DENSE_CHUNK:
+            count //= 2
+        return math.ceil(len(self.events) / count)
 
     def _affordable(self, numbers_per_event: float) -> float:
         """Building a chunk takes about four times its own size."""

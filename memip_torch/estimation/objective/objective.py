@@ -23,7 +23,6 @@ from memip_torch.optim.cholesky import rough_inverse
 
 _EVENTS_PER_CALL = 1 << 17  # of torch.func.hessian, which takes milliseconds however little it is given
 _CHUNKS_PER_CALL = 16  # so that streamed statistics don't pile up
-_FEW_TARGETS = 40
 _FORWARD_MODE = threading.Lock()  # torch.func.hessian keeps state for the whole process, so threads take turns
 
 
@@ -98,24 +97,10 @@ class Objective:
 
     def event_terms(self, x: Tensor, active: list[int]) -> tuple[Tensor, Tensor]:
         """Minus the sum of log intensities, `[d]`, and its gradient, `[d, P]`."""
-
-        def of_chunk(statistics: Statistics) -> tuple[Tensor, Tensor]:
-            z, targets = statistics.apply(x, active), statistics.targets
-            if 5 * len(active) > len(x) or len(active) > _FEW_TARGETS or x.device.type != "cpu":
-                terms, slopes = self._terms_and_slopes(z, targets)
-                return statistics.total(terms), statistics.apply_transposed(slopes, active)
-            # The last few targets may take hundreds of steps, which should not cost a pass over all the events each.
-            totals = torch.zeros_like(x[:, 0])
-            for target in active:
-                span = statistics.spans[target]
-                terms, z[span] = self._terms_and_slopes(z[span], targets[span])
-                totals[target] = terms.sum()
-            return totals, statistics.apply_transposed(z, active)
-
         value, gradient = torch.zeros_like(x[:, 0]), torch.zeros_like(x)
-        for terms, slopes in self.design.over_statistics(of_chunk):
-            value += terms
-            gradient += slopes
+        for terms, slopes in self.design.over_statistics(lambda part: part.sum_terms(self._log_terms, x, active)):
+            value -= terms
+            gradient -= slopes
         if self.design.dtype != x.dtype:  # x was rounded too, and that error is the same at every event
             value += torch.linalg.vecdot(gradient, x - x.to(self.design.dtype))
         return self.design.total(value), self.design.total(gradient)
@@ -185,16 +170,16 @@ class Objective:
         """A linear link without a floor is the same for all targets."""
         return self.link if self.link.is_linear and not self._has_floor else self.link[targets]
 
-    def _terms_and_slopes(self, z: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """What each event adds, and its derivative. Outside the feasible set it is NaN or infinite."""
+    def _log_terms(self, z: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """Each event's log intensity, and its derivative. Outside the feasible set it is NaN or infinite."""
         link = self._link_at(targets)
         if self._has_floor:
-            return -link.log(z), -link.slope(z) / link(z)
+            return link.log(z), link.slope(z) / link(z)
         if self.knee is None:
-            return link.log_curve(z).neg_(), link.log_slope(z).neg_()
+            return link.log_curve(z), link.log_slope(z)
         above = z.maximum(self.knee.index_select(0, targets))
         short = 1 - z / above
-        return short * (1 + short / 2) - above.log(), (-1 - short) / above
+        return above.log() - short * (1 + short / 2), (1 + short) / above
 
     def _curvature(self, x: Tensor, active: Tensor) -> Iterator[Points]:
         """The Hessian of a sum of scalar terms of `A x` is `A' diag(their second derivatives) A`."""

@@ -86,7 +86,7 @@ class Chunk(Past):
     @property
     def has_ties(self) -> bool:
         """Among the rows of events; the carried rows are earlier than those."""
-        return not self._moves_on[self.carried :].all()
+        return int(self._moves_on[self.carried :].count_nonzero()) < len(self.times) - self.carried
 
     @cached_property
     def _moves_on(self) -> Tensor:

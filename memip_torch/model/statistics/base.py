@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
 
@@ -17,6 +17,9 @@ NEGLIGIBLE = 1e-30  # what is left of an event counts as no less, or as 0: subno
 
 _BAND = 96  # rows of a Hessian in one product: enough for BLAS to run at full speed
 _LONG_RUN = 1500  # terms for each target, above which a call for each is quicker than one scatter
+_FEW_TARGETS = 40  # that may each get calls of their own, however short their runs
+
+Terms = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # from `z` and the targets: a term for each, and its slope
 
 
 class Statistics(ABC):
@@ -56,6 +59,18 @@ class Statistics(ABC):
         """`[size, len(rows)]`: the first entries, by default all, of any rows of `A`. Only dense layouts have it."""
         raise NotImplementedError
 
+    def sum_terms(self, terms: Terms, x: Tensor, active: list[int]) -> tuple[Tensor, Tensor]:
+        """For each target the sum of its `terms`, `[d]`, and the gradient of that in `x`, `[d, P]`."""
+        z = self.apply(x, active)
+        if not self._are_few(active):
+            values, slopes = terms(z, self.targets)
+            return self.total(values), self.apply_transposed(slopes, active)
+        totals = torch.zeros_like(x[:, 0])
+        for _, target, span in self._occupied(active):
+            values, z[span] = terms(z[span], self.targets[span])
+            totals[target] = values.sum()
+        return totals, self.apply_transposed(z, active)
+
     def add_gram(self, total: Tensor, curvatures: Tensor, active: list[int]) -> None:
         """Add `A' diag(curvatures) A` of each active target to `total`, `[len(active), P, P]`."""
         for place, target, span in self._occupied(active):
@@ -71,9 +86,17 @@ class Statistics(ABC):
 
     def total(self, terms: Tensor) -> Tensor:
         """`[d]`: the sum of `terms`, `[n]`, for each target."""
-        if terms.device.type == "cpu" and len(terms) > _LONG_RUN * len(self.spans):
+        if self._has_long_runs:
             return torch.stack([part.sum() for part in terms.split(self.sizes)])
         return terms.new_zeros(len(self.spans)).scatter_add_(0, self.targets, terms)
+
+    @property
+    def _has_long_runs(self) -> bool:
+        return self.targets.device.type == "cpu" and len(self.targets) > _LONG_RUN * len(self.spans)
+
+    def _are_few(self, active: list[int]) -> bool:
+        """The last few targets may take hundreds of steps, which should not cost a pass over all the events each."""
+        return self.targets.device.type == "cpu" and len(active) <= min(len(self.spans) / 5, _FEW_TARGETS)
 
     def _occupied(self, active: list[int]) -> Iterator[tuple[int, int, slice]]:
         return ((place, u, span) for place, u in enumerate(active) if (span := self.spans[u]).stop > span.start)

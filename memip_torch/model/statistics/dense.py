@@ -14,7 +14,7 @@ from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.history.chunks import Chunk
 from memip_torch.model.history.stretches import Stretches
-from memip_torch.model.statistics.base import NEGLIGIBLE, Statistics, sorted_by_type
+from memip_torch.model.statistics.base import NEGLIGIBLE, Statistics, Terms, sorted_by_type
 from memip_torch.model.statistics.lanes import write_sums_before
 
 
@@ -66,6 +66,19 @@ class DenseStatistics(Statistics):
         for _, target, _ in self._occupied(active):
             torch.mv(self._columns[target], parts[target], out=sums[target])
         return total.to(slopes.dtype)
+
+    def sum_terms(self, terms: Terms, x: Tensor, active: list[int]) -> tuple[Tensor, Tensor]:
+        if not self._has_long_runs and not self._are_few(active):
+            return super().sum_terms(terms, x, active)
+        # A target at a time, so that its rows are still in the cache for the second product.
+        totals, gradient = torch.zeros_like(x[:, 0]), self.matrix.new_zeros(x.shape)
+        points, targets = x.to(gradient.dtype).unbind(), self.targets.split(self.sizes)
+        sums, gradients = totals.unbind(), gradient.unbind()
+        for _, target, _ in self._occupied(active):
+            values, slopes = terms(self._rows[target].mv(points[target]).double(), targets[target])
+            torch.mv(self._columns[target], slopes.to(gradient.dtype), out=gradients[target])
+            torch.sum(values, 0, out=sums[target])
+        return totals, gradient.to(x.dtype)
 
     def add_blocks(self, blocks: Sequence[Tensor], curvatures: Tensor, active: list[int]) -> None:
         for place, target, span in self._occupied(active):
