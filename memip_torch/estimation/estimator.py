@@ -183,7 +183,7 @@ class Estimator:
     def _measures(self, task: Task, current: Evaluation) -> list[float]:
         """The log-likelihood per event, the largest decrement, and the smallest step size."""
         own, design = self.optimizer, task.objective.design
-        loss = task.objective.without_penalty(own.x, current)[0].sum()
+        loss = (current.value if current.penalty is None else current.value - current.penalty).sum()
         parts = design.log_exposure - loss, design.counts.sum(), own.gap.max(), own.step_size.where(own.active, 1).min()
         total, count, gap, size = torch.stack(parts).tolist()
         return [total / max(count, 1), math.sqrt(max(2 * gap, 0)), size]

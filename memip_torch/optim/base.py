@@ -23,11 +23,14 @@ class Evaluation:
     unbounded: Tensor  # [d] bool: this point proves that the problem has no minimum
     hessian: Callable[[Tensor, Tensor], Tensor]  # at any x [d, P], for the problems flagged in [d]: [flagged, P, P]
     preconditioner: Callable[[Tensor, Tensor], Callable[[Tensor], Tensor]]  # the same; a rough inverse, on [flagged, P]
+    penalty: Tensor | None = None  # [d]: the part of the value that a report of the fit leaves out
 
     def where(self, taken: Tensor, other: Evaluation) -> Evaluation:
         """This evaluation for the `taken` problems, and `other` for the rest."""
+        own, others = self.penalty, other.penalty
         return replace(
             self,
+            penalty=None if own is None or others is None else torch.where(taken, own, others),
             value=torch.where(taken, self.value, other.value),
             gradient=torch.where(taken[:, None], self.gradient, other.gradient),
             unbounded=torch.where(taken, self.unbounded, other.unbounded),

@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-_SWEPT, _SMALL = 1024, 16  # so many matrices, of up to so many rows, fit a CPU's cache
+_SWEPT, _SMALL = 4000, 16  # so many matrices, of up to so many rows, fit a CPU's cache
+_FEWEST_SWEPT = 1024  # below which the calls of a sweep cost more than LAPACK
 
 
 def factorize(matrices: Tensor, jitters: tuple[float, ...] = (1e-12, 1e-9)) -> tuple[Tensor, Tensor]:
@@ -33,7 +34,7 @@ def _attempt(matrices: Tensor) -> tuple[Tensor, Tensor]:
 def rough_inverse(matrices: Tensor) -> Tensor:
     """Positive definite inverses of `[..., K, K]` matrices that may be singular, for a preconditioner."""
     flat = matrices.flatten(0, -3)
-    if matrices.device.type != "cpu" or len(flat) < _SWEPT or flat.shape[-1] > _SMALL:
+    if matrices.device.type != "cpu" or len(flat) < _FEWEST_SWEPT or flat.shape[-1] > _SMALL:
         return _by_factors(matrices)
     inverses = torch.empty_like(flat)
     for part, inverse in zip(flat.split(_SWEPT), inverses.split(_SWEPT), strict=True):

@@ -66,10 +66,11 @@ class Objective:
 
     def with_penalty(self, x: Tensor, value: Tensor, gradient: Tensor, unbounded: Tensor) -> Evaluation:
         """The evaluation at `x`, from the likelihood's `value` and `gradient`."""
+        penalty = None
         if self.prior is not None:
             penalty, pull = self.prior.evaluate(self.design.coordinates, x)
             value, gradient = value + penalty, gradient + pull
-        return Evaluation(value, gradient * self.free, unbounded, self.hessian, self.preconditioner)
+        return Evaluation(value, gradient * self.free, unbounded, self.hessian, self.preconditioner, penalty)
 
     def without_penalty(self, x: Tensor, evaluation: Evaluation) -> tuple[Tensor, Tensor]:
         """The inverse of `with_penalty`."""

@@ -10,7 +10,6 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from memip_torch.model.basis import decayed
 from memip_torch.model.coordinates import Coordinates
@@ -20,15 +19,16 @@ from memip_torch.model.history.scan import running_sums
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.memory import numbers_at_once
 from memip_torch.model.statistics.base import NEGLIGIBLE, Statistics, sorted_by_type
-from memip_torch.model.statistics.dense import statistics_at
+from memip_torch.model.statistics.dense import DenseStatistics
+from memip_torch.model.statistics.tiled import for_device
 
-_BAND = 1 << 17  # pairs that are worked on at once, so that they stay in the cache
+_BAND = 1 << 18  # pairs that are worked on at once, so that they stay in the cache
 
 
 class SparseStatistics(Statistics):
     """For short sequences of many types: the excitation only has the `m` pairs of an event and a source seen before it.
 
-    They are sorted by edge. The other features' statistics are `dense`, `[n, F]`.
+    They are sorted by edge. The other features' statistics are dense.
     """
 
     def __init__(self, chunk: Chunk, coordinates: Coordinates) -> None:
@@ -39,8 +39,9 @@ class SparseStatistics(Statistics):
         sums = running_sums(rates, chunk.times, chunk.windows, chunk.sizes(kernels.feature), kinds, by_type)
         rows = by_type[chunk.scored[by_type]]
         super().__init__(coordinates, chunk.types[rows])
-        self._others = Coordinates(tuple(others), types)
-        self.dense = statistics_at(Stretches.before_events(chunk, rows), self._others, self.targets).T.contiguous()
+        moments = Stretches.before_events(chunk, rows)
+        self._others = for_device(DenseStatistics.at(moments, self.targets, Coordinates(tuple(others), types)))
+        self._num_others = self._others.coordinates.size
 
         # A row is its type's latest from when its time has passed until that of the next such row has.
         scored = chunk.scored.nonzero()[:, 0]
@@ -74,14 +75,12 @@ class SparseStatistics(Statistics):
 
     @property
     def nbytes(self) -> int:
-        parts = self.dense, self.targets, self.edges, self.events, self.values, self._columns, self._edge_starts
+        parts = self._others, self.edges, self.events, self.values, self._columns, self._edge_starts
         return sum(part.nbytes for part in parts)
 
     def apply(self, x: Tensor, active: list[int]) -> Tensor:
-        others, weights = x[:, : self._others.size], x[:, self._others.size :].flatten()
-        z = x.new_ones(len(self.targets))
-        for _, _, rows, pairs in self._bands(active):
-            z[rows] = torch.linalg.vecdot(others.index_select(0, self.targets[rows]), self.dense[rows])
+        z, weights = self._others.apply(x[:, : self._num_others], active), x[:, self._num_others :].flatten()
+        for _, _, pairs in self._bands(active):
             starts = self._row_starts[: pairs.stop - pairs.start + 1]
             by_pair = _csr(starts, self._columns[pairs].flatten(), self.values[pairs].flatten(), len(weights))
             z.scatter_add_(0, self.events[pairs], by_pair @ weights)
@@ -89,9 +88,9 @@ class SparseStatistics(Statistics):
 
     def apply_transposed(self, slopes: Tensor, active: list[int]) -> Tensor:
         total = slopes.new_zeros(len(self.spans), self.coordinates.size)
-        others, kernels = total[:, : self._others.size], self.coordinates.split(total)[-1]
-        for _, targets, rows, pairs in self._bands(active):
-            others[targets] = self._sum_by_target(targets, slopes[rows], self.dense[rows])
+        total[:, : self._num_others] = self._others.apply_transposed(slopes, active)
+        kernels = self.coordinates.split(total)[-1]
+        for _, targets, pairs in self._bands(active):
             kernels[targets] = self._sum_by_edge(
                 targets, slopes.index_select(0, self.events[pairs]), self.values[pairs]
             )
@@ -104,11 +103,8 @@ class SparseStatistics(Statistics):
             for block, sums in zip(blocks, whole, strict=True):
                 block += sums[active]
             return
-        for places, targets, rows, pairs in self._bands(active):
-            for block, part in zip(blocks, self._others.split(self.dense[rows]), strict=False):
-                for k in range(part.shape[2]):
-                    sums = self._sum_by_target(targets, curvatures[rows], (part * part[..., k, None]).flatten(1))
-                    block[places, :, k] += sums.unflatten(1, part.shape[1:])
+        self._others.add_blocks(blocks[:-1], curvatures, active)
+        for places, targets, pairs in self._bands(active):
             of_pairs = curvatures.index_select(0, self.events[pairs])
             for k, function in enumerate(self.values[pairs].T):
                 blocks[-1][places, :, k] += self._sum_by_edge(targets, of_pairs * function, self.values[pairs])
@@ -117,24 +113,19 @@ class SparseStatistics(Statistics):
         span, pairs = self.spans[target], slice(*self._starts[target : target + 2])
         kernels = self.values.new_zeros(span.stop - span.start, len(self.spans), self.values.shape[1])
         kernels[self.events[pairs] - span.start, self.edges[pairs] % len(self.spans)] = self.values[pairs]
-        return torch.cat([self.dense[span], kernels.flatten(1)], 1).T
+        return torch.cat([self._others.columns(target).T, kernels.flatten(1)], 1).T
 
-    def _bands(self, active: list[int]) -> Iterator[tuple[slice, slice, slice, slice]]:
-        """Runs of active targets that fit the cache: their places in `active`, the targets, their rows and pairs."""
+    def _bands(self, active: list[int]) -> Iterator[tuple[slice, slice, slice]]:
+        """Runs of active targets that fit the cache: their places in `active`, the targets, and their pairs."""
         if not self._in_bands:  # a GPU takes all at once
-            yield slice(None), slice(0, len(self.spans)), slice(None), slice(0, len(self.edges))
+            yield slice(None), slice(0, len(self.spans)), slice(0, len(self.edges))
             return
         first = 0
         for after in range(1, len(active) + 1):
             low, high = active[first], active[after - 1] + 1
             if after == len(active) or active[after] != high or self._starts[high + 1] - self._starts[low] > _BAND:
-                rows = slice(self.spans[low].start, self.spans[high - 1].stop)
-                yield slice(first, after), slice(low, high), rows, slice(self._starts[low], self._starts[high])
+                yield slice(first, after), slice(low, high), slice(self._starts[low], self._starts[high])
                 first = after
-
-    def _sum_by_target(self, targets: slice, weights: Tensor, values: Tensor) -> Tensor:
-        starts = pad(self.counts[targets].cumsum(0), (1, 0))
-        return _csr(starts, torch.arange(len(weights), device=starts.device), weights, len(weights)) @ values
 
     def _sum_by_edge(self, targets: slice, weights: Tensor, values: Tensor) -> Tensor:
         types = len(self.spans)
