@@ -72,7 +72,8 @@ def solve(
 ) -> Steps[Solution]:
     """Minimise the candidate's objective, starting `near` an earlier solution. A `rough` one is for a comparison.
 
-    `alone` says that only such solves will read the statistics, so that they may be stored with fewer digits.
+    `alone` says that the fit selects nothing, so that no other code reads these statistics. They may then be stored
+    in float32, and a large problem may take a better start than a Poisson process.
     """
     wanted = None if near is None else point_near(problem, candidate, near)
     objective, settings = problem.objective(candidate), problem.settings
@@ -86,7 +87,7 @@ def solve(
         x = torch.where(objective.free & ~near.unbounded[:, None], wanted, poisson)
     elif settings.initial == "multiplicative" and objective.link.is_additive:
         x = multiplicative_start(design, objective.free)
-    elif alone and not rough and starts_with_kernels(problem, candidate):
+    elif alone and not rough and starts_from_an_update(problem, candidate):
         x = multiplicative_start(design, objective.free, steps=1)
     feasible = x is poisson and bool((design.description.baseline.rates == 0).any())
 
@@ -113,9 +114,9 @@ def solve(
         # A sample of the curvature nearly always does as well as all of it. Where it does not, all of it takes over.
         sampled = replace(objective, sample=sample_curvature(design))
         solution = yield from run(sampled, tolerance, min(steps, _SAMPLED_STEPS))
-        if (solution.converged.all() or solution.unbounded.any()) and survives_rounding(design, x):
+        if (solution.converged.all() or solution.unbounded.any()) and survives_rounding(design, x, tolerance):
             return solution
-        feasible = design.dtype == torch.float64
+        feasible = design.dtype == torch.float64  # a z that was positive in float32 need not stay so
         design.store_as(torch.float64)
     if method.whole_hessians or not link.is_linear or link.floor.any() or candidate.pooling is not None:
         return (yield from run(objective, tolerance))
@@ -132,11 +133,11 @@ def solve(
     return solution if rough else replace(solution, converged=solution.converged & ~below)
 
 
-def starts_with_kernels(problem: Problem, candidate: Candidate) -> bool:
-    """Whether one multiplicative update is the best start.
+def starts_from_an_update(problem: Problem, candidate: Candidate) -> bool:
+    """Whether to start from one multiplicative update, which costs one pass over the events.
 
-    It takes one pass. From a Poisson process Newton can only double an intensity at each step, and the optimum of a
-    sample costs more than that pass, and often makes some other event impossible.
+    From a Poisson process Newton can only double an intensity at each step. The optimum of a sample costs more than
+    a pass, and often gives some event outside the sample a negative intensity.
     """
     if not candidate.relaxed or len(problem.train) <= _FEW_EVENTS:
         return False

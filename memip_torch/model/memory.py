@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
 from pathlib import Path, PurePosixPath
 
 import psutil
@@ -25,26 +25,24 @@ def free_memory(device: torch.device) -> int:
         return torch.cuda.mem_get_info(device)[0] + cached
     process = psutil.Process()
     used, room = process.memory_info(), [psutil.virtual_memory().available]
-    room += [limit - used.rss for limit in _cgroup_limits(_CGROUPS, _OWN_CGROUPS)]
+    room += [limit - used.rss for limit in _cgroup_limits()]
     if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         room.append(limit - used.vms)
     return max(min(room), 0)
 
 
-@cache
-def _cgroup_limits(root: Path, own_groups: Path) -> list[int]:
+def _cgroup_limits() -> Iterator[int]:
     """The memory limits of this process's control group and of all above it: SLURM and systemd set a nested one."""
-    groups, limits = {"": "/", "memory": "/"}, []  # by controller; version 2 of cgroups names none
+    groups = {"": "/", "memory": "/"}  # by controller; version 2 of cgroups names none
     with suppress(OSError, ValueError):
-        for line in own_groups.read_text().splitlines():
+        for line in _OWN_CGROUPS.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             groups |= dict.fromkeys(controllers.split(","), group)
     for controller, file in ("", "memory.max"), ("memory", "memory.limit_in_bytes"):
         own = PurePosixPath(groups[controller].lstrip("/"))
         for folder in own, *own.parents:
             with suppress(OSError, ValueError):  # no such file, or "max"
-                limits.append(int((root / controller / folder / file).read_text()))
-    return limits
+                yield int((_CGROUPS / controller / folder / file).read_text())
 
 
 def require_memory(needed: float, device: torch.device, what: str, remedy: str = FEWER_TYPES) -> None:

@@ -20,6 +20,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 MOST_WORKERS = 4  # more would queue for Python's lock, so further cores are shared out among these
+_THREAD = threading.local()  # marks the workers: they have their share of the cores already, and start no pool
 
 
 def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], device: torch.device) -> Iterator[Result]:
@@ -27,7 +28,7 @@ def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], device: t
     threads, inference = torch.get_num_threads(), torch.is_inference_mode_enabled()
     # Once the main thread has ended, Python starts no more work in a pool.
     worthwhile = device.type == "cpu" and min(threads, len(items)) > 1 and threading.main_thread().is_alive()
-    if not worthwhile or (pool := _pool(threads, os.getpid())) is None:
+    if not worthwhile or getattr(_THREAD, "is_worker", False) or (pool := _pool(threads, os.getpid())) is None:
         return map(work, items)
 
     def run(item: Item) -> Result:
@@ -59,6 +60,7 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor | None:
     pool, ready, lock = ThreadPoolExecutor(workers, "memip"), threading.Barrier(workers), threading.Lock()
 
     def take_a_share(_: int) -> None:
+        _THREAD.is_worker = True
         with lock:
             torch.get_num_threads()  # a thread's first call would otherwise undo the next line
             torch.set_num_threads(threads // workers)

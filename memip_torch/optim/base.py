@@ -23,7 +23,7 @@ class Evaluation:
     unbounded: Tensor  # [d] bool: this point proves that the problem has no minimum
     hessian: Callable[[Tensor, Tensor], Tensor]  # at any x [d, P], for the problems flagged in [d]: [flagged, P, P]
     preconditioner: Callable[[Tensor, Tensor], Callable[[Tensor], Tensor]]  # the same; a rough inverse, on [flagged, P]
-    penalty: Tensor | None = None  # [d]: the part of the value that a report of the fit leaves out
+    penalty: Tensor | None = None  # [d]: the prior's share of `value`, if there is a prior
 
     def where(self, taken: Tensor, other: Evaluation) -> Evaluation:
         """This evaluation for the `taken` problems, and `other` for the rest."""

@@ -119,3 +119,20 @@ def test_a_likelihood_without_a_maximum_is_shown_to_have_none_in_float64(events,
     with pytest.warns(FitWarning, match="unbounded"):
         assert fit(with_echo(events, 1e-6), **PLAIN).unbounded
     assert stored == [torch.float32, torch.float64]
+
+
+@pytest.mark.parametrize("kind", ["covariates", "marks"])
+def test_a_signal_given_twice_with_a_trifling_difference_is_fitted_in_float64(kind, events, stored):
+    generator = torch.Generator().manual_seed(0)
+    signal, trifle = torch.randn(2, 400 if kind == "covariates" else len(events), generator=generator).double()
+    twice = {"a": signal, "b": signal + 1e-4 * trifle}
+    if kind == "covariates":
+        events = events.with_covariates(torch.arange(400) * END / 400, twice)
+    else:
+        events = rebuilt(events.times, events.types, marks=twice)
+    assert check_optimum(events, PLAIN | {"rates": [1.0]}, stored) == [torch.float64]
+
+
+def test_a_cycle_that_cancels_the_baseline_is_finished_in_float64(events, stored):
+    settings = PLAIN | {"rates": [1.0], "period": 30 * END, "harmonics": 1}
+    assert check_optimum(events, settings, stored) == [torch.float32, torch.float64]

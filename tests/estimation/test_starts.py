@@ -19,17 +19,17 @@ def events():
     return events
 
 
-def test_newton_starts_with_kernels_and_lbfgs_from_a_samples_optimum(events):
+def test_newton_starts_from_an_update_and_lbfgs_from_a_samples_optimum(events):
     newton, lbfgs = (fit(events, **PLAIN, solver=solver) for solver in ("newton", "lbfgs"))
     assert [trial.stage for trial in newton.trials] == ["final"]
     assert [trial.stage for trial in lbfgs.trials] == ["warm start", "final"]
     assert newton.log_likelihood == pytest.approx(lbfgs.log_likelihood, abs=0.01)
 
 
-def test_the_start_with_kernels_halves_the_steps_on_bursts(monkeypatch):
+def test_the_start_from_an_update_halves_the_steps_on_bursts(monkeypatch):
     events = simulate(process([0.01, 0.02], [[0.5, 0.4], [0.4, 0.5]], [20.0]), 150_000.0, seed=1)
     quick = fit(events, **PLAIN | {"rates": [20.0]})
-    monkeypatch.setattr(solving, "starts_with_kernels", lambda *_: False)
+    monkeypatch.setattr(solving, "starts_from_an_update", lambda *_: False)
     slow = fit(events, **PLAIN | {"rates": [20.0]})
     assert 2 * len(quick.history) <= len(slow.history)
     assert quick.log_likelihood == pytest.approx(slow.log_likelihood, abs=0.01)
@@ -38,7 +38,7 @@ def test_the_start_with_kernels_halves_the_steps_on_bursts(monkeypatch):
 @pytest.mark.parametrize("steps", [1, 5, 100], ids=["on the sample", "after it", "finished"])
 def test_a_checkpoint_that_started_from_a_sample_still_resumes(events, steps, monkeypatch):
     with monkeypatch.context() as patched:
-        patched.setattr(plan, "starts_with_kernels", lambda *_: False)
+        patched.setattr(plan, "starts_from_an_update", lambda *_: False)
         earlier = Estimator(events, None, Settings(**PLAIN))
         for _ in range(steps):
             earlier.step()

@@ -26,8 +26,8 @@ from memip_torch.model.threads import MOST_WORKERS, Result, in_parallel
 
 # Numbers in a chunk: about what a CPU's cache holds. A sparse one is larger, since each costs a pass over all edges.
 _DENSE_CHUNK, _SPARSE_CHUNK, _TIMELINE_CHUNK = 1 << 21, 1 << 25, 1 << 21
-# In float32 a pass is so quick that its calls count, and only one target's rows need the cache. So a chunk is as large
-# as the blocks that `keep_freed_memory` has glibc reuse.
+# In float32 a pass is so quick that its calls count, and only one target's rows need the cache. So chunks are large:
+# 28 MB, just under the size up to which freed memory is used again (see `keep_freed_memory`).
 _ROUNDED_CHUNK = 7 << 20
 _EVENTS_PER_TARGET = 128  # in a dense chunk, at least, so that each target's product is worth its call
 _WORKING_BYTES = 3e8  # of the budget that are left for the chunks being built

@@ -102,7 +102,8 @@ class Objective:
         for terms, slopes in self.design.over_statistics(lambda part: part.sum_terms(self._log_terms, x, active)):
             value -= terms
             gradient -= slopes
-        if self.design.dtype != x.dtype:  # x was rounded too, and that error is the same at every event
+        if self.design.dtype != x.dtype:
+            # x was rounded too. That error is the same at every event, so it is taken out, to first order.
             value += torch.linalg.vecdot(gradient, x - x.to(self.design.dtype))
         return self.design.total(value), self.design.total(gradient)
 

@@ -23,7 +23,7 @@ from memip_torch.estimation.selection.rule import MARGIN, lead
 from memip_torch.estimation.selection.scoring import scored
 from memip_torch.estimation.selection.screening import screened
 from memip_torch.estimation.selection.wide import widest_rates
-from memip_torch.estimation.solving import Progress, Steps, solve, starts_with_kernels
+from memip_torch.estimation.solving import Progress, Steps, solve, starts_from_an_update
 from memip_torch.estimation.starts import poisson_start
 from memip_torch.estimation.trials import Trials
 from memip_torch.model.links.clip import Clip
@@ -129,7 +129,7 @@ def _as_given(problem: Problem, trials: Trials) -> Steps[Solution]:
             near = yield from trials.run(
                 problem, "path", partial(work, problem, replace(candidate, depth=depth), near, True)
             )
-    elif len(events) > 5 * size and settings.initial == "poisson" and not starts_with_kernels(problem, candidate):
+    elif len(events) > 5 * size and settings.initial == "poisson" and not starts_from_an_update(problem, candidate):
         # The sample gets a ridge in any case, since it may have no maximum where the whole has.
         small = problem.part(sample(events, size, settings.seed), None)
         cautious, description = replace(candidate, penalty=max(candidate.penalty or 0, 1.0)), candidate.description

@@ -46,7 +46,7 @@ def write_sums_before(chunk: Chunk, feature: Summed, rows: Tensor, mix: Tensor |
     if leading is not None and carried:
         state[:, chunk.types[:carried], 0] = leading[:carried].T
     least = _open_lanes(state, decays, cells, sizes).min()
-    # A sum fades to nothing within a lane only over a long gap. Else it is enough that the openings are rounded.
+    # A sum fades to nothing within a lane only over a long gap. Else it is enough that negligible openings are zero.
     fades = rows.device.type != "cpu" or bool(least < NEGLIGIBLE)
 
     table = out.new_empty(*out.shape[:2], len(decays), width)
