@@ -23,6 +23,7 @@ _TILTS = (1e-2, 1e-4, FINAL_TILT)  # of the clip, as shares of the mean rate: ea
 _ROUGH_STEPS = 15  # of Newton; L-BFGS gets three times as many
 _FEW_EVENTS = 30_000  # up to which a pass over them costs less than the calls around it
 _SAMPLED_STEPS = 12  # that a sampled Hessian is given
+_ROUNDED_STEPS = 8  # that whole Hessians of float32 statistics are given after that
 _FIRST_KNEE, _KNEES = 0.3, 20  # as a share of the mean rate; and how often it may be lowered tenfold
 # Coordinates of a target up to which whole Hessians beat their blocks, and the bytes that they may take.
 _NEWTON_SIZE, _NEWTON_BYTES, _FORCED_NEWTON_BYTES = {"dense": 600, "sparse": 150}, 5e8, 1.5e9
@@ -114,7 +115,9 @@ def solve(
         # A sample of the curvature nearly always does as well as all of it. Where it does not, all of it takes over.
         sampled = replace(objective, sample=sample_curvature(design))
         solution = yield from run(sampled, tolerance, min(steps, _SAMPLED_STEPS))
-        if (solution.converged.all() or solution.unbounded.any()) and survives_rounding(design, x, tolerance):
+        if design.dtype != torch.float64 and not _has_ended(solution):
+            solution = yield from run(objective, tolerance, min(steps, _ROUNDED_STEPS), ~solution.converged)
+        if _has_ended(solution) and survives_rounding(design, x, tolerance):
             return solution
         feasible = design.dtype == torch.float64  # a z that was positive in float32 need not stay so
         design.store_as(torch.float64)
@@ -164,6 +167,10 @@ def choose_method(problem: Problem, objective: Objective) -> Method:
         return Method(fits, fits, None if fits else f"the Hessians would take {memory / 1e9:,.1f} GB")
     # A curved integral's Hessian costs several evaluations, so it pays to keep it for several steps.
     return Method(not curved, True) if small else Method(False, False, "there are too many parameters for a Hessian")
+
+
+def _has_ended(solution: Solution) -> bool:
+    return bool(solution.converged.all() or solution.unbounded.any())
 
 
 def _stops(problem: Problem, objective: Objective, method: Method, rough: bool) -> tuple[float, int]:

@@ -7,6 +7,7 @@ import torch
 from processes import exact, exciting, process
 
 from memip_torch import Events, FitWarning, fit, simulate
+from memip_torch.estimation import solving
 from memip_torch.estimation.objective import design
 
 PLAIN = {"rates": [1.0, 2.0, 3.0], "baseline_rates": [0.0], "objective": "relaxed", "penalty": 0.0}
@@ -74,6 +75,11 @@ def check_optimum(events, settings, stored):
 def test_a_fit_on_rounded_statistics_reaches_the_optimum(case, events, stored):
     events, settings = CASES[case](events)
     assert check_optimum(events, PLAIN | settings, stored) == [torch.float32]
+
+
+def test_whole_hessians_take_over_from_the_sample_without_leaving_float32(events, stored, monkeypatch):
+    monkeypatch.setattr(solving, "_SAMPLED_STEPS", 1)
+    assert check_optimum(events, PLAIN, stored) == [torch.float32]
 
 
 def test_a_tolerance_below_the_noise_is_met_in_float64(events, stored):
