@@ -8,7 +8,10 @@ from processes import exact, exciting, process
 
 from memip_torch import Events, FitWarning, fit, simulate
 from memip_torch.estimation import solving
+from memip_torch.estimation.estimator import Estimator
 from memip_torch.estimation.objective import design
+from memip_torch.estimation.objective.rounding import survives_rounding
+from memip_torch.estimation.settings import Settings
 
 PLAIN = {"rates": [1.0, 2.0, 3.0], "baseline_rates": [0.0], "objective": "relaxed", "penalty": 0.0}
 END = 25_000.0
@@ -114,11 +117,11 @@ def test_events_at_which_z_nearly_vanishes_are_finished_in_float64(stored):
     assert check_optimum(events, PLAIN | {"rates": [2.0]}, stored) == [torch.float32, torch.float64]
 
 
-def test_large_weights_that_cancel_are_finished_in_float64(events, stored):
+def test_two_sources_that_are_nearly_the_same_reach_the_optimum(events, stored):
     mask = torch.ones(4, 4)
     mask[3] = 0  # the echo itself is no Hawkes process
     settings = PLAIN | {"rates": [1.0], "mask": mask}
-    assert check_optimum(with_echo(events, 1e-4), settings, stored) == [torch.float32, torch.float64]
+    assert check_optimum(with_echo(events, 1e-4), settings, stored)[0] == torch.float32
 
 
 def test_a_likelihood_without_a_maximum_is_shown_to_have_none_in_float64(events, stored):
@@ -142,3 +145,18 @@ def test_a_signal_given_twice_with_a_trifling_difference_is_fitted_in_float64(ki
 def test_a_cycle_that_cancels_the_baseline_is_finished_in_float64(events, stored):
     settings = PLAIN | {"rates": [1.0], "period": 30 * END, "harmonics": 1}
     assert check_optimum(events, settings, stored) == [torch.float32, torch.float64]
+
+
+@pytest.mark.parametrize("weight", [0.0, 1e4], ids=["no cancelling", "large weights that cancel"])
+def test_the_noise_is_found_too_large_where_float64_shows_that_it_is(weight, events):
+    task = Estimator(with_echo(events, 1e-6), None, Settings(**PLAIN | {"rates": [1.0]}))._task
+    objective, parts, everyone = task.objective, task.objective.design, [1, 2]
+    baselines, kernels = parts.coordinates.weights(task.x)
+    kernels[everyone, 0] += weight
+    kernels[everyone, 3] -= weight
+    x = parts.coordinates.point([baselines, kernels])
+    rounded = objective.event_terms(x, everyone)[0]
+    assert survives_rounding(parts, x, task.tolerance) == (weight == 0)
+    parts.store_as(torch.float64)
+    error = (rounded - objective.event_terms(x, everyone)[0]).abs().max()
+    assert (error < 5 * task.tolerance) if weight == 0 else (error > 5 * task.tolerance)
