@@ -47,11 +47,18 @@ class Uncertainty:
     covariates: CovariateEffects | None = None
     max_lag: float | None = None
     _bands: Bands | None = None
+    _steady_q_values: Tensor | None = None  # the same if the baseline did not drift; None if that was not in question
 
     @property
     def significant(self) -> Tensor:
         """`[target, source]` bool. At most `false_discovery_rate` of these edges are expected to be absent."""
         return self.q_values <= self.false_discovery_rate
+
+    @property
+    def undecided(self) -> Tensor:
+        """`[target, source]` bool: the edges that stand only if the baseline did not drift. None is `significant`."""
+        steady = self.q_values if self._steady_q_values is None else self._steady_q_values
+        return (steady <= self.false_discovery_rate) & ~self.significant
 
     def kernel_band(self, target: int | str, source: int | str, t: Any) -> tuple[Tensor, Tensor]:
         """The lower and upper heights at lags `t`. NaN for an edge without a band, and at lags too short to resolve."""
