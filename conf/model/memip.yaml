@@ -18,6 +18,7 @@ harmonics: null
 initial: null
 path: null
 effort: null
+nonnegative: null # true keeps every kernel at zero or above, as tick and ETAS do
 interactions: null # true lets effects depend on one another: for prediction
 
 # Rivals of influence. null uses those that the data supports, and false leaves one out.

@@ -21,7 +21,7 @@ from memip_torch.model.plain import Plain
 class Candidate(Plain):
     description: Description
     relaxed: bool = False  # integrate z rather than the intensity
-    sampled: bool = False  # integrate on a sample of moments
+    on_nodes: bool = False  # integrate on the nodes of a `Quadrature`, whose statistics are kept
     orthonormal: bool = True  # the solver's coordinates; else they are the weights themselves
     prior_name: str = "ridge"
     prior: Prior | None = None  # a learned one, in place of the ridge
@@ -30,14 +30,13 @@ class Candidate(Plain):
     softness: float | None = None  # the softplus's scale, as a share of a typical intensity
     pooling: Pooling | None = None  # of a Gamma prior, which is learned while solving
     spread: float | None = None  # of the amplitudes around a common shape, as a share of their mean
-    used: Tensor | None = None  # [K] bool: the rates that a learned prior has not shrunk away
-    dropped: tuple[str, ...] = ()  # the features that it has shrunk away
+    stands_for_clip: bool = False  # whether the softplus only stands in for the clip while the prior is learned
+    nonnegative: bool = False  # whether the kernels' coordinates stay at zero or above
 
     @property
     def rates(self) -> list[float]:
         """Those in use."""
-        rates = self.description.rates
-        return (rates[: self.depth] if self.used is None else rates[self.used]).tolist()
+        return self.description.rates[: self.depth].tolist()
 
     @cached_property
     def order(self) -> int:
@@ -47,7 +46,6 @@ class Candidate(Plain):
         """The settings as plain values."""
         description = self.description
         further = [feature.name for feature in description.features if not isinstance(feature, Baseline | Excitation)]
-        further = [name for name in further if name not in self.dropped]
         return {
             "order": self.order,
             "rates": self.rates,
@@ -59,23 +57,32 @@ class Candidate(Plain):
             "prior": "none" if self.prior_name == "ridge" and not self.penalty else self.prior_name,
             **({"spread": self.spread} if self.spread else {}),
             **(asdict(self.pooling) if self.pooling else {}),
+            **({"nonnegative": True} if self.nonnegative else {}),
             **({"features": further} if further else {}),
         }
+
+
+@dataclass(frozen=True, eq=False)
+class Support(Plain):
+    """What the evidence says of a model's parts."""
+
+    unsupported: tuple[str, ...]  # the features that it does not need
+    used: tuple[int, ...]  # the places of the rates that it needs
+    strengths: Tensor  # [K]: how much the data say of the weights at each rate, in nats of Occam's factor
 
 
 @dataclass(frozen=True, eq=False)
 class Learning(Plain):
     """Where the learning of a prior by evidence stands."""
 
-    typical: Tensor  # [d]: the intensity at a typical moment, which in bursty data is far below the mean rate
-    centred: Tensor  # [d] bool: see `SampledIntegral`
+    dispersion: Tensor  # [d]: by which each target's log-likelihood is divided in the evidence, for tied events
     rounds: int = 0
-    evidence: float = -math.inf  # its log, less a price for each factor of the prior that was tuned
+    stride: float = 1.4  # e-folds by which the link's softness moves; its sign is that of the last move
+    link_has_moved: bool = False
+    evidence: float = -math.inf  # its log
     predicted: float = -math.inf  # the log-likelihood to expect of as many new events, by Akaike's estimate
-    negative: float = 0.0  # the integral of the negative part of z, in events
-    rate_strengths: Tensor | None = None  # [K]: at each rate, the sum over edges of log(1 + variance * information)
-    dropped: tuple[str, ...] = ()  # the optional features that the evidence does not support
-    ambiguous: tuple[str, ...] = ()  # the kept ones whose work the other features could do about as well
+    settled: bool = False  # whether the weights reached their optimum, and the evidence stopped rising
+    support: Support | None = None  # once the learning has ended
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,3 +94,16 @@ class Solution(Plain):
     score: float = -math.inf  # the validation log-likelihood
     floor: float = 0.0  # as a share of each type's typical intensity
     learning: Learning | None = None
+    ceiling: Tensor | None = None  # [d]: the intensity above which the layer's log link turns linear
+
+    @property
+    def has_converged(self) -> bool:
+        """Whether the weights and any learned prior have both settled."""
+        return bool(self.converged.all()) and (self.learning is None or self.learning.settled)
+
+    @property
+    def support(self) -> Support:
+        """Only for a solution whose prior was learned by evidence."""
+        assert self.learning is not None
+        assert self.learning.support is not None
+        return self.learning.support

@@ -63,7 +63,9 @@ def checked_problem(
         shared = events.times.new_tensor([budget])
         torch.distributed.all_reduce(shared, torch.distributed.ReduceOp.MIN)
         budget = float(shared)
-    protocols = Protocols(skip_first, settings.layout, distributed, _tick(events, settings))
+    protocols = Protocols(
+        skip_first, settings.layout, distributed, _tick(events, settings), settings.seed, settings.effort
+    )
     problem = Problem(events, validation, events, settings, protocols, budget, recording)
     return problem, notes + _notes(problem)
 

@@ -16,7 +16,7 @@ from memip_torch.estimation.candidate import Solution
 from memip_torch.estimation.checks import checked_problem
 from memip_torch.estimation.export import as_layer, as_solution, floor_share
 from memip_torch.estimation.fingerprint import check_fingerprint, fingerprint
-from memip_torch.estimation.remarks import remarks, why_unconverged
+from memip_torch.estimation.remarks import remarks, stop_reason
 from memip_torch.estimation.result import FitResult, Status
 from memip_torch.estimation.rivals.unweighed import unweighed_rivals
 from memip_torch.estimation.selection.plan import Outcome, plan
@@ -31,7 +31,7 @@ from memip_torch.optim.base import Evaluation
 from memip_torch.optim.lbfgs import LBFGS
 from memip_torch.optim.newton import Newton
 
-_STATE_VERSION = 2
+_STATE_VERSION = 3
 _STEPS_AFTER_UNBOUNDED = 30  # for the other targets, once the fit as a whole is known to have no maximum
 
 
@@ -39,7 +39,7 @@ class Estimator:
     """Runs the convex problems of a fit, one optimiser step at a time. `state` is an earlier `state_dict()`.
 
     With `distributed`, every process of `torch.distributed` passes the same events, and works on its share of them.
-    A state of version 1 recorded a search that is no longer made, so the fit goes on from its `model`.
+    A state of an earlier version recorded a search that is no longer made, so the fit goes on from its `model`.
     """
 
     def __init__(
@@ -60,7 +60,7 @@ class Estimator:
         keep_freed_memory()
         self._began -= state["seconds"]
         interrupted = from_plain(state["current"], events.device)
-        if state["version"] == 1 and model is not None:
+        if state["version"] < _STATE_VERSION and model is not None:
             interrupted = as_solution(self._problem, model)
         self._trials = Trials(state["journal"], interrupted, events.device)
         self.history = [Status(**status) for status in state["history"]]
@@ -115,11 +115,11 @@ class Estimator:
         if self._outcome is None:
             raise InputError("The fit has not finished. Call step() until done, or take model() for the best so far.")
         solution, problem, model = self._outcome.solution, self._problem, self.model()
-        names, reason, protocols = problem.train.type_names, self._outcome.stop_reason, problem.protocols
+        names, protocols = problem.train.type_names, problem.protocols
         unbounded = [names[u] for u in solution.unbounded.nonzero()[:, 0].tolist()]
         notes = [*self._notes, *self._outcome.notes, *remarks(problem, solution, model)]
-        if not (converged := bool(solution.converged.all())):
-            reason = why_unconverged(solution, unbounded, problem.settings)
+        reason = stop_reason(solution, unbounded, problem.settings)
+        if not (converged := solution.has_converged):
             notes.append(reason)
             warnings.warn(reason, FitWarning, stacklevel=3)
         floor = floor_share(problem, solution) if problem.settings.floor is None else None
@@ -139,7 +139,7 @@ class Estimator:
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values: the trials so far, and where the present one has got to."""
         current = None if self._task is None else self._trials.unfinished
-        if current is None and isinstance(self._task, Task) and not self._task.candidate.sampled:
+        if current is None and isinstance(self._task, Task) and not self._task.candidate.on_nodes:
             current = self._present()
         return {
             "version": _STATE_VERSION,
@@ -173,9 +173,10 @@ class Estimator:
         if isinstance(task, Task):
             self.optimizer.restart(task.x.clone(), task.tolerance, task.unsolved)
             self.optimizer.current, self.optimizer.whole_hessians = task.known, task.method.whole_hessians
-            self.optimizer.fixed_hessians = task.method.fixed_hessians
-            if isinstance(self.optimizer, Newton) and not task.method.newton:
-                self.optimizer.hand_over(task.method.reason)
+            if isinstance(self.optimizer, Newton):
+                self.optimizer.bounded = self._problem.bounded(task.candidate)
+                if not task.method.newton:
+                    self.optimizer.hand_over(task.method.reason)
             self._last_step = task.max_steps
         else:
             self.optimizer.running = torch.zeros_like(self.optimizer.running)
@@ -203,7 +204,7 @@ class Estimator:
             return {"version": _STATE_VERSION, "journal": [], "current": None, "history": [], "seconds": 0.0}
         if state["version"] > _STATE_VERSION:
             raise InputError("The checkpoint was written by a later release of memip-torch. Upgrade it.")
-        if state["version"] == 1:
+        if state["version"] < _STATE_VERSION:
             return state | {"journal": [], "current": None}
         if state["current"] is None and state["stops"] != self._stops() and state["journal"]:
             *earlier, last = state["journal"]  # the last problem is taken up again

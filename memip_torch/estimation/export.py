@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import torch
 from torch import Tensor
@@ -14,9 +14,10 @@ from memip_torch.model.coordinates import join
 from memip_torch.model.features.base import Feature
 from memip_torch.model.features.cycle import Cycle
 from memip_torch.model.features.excitation import Excitation
-from memip_torch.model.features.marks import Marks
+from memip_torch.model.features.marks import Marks, UncentredMarks
 from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.model.links.exp import Exp
 
 _CLOSED_FLOOR = 0.01  # of the typical intensity: kernels that are closed for a coarse clock dip just after an event
 
@@ -24,9 +25,8 @@ _CLOSED_FLOOR = 0.01  # of the typical intensity: kernels that are closed for a 
 def closes_kernels(problem: Problem, candidate: Candidate) -> bool:
     """Whether the layer gets the further exponential of `clock.closed`."""
     settings = problem.settings
-    return (
-        problem.protocols.tick is not None and 0 < candidate.order < settings.max_order and settings.leaves_rates_free
-    )
+    has_room = 0 < candidate.order < settings.max_order and settings.leaves_rates_free
+    return problem.protocols.tick is not None and has_room and not settings.nonnegative  # it dips below zero
 
 
 def floor_share(problem: Problem, solution: Solution) -> float:
@@ -39,14 +39,13 @@ def as_layer(problem: Problem, solution: Solution) -> HawkesExpBasis:
     settings, events, candidate = problem.settings, problem.whole, solution.candidate
     description, coordinates = candidate.description, problem.coordinates(candidate)
     parts = dict(zip(coordinates.features, coordinates.weights(solution.x), strict=True))
-    parts = {feature: weights for feature, weights in parts.items() if feature.name not in candidate.dropped}
     baselines, baseline_rates = parts.pop(description.baseline)[:, 0], description.baseline.rates
     cycle = None if (feature := description.find(Cycle)) is None else parts.pop(feature)[:, 0]
     rates, kernels = _kernels(problem, candidate, parts)
     if candidate.depth is not None and settings.baseline_rates is None:
         baseline_rates = baseline_rates[: len(rates)]
     used, size = len(rates), len(baseline_rates)
-    typical = problem.mean_rates if solution.learning is None else solution.learning.typical
+    typical = problem.mean_rates if solution.learning is None else problem.typical_rates
     layer = HawkesExpBasis(
         events.num_types,
         rates=torch.cat(
@@ -56,6 +55,7 @@ def as_layer(problem: Problem, solution: Solution) -> HawkesExpBasis:
         link=description.link.name,
         link_scale=description.link.scale,
         floor=problem.per_type("floor", floor_share(problem, solution) * typical),
+        ceiling=solution.ceiling,
         repeats=settings.repeats,
         origin=settings.origin,
         period=settings.period,
@@ -82,9 +82,7 @@ def _kernels(problem: Problem, candidate: Candidate, parts: dict[Feature, Tensor
         return rates, rates.new_zeros(types, types, 1)
     kept = torch.arange(len(excitation.rates), device=excitation.rates.device)
     if not (settings.rates or settings.order):  # else the layer lists the rates that were asked for, used or not
-        kept = (
-            kept[: max(candidate.order, 1)] if candidate.used is None or not candidate.order else kept[candidate.used]
-        )
+        kept = kept[: max(candidate.order, 1)]
     rates, tick = excitation.rates[kept], problem.protocols.tick if closes_kernels(problem, candidate) else None
 
     def trimmed(weights: Tensor, like: Tensor) -> Tensor:
@@ -97,6 +95,28 @@ def _kernels(problem: Problem, candidate: Candidate, parts: dict[Feature, Tensor
         by_size = parts.pop(marks).unflatten(2, (-1, marks.order))
         parts[marks.with_rates(listed)] = trimmed(by_size, fitted[:, :, None]).flatten(2)
     return listed, excitation.spread_out(kernels) if isinstance(excitation, ScreenedExcitation) else kernels
+
+
+def with_ceiling(problem: Problem, solution: Solution) -> Solution:
+    """The log link is known only up to the highest intensity at a training event. Beyond that it would blow up."""
+    link = solution.candidate.description.link
+    if not isinstance(link, Exp):
+        return solution
+    highest = problem.objective(solution.candidate).extreme_z(solution.x, highest=True)
+    return replace(solution, ceiling=link.curve(highest).maximum(problem.mean_rates))
+
+
+def with_centred_marks(problem: Problem, solution: Solution) -> Solution:
+    """The same model, with kernels that are those of the average event, as a layer has them."""
+    candidate = solution.candidate
+    if (marks := candidate.description.find(UncentredMarks)) is None:
+        return solution
+    centred = Marks(*(getattr(marks, field.name) for field in fields(marks)))
+    features, coordinates = candidate.description.features, problem.coordinates(candidate)
+    weights = coordinates.weights(solution.x)
+    weights[-1] = weights[-1] + weights[features.index(marks)].unflatten(2, (-1, marks.order)).sum(2)
+    description = replace(candidate.description, features=tuple(centred if f is marks else f for f in features))
+    return replace(solution, candidate=replace(candidate, description=description), x=coordinates.point(weights))
 
 
 def as_solution(problem: Problem, layer: HawkesExpBasis) -> Solution:

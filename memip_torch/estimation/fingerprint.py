@@ -24,7 +24,7 @@ def fingerprint(problem: Problem, events: Events, validation: Events | None) -> 
         signals = [tensor for signal in part.covariates for tensor in (signal.times, signal.values)]
         floats = part.times, part.end, part.start, part.scored_from, part.marks, part.gaps, *signals
         counts = len(part), len(names), part.num_sequences, int(part.types.sum()), int(part.sequences.sum())
-        sums.append([*counts, *map(_checksum, floats), len(signals)])
+        sums.append([*counts, *map(_checksum, floats), len(signals), _checksum_of_labels(part)])
     return {"events": sums, "settings": problem.settings.defining()}
 
 
@@ -36,6 +36,14 @@ def check_fingerprint(saved: dict[str, Any], own: dict[str, Any]) -> None:
     for name, value in saved["settings"].items():
         if own["settings"][name] != value:
             raise InputError(f"The checkpoint belongs to a fit with another {name}. Pass the same, or start afresh.")
+
+
+def _checksum_of_labels(events: Events) -> int:
+    """Unlike their sum, it changes if the types change places."""
+    places = torch.arange(1, len(events) + 1, device=events.device) % _PRIME
+    return int(
+        (places * places % _PRIME * (events.types + events.num_types * events.sequences % _PRIME) % _PRIME).sum()
+    )
 
 
 def _checksum(values: Tensor | None) -> int:

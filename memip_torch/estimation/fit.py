@@ -29,14 +29,16 @@ def fit(
         skip_first: take each sequence's first event as history. By default, only if events open all the windows.
         repeats: False if a type occurs at most once in a sequence.
         mask: `[target, source]`, false or 0 for the edges that can't exist.
+        nonnegative: keep every kernel at zero or above, as tick and ETAS do.
         interactions: let effects depend on the last events and saturate, by default under the log link. For prediction.
         cycles, drift, levels, outages: True or False forces a rival of influence into the model, or keeps it out.
+            By default a drift enters only if it recurs in several sequences; `uncertainty` weighs one that doesn't.
         ties: "keep" or "merge" events of one type at one time. By default they are merged if they are repeated rows.
         features: further instances of `model.features.base.Feature`.
         solver: "newton" or "lbfgs". hessian: "whole" differentiates each target's whole objective twice.
         initial: "multiplicative" is the paper's non-negative start. path: reach a given order through 1, 2 and so on.
         tolerance, max_steps: stop at this gap to the optimum, in nats per target, or after so many steps.
-        effort: scales how long the evidence is pursued.
+        effort: scales how long the evidence is pursued, and on how many nodes a smooth link is integrated.
         layout: "dense" or "sparse" statistics. memory_budget: bytes of them to keep; the rest is streamed.
         seed: of the split and the samples.
     """

@@ -13,18 +13,20 @@ from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.objective.design import Design, Protocols, scored_counts
 from memip_torch.estimation.objective.integrals import ExactIntegral, Integral, RelaxedIntegral
 from memip_torch.estimation.objective.objective import Objective
-from memip_torch.estimation.objective.sampled import SampledIntegral
+from memip_torch.estimation.objective.quadrature import NodeIntegral
+from memip_torch.estimation.priors.atoms import chains
 from memip_torch.estimation.priors.gaussian import GaussianPrior, RidgeUnits, ridge
-from memip_torch.estimation.scales import Scales
+from memip_torch.estimation.scales import Scales, typical_rates
 from memip_torch.estimation.settings import Settings
 from memip_torch.events import Events
-from memip_torch.model.coordinates import Coordinates
+from memip_torch.model.coordinates import Coordinates, Frame, join
 from memip_torch.model.description import Description, Recording
 from memip_torch.model.features.base import Feature
 from memip_torch.model.features.baseline import Baseline
 from memip_torch.model.features.cycle import Cycle
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.features.level import Level
+from memip_torch.model.features.profile import Rhythm
 from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.inputs import shaped
 from memip_torch.model.links import Link
@@ -48,7 +50,8 @@ class Problem:
     settings: Settings
     protocols: Protocols
     budget: float  # bytes
-    recording: Recording = field(default_factory=Recording)  # already applied to the events
+    recording: Recording = field(default_factory=Recording)  # already applied to the events, but for its outages
+    rhythm: Rhythm | None = None  # that the events were found to follow
 
     def __post_init__(self) -> None:
         self._designs: list[Design] = []
@@ -72,6 +75,11 @@ class Problem:
         return Scales.of(self.train, self.protocols.tick)
 
     @cached_property
+    def is_sparse(self) -> bool:
+        """Whether most types are absent from most sequences. Unlike the `layout`, this may decide on a model."""
+        return choose_layout(self.train) == "sparse"
+
+    @cached_property
     def layout(self) -> str:
         return choose_layout(self.train, self.protocols.layout)
 
@@ -89,6 +97,11 @@ class Problem:
         """
         counts = self.counts if self.whole is self.train else scored_counts(self.whole, self.protocols.skip_first)
         return counts.double().clamp_min(0.5) / self.whole.observed_time().sum()
+
+    @cached_property
+    def typical_rates(self) -> Tensor:
+        """`[d]`: each type's intensity at a typical moment, which in bursty data is far below its mean rate."""
+        return typical_rates(self.whole).minimum(self.mean_rates)
 
     @cached_property
     def repeated(self) -> float:
@@ -124,16 +137,24 @@ class Problem:
 
     def coordinates(self, candidate: Candidate) -> Coordinates:
         features, types = candidate.description.features, self.train.num_types
-        if self._designs and self._key[:2] == (features, candidate.orthonormal):
+        if self._designs and self._key[:3] == (features, candidate.orthonormal, candidate.nonnegative):
             return self._designs[0].coordinates
         if candidate.orthonormal:
-            return Coordinates.orthonormal(features, types, self.horizon)
-        return Coordinates.plain(features, types)
+            coordinates = Coordinates.orthonormal(features, types, self.horizon)
+        else:
+            coordinates = Coordinates.plain(features, types)
+        if not (candidate.nonnegative and isinstance(kernels := features[-1], Excitation)):
+            return coordinates
+        # Under a ridge the weights themselves stay positive, as in tick. The learned prior may also draw bumps.
+        to_weights = torch.diag(kernels.rates) if candidate.orthonormal else chains(kernels.rates)
+        return Coordinates((*coordinates.frames[:-1], Frame(kernels, to_weights, torch.linalg.inv(to_weights))), types)
 
     def design(self, candidate: Candidate, validation: bool = False) -> Design:
         """Those of the last candidate are kept."""
         description = candidate.description
-        if (key := (description.features, candidate.orthonormal, description.recording)) != self._key:
+        if (
+            key := (description.features, candidate.orthonormal, candidate.nonnegative, description.recording)
+        ) != self._key:
             coordinates = self.coordinates(candidate)
             parts = [(self.train, 1.0)]
             if self.validation is not None:
@@ -148,21 +169,21 @@ class Problem:
         """Free the statistics."""
         self._designs, self._key = [], ()
 
-    def objective(self, candidate: Candidate, centred: Tensor | None = None) -> Objective:
+    def objective(self, candidate: Candidate) -> Objective:
         design, free, prior = self.design(candidate), self.free(candidate), candidate.prior
         if prior is None and candidate.penalty and candidate.pooling is None:
             prior = self.ridge(candidate)
         if isinstance(prior, GaussianPrior):
             prior = prior.restricted_to(design.coordinates, free)
-        return Objective(self.integral(candidate, design, centred), prior, free, self.settings.hessian == "whole")
+        return Objective(self.integral(candidate, design), prior, free, self.settings.hessian == "whole")
 
-    def integral(self, candidate: Candidate, design: Design, centred: Tensor | None = None) -> Integral:
+    def integral(self, candidate: Candidate, design: Design) -> Integral:
         link = candidate.description.link
         # With positive weights nothing is clipped, and the relaxed integral is the exact one.
         if candidate.relaxed or candidate.pooling is not None:
             return RelaxedIntegral(design, Clip(link.scale, 0 * link.floor))
-        if candidate.sampled:
-            return SampledIntegral(design, link, (link.floor < 0) if centred is None else centred)
+        if candidate.on_nodes:
+            return NodeIntegral(design, link)
         if link.is_linear:
             link = TiltedClip(link.scale, link.floor, FINAL_TILT * self.mean_rates)
         return ExactIntegral(design, link)
@@ -187,14 +208,24 @@ class Problem:
                 part[..., candidate.depth :] = False
             if candidate.depth is not None and isinstance(feature, Baseline) and settings.baseline_rates is None:
                 part[..., max(candidate.depth, 1) :] = False
-        variances = getattr(candidate.prior, "variances", None)
-        return free & (variances > 0) if isinstance(variances, Tensor) else free
+        return free
+
+    def bounded(self, candidate: Candidate) -> Tensor | None:
+        """`[P]` bool: the coordinates that may not go below zero, if there are any."""
+        if not candidate.nonnegative:
+            return None
+        coordinates = self.coordinates(candidate)
+        parts = [self.mean_rates.new_full(frame.shape, frame.feature.is_influence) for frame in coordinates.frames]
+        return join(parts).bool()
 
     def ridge(self, candidate: Candidate) -> GaussianPrior:
         rates, link = self.mean_rates, candidate.description.link
         changes = rates if link.is_additive else link.unit(rates)
         units = RidgeUnits(rates, changes, self.repeated, self.whole.num_sequences, self.horizon)
-        return ridge(self.design(candidate).coordinates, units, candidate.penalty or 1.0)
+        coordinates = self.design(candidate).coordinates
+        orthonormal = Coordinates.orthonormal(coordinates.features, coordinates.num_types, self.horizon)
+        prior = ridge(orthonormal, units, candidate.penalty or 1.0)
+        return prior.in_coordinates(coordinates, orthonormal) if candidate.nonnegative else prior
 
     def solution(self, candidate: Candidate, x: Tensor) -> Solution:
         """One that no solver has confirmed."""

@@ -25,7 +25,16 @@ def remarks(problem: Problem, solution: Solution, model: HawkesExpBasis) -> list
     return notes
 
 
-def why_unconverged(solution: Solution, unbounded: list[str], settings: Settings) -> str:
+def stop_reason(solution: Solution, unbounded: list[str], settings: Settings) -> str:
+    """Why the fit stopped and, if it did not converge, what to do."""
+    if solution.has_converged:
+        if solution.learning is not None:
+            return "The evidence had settled."
+        return (
+            "Nothing was left to choose." if settings.is_plain else "No further change improved the validation score."
+        )
+    if solution.converged.all():
+        return "The fit did not converge: its prior had not settled. Raise effort, and max_steps if you lowered it."
     types, unpenalised = len(solution.x), solution.candidate.described()["prior"] == "none"
     if unbounded:
         return (

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import math
-from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
 from memip_torch.estimation.clock import positive_gaps
 from memip_torch.events import Events
 
 Rates = tuple[float, ...]
 
-FINEST_RATIO = 1.6  # between neighbouring rates: closer ones add nothing that their neighbours can't draw
-_BEYOND = 4.0  # times the fastest rate: how far `respaced` may go
+FINEST_RATIO = 1.6  # between neighbouring rates: closer ones add nothing to a kernel without a bump
+_CLOSEST_RATIO = 1.2  # under a bump: closer ones would take weights so large that little is left of their sum
+_BEYOND = 3.0  # times the fastest rate: a bump rises by a rate that is faster than any gap between events shows
+_WEAKEST, _GATHERING = 0.1, 1.5  # the density of rates is a power of the strength, counted from this share of its top
+_POISSON_LOG_WAIT = 0.4228  # the mean log of the wait that a random moment falls in, at a rate of 1: digamma(2)
 MEMORIES_PER_TYPE = 10  # how many times the slowest exponential has to die out in the time observed
 
 
@@ -64,34 +69,42 @@ def arithmetic(alpha: float, order: int) -> Rates:
     return tuple(alpha * k for k in range(1, order + 1))
 
 
-def respaced(
-    rates: Sequence[float], strengths: Sequence[float], scales: Scales, most: int, evenly: bool
-) -> list[float]:
-    """Up to `most` rates over the span of those geometric `rates` that have some strength, closer where it is higher.
+def centred_on(rates: Tensor, strengths: Tensor, order: int, spacing: str | None) -> Rates:
+    """`order` rates with the centre and about the spread, on a log scale, of `rates` that have these `strengths`."""
+    shares = (strengths + 1e-9) / (strengths + 1e-9).sum()
+    centre = float((shares @ rates.log()).exp())
+    if spacing == "paper":
+        return arithmetic(2 * centre / (order + 1), order)
+    deviation = float((shares @ (rates / centre).log().square()).sqrt())
+    reach = max(math.exp(deviation * (order - 1) ** 0.5), FINEST_RATIO ** ((order - 1) / 2))
+    return geometric(centre / reach, centre * reach, order)
 
-    A kernel with a bump is drawn by large weights that cancel, and needs close rates there; a power law does not.
-    """
-    # If the fastest rate is among the strongest, as under a dead time, a faster one may be wanted.
-    limit = scales.fastest
-    if strengths[-1] > max(strengths) / 2 and scales.tick is None:
-        limit = _BEYOND * rates[-1]
-        further = round(math.log(_BEYOND, rates[1] / rates[0]))
-        rates = [*rates, *(rates[-1] * (rates[1] / rates[0]) ** (k + 1) for k in range(further))]
-        strengths = [*strengths, *[strengths[-1]] * further]
-    used = [k for k, strength in enumerate(strengths) if strength > 0]
-    # A kernel that starts flat is drawn with a faster, negative term, which a coarse basis is too far off to find.
-    is_narrow = used[-1] - used[0] < 2
-    ratio, cells = rates[1] / rates[0], range(used[0], min(used[-1] + 1 + is_narrow, len(rates)))
-    masses = [1.0 if evenly else max(strengths[k] / max(strengths), 0.5) ** 2 for k in cells]
-    ends = [0.0, *accumulate(masses)]
-    count = min(most, max(round(len(masses) * math.log(ratio, FINEST_RATIO)), len(masses)))
-    first, last = masses[0] / 4, ends[-1] - masses[-1] / 4
-    found: list[float] = []
-    for place in range(count):
-        mass = first + (last - first) * (place / (count - 1) if count > 1 else 0.5)
-        cell = bisect(ends, mass) - 1
-        rate = rates[cells[cell]] * ratio ** ((mass - ends[cell]) / masses[cell] - 0.5)
-        rate = min(max(rate, scales.slowest), limit)
-        if not found or rate > found[-1] * FINEST_RATIO**0.5:
-            found.append(rate)
-    return found
+
+def gathered(rates: Tensor, strengths: Tensor, used: Sequence[int], scales: Scales, most: int) -> Rates:
+    """Up to `most` rates over the span of those `used`, closer together where their `strengths` are higher."""
+    logs, strengths = rates.log()[list(used)], strengths[list(used)]
+    density = (strengths / strengths.max()).clamp_min(_WEAKEST) ** _GATHERING
+    if used[-1] == len(rates) - 1 and scales.admit([_BEYOND * float(rates[-1])]):
+        logs = torch.cat([logs, logs[-1:] + math.log(_BEYOND)])
+        density = torch.cat([density, density[-1:]])
+    masses = (density[1:] + density[:-1]) / 2 * logs.diff()
+    ends = pad(masses.cumsum(0), (1, 0))
+    count = min(most, 1 + math.ceil(float(ends[-1]) / math.log(_CLOSEST_RATIO)))
+    wanted = torch.linspace(0, float(ends[-1]), count, dtype=ends.dtype, device=ends.device)
+    piece = (torch.searchsorted(ends, wanted) - 1).clamp(0, len(masses) - 1)
+    return tuple((logs[piece] + logs.diff()[piece] * (wanted - ends[piece]) / masses[piece]).exp().tolist())
+
+
+def typical_rates(events: Events) -> Tensor:
+    """`[d]`: for each type, the geometric mean over time of one over the wait between its events in a sequence."""
+    cells, order = (events.sequences * events.num_types + events.types).sort(stable=True)
+    times, sequences, types = events.times[order], events.sequences[order], events.types[order]
+    opens, closes = cells != cells.roll(1), cells != cells.roll(-1)
+    opens[:1], closes[-1:] = True, True
+    lengths = events.end - events.start
+    waits = times - events.start[sequences].where(opens, times.roll(1))
+    last_waits = (events.end[sequences] - times) * closes
+    # A window counts as one wait for every type, which those that occur in it replace by their own.
+    terms = waits.xlogy(waits) + last_waits.xlogy(last_waits) - lengths.xlogy(lengths)[sequences] * opens
+    totals = lengths.xlogy(lengths).sum().repeat(events.num_types).index_put_((types,), terms, accumulate=True)
+    return (_POISSON_LOG_WAIT - totals / lengths.sum()).exp()

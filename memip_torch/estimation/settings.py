@@ -31,6 +31,7 @@ _CHOICES: dict[str, tuple[str | bool | None, ...]] = {
     "layout": LAYOUTS,
     "ties": (None, "keep", "merge"),
     "interactions": (False, True),
+    "nonnegative": (False, True),
     **dict.fromkeys(("cycles", "drift", "levels", "outages"), (None, False, True)),
 }
 _RANGES: tuple[tuple[str, Callable[[Tensor], Tensor], str], ...] = (
@@ -79,6 +80,7 @@ class Settings:
     outages: bool | None = None
     ties: str | None = None
     features: Any = ()
+    nonnegative: bool = False
 
     @classmethod
     def of(cls, **keywords: Any) -> Settings:
@@ -130,6 +132,10 @@ class Settings:
             raise InputError('alpha sets the paper\'s spacing. With spacing="geometric" leave it out, or give rates.')
         if self.link is not None and not link_class(self.link).is_linear and self.objective == "relaxed":
             raise InputError(f'The relaxed objective belongs to link="relu". For {self.link} use objective="exact".')
+        if self.nonnegative and self.interactions:
+            raise InputError("interactions=True lets any event lower a rate. Leave it out, or leave out nonnegative.")
+        if self.nonnegative and self.solver == "lbfgs":
+            raise InputError('nonnegative=True needs Newton\'s method. Leave out solver="lbfgs".')
         if self.link_scale is not None and self.link != "softplus":
             raise InputError('link_scale is the scale of the softplus. Pass link="softplus" with it.')
 

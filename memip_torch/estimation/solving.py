@@ -4,22 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from memip_torch.errors import TooLargeError
 from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.objective.curvature_sample import is_worth_sampling, sample_curvature
+from memip_torch.estimation.objective.information import fisher_information
 from memip_torch.estimation.objective.integrals import ExactIntegral
 from memip_torch.estimation.objective.objective import Objective
 from memip_torch.estimation.objective.rounding import may_round, survives_rounding
+from memip_torch.estimation.priors.relevance import Relevance
 from memip_torch.estimation.problem import FINAL_TILT, Problem
 from memip_torch.estimation.starts import carried_over, feasible_start, multiplicative_start, poisson_start
 from memip_torch.model.links.clip import TiltedClip
+from memip_torch.model.memory import FEWER_TYPES
 from memip_torch.optim.base import Evaluation
 
 _TILTS = (1e-2, 1e-4, FINAL_TILT)  # of the clip, as shares of the mean rate: each solution starts the next
+_LEARNED_TOLERANCE = 1e-3  # nats for each target, under a learned prior: a twentieth of a standard error
 _ROUGH_STEPS = 15  # of Newton; L-BFGS gets three times as many
 _FEW_EVENTS = 30_000  # up to which a pass over them costs less than the calls around it
 _SAMPLED_STEPS = 12  # that a sampled Hessian is given
@@ -34,7 +40,6 @@ class Method:
     newton: bool
     whole_hessians: bool  # whether they are formed: for Newton, or to precondition L-BFGS
     reason: str | None = None  # why Newton is not used, where a user should be told
-    fixed_hessians: bool = False  # whether they are the same at every point, so that forming them again is no use
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +81,15 @@ def solve(
     `alone` says that the fit selects nothing, so that no other code reads these statistics. They may then be stored
     in float32, and a large problem may take a better start than a Poisson process.
     """
+    if near is not None and near.candidate.description.link.is_additive != candidate.description.link.is_additive:
+        near = None  # its z means something else
     wanted = None if near is None else point_near(problem, candidate, near)
     objective, settings = problem.objective(candidate), problem.settings
-    design, method = objective.design, choose_method(problem, objective)
+    design, method = objective.design, choose_method(problem, candidate, objective)
     everyone, (tolerance, steps) = torch.ones_like(objective.free[:, 0]), _stops(problem, objective, method, rough)
     samples = method.newton and objective.is_relaxed and not objective.whole_hessian and is_worth_sampling(design)
+    if candidate.on_nodes and not method.newton:
+        objective = replace(objective, information=partial(fisher_information, design, objective.link))
     design.store_as(torch.float32 if alone and samples and may_round(design, tolerance) else torch.float64)
 
     x = poisson = poisson_start(design, objective.link)
@@ -129,7 +138,7 @@ def solve(
     for _ in range(_KNEES):
         gap = tolerance if tight else max(tolerance, 0.3)
         solution = yield from run(replace(objective, knee=knee), gap, steps, below if below.any() else None)
-        below = objective.lowest(x) < knee
+        below = objective.extreme_z(x) < knee
         if rough or solution.unbounded.any() or not solution.converged.all() or (tight and not below.any()):
             break
         knee, tight = torch.where(below, knee / 10, knee), tight or not below.any()
@@ -144,21 +153,28 @@ def starts_from_an_update(problem: Problem, candidate: Candidate) -> bool:
     """
     if not candidate.relaxed or len(problem.train) <= _FEW_EVENTS:
         return False
-    return choose_method(problem, problem.objective(candidate)).newton
+    return choose_method(problem, candidate, problem.objective(candidate)).newton
 
 
-def point_near(problem: Problem, candidate: Candidate, near: Solution) -> Tensor | None:
-    """The solution in the candidate's coordinates; None if `z` means something else under its link."""
-    if near.candidate.description.link.is_additive != candidate.description.link.is_additive:
-        return None
+def point_near(problem: Problem, candidate: Candidate, near: Solution) -> Tensor:
+    """The solution in the candidate's coordinates, and within its bounds."""
     old = problem.coordinates(near.candidate)
-    return carried_over(near.x, old, problem.design(candidate).coordinates, problem.horizon)
+    x = carried_over(near.x, old, problem.design(candidate).coordinates, problem.horizon)
+    return x if (bounded := problem.bounded(candidate)) is None else x.masked_fill(bounded & (x < 0), 0)
 
 
-def choose_method(problem: Problem, objective: Objective) -> Method:
+def choose_method(problem: Problem, candidate: Candidate, objective: Objective) -> Method:
     solver, size, curved = problem.settings.solver, objective.design.coordinates.size, not objective.is_relaxed
     memory = 8 * problem.train.num_types * size**2
-    small = size <= _NEWTON_SIZE[problem.layout] and memory < min(_NEWTON_BYTES, problem.budget)
+    fits = size <= _NEWTON_SIZE[problem.layout] and memory < min(_NEWTON_BYTES, problem.budget)
+    small = fits or isinstance(objective.prior, Relevance)  # which was learned with whole Hessians
+    if candidate.nonnegative:  # only Newton knows of bounds
+        if memory > _FORCED_NEWTON_BYTES:
+            raise TooLargeError(
+                f"With nonnegative=True the Hessians of this model would take {memory / 1e9:,.1f} GB. Leave out the "
+                f"penalty and the rates, for a prior that needs none. Or: {FEWER_TYPES}"
+            )
+        return Method(True, True)
     if solver == "lbfgs":
         # A comparison has few steps for each trial, and would else choose what is easy to solve.
         return Method(False, small and (curved or not problem.settings.is_plain))
@@ -176,6 +192,8 @@ def _has_ended(solution: Solution) -> bool:
 def _stops(problem: Problem, objective: Objective, method: Method, rough: bool) -> tuple[float, int]:
     """The tolerance, and the most steps."""
     settings = problem.settings
+    if not rough and isinstance(objective.prior, Relevance):
+        return settings.tolerance or _LEARNED_TOLERANCE, settings.max_steps
     if not rough:
         return settings.tolerance or _default_tolerance(problem, objective, method), settings.max_steps
     # A gap that is small beside the noise in a validation score.

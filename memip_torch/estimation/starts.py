@@ -20,6 +20,7 @@ from memip_torch.model.links import Link
 from memip_torch.model.links.clip import Clip
 from memip_torch.model.quadrature import log_grid
 
+_SHARES_OF_SAFE = 0, 0.1, 0.5, 1  # of the way from a wanted start to a safe one
 _MULTIPLICATIVE_STEPS = 10
 _MANY_EVENTS = 300_000  # from which a pass costs as much as a sampled Hessian, and a rougher start is the better buy
 _DIED_OUT = 30.0  # e-folds
@@ -38,7 +39,7 @@ def feasible_start(objective: Objective, wanted: Tensor, targets: Tensor | None 
     """For each of the `targets`, `[d]` bool, the first feasible point on the way from `wanted` to a Poisson process."""
     poisson, x = poisson_start(objective.design, objective.link), wanted
     pending = torch.ones_like(objective.free[:, 0]) if targets is None else targets
-    for share in 0, 0.1, 0.5, 1:
+    for share in _SHARES_OF_SAFE:
         x = torch.where(pending[:, None], torch.lerp(wanted, poisson, share), x)
         pending = pending & ~objective.is_feasible(x, pending)
         if not pending.any():
@@ -46,6 +47,14 @@ def feasible_start(objective: Objective, wanted: Tensor, targets: Tensor | None 
     raise InputError(
         "The baseline dies out before some events, so that nothing explains them. Add 0 to baseline_rates."
     )
+
+
+def best_between(objective: Objective, wanted: Tensor, safe: Tensor) -> Tensor:
+    """For each target, the best of a few points on the way from `wanted` to `safe`."""
+    everyone = torch.ones_like(objective.free[:, 0])
+    points = torch.stack([wanted.lerp(safe, share) for share in _SHARES_OF_SAFE])
+    best = torch.stack([objective(x, everyone).value for x in points]).nan_to_num(torch.inf).argmin(0)
+    return points[best, torch.arange(len(best), device=best.device)]
 
 
 def carried_over(x: Tensor, old: Coordinates, new: Coordinates, horizon: float) -> Tensor:

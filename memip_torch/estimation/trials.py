@@ -70,6 +70,12 @@ class Trials:
             self.lead(problem, solution)
         return solution
 
+    def keep(self, problem: Problem, solution: Solution) -> None:
+        """Note where the present trial can be taken up again. The first trial's is also the fit to fall back on."""
+        self.unfinished = solution
+        if not self.journal:
+            self.lead(problem, solution)
+
     def lead(self, problem: Problem, solution: Solution) -> None:
         """Make this the fit to fall back on."""
         self.leader = solution

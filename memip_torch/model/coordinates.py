@@ -71,11 +71,11 @@ class Coordinates:
 
     def split(self, x: Tensor) -> list[Tensor]:
         """`[..., P]` as a view `[..., rows, W']` for each feature."""
-        return _split(x, self.shapes)
+        return split(x, self.shapes)
 
     def split_weights(self, flat: Tensor) -> list[Tensor]:
         """The same for `join` of weights."""
-        return _split(flat, [feature.shape for feature in self.features])
+        return split(flat, [feature.shape for feature in self.features])
 
     def weights(self, x: Tensor) -> list[Tensor]:
         """Each feature's weights, `[..., rows, W]`, at the point `x`."""
@@ -108,7 +108,8 @@ def join(parts: Sequence[Tensor]) -> Tensor:
     return torch.cat([part.flatten(-2) for part in parts], -1)
 
 
-def _split(x: Tensor, shapes: Sequence[tuple[int, int]]) -> list[Tensor]:
+def split(x: Tensor, shapes: Sequence[tuple[int, int]]) -> list[Tensor]:
+    """The last axis as a view `[..., rows, width]` for each of the `shapes`."""
     parts, low = [], 0
     for rows, width in shapes:
         parts.append(x[..., low : low + rows * width].unflatten(-1, (rows, width)))

@@ -24,6 +24,7 @@ from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.history.table import StateTable
 from memip_torch.model.inputs import matched, numbered_names, shaped, time_grid
 from memip_torch.model.links import Link, link_class
+from memip_torch.model.links.exp import CappedExp
 from memip_torch.model.memory import require_memory
 from memip_torch.model.plain import from_plain, to_plain
 from memip_torch.model.prepared import Inputs, Prepared, prepare
@@ -48,6 +49,7 @@ class HawkesExpBasis(nn.Module):
         rates, baseline_rates: replace `r` and `b`. `b` defaults to `(0, r_0 .. r_{K-2})`; a short one is padded with 0.
         link: "relu" is `max(z, floor)`; "softplus" is `floor + link_scale * softplus(z / link_scale)`. Both numbers
             are intensities, one or one per type. "exp" is `floor + exp(z)`.
+        ceiling: for "exp", the intensity, one or one per type, above which `exp(z)` goes on as a straight line.
         learn_rates: let gradients reach the kernels' rates, through the parameter `log_rate_shift`.
         repeats: False if a type occurs at most once in a sequence. Its intensity is zero from then on.
         origin: start the baseline's clock here in every sequence, rather than at each one's start.
@@ -63,6 +65,7 @@ class HawkesExpBasis(nn.Module):
     baseline_rates: Tensor
     link_scale: Tensor
     floor: Tensor
+    ceiling: Tensor | None
     cycle: Tensor
 
     def __init__(
@@ -76,6 +79,7 @@ class HawkesExpBasis(nn.Module):
         link: str = "relu",
         link_scale: Any = 1.0,
         floor: Any = 0.0,
+        ceiling: Any = None,
         learn_rates: bool = False,
         repeats: bool = True,
         origin: float | None = None,
@@ -144,6 +148,11 @@ class HawkesExpBasis(nn.Module):
             self.register_buffer(name, shaped(value, name, (num_types,), "one per type", r).detach().clone())
         if (self.link_scale <= 0).any() or (self.floor < 0).any():
             raise InputError("link_scale must be above 0, and floor 0 or above: both are intensities.")
+        if ceiling is not None:
+            ceiling = shaped(ceiling, "ceiling", (num_types,), "one per type", r).detach().clone()
+            if link != CappedExp.name or (ceiling <= 0).any():
+                raise InputError('ceiling belongs to link="exp", and is an intensity above 0.')
+        self.register_buffer("ceiling", ceiling)
         self.to(device=device, dtype=dtype)
 
     @property
@@ -291,6 +300,7 @@ class HawkesExpBasis(nn.Module):
         """The plain arguments that, with `state_dict()`, rebuild this layer."""
         names = "num_types", "order", "link", "repeats", "origin", "period", "harmonics", "type_names", "time_unit"
         settings = {name: getattr(self, name) for name in names} | {"learn_rates": self.log_rate_shift is not None}
+        settings |= {} if self.ceiling is None else {"ceiling": self.ceiling.tolist()}
         return settings | {"features": to_plain(self.features), "recording": to_plain(self.recording)}
 
     def parts(self) -> tuple[Description, list[Tensor]]:
@@ -305,6 +315,8 @@ class HawkesExpBasis(nn.Module):
         return Description(features, self._link(), self.repeats, self.recording.to(device)), list(weights)
 
     def _link(self) -> Link:
+        if self.ceiling is not None:
+            return CappedExp(self.link_scale.double(), self.floor.double(), self.ceiling.double())
         return link_class(self.link)(self.link_scale.double(), self.floor.double())
 
     def _prepared(self, batch: Any, inputs: Inputs | None = None, skip_first: bool = False) -> Prepared:

@@ -15,7 +15,7 @@ from torch import Tensor
 from memip_torch.errors import InputError
 
 FORMAT = "memip-torch"
-FORMAT_VERSION = 2  # 2 added features and the recording to the settings, and the link "exp"
+FORMAT_VERSION = 3  # 2 added features and the recording to the settings, and the link "exp"; 3 added its ceiling
 MODEL_FILE = "model.safetensors"  # in the folder of a run
 
 

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 _SUFFICIENT_DECREASE = 1e-4
-_NOISE = 100.0  # times the tolerance: a stalled problem with a smaller gap has met the noise of its objective
+# A stalled problem has met the noise of its objective if its gap is within so many tolerances, and too small to matter.
+_NOISE, _HARMLESS = 100.0, 1e-3
 _ROUNDING = 1e-13  # of a value, relative to its size
 
 
@@ -119,5 +120,5 @@ class BatchOptimizer(torch.optim.Optimizer):
         """Where no step helps any more, the gap is at the objective's own noise, or something is wrong."""
         self._stop(
             (self.step_size < 1e-25) | (self.step_size * self.gap < 1e-4 * self.tolerance),
-            self.gap < _NOISE * self.tolerance,
+            self.gap < min(_NOISE * self.tolerance, max(_HARMLESS, self.tolerance)),
         )

@@ -27,7 +27,6 @@ class LBFGS(BatchOptimizer):
     def restart(self, x: Tensor, tolerance: float, unsolved: Tensor | None = None) -> None:
         super().restart(x, tolerance, unsolved)
         self.whole_hessians = False  # precondition with the Hessians themselves, rather than with their blocks
-        self.fixed_hessians = False  # they don't change with the point, and are asked for only once
         self._pairs: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY if x.numel() > 50_000 else 3 * _MEMORY)
         self._precondition: Callable[[Tensor], Tensor] = torch.clone
         self._rows = self.running.nonzero()[:, 0]  # the problems that the pairs and the preconditioner are kept for
@@ -41,7 +40,7 @@ class LBFGS(BatchOptimizer):
         if self.done:
             return None if self.current is None else self.current.value
         before = self._evaluated(closure)
-        if self.steps >= self._refresh_at and not (self.fixed_hessians and self.steps):
+        if self.steps >= self._refresh_at:
             self._refresh(before)
         direction = self._direction(before.gradient)
         self.gap = torch.where(self.running, -vecdot(before.gradient, direction) / 2, self.gap)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from memip_torch.optim.base import Evaluation
+from memip_torch.optim.bounded import bounded_step
 from memip_torch.optim.cholesky import factorize
 from memip_torch.optim.lbfgs import LBFGS
 
@@ -26,6 +27,7 @@ class Newton(LBFGS):
     def restart(self, x: Tensor, tolerance: float, unsolved: Tensor | None = None) -> None:
         super().restart(x, tolerance, unsolved)
         self.handed_over = False
+        self.bounded: Tensor | None = None  # [P] bool: the variables that stay at zero or above
         self._factors: Tensor | None = None
 
     def hand_over(self, reason: str | None = None) -> None:
@@ -58,6 +60,8 @@ class Newton(LBFGS):
         return self._evaluated(closure).value
 
     def _newton_direction(self, current: Evaluation) -> Tensor | None:
+        if self.bounded is not None:
+            return self._bounded_direction(current, self.bounded)
         stale = self.running
         if self._factors is None:
             self._factors = torch.diag_embed(torch.ones_like(self.x))
@@ -72,6 +76,13 @@ class Newton(LBFGS):
                 return None
             direction, gap = self._solve(self._factors, current.gradient)
         self.gap = torch.where(self.running, gap, self.gap)
+        return direction
+
+    def _bounded_direction(self, current: Evaluation, bounded: Tensor) -> Tensor:
+        running, direction = self.running, torch.zeros_like(self.x)
+        least = torch.where(bounded, -self.x.clamp_min(0), -torch.inf)[running]
+        direction[running] = bounded_step(current.hessian(self.x, running), current.gradient[running], least)
+        self.gap = torch.where(running, -torch.linalg.vecdot(current.gradient, direction) / 2, self.gap)
         return direction
 
     @staticmethod

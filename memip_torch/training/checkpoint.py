@@ -17,7 +17,7 @@ from memip_torch.training.weights import take_layer
 
 CHECKPOINT_FILE = "checkpoint.ckpt"
 ENTRY = "memip_torch"  # our entry among Lightning's: the version, and the estimator's state
-VERSION = 2  # in format 1 the layer was in our entry; now it is in Lightning's state_dict
+VERSION = 3  # format 1 had the layer in our entry rather than in Lightning's state_dict; 3 has a layer of format 3
 
 
 def write_checkpoint(checkpoint: dict[str, Any], path: str | os.PathLike[str]) -> None:

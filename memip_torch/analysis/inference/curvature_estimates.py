@@ -14,7 +14,7 @@ from memip_torch.analysis.inference.refits import likelihood_ratios
 from memip_torch.analysis.inference.unpenalised import TILT, Unpenalised
 from memip_torch.estimation.objective.curvature import restricted
 from memip_torch.estimation.objective.integrals import ExactIntegral
-from memip_torch.estimation.objective.sampled import SampledIntegral, time_integral
+from memip_torch.estimation.objective.quadrature import NodeIntegral, Quadrature
 from memip_torch.model.features.drift import Drift, slowest_beside_drift
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.links.clip import TiltedClip
@@ -92,8 +92,8 @@ def estimate(model: Unpenalised, max_work: float) -> Estimates:
     corrections, skews = _third_order(model, active, torch.cat([step[:, None], removals, nudges], 1))
 
     statistics, doubts, most = wald + corrections, corrections.abs(), wald + corrections
-    if isinstance(objective.integral, SampledIntegral):
-        # No ratio exceeds what is lost at some point without the edge, and a sampled integral makes that cheap to know.
+    if isinstance(objective.integral, NodeIntegral):
+        # No ratio exceeds what is lost at some point without the edge, and nodes make that cheap to know.
         losses = torch.stack([objective(x + move, active).value for move in removals.unbind(1)], 1)
         most = (2 * (losses - evaluation.value[:, None])).nan_to_num(math.inf)
         statistics = statistics.minimum(most)
@@ -124,7 +124,7 @@ def _estimable(model: Unpenalised, max_work: float) -> tuple[Unpenalised, dict[s
     x[:, places] *= edges | ~edges.any(-1, keepdim=True)
     if objective.is_relaxed and any((part < -1e-9).any() for part in design.coordinates.weights(model.x)):
         # The relaxed score is off by about the root of the clipped mass, in standard errors. The exact one is not.
-        clipped = time_integral(design, model.x, lambda _, z: z.clamp_max_(0).neg_())
+        clipped = Quadrature.of(design, for_curvature=True).integral(model.x, lambda _, z: z.clamp_max_(0).neg_())
         cheap = len(design.events) * len(x) <= _EXACT_CURVES and type(model.kernels.feature) is Excitation
         tolerated = _MENDABLE_CLIPPING * design.counts if cheap else 1.0
         heavy = clipped > torch.where(active, tolerated, _THIN_CLIPPING * design.counts)

@@ -11,13 +11,12 @@ from memip_torch.analysis.inference.unpenalised import Unpenalised
 from memip_torch.estimation.objective.curvature import restricted
 from memip_torch.estimation.objective.curvature_sample import sample_curvature
 from memip_torch.estimation.objective.objective import Objective
-from memip_torch.estimation.priors.relevance import Quadratic, Relevance
+from memip_torch.estimation.priors.relevance import OCCAM_WEIGHT, Quadratic, Relevance
 from memip_torch.estimation.starts import feasible_start
 from memip_torch.optim.newton import Newton
 
 _STEPS = 60
 _TOLERANCE = 0.05  # nats: the parabola is exact enough for the rest of the way
-_PASSES = 8  # of the prior's update
 # The learned variances are raised by this factor. Too weak a prior costs a little power, too strong a one false edges.
 _CAUTION = 2.0
 
@@ -41,22 +40,23 @@ def maximum(model: Unpenalised, wanted: Tensor) -> tuple[Unpenalised, Tensor]:
         objective = replace(objective, prior=_nuisance_prior(model, objective, wanted))
     newton = minimise(objective, model.x, wanted)
     reached, objective = wanted & newton.converged, replace(objective, sample=None)
-    return Unpenalised(replace(objective, information=_information(objective, newton.x, reached)), newton.x), reached
+    information = _information(objective, newton.x, reached)
+    return Unpenalised(replace(objective, information=lambda _, active: information[active]), newton.x), reached
 
 
 def _nuisance_prior(model: Unpenalised, objective: Objective, wanted: Tensor) -> Relevance:
     """Learned anew, so that what the fit dropped can come back.
 
-    The kernels are held as fitted. Left free, a slow negative one would cancel a drift, and both would grow.
+    The kernels are held as fitted. Left free, a slow negative one would cancel a drift, and both would grow. A
+    nuisance need not earn its place as a part of the layer does, so Occam's factor counts only once.
     """
-    prior, x, factors = model.prior, feasible_start(objective, model.x, wanted), model.dispersion
+    prior, x = model.prior, feasible_start(objective, model.x, wanted)
     moving = (objective.free & wanted[:, None]).index_fill(1, model.places.flatten(), False)
-    value, gradient = objective.without_penalty(x, objective(x, wanted))
-    known = value.where(wanted, 0), gradient.where(moving, 0), _information(objective, x, wanted)
-    near = Quadratic(x * moving, *known, reach=model.design.counts).tempered(factors)
-    learned = replace(prior, variances=prior.variances * moving).learned(near, _PASSES).variances
-    weaker = _CAUTION * learned / factors[:, None]
-    return replace(prior, variances=weaker.where((prior.groups[0] > 0) & (learned > 0), prior.variances))
+    gradient = replace(objective, prior=None)(x, wanted).gradient
+    information = _information(objective, x, wanted) * (moving[:, None] & moving[..., None])
+    near = Quadratic(x * moving, -gradient.where(moving, 0), information, model.dispersion / OCCAM_WEIGHT)
+    learned = prior.updated(model.design.coordinates, near).variances
+    return replace(prior, variances=(_CAUTION * learned).where((prior.groups[0] > 0) & moving, prior.variances))
 
 
 def _information(objective: Objective, x: Tensor, targets: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 from memip_torch.analysis.inference.maximum import minimise
 from memip_torch.analysis.inference.unpenalised import Unpenalised
 from memip_torch.estimation.objective.integrals import ExactIntegral
-from memip_torch.estimation.objective.sampled import node_count
+from memip_torch.estimation.objective.quadrature import node_count
 
 _HESSIANS = 6  # that a fit takes
 _CURVES = 4e5  # events times types times rounds, for the exact integral

@@ -19,8 +19,8 @@ from memip_torch.estimation.priors.relevance import Relevance
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.result import FitResult
 from memip_torch.estimation.rivals.dispersion import tie_dispersion
-from memip_torch.estimation.selection.by_evidence import SHARP
-from memip_torch.estimation.selection.evidence import first_prior
+from memip_torch.estimation.selection.first_prior import first_prior
+from memip_torch.estimation.selection.softness import SHARPEST
 from memip_torch.estimation.selection.wide import rival_features
 from memip_torch.estimation.starts import carried_over
 from memip_torch.model.coordinates import Frame
@@ -128,9 +128,10 @@ class Unpenalised:
 def problem_of(result: FitResult) -> Problem:
     events, settings = result.events, result._settings
     layout = settings.layout if events.marks is None else "dense"
-    protocols = Protocols(result.skip_first, layout, tick=result.chosen.get("tick"))
+    protocols = Protocols(result.skip_first, layout, tick=result.chosen.get("tick"), seed=settings.seed)
     budget = settings.memory_budget or min(free_memory(events.device) / 4, _MEMORY)
-    return Problem(events, None, events, settings, protocols, budget, result._solution.candidate.description.recording)
+    description = result._solution.candidate.description
+    return Problem(events, None, events, settings, protocols, budget, description.recording, description.rhythm)
 
 
 def described(result: FitResult, problem: Problem, rates: Sequence[float], all_rivals: bool) -> Description:
@@ -146,39 +147,39 @@ def described(result: FitResult, problem: Problem, rates: Sequence[float], all_r
     features: list[Feature] = [baseline, *(f for f in description.features[1:] if not f.is_influence)]
     if all_rivals and result._solution.learning is not None:
         names = {feature.name for feature in features}
-        features += [f for f in rival_features(problem, description.rhythm) if f.name not in names]
+        features += [f for f in rival_features(problem) if f.name not in names]
     if (marks := description.find(Marks)) is not None:
         features.append(marks.with_rates(listed))
     kernels = description.find(Excitation)
     features.append(Excitation(listed, problem.train.num_types) if kernels is None else replace(kernels, rates=listed))
     link = description.link
-    if link.is_linear and (learning := result._solution.learning) is not None:
+    if link.is_linear and result._solution.learning is not None:
         # Without their prior, kernels reach the clip. Its stand-in from the fit has no barrier there, and is quick.
-        link = Softplus(SHARP * learning.typical, 0 * link.floor)
+        link = Softplus(SHARPEST * problem.typical_rates, 0 * link.floor)
     return replace(description, features=tuple(features), link=link)
 
 
 def unpenalised(result: FitResult, problem: Problem, description: Description) -> Unpenalised:
     """The likelihood under the `description`, and the point in it that is nearest to the fit."""
     solution, link = result._solution, description.link
-    fitted, learning = solution.candidate, solution.learning
+    fitted = solution.candidate
     # With the positive weights of a Gamma prior, the relaxed integral is the exact one.
     relaxed = link.is_linear and (fitted.relaxed or fitted.pooling is not None)
-    sampled = not link.is_linear and (learning is not None or fitted.sampled)
-    candidate = Candidate(description, relaxed=relaxed, sampled=sampled)
+    candidate = Candidate(description, relaxed=relaxed, on_nodes=not link.is_linear and solution.learning is not None)
     design, old = problem.design(candidate), problem.coordinates(fitted)
     x = carried_over(solution.x, old, design.coordinates, problem.horizon)
-    integral = problem.integral(candidate, design, None if learning is None else learning.centred)
+    integral = problem.integral(candidate, design)
     if isinstance(integral.link, TiltedClip):
         integral = replace(integral, link=replace(integral.link, tilt=TILT * design.mean_rates))
 
     prior, free = _wide_prior(problem, candidate), problem.free(candidate)
     if isinstance(fitted.prior, Relevance):
-        learned = dict(zip(old.features, old.split(fitted.prior.variances), strict=True))
+        learned = dict(zip(old.features, fitted.prior.split(fitted.prior.variances), strict=True))
         for feature, part in zip(description.features, design.coordinates.split(prior.variances), strict=True):
             if _is_nuisance(feature):
                 part.copy_((_REVIVAL * part).maximum(learned.get(feature, 0 * part)))
-    prior.variances.copy_(prior.variances.maximum(x.square() * (prior.groups[0] == 0)))  # wide enough for the fit
+    variances = prior.variances.maximum(x.square() * (prior.groups[0] == 0))  # wide enough for the fit
+    prior = replace(prior, variances=variances)
     return Unpenalised(_ClosedForm(integral, prior, free), x)
 
 
@@ -188,7 +189,7 @@ def _is_nuisance(feature: Feature) -> bool:
 
 
 def _wide_prior(problem: Problem, candidate: Candidate) -> Relevance:
-    design, prior = problem.design(candidate), first_prior(problem, candidate)
+    design, prior = problem.design(candidate), first_prior(problem, replace(candidate, prior_name="learned"))
     coordinates, rates, link = design.coordinates, design.mean_rates, candidate.description.link
     changes = link.unit(rates)[:, None, None]
     parts = coordinates.features, coordinates.split(prior.variances), coordinates.split(prior.groups)
@@ -204,4 +205,4 @@ def _wide_prior(problem: Problem, candidate: Candidate) -> Relevance:
         elif isinstance(feature, Baseline) and not link.is_additive:  # a log rate has no natural zero
             spreads = _WIDE**2 * spreads
         variances.copy_(spreads.square().expand_as(variances))
-    return prior
+    return replace(prior, first=prior.variances.clone())

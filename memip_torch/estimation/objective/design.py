@@ -54,6 +54,8 @@ class Protocols:
     layout: str = "auto"
     distributed: bool = False
     tick: float | None = None  # the step that the times were rounded to, if the fit allows for that
+    seed: int = 0  # of any sample of nodes
+    effort: float = 1.0  # times the usual number of nodes
 
 
 class Design:
@@ -77,9 +79,7 @@ class Design:
         self.layout = choose_layout(events, protocols.layout)
         self.budget, self._room = budget, (budget - min(_WORKING_BYTES, 0.3 * budget)) * keeps
         self._kept: dict[tuple[str, int], Any] = {}
-        self.node_sample: Any = None  # how `sampled.over_nodes` builds nodes, and its chunks
-        self.event_sample: Any = None  # kept by `information.sample_if_large`
-        self.node_density = 1.0  # times the usual number of nodes
+        self.quadratures: dict[float, Any] = {}  # by their number of nodes; see `Quadrature.of`
         self.dtype = torch.float64  # in which dense statistics are stored
         self._rank, self._ranks = 0, 1
         if protocols.distributed:
@@ -97,8 +97,11 @@ class Design:
     @cached_property
     def followers(self) -> Tensor:
         """`[d]`: how often each type is followed by the type that follows it most often."""
-        types, count = self.events.types, self.events.num_types
-        pairs, counts = (types[:-1] * count + types[1:])[self.scored[1:]].unique(return_counts=True)
+        events, count = self.events, self.events.num_types
+        # Only lone events count, since the order of tied ones is that of the types' numbers.
+        apart = torch.nn.functional.pad(events.times.diff() != 0, (1, 1), value=True)
+        counted = apart[:-2] & apart[1:-1] & apart[2:] & self.scored[1:] & (events.sequences.diff() == 0)
+        pairs, counts = (events.types[:-1] * count + events.types[1:])[counted].unique(return_counts=True)
         return torch.zeros_like(self.counts).scatter_reduce_(0, pairs // count, counts.double(), "amax")
 
     @cached_property
@@ -155,10 +158,6 @@ class Design:
             self._drop("statistics")
             vars(self).pop("event_plans", None)
             self.dtype = dtype
-
-    def draw_nodes_again(self, density: float) -> None:
-        self._drop("nodes")
-        self.node_sample, self.node_density = None, density
 
     def statistics(self) -> Iterator[Statistics]:
         return (self._statistics(index, self.event_plans[index]) for index in self._share(self.event_plans))

@@ -1,48 +1,49 @@
-"""A sample of moments, with weights, that stands in for all the time at risk."""
+"""Quadrature nodes: weighted moments that stand in for the time at risk. They depend on the events and the seed alone.
+
+Each stretch gets Gauss-Legendre nodes in the log of the lag since the last event. Where those are too many, each is
+kept with some chance, and its weight is divided by that chance.
+"""
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from memip_torch.estimation.objective.curvature import Points
 from memip_torch.estimation.objective.design import Design
+from memip_torch.events import Events, sequence_sizes
 from memip_torch.model.blocks import fastest_rate
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.history.chunks import Chunk
-from memip_torch.model.history.stretches import Stretches
-from memip_torch.model.links.base import Link, sampled_bends
-from memip_torch.model.statistics.base import Statistics
+from memip_torch.model.history.stretches import Stretches, pieces
+from memip_torch.model.likelihood import observed_stretches
+from memip_torch.model.quadrature import gauss_legendre
 from memip_torch.model.statistics.dense import DenseStatistics, statistics_at
 
-_EVEN_SHARE = 0.4  # of the nodes are spread evenly in time; the others follow events closely, where kernels change most
-_DENSEST = 3.0  # nodes per e-fold of lag after an event
+GOLDEN = 0.6180339887498949  # its multiples fill an interval evenly, and fall in step with no clock
+_NODES_PER_FOLD = 2.5  # of the lag, which integrate a softplus to about four digits
+_MOST_NODES = 23  # of one stretch: those of one panel of `gauss_legendre`
 _STEEPER = 20.0  # under the log link an intensity changes faster than its kernels do, by the size of their weights
-_SINGLE_PRECISION = 4e6  # numbers in a sample from which float32 saves time
-_FLOAT32_RANGE = 1e-9, 1e12  # of the fastest rate: beyond it, products of weights would leave float32
-_TINY = torch.finfo(torch.float32).tiny
-_NEGLIGIBLE = 1e-12  # smaller statistics count as 0 in float32, or their squares would be subnormal and slow
-_CLOSED = 1e-4  # a factor for the time at risk below which a node adds nothing to speak of
-_GOLDEN = 0.6180339887498949  # its multiples fill an interval evenly, and fall in step with no clock
 
 
+@dataclass(eq=False)
 class Nodes(ABC):
     """Pairs of a moment and a target. `targets` and `weights` broadcast to the shape of `z` at them."""
 
     targets: Tensor
     weights: Tensor
+    is_calibrated = False  # see `Quadrature`
 
     @property
     @abstractmethod
     def nbytes(self) -> int: ...
-
-    def link_at(self, link: Link) -> Link:
-        """The link of each node's target, in the nodes' precision."""
-        own = link[self.targets]
-        return replace(own, scale=own.scale.to(self.weights.dtype), floor=own.floor.to(self.weights.dtype))
 
     @abstractmethod
     def apply(self, x: Tensor) -> Tensor:
@@ -57,129 +58,145 @@ class Nodes(ABC):
         """`[d]`: the sum for each target."""
 
     @abstractmethod
-    def thinned(self, curvatures: Tensor, share: float, probes: Tensor | None = None) -> Points:
-        """About this `share` of the nodes, with weights that make them stand for the `curvatures` at them all.
-
-        `probes`, `[k, d, P]`, are moves of the weights that the events hardly notice. A node that notices one is kept.
-        """
+    def points(self, curvatures: Tensor, active: list[int]) -> Iterator[Points]:
+        """The `active` targets' statistics, each with its share of the `curvatures`."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class SharedNodes(Nodes):
     """Every target has the same `q` moments, so that `z`, `[d, q]`, is one product.
 
-    A large sample is kept and worked on in float32, whose rounding is far below the sample's own noise.
+    `targets` is `[d, 1]`. `weights` is `[d, q]`, or `[1, q]` if all targets are at risk alike.
     """
 
     coordinates: Coordinates
     matrix: Tensor  # [P, q]
-    targets: Tensor  # [d, 1]
-    weights: Tensor  # [d, q] or [1, q]
 
     @property
     def nbytes(self) -> int:
         return self.matrix.nbytes + self.weights.nbytes
 
     def apply(self, x: Tensor) -> Tensor:
-        return x.to(self.matrix.dtype) @ self.matrix
+        return x @ self.matrix
 
     def apply_transposed(self, slopes: Tensor) -> Tensor:
-        return (slopes.to(self.matrix.dtype) @ self.matrix.T).double()
+        return slopes @ self.matrix.T
 
     def total(self, terms: Tensor) -> Tensor:
-        return terms.sum(1, dtype=torch.float64)
+        return terms.sum(1)
 
-    def thinned(self, curvatures: Tensor, share: float, probes: Tensor | None = None) -> Points:
-        """A node's chance goes with its part in the curvature of each weight, so that rare sources are not missed."""
-        squares, curvatures = self.matrix.square(), curvatures.to(self.matrix.dtype)
-        shares = curvatures / curvatures.amax(1, keepdim=True).clamp_min(_TINY)
-        leverages = ((shares @ squares.T).clamp_min_(_TINY**0.5).reciprocal_() @ squares).mul_(shares)
-        if probes is not None:
-            noticed = (probes.to(squares.dtype) @ self.matrix).square_().mean(0).mul_(curvatures)
-            noticed = noticed.nan_to_num_(0).clamp_max_(1)
-            leverages += noticed * (leverages.sum(1) / noticed.sum(1).clamp_min(_TINY)).clamp_max(1)[:, None]
-        node, target, weights = sampled_bends(leverages.T, min(share, 0.99), torch.full_like(leverages[:, 0], 1e-30))
-        columns = self.matrix.gather(1, node.expand(len(self.matrix), -1)).double()
-        weights = weights.double() * curvatures[target, node] / leverages[target, node]
-        return DenseStatistics(self.coordinates, target, columns), weights
+    def points(self, curvatures: Tensor, active: list[int]) -> Iterator[Points]:
+        for target in active:
+            matrix, own = self.matrix, curvatures[target]
+            if 2 * len(counted := own.nonzero()[:, 0]) < len(own):
+                matrix, own = matrix.gather(1, counted.expand(len(matrix), -1)), own[counted]
+            yield DenseStatistics(self.coordinates, self.targets[target].repeat(len(own)), matrix), own
 
 
-@dataclass(frozen=True, eq=False)
-class OwnNodes(Nodes):
-    """Each moment serves one target, so that `z` is `[q]`. For many types."""
+class SharedSample:
+    """About `count` nodes, or all if they are fewer.
 
-    statistics: Statistics
-    targets: Tensor  # [q]
-    weights: Tensor  # [q]
-
-    @property
-    def nbytes(self) -> int:
-        return self.statistics.nbytes + self.weights.nbytes
-
-    def apply(self, x: Tensor) -> Tensor:
-        return self.statistics.apply(x, list(range(len(x))))
-
-    def apply_transposed(self, slopes: Tensor) -> Tensor:
-        return self.statistics.apply_transposed(slopes, list(range(len(self.statistics.spans))))
-
-    def total(self, terms: Tensor) -> Tensor:
-        return self.statistics.total(terms)
-
-    def thinned(self, curvatures: Tensor, share: float, probes: Tensor | None = None) -> Points:
-        return self.statistics, curvatures
-
-
-def shared_nodes(count: float, design: Design, chunk: Chunk) -> SharedNodes:
-    """The chunk's share of about `count` nodes.
-
-    Two even samples are merged: one in time, and one in the log of the lag since the last event. Half of the second
-    follows each type alike, so that no kernel can dip unseen, and half follows the types that set off the most.
-    A node's weight is one over their joint density.
+    Half are spread evenly in time. The others are spread evenly in the log of the lag, where kernels change, and
+    follow the events of a rare type more often, so that no kernel can rise or dip unseen.
     """
-    description, events = design.description, design.events
-    stretches = description.cut(Stretches.between_events(chunk), events.gaps, ())  # a moment needs no breakpoints
-    rate, lag, duration = fastest_rate(description.features, stretches.length), stretches.lag, design.durations.max()
-    rate = rate * (1 if description.link.is_additive else _STEEPER)
-    folds = (rate * duration / (design.counts.sum() + events.num_sequences)).log1p()  # in a typical stretch
-    openers = torch.cat([design.counts, design.counts.new_full((1,), events.num_sequences)]).clamp_min(1)
-    half = (1 - _EVEN_SHARE) * count / (2 * folds * _DENSEST)
-    followers = torch.nn.functional.pad(design.followers, (0, 1))
-    each = _water_level(openers, half) + half * followers / followers.sum().clamp_min(1)
-    per_fold = (_DENSEST * each / openers).clamp_max(_DENSEST)[chunk.recent(stretches.history, 0)[0]]
-    per_time = _EVEN_SHARE * count / duration
 
-    opened = (lag * rate).log1p()
-    owner, shares = even_sample(per_fold * (((lag + stretches.length) * rate).log1p() - opened))
-    spans = ((lag[owner] + stretches.length[owner]) * rate).log1p()
-    offsets = opened[owner].lerp(spans, shares).expm1() / rate - lag[owner]
-    even, shares = even_sample(per_time * stretches.length)
-    owner, offsets = torch.cat([owner, even]), torch.cat([offsets, shares * stretches.length[even]])
-    stretches, lags = stretches[owner], lag[owner] + offsets
-    weights = 1 / (per_time + per_fold[owner] / (lags + 1 / rate))[None]
-    if (tick := design.protocols.tick) is not None:  # a moment stands for the tick in which its event would be recorded
-        offsets = (lags / tick).ceil().clamp_min(1) * tick - lag[owner]
-    moments = stretches.moments(offsets.clamp_min(0).minimum(stretches.length))
-    if (risk := description.at_risk(moments)) is not None:
-        needed = risk.amax(1) > _CLOSED
-        moments, weights = moments[needed], (weights * risk.T)[:, needed]
-    matrix = statistics_at(moments, design.at_events)
-    if count * len(matrix) > _SINGLE_PRECISION and _FLOAT32_RANGE[0] < float(rate) < _FLOAT32_RANGE[1]:
-        matrix, weights = torch.hardshrink(matrix.float(), _NEGLIGIBLE), weights.float()
-    return SharedNodes(design.coordinates, matrix, torch.arange(events.num_types, device=lag.device)[:, None], weights)
+    def __init__(self, design: Design, count: float) -> None:
+        events, description = design.events, design.description
+        self._design = design
+        self._rate = fastest_rate(description.features, events.times)
+        if not description.link.is_additive:
+            self._rate = self._rate * _STEEPER
+        duration = design.durations.max()
+        num_intervals = design.counts.sum() + events.num_sequences
+        folds = (self._rate * duration / num_intervals).log1p()  # between two events, typically
+        self._per_time = count / 2 / duration
+        self._per_fold = count / 2 / (folds * num_intervals).clamp_min(1) * _attention(events)
+        self._phases = _phases(events, design.protocols.seed)
 
+        # A chunk lists all its nodes before it samples them.
+        listed = _NODES_PER_FOLD * float(folds) + description.stretches_per_event(events)
+        numbers = listed + min(count / float(num_intervals), listed) * design.coordinates.size
+        self.plans = design.plans(design.dense_chunk * design.coordinates.size / numbers, numbers)
 
-def even_sample(masses: Tensor) -> tuple[Tensor, Tensor]:
-    """One point for each unit of the `masses`, `[n]`, laid end to end: which mass it is in, and the share before it."""
-    ends = masses.cumsum(0)
-    units = torch.arange(int(ends[-1]) + 1 if len(ends) else 0, dtype=masses.dtype, device=masses.device)
-    places = units + ((units + ends[-1:]) * _GOLDEN).frac() if len(ends) else units
-    places = places[places < ends[-1]] if len(ends) else places
-    owner = torch.searchsorted(ends, places, right=True)
-    return owner, (1 - (ends[owner] - places) / masses[owner]).clamp_(0, 1)
+    def nodes(self, chunk: Chunk) -> SharedNodes:
+        design = self._design
+        stretches = observed_stretches(design.description, chunk)
+        owner, offsets, weights = _gauss_nodes(stretches, self._rate, design.protocols.tick)
+        risk = design.description.at_risk(stretches)
+
+        interval = _interval_numbers(chunk, stretches)[owner]
+        density = self._per_time + self._per_fold[interval] / (stretches.lag[owner] + offsets + 1 / self._rate)
+        chances = (weights * density * (1 if risk is None else risk.amax(1)[owner])).clamp_max(1)
+        kept = _systematic_sample(chances, interval, self._phases)
+        owner, weights = owner[kept], (weights / chances)[None, kept]
+
+        matrix = statistics_at(stretches[owner].moments(offsets[kept]), design.at_events)
+        targets = torch.arange(chunk.num_types, device=matrix.device)[:, None]
+        return SharedNodes(targets, weights if risk is None else weights * risk[owner].T, design.coordinates, matrix)
 
 
-def _water_level(sizes: Tensor, total: Tensor) -> Tensor:
-    """The level at which the `sizes`, each cut off there, add up to `total`; the largest size if they never do."""
-    ordered = sizes.sort().values
-    above = torch.arange(len(sizes), 0, -1, device=sizes.device)
-    return ((total - (ordered.cumsum(0) - ordered)) / above).max().minimum(ordered[-1])
+def _gauss_nodes(stretches: Stretches, rate: Tensor, tick: float | None) -> tuple[Tensor, Tensor, Tensor]:
+    """For each node: its stretch, its offset into that, and its weight."""
+    begin = stretches.lag + 1 / rate
+    folds = (stretches.length / begin).log1p()
+    counts = (_NODES_PER_FOLD * folds + 1.5).long().clamp_max(_MOST_NODES)
+    owner, place = pieces(counts)
+    fractions, shares = _gauss_table(begin.device)[:, counts[owner], place]
+    begin, folds = begin[owner], folds[owner]
+    offsets = begin * (folds * fractions).expm1()
+    if tick is None:
+        return owner, offsets, (begin + offsets) * folds * shares
+
+    # On a coarse clock a node stands for a run of whole ticks, and lies where the middle one's events are recorded.
+    lag, length = stretches.lag[owner], stretches.length[owner]
+    ends = _gauss_table(begin.device)[1].cumsum(1)[counts[owner], place]
+    ends = ((lag + begin * (folds * ends).expm1()) / tick).round() * tick - lag
+    ends = torch.where(place == counts[owner] - 1, length, ends.clamp_min(0).minimum(length))
+    starts = torch.where(place == 0, 0, ends.roll(1))
+    middles = ((lag + (starts + ends) / 2) / tick + 0.25).ceil() * tick - lag
+    middles = (middles - tick).where(middles > ends + tick / 2, middles)
+    return owner, middles.clamp_min(0).minimum(length), ends - starts
+
+
+@cache
+def _gauss_table(device: torch.device) -> Tensor:
+    """`[2, count, place]`: the nodes and the weights on [0, 1], for each count of them."""
+    with torch.inference_mode(False):
+        rules = [torch.stack(gauss_legendre(max(count, 1), device)) for count in range(_MOST_NODES + 1)]
+        return torch.stack([pad(rule, (0, _MOST_NODES - rule.shape[1])) for rule in rules], 1)
+
+
+def _interval_numbers(chunk: Chunk, stretches: Stretches) -> Tensor:
+    """`[n]`: the event that each stretch follows or, before any, the number of events plus that of its sequence."""
+    following = chunk.rows.start + stretches.history - chunk.carried - 1
+    return following.where(stretches.history > 0, len(chunk.events) + chunk.sequence_numbers[stretches.windows])
+
+
+def _attention(events: Events) -> Tensor:
+    """`[N + S]`, about 1 on average: half is the same for each event, and half the same for each type."""
+    rarity = len(events) / events.num_types / events.counts().double()[events.types]
+    moves_on = (events.times.diff() != 0) | (events.sequences.diff() != 0)
+    moments = pad(moves_on.cumsum(0), (1, 0))
+    rarest = torch.zeros_like(rarity).scatter_reduce_(0, moments, rarity, "amax")  # whichever tied event comes last
+    opening = max(len(events) / events.num_types / events.num_sequences, 1)
+    return (1 + pad(rarest[moments], (0, events.num_sequences), value=opening)) / 2
+
+
+def _phases(events: Events, seed: int) -> Tensor:
+    """`[N + S]` in [0, 1): from the seed, the place in the sequence, and the sequence's rank by what it holds."""
+    lengths = (events.end - events.start) / (events.end - events.start).max()
+    ages = (events.times - events.start[events.sequences]) / (events.end - events.start).max()
+    contents = (ages + 1).log() * (events.counts().double()[events.types] + 1).log()
+    ranks = lengths.index_add(0, events.sequences, contents).argsort(stable=True).argsort()
+    firsts = (ranks + seed % 1_000_003 * len(ranks)).double() * math.sqrt(2)
+    places = pieces(sequence_sizes(events))[1] + 1
+    return torch.cat([firsts[events.sequences] + GOLDEN * places.double(), firsts]).frac()
+
+
+def _systematic_sample(chances: Tensor, interval: Tensor, phases: Tensor) -> Tensor:
+    """The nodes at which their interval's running sum of `chances`, from its phase on, passes a whole number."""
+    before = chances.cumsum(0) - chances
+    opens = interval != interval.roll(1)
+    opens[:1] = True
+    passed = before - before[opens][opens.cumsum(0) - 1] + phases[interval]
+    return (passed.frac() + chances >= 1).nonzero()[:, 0]

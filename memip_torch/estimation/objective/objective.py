@@ -36,7 +36,7 @@ class Objective:
     whole_hessian: bool = False  # differentiate each target's whole sum twice, rather than its scalar terms
     knee: Tensor | None = None  # [d]: below this z, a parabola continues the logarithm, so that every point is feasible
     sample: CurvatureSample | None = None  # stands in for the events in the curvature, never in the gradient
-    information: Tensor | None = None  # [d, P, P]: stands in for the likelihood's whole Hessians
+    information: Callable[[Tensor, Tensor], Tensor] | None = None  # stands in for `likelihood_hessian`
 
     @property
     def design(self) -> Design:
@@ -61,23 +61,12 @@ class Objective:
         if self.prior is None and self.is_relaxed:
             unbounded = (integral <= 0) & self.free.any(1)
             if self.knee is not None and (unbounded & active).any():
-                unbounded &= self.lowest(x) > 0
-        return self.with_penalty(x, value + integral, gradient.add_(slopes), unbounded)
-
-    def with_penalty(self, x: Tensor, value: Tensor, gradient: Tensor, unbounded: Tensor) -> Evaluation:
-        """The evaluation at `x`, from the likelihood's `value` and `gradient`."""
-        penalty = None
+                unbounded &= self.extreme_z(x) > 0
+        value, gradient, penalty = value + integral, gradient.add_(slopes), None
         if self.prior is not None:
             penalty, pull = self.prior.evaluate(self.design.coordinates, x)
             value, gradient = value + penalty, gradient + pull
         return Evaluation(value, gradient * self.free, unbounded, self.hessian, self.preconditioner, penalty)
-
-    def without_penalty(self, x: Tensor, evaluation: Evaluation) -> tuple[Tensor, Tensor]:
-        """The inverse of `with_penalty`."""
-        if self.prior is None:
-            return evaluation.value, evaluation.gradient
-        penalty, pull = self.prior.evaluate(self.design.coordinates, x)
-        return evaluation.value - penalty, (evaluation.gradient - pull) * self.free
 
     def is_feasible(self, x: Tensor, active: Tensor) -> Tensor:
         """`[d]` bool: whether the objective is finite at `x`; right for the active targets."""
@@ -89,12 +78,13 @@ class Objective:
             feasible if self.prior is None else feasible & self.prior.evaluate(self.design.coordinates, x)[0].isfinite()
         )
 
-    def lowest(self, x: Tensor) -> Tensor:
-        """`[d]`: the lowest `z` at each target's events."""
-        lowest, everyone = torch.full_like(x[:, 0], torch.inf), list(range(len(x)))
+    def extreme_z(self, x: Tensor, highest: bool = False) -> Tensor:
+        """`[d]`: the lowest or the `highest` `z` at each target's events."""
+        sign, everyone = -1 if highest else 1, list(range(len(x)))
+        least = torch.full_like(x[:, 0], torch.inf)
         for targets, z in self.design.over_statistics(lambda part: (part.targets, part.apply(x, everyone))):
-            lowest.scatter_reduce_(0, targets, z, "amin")
-        return self.design.least(lowest)
+            least.scatter_reduce_(0, targets, sign * z, "amin")
+        return sign * self.design.least(least)
 
     def event_terms(self, x: Tensor, active: list[int]) -> tuple[Tensor, Tensor]:
         """Minus the sum of log intensities, `[d]`, and its gradient, `[d, P]`."""
@@ -110,7 +100,7 @@ class Objective:
     def likelihood_hessian(self, x: Tensor, active: Tensor) -> Tensor:
         """`[a, P, P]` for the `a` active targets, without the prior."""
         if self.information is not None:
-            return self.information[active]
+            return self.information(x, active).clone()
         design, targets = self.design, active.nonzero()[:, 0]
         if self.whole_hessian and self.knee is None and not self._has_floor:
             matrices = whole_hessians(design.coordinates, self.integral.curvature(x, targets), targets.tolist(), x)

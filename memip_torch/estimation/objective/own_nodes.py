@@ -2,22 +2,48 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from memip_torch._arrays import sorting_order
+from memip_torch.estimation.objective.curvature import Points
 from memip_torch.estimation.objective.design import Design
-from memip_torch.estimation.objective.nodes import OwnNodes, even_sample
+from memip_torch.estimation.objective.nodes import GOLDEN, Nodes
 from memip_torch.events import intervals
 from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.history.chunks import Chunk, ChunkPlan
-from memip_torch.model.statistics.base import sorted_by_type
+from memip_torch.model.history.stretches import pieces
+from memip_torch.model.statistics.base import Statistics, sorted_by_type
 from memip_torch.model.statistics.dense import DenseStatistics
 
 _EVEN_PER_EVENT = 0.5  # nodes of a target that are spread evenly in time, for each of its events
 _PER_KERNEL = 40  # nodes under each exponential of each edge, and as many spread evenly at least
+
+
+@dataclass(eq=False)
+class OwnNodes(Nodes):
+    """Each moment serves one target, so that `z`, `targets` and `weights` are all `[q]`."""
+
+    statistics: Statistics
+
+    @property
+    def nbytes(self) -> int:
+        return self.statistics.nbytes + self.weights.nbytes
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self.statistics.apply(x, list(range(len(x))))
+
+    def apply_transposed(self, slopes: Tensor) -> Tensor:
+        return self.statistics.apply_transposed(slopes, list(range(len(self.statistics.spans))))
+
+    def total(self, terms: Tensor) -> Tensor:
+        return self.statistics.total(terms)
+
+    def points(self, curvatures: Tensor, active: list[int]) -> Iterator[Points]:
+        yield self.statistics, curvatures
 
 
 class OwnSample:
@@ -28,24 +54,25 @@ class OwnSample:
 
     def __init__(self, design: Design, feature: ScreenedExcitation) -> None:
         events, rates, sources = design.events, feature.rates, feature.chosen
-        generator, lengths = torch.Generator(events.device).manual_seed(0), events.end - events.since
+        self._design = design
+        lengths, phase = events.end - events.since, design.protocols.seed % 1_000_003 * GOLDEN
 
-        def uniform(like: Tensor) -> Tensor:
-            return torch.rand(len(like), generator=generator, dtype=lengths.dtype, device=lengths.device)
-
-        evenly = _EVEN_PER_EVENT * design.counts + 4 * _PER_KERNEL
-        target, shares = even_sample(evenly)
+        evenly = (_EVEN_PER_EVENT * design.counts + 4 * _PER_KERNEL).round()
+        target, place = pieces(evenly.long())
+        shares = (place + (GOLDEN * place.double() + phase).frac()) / evenly[target]
         places, ends = shares * lengths.sum(), lengths.cumsum(0)
         windows = torch.searchsorted(ends, places).clamp_max(len(ends) - 1)
         spread = target, windows, events.end[windows] - (ends[windows] - places)
 
         counts, by_type = events.counts(), events.types.argsort(stable=True)
         drawn = _PER_KERNEL * (feature.listens & (counts[sources] > 0)).to(lengths.dtype)
-        cell, shares = even_sample(drawn[..., None].expand(-1, -1, len(rates)).flatten())
+        cell, place = pieces(drawn[..., None].expand(-1, -1, len(rates)).flatten().long())
+        shares = (place.double() + 0.5) / _PER_KERNEL
         source = sources.flatten()[cell // len(rates)]
-        rank = (uniform(cell) * counts[source]).long().minimum(counts[source] - 1)
+        turns = GOLDEN * (place + _PER_KERNEL * (cell % len(rates)) + 1).double() + phase
+        rank = (turns.frac() * counts[source]).long()
         parent = by_type[(counts.cumsum(0) - counts)[source] + rank]
-        lags = -(-shares.clamp_max(1 - 1e-9)).log1p() / rates[cell % len(rates)]  # even quantiles, which err least
+        lags = -(-shares).log1p() / rates[cell % len(rates)]  # even quantiles, which err least
         following = cell // (len(rates) * sources.shape[1]), events.sequences[parent], events.times[parent] + lags
         self._constant = evenly / lengths.sum()
         self._kernels = (drawn / counts[sources].clamp_min(1))[..., None] * rates
@@ -66,7 +93,8 @@ class OwnSample:
         size = design.dense_chunk * len(order) / int(is_node.sum())
         self.plans: list[ChunkPlan] = design.description.plan_chunks(mixed, size, is_node, (~is_node).to(times.dtype))
 
-    def nodes(self, design: Design, chunk: Chunk) -> OwnNodes:
+    def nodes(self, chunk: Chunk) -> OwnNodes:
+        design = self._design
         statistics = DenseStatistics.of(chunk, design.at_events)
         proposal = statistics.matrix.new_zeros(chunk.num_types, design.coordinates.size)
         design.coordinates.split(proposal)[-1].copy_(self._kernels)
@@ -75,7 +103,7 @@ class OwnSample:
         if (rhythm := design.description.rhythm) is not None:
             rows = sorted_by_type(chunk, chunk.types.masked_fill(~chunk.scored, chunk.num_types))[1][: len(weights)]
             weights *= rhythm.exposure[rhythm.calendar.bins(chunk.times[rows])]
-        return OwnNodes(statistics, statistics.targets, weights)
+        return OwnNodes(statistics.targets, weights, statistics)
 
 
 def _next_ticks(times: Tensor, origin: Tensor, tick: float) -> Tensor:

@@ -59,6 +59,15 @@ class GaussianPrior(Prior):
         rows = [part.any(-1) for part in coordinates.split(free)]
         return GaussianPrior(tuple(replace(f, precision=f.precision * rows[f.feature]) for f in self.families))
 
+    def in_coordinates(self, new: Coordinates, old: Coordinates) -> GaussianPrior:
+        """The same ridge, which was made for the `old` coordinates."""
+        families = []
+        for family in self.families:
+            there, here = (coordinates.frames[family.feature] for coordinates in (old, new))
+            change = there.matrices(family.whitening)[1] @ here.matrices(family.whitening)[0]
+            families.append(replace(family, whitening=family.whitening @ change))
+        return GaussianPrior(tuple(families))
+
     def variances(self, coordinates: Coordinates, like: Tensor) -> Tensor:
         """`[d, P]`: each coordinate's variance given the others; infinite where there is no penalty."""
         blocks = self.blocks(coordinates, like, torch.ones_like(like[:, 0], dtype=torch.bool))

@@ -1,12 +1,13 @@
-"""The default prior: a Gaussian whose variances maximise the evidence, so that what is not needed shrinks away.
+"""The default prior: a Gaussian whose variances are learned, so that what is not needed shrinks away (ARD).
 
-A weight's variance is a factor of its target and row (for a kernel, its edge) times a factor that all targets share
-(for a kernel, its rate, with the self-edges' apart). They are learned by MacKay's update.
+A row of weights is a sum of atoms with independent amplitudes. An amplitude's variance is a factor of its target and
+row (for a kernel, its edge) times a factor that all targets share (for a kernel, its atom, with self-edges' apart).
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -14,141 +15,124 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from memip_torch.estimation.priors.base import Prior
-from memip_torch.model.coordinates import Coordinates, join
-from memip_torch.model.features.baseline import Baseline
+from memip_torch.model.coordinates import Coordinates, join, split
 from memip_torch.optim.cholesky import factorize
 
-_LARGEST_CHANGE = 10.0  # of a factor in one update
-_FAINTEST = 1e-5  # effective parameters below which a weight's variance does not shrink, so that it can come back
-_THRIFT = 0.2  # effective parameters added to each group's, which tips a group that explains only noise to zero
+# Occam's factor counts so many times in the evidence, as with mgcv's `gamma`. A part of the model then stays only if
+# its squared z-score is above this, rather than above 1, which a third of the parts that are noise would pass.
+OCCAM_WEIGHT = 2.0
+_PASSES = 8  # of MacKay's update on one quadratic model
+_LARGEST_UPDATE = 10.0  # of a factor in one pass
+_FAINTEST = 1e-4  # effective parameters below which an atom's variance shrinks no further, so that it can come back
+_RANGE = 1e-9, 1e6  # of a variance, over its first value; the top holds a weight where events are ruled out altogether
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """The log-likelihood near `x`, from minus its value `[d]`, gradient `[d, P]` and Hessians `[d, P, P]` there."""
+    """The log-likelihood near `x`, `[d, P]`, from its `gradient` there and Fisher's `information`, `[d, P, P]`."""
 
     x: Tensor
-    value: Tensor
     gradient: Tensor
     information: Tensor
-    reach: Tensor  # [d]: a gain that is promised beyond this many nats is an artefact of the parabola
-
-    def reaches(self, log_likelihood: Tensor) -> Tensor:
-        """`[d]` bool."""
-        return log_likelihood < self.reach - self.value
-
-    def tempered(self, factors: Tensor) -> Quadratic:
-        """With each target's log-likelihood divided by its factor, `[d]`."""
-        gradient, information = self.gradient / factors[:, None], self.information / factors[:, None, None]
-        return replace(self, value=self.value / factors, gradient=gradient, information=information)
+    dispersion: Tensor  # [d]: the log-likelihood counts for so many times less, as in a quasi-likelihood
 
 
 class Posterior(NamedTuple):
-    mean: Tensor  # [d, P]
-    parameters: Tensor  # [d, P]: the share of each weight that the data determine; they add up to the effective number
-    log_likelihood: Tensor  # [d], at the mean
-    evidence: Tensor  # [d]: the log of the likelihood, integrated over the prior
+    """Laplace's approximation, on a quadratic model."""
+
+    evidence: Tensor  # [d]: its log, less the log-likelihood at the model's `x`
+    squares: Tensor  # [d, A]: each amplitude's squared mean over its variance
+    parameters: Tensor  # [d, A]: the share of each amplitude that the data determine; they sum to the effective number
 
 
 @dataclass(frozen=True, eq=False)
 class Relevance(Prior):
-    variances: Tensor  # [d, P]; zero for a weight that is not free
-    groups: Tensor  # [kinds, d, P]: for each kind of factor, a weight's number; 0 for none
-    widest: Tensor  # [d, P]: where the events rule something out altogether, a weight would grow without this bound
+    """A target's `A` amplitudes are those of each feature in turn, row by row."""
+
+    variances: Tensor  # [d, A], above zero
+    first: Tensor  # [d, A]: the variances before any learning
+    groups: Tensor  # [2, d, A]: the number of each amplitude's two factors; 0 for one that is not learned
+    shapes: tuple[tuple[int, int], ...]  # for each feature, its rows and its atoms
+    atoms: tuple[Tensor | None, ...]  # for each feature [W, atoms], in its coordinates; None if they are the atoms
+
+    def split(self, amplitudes: Tensor) -> list[Tensor]:
+        """`[..., A]` as a view `[..., rows, atoms]` for each feature."""
+        return split(amplitudes, self.shapes)
 
     def evaluate(self, coordinates: Coordinates, x: Tensor) -> tuple[Tensor, Tensor]:
-        pull = x * self._precisions()
-        return vecdot(x, pull) / 2, pull
+        standardised = _times(coordinates, x, [root.inverse.mT for root in self._roots])
+        gradient = _times(coordinates, standardised, [root.inverse for root in self._roots])
+        return standardised.square().sum(1) / 2, gradient
 
     def blocks(self, coordinates: Coordinates, x: Tensor, active: Tensor) -> list[Tensor]:
-        return [torch.diag_embed(part) for part in coordinates.split(self._precisions()[active])]
+        return [(root.inverse.mT @ root.inverse)[active] for root in self._roots]
 
-    def learned(self, evidence: Quadratic, passes: int) -> Relevance:
-        return self.learned_with_posterior(evidence, passes)[0]
+    def posterior(self, coordinates: Coordinates, near: Quadratic) -> Posterior:
+        """It works in coordinates in which the prior is standard, so that a tiny variance loses no digits."""
+        roots = [root.matrix for root in self._roots]
+        curvature = _times(coordinates, _times(coordinates, near.information, roots).mT, roots)
+        curvature.diagonal(dim1=1, dim2=2).add_(1)
+        factors = factorize(curvature, (1e-12, 1e-9, 1e-6, 1e-3))[0]
+        covariances = torch.cholesky_inverse(factors)
 
-    def learned_with_posterior(self, evidence: Quadratic, passes: int) -> tuple[Relevance, Posterior]:
-        """Each pass sets the factors of one kind to their weights' sum of squares over their effective number.
+        start = _times(coordinates, near.x, [root.inverse.mT for root in self._roots])
+        slope = _times(coordinates, near.gradient, roots) - start
+        step = (covariances @ slope[..., None])[..., 0]
+        fit = (vecdot(slope, step) - vecdot(start, start)) / 2
+        occam = factors.diagonal(dim1=1, dim2=2).log().sum(1)
 
-        A target keeps its variances where the new ones would promise it more than is within reach.
-        """
-        prior, information = self, evidence.information.diagonal(dim1=1, dim2=2).clamp_min(1e-300)
-        posterior = prior.posterior(evidence)
-        for number in range(passes):
-            variances, groups = prior.variances, self.groups[number % len(self.groups)]
-            trusted = evidence.reaches(posterior.log_likelihood)[:, None]
-            squares = _by_group(groups, (posterior.mean.square() * prior._precisions()).where(trusted, 0))
-            parameters = _by_group(groups, posterior.parameters.where(trusted, 0))
-            expected = parameters * (1 + _THRIFT / (parameters + _THRIFT))
-            ratios = (squares / expected).nan_to_num(1.0).clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-            moved = (
-                (variances * ratios[groups]).maximum(variances.minimum(_FAINTEST / information)).minimum(self.widest)
-            )
-            moved = torch.where(groups > 0, moved, variances)
-            found = replace(prior, variances=moved).posterior(evidence)
-            taken = evidence.reaches(found.log_likelihood)
-            prior = replace(prior, variances=moved.where(taken[:, None], variances))
-            posterior = Posterior(
-                *(new.t().where(taken, old.t()).t() for new, old in zip(found, posterior, strict=True))
-            )
-        return prior, posterior
+        squares, left = [], []
+        means, blocks = coordinates.split(start + step), coordinates.diagonal_blocks(covariances)
+        for root, mean, block in zip(self._roots, means, blocks, strict=True):
+            squares.append((root.atoms @ mean[..., None])[..., 0].square())
+            left.append(vecdot(root.atoms - root.atoms @ block, root.atoms))
+        return Posterior(fit / near.dispersion - OCCAM_WEIGHT * occam, join(squares), join(left).clamp_min(0))
 
-    def restrained(self, near: Quadratic, most: Tensor) -> Quadratic:
-        """The parabola with its mode drawn towards `x`, until a step there gains at `most` so many nats, `[d]`.
+    def updated(self, coordinates: Coordinates, near: Quadratic) -> Relevance:
+        """By MacKay's update: each factor is multiplied by its amplitudes' squares over their effective number."""
+        prior = self
+        for number in range(_PASSES):
+            posterior, groups = prior.posterior(coordinates, near), self.groups[number % len(self.groups)]
+            squares = _sums(groups, posterior.squares / near.dispersion[:, None])
+            parameters = OCCAM_WEIGHT * _sums(groups, posterior.parameters)
+            ratios = ((squares + 1e-12) / (parameters + 1e-12)).clamp(1 / _LARGEST_UPDATE, _LARGEST_UPDATE)[groups]
+            ratios = ratios.maximum((_FAINTEST / posterior.parameters).clamp_max(1))
+            prior = prior.scaled(ratios.where(groups > 0, 1))
+        return prior
 
-        Near the link's corner a parabola promises more than any solver finds. What was found is the better guide.
-        """
-        spreads = self.variances.sqrt()
-        slope = (near.gradient + near.x * self._precisions()) * (spreads > 0)
-        half = torch.linalg.solve_triangular(self._factors(near), (spreads * slope)[..., None], upper=False)
-        shares = (2 * most / half.square().sum((1, 2))).sqrt().clamp_max(1)
-        return replace(near, gradient=near.gradient - (1 - shares[:, None]) * slope)
+    def scaled(self, ratios: Tensor) -> Relevance:
+        """With the variances times these `ratios`, `[d, A]`, as far as their bounds allow."""
+        return replace(self, variances=(self.variances * ratios).clamp(*(bound * self.first for bound in _RANGE)))
 
-    def posterior(self, near: Quadratic) -> Posterior:
-        """Laplace's approximation. It works with `I + S H S`, where `S` are the spreads, so a variance may be zero."""
-        spreads, factors = self.variances.sqrt(), self._factors(near)
-        inverse = torch.cholesky_inverse(factors)
-        # As a step from `x`, whose rounding is small near the mode however ill-conditioned the information is.
-        kept = near.x * (spreads > 0)
-        gradient = near.gradient + (near.information @ (kept - near.x)[..., None])[..., 0] + kept * self._precisions()
-        mean = kept - spreads * (inverse @ (spreads * gradient)[..., None])[..., 0]
-        move = mean - near.x
-        loss = near.value + vecdot(move, near.gradient + (near.information @ move[..., None])[..., 0] / 2)
-        loss = loss.maximum(near.value - near.reach)
-        evidence = -loss - vecdot(mean, mean * self._precisions()) / 2 - factors.diagonal(dim1=1, dim2=2).log().sum(1)
-        return Posterior(mean, (1 - inverse.diagonal(dim1=1, dim2=2)).clamp_min(0), -loss, evidence)
-
-    def tuned_factors(self, posterior: Posterior) -> Tensor:
-        """About how many factors have been fitted to the data: a group counts once, or by its effective parameters."""
-        return torch.stack(
-            [_by_group(groups, posterior.parameters)[1:].clamp_max(1).sum() for groups in self.groups]
-        ).sum()
-
-    def _factors(self, near: Quadratic) -> Tensor:
-        spreads = self.variances.sqrt()
-        scaled = (near.information * spreads[:, None]).mul_(spreads[..., None])
-        scaled.diagonal(dim1=1, dim2=2).add_(1)
-        return factorize(scaled, (1e-12, 1e-9, 1e-6, 1e-3))[0]
-
-    def _precisions(self) -> Tensor:
-        return torch.where(self.variances > 0, 1 / self.variances, 0)
+    @cached_property
+    def _roots(self) -> list[_Root]:
+        return [_Root.of(*pair) for pair in zip(self.split(self.variances), self.atoms, strict=True)]
 
 
-def relevance_groups(coordinates: Coordinates, like: Tensor) -> Tensor:
-    """`[2, d, P]`, as each feature asks. The baseline's constant is in no group."""
-    types = torch.arange(coordinates.num_types, device=like.device)[:, None, None]
-    kinds: tuple[list[Tensor], list[Tensor]] = [], []
-    for feature, shape in zip(coordinates.features, coordinates.shapes, strict=True):
-        rows, shared = (part.expand(len(types), *shape) for part in feature.groups(like))
-        if (sources := feature.sources(like)) is not None:
-            shared = 2 * shared + (sources[..., None] == types)
-        for kind, numbers in zip(kinds, (types * (rows.max() + 1) + rows, shared), strict=True):
-            kind.append(numbers + 1 + (kind[-1].max() if kind else 0))
-    groups = torch.stack([join(kind) for kind in kinds])
-    baseline = coordinates.features[0]
-    assert isinstance(baseline, Baseline)
-    groups[..., baseline.rates.argmin()] = 0
-    return groups
+class _Root(NamedTuple):
+    """A square root `L` of the covariance `L L'` of each row of a feature, whose atoms are then `L atoms'`."""
+
+    matrix: Tensor  # [d, rows, W, W]
+    inverse: Tensor  # [d, rows, W, W]
+    atoms: Tensor  # [d, rows, atoms, W]
+
+    @classmethod
+    def of(cls, variances: Tensor, atoms: Tensor | None) -> _Root:
+        spreads = variances.sqrt()
+        identity = torch.diag(spreads.new_ones(spreads.shape[2] if atoms is None else len(atoms)))
+        if atoms is None:
+            return cls(torch.diag_embed(spreads), torch.diag_embed(1 / spreads), identity.expand(*spreads.shape, -1))
+        rotation, upper = torch.linalg.qr(spreads[..., None] * atoms.T)
+        return cls(upper.mT, torch.linalg.solve_triangular(upper.mT, identity, upper=False), rotation)
 
 
-def _by_group(groups: Tensor, values: Tensor) -> Tensor:
-    return values.new_zeros(2 * groups.numel() + 1).scatter_add_(0, groups.flatten(), values.flatten())
+def _times(coordinates: Coordinates, values: Tensor, blocks: list[Tensor]) -> Tensor:
+    """`values`, `[d, ..., P]`, times each target's block-diagonal matrix: `[d, rows, W, W]` for each feature."""
+    parts = zip(coordinates.split(values), blocks, strict=True)
+    return join([torch.einsum("d...rw,drwv->d...rv", part, block) for part, block in parts])
+
+
+def _sums(groups: Tensor, values: Tensor) -> Tensor:
+    """For each group. Unlike a scatter, this gives the same bits in every process on CUDA."""
+    totals = values.new_zeros(2 * groups.numel() + 1)
+    return totals.index_put_((groups.flatten(),), values.flatten(), accumulate=True)

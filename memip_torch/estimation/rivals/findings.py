@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from memip_torch.estimation.candidate import Solution
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.rivals.cycles import find_cycle, find_period
-from memip_torch.estimation.rivals.outages import describe_outages, without_long_outages
+from memip_torch.estimation.rivals.outages import describe_outages, find_outages, without_long_outages
 from memip_torch.model.features.profile import Rhythm
 from memip_torch.model.features.screened import ScreenedExcitation
 
@@ -17,10 +19,17 @@ _NOTES = {
     "level": "Some sequences are busier than others, so each was given a level of its own, which is not influence. "
     "levels=False leaves it out.",
 }
-_AMBIGUOUS = " Slow influence would explain the same about as well: the data can't tell the two apart."
 
 
-def found_rhythm(problem: Problem) -> tuple[Rhythm | None, list[str]]:
+def find_rivals(problem: Problem) -> list[str]:
+    """Give the problem its rhythm, and any outages that the caller insists on. Returns notes on the rhythm."""
+    problem.rhythm, notes = _found_rhythm(problem)
+    if problem.settings.outages:
+        problem.recording = replace(problem.recording, outages=find_outages(problem.train, problem.rhythm))
+    return notes
+
+
+def _found_rhythm(problem: Problem) -> tuple[Rhythm | None, list[str]]:
     """The daily or weekly rhythm of dated events, or that of a clear period in others, and notes on it.
 
     With `period=` the caller's harmonics draw the cycle, unless it has closing hours or `cycles=True`.
@@ -40,16 +49,15 @@ def found_rhythm(problem: Problem) -> tuple[Rhythm | None, list[str]]:
 
 
 def found_notes(problem: Problem, solution: Solution) -> list[str]:
-    description, learning, events, notes = solution.candidate.description, solution.learning, problem.train, []
-    assert learning is not None
+    description, events, notes = solution.candidate.description, problem.train, []
     if (outages := description.recording.outages) is not None:
         notes.append(
             f"{describe_outages(events, outages)}, so that was taken as "
             "a gap in observation. outages=False counts it as observed; gaps= states the true gaps."
         )
     for feature in description.features:
-        if feature.name in _NOTES and feature.name not in learning.dropped:
-            notes.append(_NOTES[feature.name] + _AMBIGUOUS * (feature.name in learning.ambiguous))
+        if feature.name in _NOTES:
+            notes.append(_NOTES[feature.name])
         if (
             isinstance(feature, ScreenedExcitation)
             and (full := int(feature.listens.all(1).sum()))

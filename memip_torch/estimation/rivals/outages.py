@@ -48,7 +48,9 @@ def find_outages(events: Events, rhythm: Rhythm | None, local: bool = True) -> T
     if not surprising.any():
         return None
     found = where[: int(surprising.nonzero()[-1]) + 1].sort().values
-    return torch.stack([times[found], times[found + 1]], 1)
+    # Quiet up to the end is what a process that is over looks like, and no event says that recording came back.
+    found = found[found < len(silences) - 1] if times[-1] > events.times.max() else found
+    return torch.stack([times[found], times[found + 1]], 1) if len(found) else None
 
 
 def describe_outages(events: Events, outages: Tensor) -> str:

@@ -16,7 +16,8 @@ from memip_torch.estimation.sampling import sample
 from memip_torch.estimation.scales import arithmetic, geometric
 from memip_torch.estimation.selection.rule import MARGIN, SLIGHT, lead, walk
 from memip_torch.estimation.selection.scoring import scored
-from memip_torch.estimation.selection.wide import baseline_rates, given_features, shifted, widest_rates
+from memip_torch.estimation.selection.softness import USUAL
+from memip_torch.estimation.selection.wide import baseline_rates, given_features, rival_features, shifted, widest_rates
 from memip_torch.estimation.solving import Progress, Steps, point_near, solve
 from memip_torch.estimation.starts import poisson_start, pull_of_events
 from memip_torch.estimation.trials import Trials
@@ -31,7 +32,6 @@ _COLD_PASSES, _WARM_PASSES = 30, 15  # of a Gamma prior's learning
 _THIN_RATIO, _THIN_ORDER = 3.3, 4  # thin edges can't tell closer rates apart; and the order with alpha alone given
 _MANY_OPENINGS = 20  # sequences that it takes to see a baseline change as fast as the kernels do
 _SPREAD = 0.7  # of the amplitudes around a common shape: about that of a uniform or a Gamma(2) law
-_SOFTNESS = 0.3
 
 
 def held_out_problem(problem: Problem) -> Problem | None:
@@ -51,19 +51,20 @@ def given_candidate(problem: Problem, rates: tuple[float, ...]) -> Candidate:
     kind = link_class(settings.link or Clip.name)
     # The scale goes as the root of a type's rate, as the ridge's unit does, so that rare types get no sharper a corner.
     soft = kind.is_additive and not kind.is_linear
-    link = problem.link(kind, _SOFTNESS * (mean * mean.mean()).sqrt() if soft else None)
-    description = problem.describe(rates, baseline_rates(problem, rates), link, given_features(problem, rates))
+    link = problem.link(kind, USUAL * (mean * mean.mean()).sqrt() if soft else None)
+    further = [*rival_features(problem, asked_only=True), *given_features(problem, rates)]
+    description = problem.describe(rates, baseline_rates(problem, rates), link, further)
     penalty = 1.0 if settings.penalty is None else settings.penalty
-    softness = _SOFTNESS if soft and settings.link_scale is None else None
-    return Candidate(description, kind.is_linear and settings.objective != "exact", penalty=penalty, softness=softness)
+    softness = USUAL if soft and settings.link_scale is None else None
+    relaxed = kind.is_linear and settings.objective != "exact"
+    return Candidate(description, relaxed, penalty=penalty, softness=softness, nonnegative=settings.nonnegative)
 
 
 def suits_gamma(problem: Problem) -> bool:
     """Its weights are positive, and so must their statistics be."""
     settings, events = problem.settings, problem.train
-    signed = (
-        settings.period or settings.features or settings.interactions or events.covariates or events.marks is not None
-    )
+    asked = settings.period, settings.features, settings.interactions, settings.cycles, settings.drift, settings.levels
+    signed = any(asked) or events.covariates or events.marks is not None
     return settings.learns_prior and settings.link in (None, Clip.name) and not signed
 
 
@@ -142,12 +143,20 @@ class ByHeldOut:
             yield from self.trials.run(self.problem, "order", partial(self.work, of_order(best.candidate.order), best))
         )
 
+    def prior(self, alone: bool) -> Steps[Solution]:
+        """The Gamma prior where it suits, and else a ridge. `alone` says that no signed model competes with it."""
+        if not alone:
+            return (yield from self.gamma())
+        if suits_gamma(self.problem):
+            return (yield from self.or_poisson((yield from self.common_shape((yield from self.gamma())))))
+        return (yield from self.or_poisson((yield from self.ridge())))
+
     def gamma(self) -> Steps[Solution]:
         """The Gamma prior, with its pooling tuned."""
         problem, rates = self.problem, self._rates()
-        first = replace(
-            given_candidate(problem, rates), relaxed=True, orthonormal=False, prior_name="gamma", pooling=Pooling()
-        )
+        # Its own barrier keeps the weights positive.
+        first = replace(given_candidate(problem, rates), relaxed=True, orthonormal=False, nonnegative=False)
+        first = replace(first, prior_name="gamma", pooling=Pooling())
         best = yield from self.fit("Gamma prior", first)
         if self.settings.baseline_rates is None and problem.train.num_sequences >= _MANY_OPENINGS:
             varying = problem.describe(rates, (0.0, *rates[:-1]), first.description.link)
@@ -159,9 +168,10 @@ class ByHeldOut:
 
     def common_shape(self, positive: Solution) -> Steps[Solution]:
         """Signed kernels, Gaussian around the shape that the `positive` fit found, if they do better."""
+        if self.settings.nonnegative:
+            return positive
         plain = replace(positive.candidate, orthonormal=True, pooling=None, prior=None, prior_name="common shape")
         x = point_near(self.problem, plain, positive)
-        assert x is not None
         kernels, ridge = self.problem.design(plain).coordinates.split(x)[-1], self.problem.ridge(plain)
         candidate = replace(plain, spread=_SPREAD, prior=around_common_shape(ridge, kernels, _SPREAD))
         return (yield from self.challenge("common shape", positive, candidate, MARGIN))

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 from memip_torch.estimation.candidate import Candidate, Solution
+from memip_torch.estimation.export import with_ceiling, with_centred_marks
 from memip_torch.estimation.problem import Problem
-from memip_torch.estimation.rivals.findings import found_notes, found_rhythm
+from memip_torch.estimation.rivals.findings import find_rivals, found_notes
 from memip_torch.estimation.sampling import sample
-from memip_torch.estimation.selection.by_evidence import SHARP, ByEvidence, wide_candidate
+from memip_torch.estimation.selection.by_evidence import ByEvidence
 from memip_torch.estimation.selection.by_held_out import (
     ByHeldOut,
     given_candidate,
@@ -22,7 +23,7 @@ from memip_torch.estimation.selection.final import finish
 from memip_torch.estimation.selection.rule import MARGIN, lead
 from memip_torch.estimation.selection.scoring import scored
 from memip_torch.estimation.selection.screening import screened
-from memip_torch.estimation.selection.wide import widest_rates
+from memip_torch.estimation.selection.wide import wide_candidate, widest_rates
 from memip_torch.estimation.solving import Progress, Steps, solve, starts_from_an_update
 from memip_torch.estimation.starts import poisson_start
 from memip_torch.estimation.trials import Trials
@@ -32,70 +33,75 @@ _MANY_WEIGHTS = 450  # of a target's kernels, above which whole Hessians take to
 _THIN, _FEWEST_TO_POOL = 40, 8  # events for each edge below which the Gamma prior competes, and the types that it needs
 _SCREENED_ORDER = 7
 _BESIDE_INTERACTIONS = 100  # weights of a target's kernels
-_GUIDE_ORDER, _GUIDE = 4, 10.0  # the rates and the roughness of a fit that only shows which way to go
+_GUIDE_ORDER = 4  # the rates of a fit that only shows which way to go
 _WARM_START, _WARM_START_PER_WEIGHT = 30_000, 30  # events in a sample whose optimum is a good start
 _OPENINGS = 150  # windows that a sample needs for its baselines to be a better start than constants
+_RHYTHM_LEFT_OUT = (
+    "The rate follows a cycle, which this model leaves out and may take for influence. cycles=True puts it in."
+)
 
 
 @dataclass(frozen=True)
 class Outcome:
     solution: Solution
-    stop_reason: str
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]
 
 
 def plan(problem: Problem, trials: Trials) -> Steps[Outcome]:
     """`problem` holds all the training events, and the caller's validation events if any."""
-    settings, events = problem.settings, problem.train
-    if settings.is_plain and settings.fixes_link:
-        return Outcome((yield from _as_given(problem, trials)), "Nothing was left to choose.")
-    poisson = Candidate(problem.describe((), (0.0,), problem.link(Clip)), relaxed=True, orthonormal=False)
-    start = problem.solution(poisson, poisson_start(problem.design(poisson), poisson.description.link))
-    yield Progress(start, math.nan)
-
-    many = events.num_types * len(widest_rates(problem)) > _MANY_WEIGHTS
-    thin = events.num_types >= _FEWEST_TO_POOL and problem.size < _THIN * events.num_types**2 and suits_gamma(problem)
-    screens = problem.layout == "dense" and settings.repeats and events.marks is None and not settings.interactions
-    on_path = settings.alpha is not None and not settings.fixes_rates and settings.penalty is not None
-    if (on_path or (many and not screens)) and (part := held_out_problem(problem)) is not None:
-        chooser = ByHeldOut(part, trials)
-        if on_path:
-            best = yield from chooser.path_over_orders()
-        elif suits_gamma(problem):
-            best = yield from chooser.or_poisson((yield from chooser.common_shape((yield from chooser.gamma()))))
-        else:
-            best = yield from chooser.or_poisson((yield from chooser.ridge()))
-        return (yield from _refit(problem, part, trials, best))
-
-    rhythm, notes = found_rhythm(problem)
-    if thin and not many and rhythm is None and (part := held_out_problem(problem)) is not None:
-        signed = yield from ByEvidence(part, trials).fit(
-            "signed prior", wide_candidate(part, None, _GUIDE_ORDER), None, _GUIDE
-        )
-        positive = yield from ByHeldOut(part, trials).gamma()
-        if lead(positive, signed) > MARGIN:
-            return (yield from _refit(problem, part, trials, positive))
-    most = None
-    if settings.order:  # the wide model is only a guide
-        most = max(2 * settings.order, _GUIDE_ORDER + 1)
-    elif settings.interactions:  # they draw most of a kernel themselves
-        most = min(max(_BESIDE_INTERACTIONS // events.num_types, _GUIDE_ORDER), settings.max_order)
-    wide = wide_candidate(problem, rhythm, _SCREENED_ORDER if many else most)
-    if many and screens:
-        trials.stage = "screening"
-        wide = yield from screened(problem, wide, lambda: Progress(start, math.nan))
-    best = yield from ByEvidence(problem, trials).select(wide)
-    solution = yield from finish(problem, trials, best, best.candidate.softness == SHARP)
+    settings = problem.settings
+    notes = find_rivals(problem)
+    is_large = problem.train.num_types * len(widest_rates(problem)) > _MANY_WEIGHTS
+    if settings.is_plain and (settings.fixes_link or is_large):
+        solution = yield from _as_given(problem, trials)
+    else:
+        solution = yield from _chosen(problem, trials, is_large)
+        solution = with_ceiling(problem, solution)
     problem.forget()
-    reason = (
-        "The evidence had settled."
-        if best.converged.all()
-        else "The evidence was still rising; a higher effort goes on."
-    )
-    return Outcome(solution, reason, notes + found_notes(problem, solution))
+    if problem.rhythm is not None and solution.candidate.description.rhythm is None:
+        notes = [_RHYTHM_LEFT_OUT]
+    return Outcome(with_centred_marks(problem, solution), notes + found_notes(problem, solution))
 
 
-def _refit(problem: Problem, part: Problem, trials: Trials, best: Solution) -> Steps[Outcome]:
+def _chosen(problem: Problem, trials: Trials, is_large: bool) -> Steps[Solution]:
+    """By the evidence of a Gaussian prior, unless held-out events prefer another prior or there is no evidence."""
+    settings, events = problem.settings, problem.train
+    poisson = Candidate(problem.describe((), (0.0,), problem.link(Clip)), relaxed=True, orthonormal=False)
+    pause = Progress(problem.solution(poisson, poisson_start(problem.design(poisson), problem.link(Clip))), math.nan)
+    yield pause
+
+    can_screen = not problem.is_sparse and settings.repeats and events.marks is None and not settings.interactions
+    is_thin = events.num_types >= _FEWEST_TO_POOL and problem.size < _THIN * events.num_types**2
+    on_path = settings.alpha is not None and not settings.fixes_rates and settings.penalty is not None
+    has_evidence = not on_path and (can_screen or not is_large)
+    gamma_competes = is_thin and not is_large and problem.rhythm is None and suits_gamma(problem)
+    if (gamma_competes or not has_evidence) and (part := held_out_problem(problem)) is not None:
+        signed = None
+        if has_evidence:
+            signed = yield from ByEvidence(part, trials).fit("signed prior", wide_candidate(part, _GUIDE_ORDER))
+        chooser = ByHeldOut(part, trials)
+        best = yield from (chooser.path_over_orders() if on_path else chooser.prior(alone=signed is None))
+        if signed is None or lead(best, signed) > MARGIN:
+            return (yield from _refit(problem, part, trials, best))
+
+    wide = wide_candidate(problem, _SCREENED_ORDER if is_large else _most_wide_rates(problem))
+    if is_large and can_screen:
+        trials.stage = "screening"
+        wide = yield from screened(problem, wide, pause)
+    best = yield from ByEvidence(problem, trials).select(wide)
+    return (yield from finish(problem, trials, best))
+
+
+def _most_wide_rates(problem: Problem) -> int | None:
+    settings = problem.settings
+    if settings.order:  # the wide model is only a guide
+        return max(2 * settings.order, _GUIDE_ORDER + 1)
+    if settings.interactions:  # they draw most of a kernel themselves
+        return min(max(_BESIDE_INTERACTIONS // problem.train.num_types, _GUIDE_ORDER), settings.max_order)
+    return None
+
+
+def _refit(problem: Problem, part: Problem, trials: Trials, best: Solution) -> Steps[Solution]:
     """Solve what was chosen on a `part` of the events on them all."""
     if part is not problem:
         part.forget()
@@ -104,9 +110,7 @@ def _refit(problem: Problem, part: Problem, trials: Trials, best: Solution) -> S
         near = interrupted if interrupted is not None and best.candidate.pooling is None else best
         return replace((yield from solve_any(problem, best.candidate, near, rough=False)), floor=best.floor)
 
-    solution = yield from trials.run(problem, "final", work)
-    problem.forget()
-    return Outcome(solution, "No further change improved the validation score.")
+    return (yield from trials.run(problem, "final", work))
 
 
 def _as_given(problem: Problem, trials: Trials) -> Steps[Solution]:
@@ -139,6 +143,4 @@ def _as_given(problem: Problem, trials: Trials) -> Steps[Solution]:
                 cautious, description=replace(description, features=(constant, *description.features[1:]))
             )
         near = yield from trials.run(small, "warm start", partial(work, small, cautious, None, True))
-    solution = yield from trials.run(problem, "final", partial(work, problem, candidate, near, False))
-    problem.forget()
-    return solution
+    return (yield from trials.run(problem, "final", partial(work, problem, candidate, near, False)))

@@ -35,7 +35,7 @@ def scored(problem: Problem, solution: Solution) -> Solution:
         return replace(solution, floor=shares[len(shares) // 2])
     design, typical = (
         problem.design(candidate, validation=True),
-        problem.mean_rates if learning is None else learning.typical,
+        problem.mean_rates if learning is None else problem.typical_rates,
     )
     # A floor of zero could make every score minus infinity, and the choice blind.
     floors = torch.stack([problem.per_type("floor", share * typical).maximum(1e-9 * typical) for share in shares])
@@ -50,8 +50,7 @@ def scored(problem: Problem, solution: Solution) -> Solution:
         scores -= 0 if positive else clipping_costs(design, x, floors, _SCORED_CURVES).sum(1)
     else:
         floored = replace(candidate.description, link=replace(link, floor=floors[0]))
-        centred = None if learning is None else learning.centred
-        integral = problem.integral(replace(candidate, description=floored), design, centred)
+        integral = problem.integral(replace(candidate, description=floored), design)
         scores -= integral.evaluate(x, torch.arange(len(x), device=x.device))[0].sum()
     best = int(scores.nan_to_num(-torch.inf, -torch.inf, -torch.inf).argmax())
     return replace(solution, score=float(scores[best]), floor=shares[best])

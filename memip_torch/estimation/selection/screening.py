@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -19,11 +18,11 @@ from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.links.clip import Clip
 
 _RATIO, _MOST_RATES = 8.0, 6  # an exponential still sees most of a kernel that is three times as fast or slow
-_MOST_SOURCES = 12  # of a target, itself included
+MOST_SOURCES = 12  # of a target, itself included
 _FALSE_SOURCES = 0.2  # that chance may let through for each target
 
 
-def screened(problem: Problem, candidate: Candidate, pause: Callable[[], Progress]) -> Steps[Candidate]:
+def screened(problem: Problem, candidate: Candidate, pause: Progress) -> Steps[Candidate]:
     """The candidate with its kernels cut down to the edges that pass a test against independence."""
     types, rates = problem.train.num_types, candidate.description.rates
     coarse = covering(float(rates.min()), float(rates.max()), _RATIO, _MOST_RATES)
@@ -33,7 +32,7 @@ def screened(problem: Problem, candidate: Candidate, pause: Callable[[], Progres
     seen = torch.zeros_like(design.exposure)
     for part in design.over_statistics(lambda s: s.apply_transposed((s.targets >= 0).double(), list(range(types)))):
         seen += part
-        yield pause()
+        yield pause
     observed = coordinates.split(design.total(seen))[-1]
     expected = (coordinates.split(design.exposure)[-1] * design.mean_rates[:, None, None]).clamp_min(1e-300)
     deviances = _deviance(observed, expected)
@@ -43,7 +42,7 @@ def screened(problem: Problem, candidate: Candidate, pause: Callable[[], Progres
     allowed = p_values < _FALSE_SOURCES / types
     allowed = (allowed if problem.settings.mask is None else allowed & problem.settings.mask).fill_diagonal_(True)
     ranks = (deviances.amax(2) * allowed).fill_diagonal_(math.inf)
-    chosen = ranks.topk(min(int(allowed.sum(1).max()), _MOST_SOURCES)).indices
+    chosen = ranks.topk(min(int(allowed.sum(1).max()), MOST_SOURCES)).indices
     kernels = ScreenedExcitation(rates, types, chosen, allowed.gather(1, chosen), p_values)
     features = *candidate.description.features[:-1], kernels
     return replace(candidate, description=replace(candidate.description, features=features))

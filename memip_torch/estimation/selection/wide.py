@@ -9,11 +9,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from memip_torch.estimation.candidate import Candidate
+from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.rivals.shifts import find_shifts
 from memip_torch.estimation.rivals.steps import are_steps
 from memip_torch.estimation.scales import FINEST_RATIO, Rates, Scales, arithmetic, covering, geometric
+from memip_torch.estimation.selection.softness import SHARPEST, USUAL, with_softness
 from memip_torch.events import Events
 from memip_torch.model.description import Description
 from memip_torch.model.features.base import Feature
@@ -22,15 +23,35 @@ from memip_torch.model.features.drift import Drift, SharedDrift
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.features.interactions import LastEvents, Saturations
 from memip_torch.model.features.level import Level
-from memip_torch.model.features.marks import Marks
+from memip_torch.model.features.marks import Marks, UncentredMarks
 from memip_torch.model.features.profile import Profile, Rhythm
+from memip_torch.model.links import link_class
+from memip_torch.model.links.exp import Exp
+from memip_torch.model.links.softplus import Softplus
 
+# Sequences from which a drift is one that recurs, and so may enter the layer. In fewer it happened once: frozen at its
+# last value it would predict badly, while slow kernels follow the level as it moves.
+RECURRING = 3
 _MOST_KNOTS, _EVENTS_PER_KNOT = 32, 25  # of a drift; the events are those of an average type
 _KNOT_SAMPLE = 20_000
 _FEW_TYPES = 30  # up to which a sequence's level is kept for each type
 _EVENTS_PER_LEVEL = 40  # for each pair of types: with fewer, a level for each type can't be told from an edge
 _SQUEEZE = 0.6  # of the rates' span on a log scale, in one move
 _LAG_RATES, _SUM_RATES = 5, 3  # of the interactions
+
+
+def wide_candidate(problem: Problem, most: int | None = None) -> Candidate:
+    """With at `most` so many rates. The clip's corner can't be followed on nodes, so a sharp softplus stands in."""
+    settings, rates = problem.settings, widest_rates(problem, most)
+    kind = link_class(settings.link or (Exp.name if settings.interactions else Softplus.name))
+    for_clip = kind.is_linear or settings.objective == "relaxed"
+    kind = Softplus if for_clip else kind
+    further = [*rival_features(problem), *given_features(problem, rates)]
+    description = problem.describe(rates, baseline_rates(problem, rates), problem.link(kind), further)
+    candidate = Candidate(description, on_nodes=True, orthonormal=False, prior_name="learned", penalty=None)
+    if kind is Softplus and settings.link_scale is None:
+        candidate = replace(candidate, softness=SHARPEST if for_clip else USUAL, stands_for_clip=for_clip)
+    return with_softness(problem, replace(candidate, nonnegative=settings.nonnegative))
 
 
 def widest_rates(problem: Problem, most: int | None = None, ratio: float = FINEST_RATIO) -> Rates:
@@ -65,19 +86,28 @@ def given_features(problem: Problem, rates: Sequence[float]) -> list[Feature]:
         sums = problem.tensor(geometric(min(scales.slowest, 0.1 / gap), 3 / gap, _SUM_RATES))
         features += [LastEvents(lags, lags[1::2], types), Saturations(sums, lags[:_SUM_RATES], types)]
     if events.marks is not None and len(rates):
-        marks = Marks.of(events.marks, events.mark_names, problem.tensor(rates), types)
+        kind = UncentredMarks if problem.settings.nonnegative else Marks
+        marks = kind.of(events.marks, events.mark_names, problem.tensor(rates), types)
         features += [] if marks is None else [marks]
     return features
 
 
-def rival_features(problem: Problem, rhythm: Rhythm | None) -> list[Feature]:
-    """The explanations that compete with influence, as far as the settings and the events allow them."""
-    settings, events = problem.settings, problem.train
+def rival_features(problem: Problem, asked_only: bool = False) -> list[Feature]:
+    """The explanations that compete with influence, as far as the settings and the events allow them.
+
+    A prior that can't weigh them takes those that were `asked_only`.
+    """
+    settings, events, rhythm = problem.settings, problem.train, problem.rhythm
+    if asked_only:
+        rhythm = rhythm if settings.cycles else None
+        settings = replace(settings, drift=bool(settings.drift), levels=bool(settings.levels))
+        if not (rhythm or settings.drift or settings.levels):
+            return []
     features: list[Feature] = [] if rhythm is None else [Profile(rhythm)]
     # Among a process's steps, a case's age and its counts so far are influence by another name.
     in_steps = settings.repeats and are_steps(events)
-    knots = min(_MOST_KNOTS, problem.size // (_EVENTS_PER_KNOT * events.num_types) + 2)
-    if settings.weighs("drift") and (settings.drift or (settings.baseline_rates is None and knots > 2)):
+    knots = drift_knots(problem)
+    if settings.drift or (not asked_only and may_drift(problem) and events.num_sequences >= RECURRING):
         ages = events.times - events.start[events.sequences]
         longest, staggered = (events.end - events.start).max(), events.start.max() - events.start.min()
         shifts = find_shifts(events, rhythm)
@@ -97,6 +127,17 @@ def rival_features(problem: Problem, rhythm: Rhythm | None) -> list[Feature]:
     return features
 
 
+def may_drift(problem: Problem) -> bool:
+    """Whether the settings leave a drift open, and the events are enough to show one."""
+    settings = problem.settings
+    is_open = settings.drift is None and settings.weighs("drift") and settings.baseline_rates is None
+    return is_open and drift_knots(problem) > 2
+
+
+def drift_knots(problem: Problem) -> int:
+    return min(_MOST_KNOTS, problem.size // (_EVENTS_PER_KNOT * problem.train.num_types) + 2)
+
+
 def level(problem: Problem, rhythm: Rhythm | None = None) -> Level:
     """A level shows after between one event of any type and a few of each, unless the windows end before that."""
     rates = problem.mean_rates
@@ -106,12 +147,16 @@ def level(problem: Problem, rhythm: Rhythm | None = None) -> Level:
     return Level(rates, problem.tensor(geometric(quickest, slowest, 3)), rhythm, pooled)
 
 
-def optional_features(problem: Problem, description: Description) -> list[str]:
-    """The names of those that stay only if the evidence supports them."""
-    settings = problem.settings
-    optional = {Drift.name: not settings.drift, SharedDrift.name: not settings.drift, Level.name: not settings.levels}
-    optional[CovariateDelays.name] = True
-    return [feature.name for feature in description.features if optional.get(feature.name)]
+def narrowed(problem: Problem, solution: Solution, rates: Sequence[float] | None = None) -> Candidate:
+    """The solution's candidate without the parts that the evidence does not support, and perhaps with other `rates`."""
+    settings, candidate, support = problem.settings, solution.candidate, solution.support
+    asked_for = {Drift.name: settings.drift, SharedDrift.name: settings.drift, Level.name: settings.levels}
+    dropped = [name for name in support.unsupported if not asked_for.get(name)]
+    listed = problem.tensor([candidate.rates[place] for place in support.used] if rates is None else rates)
+    candidate = replace(candidate, description=with_rates(candidate.description, listed, dropped))
+    if settings.prior == "ridge" and settings.penalty is None:
+        return replace(candidate, prior_name="ridge", orthonormal=True)
+    return candidate
 
 
 def with_rates(description: Description, rates: Tensor, dropped: Sequence[str] = ()) -> Description:

@@ -74,3 +74,14 @@ class Marks(DecayedSums):
         values = marks.clamp(self.seen.amin(0), self.seen.amax(0))[:, self.columns]
         values = torch.where(self.logarithmic, values.masked_fill(~self.logarithmic, 1).log(), values)
         return values * self.growth - self.log_means
+
+
+@dataclass(frozen=True, eq=False)
+class UncentredMarks(Marks):
+    """Sizes that are positive and average 1, so that no weights of zero or more can make any event inhibit.
+
+    A fit works with these under `nonnegative=True`. Its layer has centred ones.
+    """
+
+    def sizes(self, marks: Tensor | None) -> Tensor:
+        return super().sizes(marks) + 1

@@ -1,0 +1,120 @@
+"""The integral of a smooth link as a weighted sum over nodes, whose statistics are built once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import torch
+from torch import Tensor
+
+from memip_torch.estimation.objective.curvature import Points, whole_hessians
+from memip_torch.estimation.objective.design import Design
+from memip_torch.estimation.objective.integrals import Integral
+from memip_torch.estimation.objective.nodes import Nodes, SharedSample
+from memip_torch.estimation.objective.own_nodes import OwnSample
+from memip_torch.model.features.screened import ScreenedExcitation
+from memip_torch.model.threads import Result
+from memip_torch.optim.cholesky import factorize
+
+_CHEAP_NUMBERS = 1e6  # of statistics at nodes, over which a pass costs no more than the calls around it
+_NODES_PER_PARAMETER = 100  # at least, or the weights would fit the sample's noise
+_NODES_PER_EVENT = 1.5  # at least, for each event that is followed as its type most often is
+_CHEAP_CURVATURE = 5e7  # multiplications in the nodes' Hessians, which take a few milliseconds
+_CURVATURE_NODES_PER_PARAMETER = 20  # at least; the events give the other half of the information
+_STRAIGHT = 1e-6  # a curvature that counts as none, where the corner has a quarter
+_SHRINKAGE = 1e-6  # of the calibration's diagonal, so that statistics which are nearly alike get no large correction
+
+
+def node_count(design: Design) -> float:
+    """About how many nodes an integral may take."""
+    size, busiest = design.coordinates.size, float(design.counts.max().maximum(design.followers.sum()))
+    return design.protocols.effort * max(_CHEAP_NUMBERS / size, _NODES_PER_PARAMETER * size, _NODES_PER_EVENT * busiest)
+
+
+class Quadrature:
+    """The nodes of a design, calibrated: their weights are moved as little as makes them integrate `z` exactly.
+
+    That is the survey statistician's regression estimator. It leaves no error at all where the link is straight.
+    """
+
+    def __init__(self, design: Design, count: float) -> None:
+        self._design = design
+        self._name = f"{count} nodes"
+        screened = design.description.find(ScreenedExcitation)
+        self._sample = SharedSample(design, count) if screened is None else OwnSample(design, screened)
+        self._correction: Tensor | None = None
+
+    @classmethod
+    def of(cls, design: Design, for_curvature: bool = False) -> Quadrature:
+        """A curvature costs `P` times as much for each node, and needs fewer."""
+        size, types = design.coordinates.size, design.events.num_types
+        count = node_count(design)
+        if for_curvature and design.description.find(ScreenedExcitation) is None:
+            count = min(count, max(_CHEAP_CURVATURE / (types * size**2), _CURVATURE_NODES_PER_PARAMETER * size))
+        if count not in design.quadratures:
+            design.quadratures[count] = cls(design, count)
+        if not for_curvature and design.quadratures[count]._correction is None:
+            design.quadratures[count].calibrate()
+        return design.quadratures[count]
+
+    def over_nodes(self, work: Callable[[Nodes], Result]) -> Iterator[Result]:
+        """`work` on each chunk's nodes."""
+
+        def on_calibrated(nodes: Nodes) -> Result:
+            if self._correction is not None and not nodes.is_calibrated:
+                nodes.weights = nodes.weights * (1 + nodes.weights * nodes.apply(self._correction)).clamp_min(0)
+                nodes.is_calibrated = True
+            return work(nodes)
+
+        return self._design.over_kept(self._name, self._sample.nodes, on_calibrated, self._sample.plans)
+
+    def integral(self, x: Tensor, integrand: Callable[[Nodes, Tensor], Tensor]) -> Tensor:
+        """`[d]`: the integral of a function of the nodes and of `z` at them."""
+        parts = self.over_nodes(lambda nodes: nodes.total(nodes.weights * integrand(nodes, nodes.apply(x))))
+        return self._design.total(sum(parts, torch.zeros_like(x[:, 0])))
+
+    def calibrate(self) -> None:
+        design = self._design
+        are_alike = design.description.repeats and isinstance(self._sample, SharedSample)
+        exact = design.exposure[:1] if are_alike else design.exposure
+        rows = list(range(len(exact)))
+
+        def of_chunk(nodes: Nodes) -> tuple[Tensor, Tensor]:
+            points = nodes.points(nodes.weights.square(), rows)
+            return nodes.apply_transposed(nodes.weights), whole_hessians(design.coordinates, points, rows, exact)
+
+        sums, squares = torch.zeros_like(exact), whole_hessians(design.coordinates, [], rows, exact)
+        for part, square in self.over_nodes(of_chunk):
+            sums += part
+            squares += square
+        sums, squares = design.total(sums), design.total(squares)
+        # A statistic that no node sees, or next to none, can't be mended.
+        diagonal = squares.diagonal(dim1=1, dim2=2)
+        diagonal += _SHRINKAGE * diagonal + (exact - sums).square() + (diagonal == 0)
+        self._correction = torch.cholesky_solve((exact - sums)[..., None], factorize(squares)[0])[..., 0]
+
+
+@dataclass(frozen=True, eq=False)
+class NodeIntegral(Integral):
+    def evaluate(self, x: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        def of_chunk(nodes: Nodes) -> tuple[Tensor, Tensor]:
+            heights, slopes = self.link[nodes.targets].curve_and_slope(nodes.apply(x))
+            return nodes.total(heights.mul_(nodes.weights)), nodes.apply_transposed(slopes.mul_(nodes.weights))
+
+        value, gradient = torch.zeros_like(x[:, 0]), torch.zeros_like(x)
+        for terms, slopes in Quadrature.of(self.design).over_nodes(of_chunk):
+            value += terms
+            gradient += slopes
+        return self.design.total(value) + self.link.floor * self.design.durations, self.design.total(gradient)
+
+    def curvature(self, x: Tensor, targets: Tensor) -> Iterator[Points]:
+        def of_chunk(nodes: Nodes) -> Iterator[Points]:
+            link = self.link[nodes.targets]
+            curvatures = link.curvature(nodes.apply(x))
+            if link.is_additive:  # far from the corner, where most nodes are, it is straight
+                curvatures *= curvatures * link.scale > _STRAIGHT
+            return nodes.points(curvatures * nodes.weights, targets.tolist())
+
+        return chain.from_iterable(Quadrature.of(self.design).over_nodes(of_chunk))
