@@ -141,11 +141,28 @@ def signed_sum(layer, events, sequence, t):
     return (statistics(layer, events, sequence, np.atleast_1d(t)) @ weights.T).reshape(*np.shape(t), -1)
 
 
+def contributions(layer, events, sequence, t):
+    """The background's part of z, `[T, target]`, and that of each type's events, `[T, target, source]`."""
+    past, size = History(events, sequence, t), layer.num_types
+    by_source = np.einsum("tvk,uvk->tuv", past.sums(layer.rates), layer.X[:, 1:].detach().numpy())
+    for f in layer.features:
+        if f.name in ("marks", "last_events", "saturations"):
+            by_row = np.einsum("trk,urk->tur", getattr(past, f.name)(f), layer.feature_weights[f.name].detach().numpy())
+            typed = 2 * size if f.name == "last_events" else by_row.shape[2]
+            by_source += by_row[..., :typed].reshape(len(t), size, -1, size).sum(2)
+            by_source += by_row[..., typed:].sum(2, keepdims=True) * past.recent(0)[0][:, None]
+    return signed_sum(layer, events, sequence, t) - by_source.sum(2), by_source
+
+
+def linked(layer, z):
+    scale, floor = layer.link_scale.numpy(), layer.floor.numpy()
+    curve = np.exp(z) if layer.link == "exp" else scale * np.logaddexp(0, z / scale)
+    return np.maximum(z, floor) if layer.link == "relu" else floor + curve
+
+
 def intensity(layer, events, sequence, t, relaxed=False):
-    z, scale, floor = signed_sum(layer, events, sequence, t), layer.link_scale.numpy(), layer.floor.numpy()
-    if not relaxed:
-        curve = np.exp(z) if layer.link == "exp" else scale * np.logaddexp(0, z / scale)
-        z = np.maximum(z, floor) if layer.link == "relu" else floor + curve
+    z = signed_sum(layer, events, sequence, t)
+    z = z if relaxed else linked(layer, z)
     past = History(events, sequence, np.atleast_1d(t))
     if not layer.repeats:
         z = z * (past.earlier @ past.types == 0).reshape(z.shape)

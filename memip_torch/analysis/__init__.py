@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from memip_torch.analysis.backtesting import Backtest, backtest
+from memip_torch.analysis.causes import Attribution, attribution
 from memip_torch.analysis.forecasting import Forecast, forecast
 from memip_torch.analysis.inference.uncertainty import Uncertainty, uncertainty
 from memip_torch.analysis.kernel_integrals import Influence, influence
@@ -14,12 +15,14 @@ if TYPE_CHECKING:
     from memip_torch.report.page import write_report
 
 __all__ = [
+    "Attribution",
     "Backtest",
     "Forecast",
     "GoodnessOfFit",
     "Influence",
     "NextEvents",
     "Uncertainty",
+    "attribution",
     "backtest",
     "forecast",
     "goodness_of_fit",

@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 import math
+import textwrap
 import unicodedata
 from collections.abc import Sequence
+
+from torch import Tensor
 
 from memip_torch.errors import InputError
 from memip_torch.events import SECONDS_PER_UNIT
 from memip_torch.events.clocks import moment as moment
+
+LINE_WIDTH = 110  # in a terminal
+LONE_TYPE = "event"  # in place of the number that an only type has for a name
+_HANDY_UNITS = {"years": 365.25 * 86400} | {name: SECONDS_PER_UNIT[name] for name in ("d", "h", "min", "s", "ms", "us")}
 
 
 def label(name: str, width: int = 40) -> str:
@@ -17,9 +24,24 @@ def label(name: str, width: int = 40) -> str:
     return name if len(name) <= width else f"{name[: width // 2]}…{name[width // 2 + 1 - width :]}"
 
 
+def paragraph(text: str) -> str:
+    return textwrap.fill(text, LINE_WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
 def number(value: float) -> str:
     """Three significant digits, with an exponent only for the very large or small."""
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value + 0.0:.3g}"
+
+
+def percent(share: float) -> str:
+    """Never 0% or 100%, unless it is that to within rounding."""
+    if 1e-9 < share < 0.005:
+        return "under 1%"
+    return "over 99%" if 0.995 <= share < 1 - 1e-9 else f"{share:.0%}"
+
+
+def shown_names(names: list[str]) -> list[str]:
+    return [LONE_TYPE] if names == ["0"] else names
 
 
 def counted(count: int, noun: str) -> str:
@@ -29,6 +51,16 @@ def counted(count: int, noun: str) -> str:
 def listed(names: Sequence[str], most: int = 5) -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(f"“{label(name)}”" for name in names[:most]) + more
+
+
+def listed_pairs(pairs: Tensor, names: Sequence[str]) -> str:
+    """The types of each pair that is true in a symmetric `[d, d]`."""
+    return first_pairs([f"{listed([names[u]])} and {listed([names[v]])}" for u, v in pairs.triu().nonzero().tolist()])
+
+
+def first_pairs(clauses: Sequence[str], most: int = 3) -> str:
+    more = f"; and {counted(len(clauses) - most, 'more pair')}" if len(clauses) > most else ""
+    return "; ".join(clauses[:most]) + more
 
 
 def unit_name(time_unit: str | None) -> str:
@@ -56,16 +88,37 @@ def round_length(most: float, time_unit: str | None) -> float:
     return max(step * power for step in (0.5, 1, 2, 5) if step * power <= most)
 
 
+def handy_unit(length: float, time_unit: str | None) -> tuple[float, str]:
+    """The unit in which people would give `length`: its size in `time_unit`, and its name."""
+    if time_unit in SECONDS_PER_UNIT:
+        for name, seconds in _HANDY_UNITS.items():
+            size = seconds / SECONDS_PER_UNIT[time_unit]
+            if abs(length) * (1 + 1e-9) >= size * (2 if seconds > 1 else 1):
+                return size, name
+    return 1.0, unit_name(time_unit)
+
+
+def rate_unit(rate: float, time_unit: str | None) -> tuple[float, str]:
+    """The unit in which people would give a `rate` of events: its size, and such words as "per h".
+
+    It is the shortest from a second to a day in which about one event comes.
+    """
+    if time_unit not in SECONDS_PER_UNIT:
+        return 1.0, per_unit(time_unit)
+    sizes = {name: SECONDS_PER_UNIT[time_unit] / SECONDS_PER_UNIT[name] for name in ("s", "min", "h", "d")}
+    name = next((name for name, size in sizes.items() if abs(rate) >= size / 2), "d")
+    return sizes[name], per_unit(name)
+
+
 def duration(length: float, time_unit: str | None) -> str:
-    """Such as "0.5 s" or "86,400 s (24 h)"."""
-    size, name = larger_unit(length, time_unit)
-    return f"{number(length)} {unit_name(time_unit)}" + f" ({number(length / size)} {name})" * (size > 1)
+    """Such as "500 ms" or "24 h", whatever the events' unit."""
+    size, name = handy_unit(length, time_unit)
+    return f"{number(length / size)} {name}"
 
 
 def short_duration(length: float, time_unit: str | None) -> str:
-    """Such as "0.5 s" or "24 h"; without a unit, the number alone."""
-    size, name = larger_unit(length, time_unit)
-    return number(length / size) + f" {name}" * bool(time_unit)
+    """The same; without a unit, the number alone."""
+    return duration(length, time_unit) if time_unit else number(length)
 
 
 def probability(p: float) -> str:

@@ -1,8 +1,8 @@
 """The events that one source event adds or prevents directly, under any link, averaged over the data.
 
-For one event that is the integral of the intensity less the intensity without it, all other events being as they
-were. It is taken in bins of lag, at a random moment in each, with the exact integral of the event's kernel over the
-bin as a control variate. So it is exact where the link is straight, and unbiased where it bends.
+An event adds its share of the intensity, as `contributions` defines it, and prevents its share of what inhibition takes
+away. That is integrated in bins of lag, at a sampled moment in each, with the exact integral of the event's kernel over
+the bin as a control variate. So for a linear model that only excites it is that integral.
 
 Each bin is averaged over the events whose window still covers it, as Kaplan and Meier treat censoring. Short windows
 then don't shrink the effect, and nothing is extrapolated to lags that no window holds.
@@ -17,42 +17,68 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
-from memip_torch.analysis.removal import interacts, own_kernels, through_interactions
+from memip_torch.analysis.contributions import (
+    NUMBERS_AT_ONCE,
+    Kernels,
+    background_share,
+    intensity_ratio,
+    interacts,
+    is_background,
+    opening_types,
+    part_of_z,
+    standing_share,
+    through_interactions,
+)
 from memip_torch.estimation.sampling import sample
 from memip_torch.events import Events, intervals, sequence_sizes
-from memip_torch.model.basis import decayed, integrals_after
+from memip_torch.model.basis import integrals_after
 from memip_torch.model.description import Description
 from memip_torch.model.features.marks import Marks
-from memip_torch.model.history.chunks import Chunk
 from memip_torch.model.history.stretches import Stretches
-from memip_torch.model.likelihood import Intensities
 from memip_torch.model.links import Link
 
 # Work is counted in numbers: rows, times types, times functions of time. A core does about 1e8 a second.
-_HISTORY_WORK, _MOMENT_WORK, _AT_ONCE = 5e7, 1e8, 1 << 21
+_HISTORY_WORK, _MOMENT_WORK = 5e7, 5e7
+_SHARING_WORK = 4  # for each moment and target, besides its functions of time
+_PAIR_WORK = 3e8  # moments, times targets, times the sources that are kept apart, times rates and passes
 _MOMENTS_PER_TYPE = 40_000  # leave a sampling error of about 1%
 _FEWEST_SOURCES = 3000  # events of all types together, however many types there are
 _MOST_DRAWS = 20  # of one event of a rare type, each with random moments of its own
 _BINS_PER_DECADE = 6  # of lag, where the work allows.
+_SURELY_WITHIN = 1 - 1e-12  # of a limit, so that rounding can't take a sum past it
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread any run of draws evenly over a bin
 _DIED_OUT = 12.0  # e-folds of the slowest rate
 
 
 class Effects(NamedTuple):
+    edges: Tensor  # [bins + 1]: of the fine bins of lag
+    by_bin: Tensor  # [bins, target, source]
     lags: Tensor  # [B + 1]: the edges of bands of lag: 0, powers of ten, any `max_lag`, and the longest lag counted
-    by_lag: Tensor  # [B, target, source]
     gain: Tensor  # [target, source]: the events that a unit of a kernel's integral is worth
+    prevented: Tensor  # [target]: the events that all inhibition took away within the windows
+    opening: Tensor  # [source] bool: the types that open the sequences, and so answer for the background
 
 
 @dataclass(frozen=True, eq=False)
 class _Moments:
-    """`n` observed moments, each in one bin of lag after one sampled event. They are sorted by that event's type."""
+    """`n` observed moments, each in one bin of lag after one sampled event."""
 
     event: Tensor
     bin: Tensor
-    lag: Tensor
+    time: Tensor
+    stands_for: Tensor  # so many events
     share: Tensor  # its weight in the average over its source and bin
-    latest: Tensor  # the last event before it
+
+
+class _Yield(NamedTuple):
+    """`[n, target]`: the rate that one event adds at each moment is `factor * height + rest`."""
+
+    factor: Tensor
+    height: Tensor  # of its kernel
+    area: Tensor  # the integral of that over the moment's bin
+    rest: Tensor  # through interactions and cancellation, or from the background if it opened the sequence
 
 
 @torch.no_grad()
@@ -60,56 +86,156 @@ def effects(description: Description, weights: Sequence[Tensor], events: Events,
     """`events` are as the model counts them. The sample is the same at every call."""
     size, rates = description.num_types, description.rates
     width = (size + 4) * sum(feature.num_functions for feature in description.features)
-    events, budget = (
-        sample(events, int(_HISTORY_WORK / width)),
-        min(_MOMENT_WORK / width, _MOMENTS_PER_TYPE * (size + 1)),
-    )
-    edges, bands, lags = _bins(description, events, max_lag, budget / min(_FEWEST_SOURCES, len(events)))
-    moments = _moments(description, events, edges, math.ceil(max(budget / len(bands), _FEWEST_SOURCES) / size))
-    areas = integrals_after(rates, edges[:-1], edges.diff())  # [bins, K]
+    budget = min(_MOMENT_WORK / (width + _SHARING_WORK * size), _MOMENTS_PER_TYPE * (size + 1))
+    opening, count = opening_types(events), len(events)
+    events = sample(events, int(_HISTORY_WORK / width))
+    fades = not opening.any() and not any(map(interacts, description.features))
+    edges, lags = _bins(rates, events, fades, max_lag, budget / min(_FEWEST_SOURCES, len(events)))
+    bins = len(edges) - 1
+    moments = _moments(description, events, edges, math.ceil(max(budget / bins, _FEWEST_SOURCES) / size))
 
-    by_lag = rates.new_zeros(size, len(lags) - 1, size)  # [source, band, target]
-    (moved, offered), typical = rates.new_zeros(2, size, size), rates.new_zeros(size)
-    for rates_of, highest, index, at in _in_batches(description, weights, events, moments, _AT_ONCE // width):
-        removed, bins, share = moments.event[index], moments.bin[index], moments.share[index, None]
-        sources = events.types[removed]
-        functions = torch.stack([decayed(rates, moments.lag[index, None]), areas[bins]], 1)
-        height, area = _of_kernels(description, weights, events, removed, functions).unbind(1)
-        if any(map(interacts, description.features)):
-            # These may cancel the kernel, so both are taken at the one moment.
-            height = height + through_interactions(description, weights, at, removed)
-            area = height * edges.diff()[bins, None]
-        z = rates_of.signed_sums(at)
-        # Without an event, a history may be unlike any that was seen, and the model may say anything of it. So `z` is
-        # kept below the highest that real histories gave.
-        without, length = (z - height).minimum(highest.maximum(z.amax(0))), edges.diff()[bins, None]
-        slope = _slope(description.link, z, without, height)
-        # The control variate's factor may not follow the moment. This is the link's least slope for the mean height.
-        steady = description.link.slope(without + (area / length).clamp_max(0))
-        steady = steady.where(without.isclose(z - height, atol=0), slope)  # where capped, the kernel is no guide
-        if (factor := description.at_risk(at)) is not None:
-            slope, steady = slope * factor, steady * factor
-        added = (height * length * slope + (area - height * length) * steady) * share
-        by_lag.flatten(0, 1).index_add_(0, sources * by_lag.shape[1] + bands[bins], added)
-        moved.index_add_(0, sources, added.abs())
-        offered.index_add_(0, sources, (area * share).abs())
-        typical += slope.sum(0) / len(moments.event)
+    added, missed = rates.new_zeros(2, size * bins, size)  # [source and bin, target]
+    least = torch.full_like(added, math.inf)  # factor: the control variate's weight
+    prevented, typical = rates.new_zeros(2, size)
+    for index, found in _yields(description, weights, events, opening, moments, edges):
+        cells = events.types[moments.event[index]] * bins + moments.bin[index]
+        length, share = edges.diff()[moments.bin[index], None], moments.share[index, None]
+        counts = (found.factor * found.height + found.rest) * length
+        added.index_add_(0, cells, counts * share)
+        missed.index_add_(0, cells, (found.area - found.height * length) * share)
+        least.scatter_reduce_(0, cells[:, None].expand(-1, size), found.factor, "amin")
+        prevented -= moments.stands_for[index] @ counts.clamp_max(0)
+        typical += found.factor.sum(0) / len(moments.event)
+    by_bin = added.addcmul_(missed, least.nan_to_num_(posinf=0.0)).view(size, bins, size)
 
-    # A kernel that is zero, or whose source is not among the events, is given the target's typical slope.
-    kernels = weights[-1].transpose(0, 1)  # [source, target, K]
-    absolute = torch.stack([(part @ areas.T).abs().sum(1) for part in kernels]).maximum(offered)
+    # A kernel that is zero, or whose source is not among the events, is given the target's typical factor.
+    areas = integrals_after(rates, edges[:-1], edges.diff()) @ weights[-1].permute(1, 2, 0)  # [source, bin, target]
     absent = events.counts() == 0
-    in_bands = areas.new_zeros(by_lag.shape[1], len(rates)).index_add_(0, bands, areas)
-    by_lag[absent] = (kernels[absent] @ in_bands.T).mT * typical
-    gain = torch.where((absolute > 0) & ~absent[:, None], moved / absolute, typical)
-    return Effects(lags.cpu(), by_lag.permute(1, 2, 0).cpu(), gain.T.cpu())
+    by_bin[absent] = areas[absent] * typical
+    absolute = areas.abs_().sum(1)
+    gain = (by_bin.abs().sum(1) / absolute).where(absolute > 0, typical).masked_fill(opening[:, None], math.nan)
+    found_on_cpu = edges, by_bin.permute(1, 2, 0), lags, gain.T, prevented * count / len(events), opening
+    return Effects(*(tensor.cpu() for tensor in found_on_cpu))
 
 
-def _bins(description: Description, events: Events, max_lag: float | None, most: float) -> tuple[Tensor, ...]:
-    """The edges of about `most` bins of lag, the band that each is in, and the edges of the bands."""
-    rates = description.rates
+def possible_part(whole: Tensor, within: Tensor, events: Events, prevented: Tensor) -> Tensor:
+    """`[target, source]`: the part of each effect, over all lags or `within` some, that the `events` can hold.
+
+    A type is not given more events than it has after a sequence's first, nor loses more than would have come. Among
+    many sequences, one event does not prevent more than any of them has had: a step that comes once is lost once.
+    """
+    events = events.to("cpu")
+    counts = events.counts().double()
+    first_times = events.times[torch.searchsorted(events.sequences, events.sequences)]
+    later = torch.bincount(events.types[events.times > first_times], minlength=events.num_types).double()
+    added, lost = whole.maximum(within).clamp_min(0), -whole.minimum(within).clamp_max(0)
+    possible = torch.ones_like(whole)
+    if events.has_many_sequences:
+        cells, sizes = (events.sequences * events.num_types + events.types).unique(return_counts=True)
+        most = torch.ones_like(counts).scatter_reduce_(0, cells % events.num_types, sizes.double(), "amax")
+        possible = (most[:, None] / lost).clamp_max(1).where(lost > 0, 1.0)
+    for amounts, most in (added, later), (lost * possible, counts + prevented):
+        scale = (_SURELY_WITHIN * most / (amounts @ counts)).nan_to_num(1.0).clamp_max(1)
+        possible = (possible * scale[:, None]).where(amounts * counts > 0, possible)
+    return possible
+
+
+def _yields(
+    description: Description,
+    weights: Sequence[Tensor],
+    events: Events,
+    opening: Tensor,
+    moments: _Moments,
+    edges: Tensor,
+) -> Iterator[tuple[Tensor, _Yield]]:
+    """Indices of some moments, and what their events yield there."""
+    kernels = Kernels(description, weights, events)
+    link, size = description.link, events.num_types
+    targets, order = torch.arange(size, device=events.device), len(kernels.rates)
+    apart = _main_sources(kernels, opening, int(_PAIR_WORK / (max(len(moments.event), 1) * size * (order + 3))))
+    main_weights = kernels.weights[targets[:, None], apart].flatten(0, 1)  # [target and m, K]
+    bags = apart.reshape(-1, 1) * order + torch.arange(order, device=events.device)  # the sums that those weigh
+    openers, has_interactions = int(opening.sum()), any(map(interacts, description.features))
+    areas = integrals_after(kernels.rates, edges[:-1], edges.diff())
+    mean_rates = events.counts() / (events.end - events.start).sum()
+    width = size * (
+        max(apart.shape[1], 3 * order) + sum(math.prod(f.shape) for f in description.features if interacts(f))
+    )
+
+    for index, at, background, z in _in_batches(description, weights, kernels, moments, NUMBERS_AT_ONCE // width):
+        rows, times = moments.event[index], moments.time[index]
+        everyone, sources, places = (
+            torch.arange(len(index), device=index.device),
+            events.types[rows],
+            kernels.places[rows],
+        )
+        latest = kernels.latest(events.sequences[rows], times)
+        sums, opened = kernels.sums_at(latest, times[:, None]), opening & (latest >= 0)
+        direct = through_interactions(description, weights, at, targets[None])
+        by_source = embedding_bag(bags, sums.flatten(1).T.contiguous(), mode="sum", per_sample_weights=main_weights)
+        by_source = by_source.view(*apart.shape, -1)  # [target, m, n]
+        if has_interactions:
+            by_source += direct[:, targets[:, None], apart].permute(1, 2, 0)
+        pooled = z - background - by_source.sum(1).T
+        background = background + by_source[:, :openers].sum(1).T
+        excitation = by_source[:, openers:].clamp_min_(0).sum(1).T + pooled.clamp_min(0)
+        uninhibited = background + excitation
+
+        # The same sums again, for the sampled event's type alone.
+        left = [sums[everyone, sources], kernels.sums_at(places, times), kernels.left_of(places, times)]
+        functions = torch.stack([*left, kernels.sized(places, areas[moments.bin[index]])], 2)
+        of_type, up_to_it, height, area = (kernels.weights.transpose(0, 1)[sources] @ functions).unbind(2)
+        is_latest = (latest[everyone, sources] == places)[:, None]
+        own_direct = direct[everyone, :, sources] * is_latest
+        of_type = of_type + direct[everyone, :, sources]
+        own = height + own_direct
+        standing = standing_share(link, z, uninhibited).where(of_type > 0, 1.0)
+        own = _not_undone(own, up_to_it + own_direct, of_type, standing)
+
+        opens = opened[everyone, sources, None]
+        adding = _slope(link, background, uninhibited) * intensity_ratio(link, z, uninhibited).nan_to_num(0.0)
+        factor = adding.where(of_type >= 0, _preventing(link, background, uninhibited, z, mean_rates)) * ~opens
+        outside = link(z) * background_share(link, background, excitation) / opened.sum(1, keepdim=True)
+        rest = outside.where(opens & is_latest, factor * (own - height))
+        if (at_risk := description.at_risk(at)) is not None:
+            factor, rest = factor * at_risk, rest * at_risk
+        yield index, _Yield(factor, height, area, rest)
+
+
+def _not_undone(own: Tensor, up_to_it: Tensor, of_type: Tensor, standing: Tensor) -> Tensor:
+    """An event's part of what its type adds, if only the latest `standing` share of that counts, and for the whole."""
+    undone = of_type * (1 - standing)
+    left = up_to_it.maximum(undone) - (up_to_it - own).maximum(undone)
+    return (left / standing).where(standing < 1, own)
+
+
+def _preventing(link: Link, background: Tensor, uninhibited: Tensor, z: Tensor, mean_rates: Tensor) -> Tensor:
+    """The rate that a unit of `z` takes away, among the types that inhibit.
+
+    Kernels that cancel would take away a rate that was never seen. So what would have come is at most twice what came,
+    or else the background's rate plus the type's mean rate.
+    """
+    rate = link(z)
+    most = rate.maximum(link(background) + mean_rates - rate)
+    return _slope(link, z, uninhibited) * (most / (link(uninhibited) - rate).abs()).nan_to_num(1.0).clamp_max(1)
+
+
+def _slope(link: Link, low: Tensor, high: Tensor) -> Tensor:
+    """The link's mean slope between two values of `z`. Where rounding would swamp it, the derivative."""
+    tiny = high - low <= 1e-8 * (high.abs() + link.scale * (not link.is_linear))
+    return torch.where(tiny, link.slope(high), (link(high) - link(low)) / (high - low))
+
+
+def _main_sources(kernels: Kernels, opening: Tensor, count: int) -> Tensor:
+    """`[target, m]`: any opening types, then the strongest sources. Among hundreds, the others are pooled."""
+    strengths = (kernels.weights.abs() @ (1 / kernels.rates) * kernels.events.counts()).masked_fill(opening, math.inf)
+    return strengths.topk(min(max(count, 1 + int(opening.sum())), len(opening))).indices
+
+
+def _bins(rates: Tensor, events: Events, fades: bool, max_lag: float | None, most: float) -> tuple[Tensor, Tensor]:
+    """The edges of about `most` bins of lag, and those of the bands, which each hold equally many bins."""
     longest = float((events.end - events.start).max()) or 1 / float(rates.max())
-    if not any(map(interacts, description.features)):
+    if fades:
         longest = min(longest, _DIED_OUT / float(rates.min()))
     # The first band ends within the fastest time scale. A last one of less than a factor of two joins the one before.
     first = math.floor(math.log10(min(1 / float(rates.max()), longest / 10)))
@@ -117,31 +243,29 @@ def _bins(description: Description, events: Events, max_lag: float | None, most:
     inner = [10.0 ** (first + band) for band in range(count)]
     if max_lag is not None and max_lag < longest:
         inner = sorted([max_lag, *(lag for lag in inner if not 0.5 < lag / max_lag < 2)])
-    lags, count = rates.new_tensor([0, *inner, longest]), len(inner)
-    steps = int(min(max(most / (count + 1), 1), _BINS_PER_DECADE))
+    lags = rates.new_tensor([0, *inner, longest])
+    steps = int(min(max(most / (len(inner) + 1), 1), _BINS_PER_DECADE))
     fractions = torch.arange(steps, dtype=rates.dtype, device=rates.device) / steps
     later = lags[1:-1, None] * (lags[2:] / lags[1:-1])[:, None] ** fractions
-    edges = torch.cat([lags[1] * fractions.square(), later.flatten(), lags[-1:]])
-    return edges, torch.arange(count + 1, device=rates.device).repeat_interleave(steps), lags
+    return torch.cat([lags[1] * fractions.square(), later.flatten(), lags[-1:]]), lags
 
 
 def _moments(description: Description, events: Events, edges: Tensor, per_source: int) -> _Moments:
     chosen, weight = _sources(description, events, per_source)
     shape, sequences = (len(chosen), len(edges) - 1), events.sequences[chosen, None]
     generator = torch.Generator(edges.device).manual_seed(0)
-    lags = edges[1:] - edges.diff() * torch.rand(shape, generator=generator, dtype=edges.dtype, device=edges.device)
-    times = events.times[chosen, None] + lags
+    shifts = torch.rand(shape[1], generator=generator, dtype=edges.dtype, device=edges.device)
+    turns = torch.arange(shape[0], dtype=edges.dtype, device=edges.device)[:, None] * _GOLDEN
+    lags = edges[1:] - edges.diff() * (shifts + turns).frac()
+    earliest = events.times[chosen, None].nextafter(edges.new_tensor(math.inf))  # a tiny lag may be rounded away
+    times = (events.times[chosen, None] + lags).maximum(earliest)
     within = times <= events.end[sequences]
     observed = within if events.gaps is None else within & ~intervals.inside(events.gaps, times.flatten()).view(shape)
     known = weight[:, None] * torch.where(within, observed, is_over(events)[sequences])
     totals = known.new_zeros(events.num_types, shape[1]).index_add_(0, events.types[chosen], known)
     row, place = observed.nonzero().unbind(1)
     event = chosen[row]
-    # The moments are ranked among the events by sequence, and then by time.
-    distinct, ranks = events.times.unique(return_inverse=True)
-    keys = events.sequences[event] * len(distinct) + torch.searchsorted(distinct, times[row, place])
-    latest = (torch.searchsorted(events.sequences * len(distinct) + ranks, keys) - 1).maximum(event)
-    return _Moments(event, place, lags[row, place], weight[row] / totals[events.types[event], place], latest)
+    return _Moments(event, place, times[row, place], weight[row], weight[row] / totals[events.types[event], place])
 
 
 def _sources(description: Description, events: Events, count: int) -> tuple[Tensor, Tensor]:
@@ -174,39 +298,20 @@ def is_over(events: Events) -> Tensor:
 
 
 def _in_batches(
-    description: Description, weights: Sequence[Tensor], events: Events, moments: _Moments, size: int
-) -> Iterator[tuple[Intensities, Tensor, Tensor, Stretches]]:
-    """The model on a chunk, its highest `z` there, `[d]`, and some of the chunk's moments with their indices."""
-    size = max(size, 2 * events.num_types)
-    for plan in description.plan_chunks(events, 4 * size, events.scored()):
-        chunk: Chunk = plan()
-        inside = ((moments.latest >= chunk.rows.start) & (moments.latest < chunk.rows.stop)).nonzero()[:, 0]
+    description: Description, weights: Sequence[Tensor], kernels: Kernels, moments: _Moments, size: int
+) -> Iterator[tuple[Tensor, Stretches, Tensor, Tensor]]:
+    """Indices of some moments, those moments, and `[n, target]` there: the background's part of `z`, and all of it."""
+    events = kernels.events
+    last_rows = kernels.rows_before(events.sequences[moments.event], moments.time) - 1
+    width = events.num_types * sum(feature.num_functions for feature in description.features)
+    for plan in description.plan_chunks(events, 4 * NUMBERS_AT_ONCE / width, events.scored()):
+        chunk = plan()
+        inside = ((last_rows >= chunk.rows.start) & (last_rows < chunk.rows.stop)).nonzero()[:, 0]
         if not len(inside):
             continue
-        rates = Intensities(description, weights, chunk)
-        rows = torch.arange(chunk.carried, len(chunk.times), device=inside.device)
-        after = Stretches(chunk, rows + 1, chunk.windows[rows], chunk.times[rows], 0 * chunk.times[rows])
-        highest = torch.cat([rates.signed_sums(at) for at in (Stretches.before_events(chunk), after)]).amax(0)
-        for index in inside.split(size):
-            row = moments.latest[index] - chunk.rows.start + chunk.carried
-            times = events.times[moments.event[index]] + moments.lag[index]
-            yield rates, highest, index, Stretches(chunk, row + 1, chunk.windows[row], times, torch.zeros_like(times))
-
-
-def _of_kernels(
-    description: Description, weights: Sequence[Tensor], events: Events, removed: Tensor, functions: Tensor
-) -> Tensor:
-    """`[n, J, d]`: the kernels of the events `removed`, which are sorted by type, from `functions`, `[n, J, K]`."""
-    sources, counts = events.types[removed].unique_consecutive(return_counts=True)
-    parts = []
-    sizes = counts.tolist()
-    for source, rows, values in zip(sources.tolist(), removed.split(sizes), functions.split(sizes), strict=True):
-        kernels = own_kernels(description, weights, source, None if events.marks is None else events.marks[rows])
-        parts.append(values @ kernels.squeeze(0))
-    return torch.cat(parts)
-
-
-def _slope(link: Link, z: Tensor, without: Tensor, change: Tensor) -> Tensor:
-    """The rise of the link from `without` to `z`, per `change`. Where rounding would swamp it, the derivative."""
-    tiny = change.abs() <= 1e-8 * (z.abs() + link.scale * (not link.is_linear))
-    return torch.where(tiny, link.slope(z), (link(z) - link(without)) / change)
+        background = part_of_z(description, weights, chunk, is_background)
+        whole = part_of_z(description, weights, chunk, lambda _: True)
+        for index in inside.split(max(size, 1)):
+            row, times = last_rows[index] - chunk.rows.start + chunk.carried, moments.time[index]
+            at = Stretches(chunk, row + 1, chunk.windows[row], times, torch.zeros_like(times))
+            yield index, at, background(at), whole(at)

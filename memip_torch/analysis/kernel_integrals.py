@@ -12,11 +12,23 @@ import torch
 from torch import Tensor
 
 from memip_torch._checks import check_positive
-from memip_torch.analysis._text import duration, label, number, probability, unit_name
-from memip_torch.analysis.effects import effects
+from memip_torch.analysis._text import (
+    duration,
+    label,
+    number,
+    paragraph,
+    probability,
+    short_duration,
+    shown_names,
+    unit_name,
+)
+from memip_torch.analysis.contributions import interacts
+from memip_torch.analysis.effects import effects, possible_part
+from memip_torch.analysis.headline import headline
 from memip_torch.analysis.metrics import Model, as_seen_by
-from memip_torch.analysis.removal import interacts
-from memip_torch.analysis.spreadsheets import text_cell, write_csv
+from memip_torch.analysis.spreadsheets import number_cells, text_cell, write_csv
+from memip_torch.analysis.ties import tied_shares
+from memip_torch.analysis.verdicts import Verdict, is_claimed, verdicts
 from memip_torch.baselines.mmel_model import MMEL
 from memip_torch.errors import InputError
 from memip_torch.events import Events
@@ -29,6 +41,8 @@ if TYPE_CHECKING:
     from memip_torch.analysis.inference.uncertainty import Uncertainty
 
 _ROWS_SHOWN = 15
+_MOSTLY = 1 - 1 / math.e  # the share of an exponential that lies within its time scale
+_MIXED = 0.25  # an edge has both signs if the smaller part is this share of its size
 _NEGLIGIBLE = 1e-3  # of the strongest edge: a prior leaves absent edges far below this, but not at zero
 BELOW_MINUS_ONE = "An effect below -1 may overstate: the first prevented event could have prevented the others."
 _BLOCK = 1 << 17  # numbers; about what the cache holds
@@ -46,7 +60,7 @@ class Influence:
     net: Tensor  # exciting + inhibiting
     exciting: Tensor  # the integral of the positive part
     inhibiting: Tensor  # that of the negative part: zero or below
-    time_scale: Tensor  # the lag that holds 63% of the absolute integral: 1 / r for exp(-r s), and 0 for no kernel
+    time_scale: Tensor  # the lag that holds 63% of the effect, or else of the kernel: 1 / r for exp(-r s); 0 for none
     time_unit: str | None = None
     effect: Tensor | None = None  # the events that one source event adds directly, or prevents, on average
     by_lag: Tensor | None = None  # [B, target, source]: the same within each band of lag
@@ -54,6 +68,9 @@ class Influence:
     max_lag: float | None = None  # if given, `effect` is of the bands up to it
     log_rates: bool = False  # whether the kernels act on the log of the rate
     _gain: Tensor | None = None  # the events that a unit of an integral is worth, if the kernels are all there is
+    ties: Tensor | None = None  # the share of the target's events at a time of the source's, if chance can't explain it
+    opening: Tensor | None = None  # [source] bool: the types that open the sequences, whose effect is the baseline
+    _unlimited: Tensor | None = None  # the effect over all lags, before it is held to the events that there are
 
     @property
     def absolute(self) -> Tensor:
@@ -76,36 +93,51 @@ class Influence:
         return self.parts[0] - (self.parts[1] if self.by_lag is None else self.parts[1].expm1())
 
     @cached_property
+    def is_mixed(self) -> Tensor:
+        """Which edges excite at some lags and inhibit at others, both to a fair extent."""
+        up, down = self.parts[0], -self.parts[1]
+        return up.minimum(down) > _MIXED * (up + down)
+
+    @cached_property
     def spectral_radius(self) -> float:
         """Of the absolute integrals. Below 1 a plain Hawkes process is sure to be stable; above, it may well be."""
         return radius(self.absolute)
 
     @cached_property
     def branching_ratio(self) -> float | None:
-        """The spectral radius of the positive effects, over all lags. Below 1 a burst dies out."""
-        whole = self.effect if self.by_lag is None else self.by_lag.sum(0)
+        """The spectral radius of the positive effects, over all lags. Below 1 a burst dies out.
+
+        Unlike `effect` it counts the events that are still to come when a record ends, so it can exceed 1.
+        """
+        whole = self.effect if self._unlimited is None else self._unlimited
         return None if whole is None else radius(whole.clamp_min(0))
 
     def effect_bounds(self, uncertainty: Uncertainty) -> tuple[Tensor, Tensor]:
-        """An approximate interval on `effect`: that of the net integral, scaled by the link's mean slope.
+        """An approximate interval on `effect`: that of the net integral, scaled by the events that a unit of it gave.
 
-        It is NaN with `max_lag` or interactions, where the integral is of something else.
+        So it holds the effect with a drift in the baseline and without. It is NaN with `max_lag` or interactions, and
+        for a type that opens the sequences, where the integral is of something else.
         """
         self.check(uncertainty)
         if self.effect is None or self._gain is None or self.max_lag is not None:
             return torch.full_like(self.net, math.nan), torch.full_like(self.net, math.nan)
-        below, above = (uncertainty.lower - self.net).clamp_max(0), (uncertainty.upper - self.net).clamp_min(0)
-        return self.effect + self._gain * below, self.effect + self._gain * above
+        centre = self.effect if self._unlimited is None else self._unlimited
+        lower = centre + self._gain * (uncertainty.lower - self.net)
+        upper = centre + self._gain * (uncertainty.upper - self.net)
+        # Part of an integral may lie beyond the windows, and its doubt can't turn the sign of the rest.
+        lower = lower.clamp_min(0).where((uncertainty.lower >= 0) & ~self.is_mixed, lower)
+        upper = upper.clamp_max(0).where((uncertainty.upper <= 0) & ~self.is_mixed, upper)
+        return lower.minimum(self.effect), upper.maximum(self.effect)
 
     def strongest(self, count: int, uncertainty: Uncertainty | None = None) -> list[tuple[int, int]]:
         """Up to `count` `(target, source)` pairs, by falling `sizes`. Those of size zero are left out.
 
-        With `uncertainty` the significant edges come first.
+        With `uncertainty` the significant edges come first, and the undecided ones next.
         """
         ranks = self.sizes
         if uncertainty is not None:
-            self.check(uncertainty)
-            ranks = ranks + uncertainty.significant * ranks.max()
+            found = verdicts(self, uncertainty)
+            ranks = ranks + (is_claimed(found).long() + (found > Verdict.UNDECIDED)) * ranks.max()
         sizes, edges = ranks.flatten().topk(min(count, ranks.numel()))
         return [divmod(edge, len(ranks)) for edge in edges[sizes > 0].tolist()]
 
@@ -117,14 +149,14 @@ class Influence:
         order, size = self.sizes.flatten().argsort(descending=True, stable=True), len(self.net)
 
         def cells(matrix: Tensor) -> list[str]:
-            return [f"{value + 0.0:.6g}" if value == value else "" for value in matrix.flatten()[order].tolist()]
+            return number_cells(matrix.flatten()[order])
 
         names = [text_cell(name) for name in self.type_names]
         columns = {
             "source": [names[v] for v in (order % size).tolist()],
             "target": [names[u] for u in (order // size).tolist()],
             **{name: cells(getattr(self, name)) for name in ("net", "exciting", "inhibiting")},
-            "time_scale": cells(self.time_scale.where(self.absolute > 0, math.nan)),
+            "time_scale": cells(self.time_scale.where(self.time_scale > 0, math.nan)),
             "time_unit": [text_cell(self.time_unit or "")] * len(order),
         }
         if uncertainty is not None:
@@ -136,6 +168,11 @@ class Influence:
             if uncertainty is not None:
                 lower, upper = self.effect_bounds(uncertainty)
                 columns |= {"effect_lower": cells(lower), "effect_upper": cells(upper)}
+        if uncertainty is not None:
+            words = [verdict.words for verdict in Verdict]
+            columns["verdict"] = [words[code] for code in verdicts(self, uncertainty).flatten()[order].tolist()]
+        if self.ties is not None:
+            columns["tied_share"] = cells(self.ties)
         write_csv(path, columns)
 
     def check(self, uncertainty: Uncertainty | None) -> None:
@@ -147,41 +184,63 @@ class Influence:
         return self.describe()
 
     def describe(self, uncertainty: Uncertainty | None = None) -> str:
-        """The strongest edges as text. With `uncertainty`, significant ones come first, and each has its q-value."""
-        columns = {"net": self.net, "exciting": self.exciting, "inhibiting": self.inhibiting}
-        title = f"Kernel integrals, {'in log-rate times time' if self.log_rates else 'before the link'}. "
-        title += "influence(model, events) counts the events that they add."
-        if self.effect is not None:
-            columns = {"effect": self.effect, "log-rate integral" if self.log_rates else "kernel integral": self.net}
-            title = "Effect: target events added by one source event"
-            if self._gain is not None:  # with interactions one type takes another's place, which is no growth
-                title += f" (branching ratio {self.branching_ratio:.3g})"
-        columns[f"time scale ({unit_name(self.time_unit)})"] = self.time_scale
-        if self.effect is not None and self.max_lag is not None:  # the other figures are of all lags
-            columns = {"effect": self.effect}
-            title = f"Effect: target events added by one source event within {duration(self.max_lag, self.time_unit)}"
-        rows = [["source", "target", *columns, *["q"] * bool(uncertainty)]]
-        for u, v in (edges := notable_edges(self, _ROWS_SHOWN, uncertainty)):
-            figures = (number(float(x[u, v])) for x in columns.values())
-            rows.append([label(self.type_names[v]), label(self.type_names[u]), *figures])
-            if uncertainty:
-                q = float(uncertainty.q_values[u, v])
-                rows[-1].append(
-                    "untested" if math.isnan(q) else probability(q) + " *" * bool(uncertainty.significant[u, v])
-                )
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [
-            title,
-            *("  ".join(f"{cell:{'<' if i < 2 else '>'}{widths[i]}}" for i, cell in enumerate(row)) for row in rows),
-        ]
-        if (weaker := int((self.sizes > 0).sum()) - len(rows) + 1) > 0:
+        """The strongest edges as text. With `uncertainty` each has its q-value, and the answer in words follows."""
+        answer = paragraph(headline(self, uncertainty))
+        if not (edges := notable_edges(self, _ROWS_SHOWN, uncertainty)):
+            return answer
+        found, names = verdicts(self, uncertainty), shown_names(self.type_names)
+        title, columns = self._figures(edges, bool((found == Verdict.UNDECIDED).any()))
+        if uncertainty:
+            columns["q"] = [_test_cell(Verdict(int(found[e])), float(uncertainty.q_values[e])) for e in edges]
+        sources, targets = ([label(names[edge[end]]) for edge in edges] for end in (1, 0))
+        lines = [title, *_aligned({"source": sources, "target": targets} | columns)]
+        if (weaker := int((self.sizes > 0).sum()) - len(edges)) > 0:
             lines.append(f"... and {weaker:,} weaker")
         if self.by_lag is not None and self.effect is not None and any(self.effect[edge] < -1 for edge in edges):
             lines.append(BELOW_MINUS_ONE)
-        if uncertainty:
+        if uncertainty and (found == Verdict.SIGNIFICANT).any():
             rate = 100 * uncertainty.false_discovery_rate
             lines.append(f"* significant at a false-discovery rate of {rate:g}%. Those come first.")
-        return "\n".join(lines) if len(rows) > 1 else "No influence: every kernel is zero."
+        if (found == Verdict.UNDECIDED).any():
+            lines.append("? undecided: influence if the outside rate was steady, and perhaps none if it drifted.")
+        has_news = uncertainty is not None or (found != Verdict.UNTESTED).any()
+        return "\n".join([*lines, "", answer] if has_news else lines)
+
+    def _figures(self, edges: list[tuple[int, int]], is_undecided: bool) -> tuple[str, dict[str, list[str]]]:
+        """The title of the table in `describe`, and its columns of figures."""
+
+        def cells(matrix: Tensor) -> list[str]:
+            return [number(float(matrix[edge])) for edge in edges]
+
+        scales = {f"time scale ({unit_name(self.time_unit)})": cells(self.time_scale)}
+        if self.effect is None:
+            title = f"Kernel integrals, {'in log-rate times time' if self.log_rates else 'before the link'}. "
+            columns = {name: cells(getattr(self, name)) for name in ("net", "exciting", "inhibiting")}
+            return title + "influence(model, events) counts the events that they add.", columns | scales
+        title, columns = "Effect: target events added by one source event", {"effect": cells(self.effect)}
+        if self.max_lag is not None:  # the other figures are of all lags
+            return f"{title} within {duration(self.max_lag, self.time_unit)}", columns
+        if self._gain is not None:  # with interactions one type takes another's place, which is no growth
+            title += f" (branching ratio {self.branching_ratio:.3g}{', if the outside rate was steady' * is_undecided})"
+        columns["log-rate integral" if self.log_rates else "kernel integral"] = cells(self.net)
+        if self.by_lag is not None:
+            scales = {"time scale": [short_duration(float(self.time_scale[e]), self.time_unit) for e in edges]}
+        return title, columns | scales
+
+
+def _test_cell(verdict: Verdict, q: float) -> str:
+    if verdict in (Verdict.SIGNIFICANT, Verdict.NOT_SIGNIFICANT):
+        return probability(q) + " *" * (verdict == Verdict.SIGNIFICANT)
+    return {Verdict.UNTESTED: "untested", Verdict.UNDECIDED: "undecided ?"}.get(verdict, verdict.words)
+
+
+def _aligned(columns: dict[str, list[str]]) -> list[str]:
+    """Lines of a table whose first two columns are names."""
+    padded = []
+    for place, (header, cells) in enumerate(columns.items()):
+        width = max(map(len, [header, *cells]))
+        padded.append([cell.ljust(width) if place < 2 else cell.rjust(width) for cell in (header, *cells)])
+    return ["  ".join(row) for row in zip(*padded, strict=True)]
 
 
 @torch.no_grad()
@@ -189,7 +248,8 @@ def influence(model: Model, events: Events | None = None, *, max_lag: float | No
     """What drives what in a layer or an MMEL model.
 
     `effect` is averaged over `events`, on a bounded sample of them, and over the lags that their windows hold, up to
-    any `max_lag`. Without events it is `net` if the model is linear, and otherwise None.
+    any `max_lag`. The effects on a type never add up to more events than it has. Without events it is `net` if the
+    model is linear, and otherwise None.
 
     `net` is exact. Its two parts come from the signs of exact integrals over fine bins of lag, and are right to about
     0.1% of the absolute integral.
@@ -203,19 +263,48 @@ def influence(model: Model, events: Events | None = None, *, max_lag: float | No
             raise InputError("max_lag needs a layer and some events: influence(result.model, events, max_lag=...).")
         return replace(table, effect=table.net, _gain=torch.ones_like(table.net)) if _is_linear(model, table) else table
     description, weights = model.parts()
-    lags, by_lag, gain = effects(description, weights, events, max_lag)
-    effect = by_lag[lags[:-1] < (max_lag or math.inf)].sum(0)
-    only_kernels = not any(map(interacts, description.features))
+    found, ties = effects(description, weights, events, max_lag), tied_shares(events)
+    # The model has no term for a lag of zero. What is missing just after a tie has come with it, and was not prevented.
+    by_bin = found.by_bin.clamp_min(0).where(ties > 0, found.by_bin)
+    by_lag = by_bin.unflatten(0, (len(found.lags) - 1, -1)).sum(1)
+    whole, within = by_lag.sum(0), by_lag[found.lags[:-1] < (max_lag or math.inf)].sum(0)
+    possible = possible_part(whole, within, events, found.prevented)
     return replace(
-        table, effect=effect, by_lag=by_lag, lags=lags, max_lag=max_lag, _gain=gain if only_kernels else None
+        table,
+        time_scale=_time_scales(by_bin, found.edges, table.time_scale),
+        effect=within * possible,
+        by_lag=by_lag * possible,
+        lags=found.lags,
+        max_lag=max_lag,
+        ties=ties,
+        opening=found.opening,
+        _gain=None if any(map(interacts, description.features)) else found.gain,
+        _unlimited=whole * (possible > 0),
     )
 
 
+def _time_scales(by_bin: Tensor, edges: Tensor, of_kernels: Tensor) -> Tensor:
+    """The lags that hold most of the effects. The kernel's own is more precise, and stays if it is in the same bin."""
+    scales, bins = _lags_holding_most(by_bin.flatten(1).T, edges)
+    scales, bins = scales.view_as(of_kernels), bins.view_as(of_kernels)
+    agree = (edges[bins] < of_kernels) & (of_kernels <= edges[bins + 1])
+    return of_kernels.where(agree | (scales == 0), scales)
+
+
+def _lags_holding_most(parts: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
+    """`[n]` each, from `parts`, `[n, bins]`: the lag that holds 63% of their absolute sum, or 0, and its bin."""
+    parts = parts.abs()
+    running = parts.cumsum(1).contiguous()
+    wanted = _MOSTLY * running[:, -1:]
+    index = torch.searchsorted(running, wanted)
+    beyond = (running.gather(1, index) - wanted) / parts.gather(1, index)
+    return edges[index + 1].lerp(edges[index], beyond).nan_to_num(0.0)[:, 0], index[:, 0]
+
+
 def notable_edges(table: Influence, count: int, uncertainty: Uncertainty | None = None) -> list[tuple[int, int]]:
-    """`table.strongest`, without the edges that are next to nothing and not significant."""
-    notable = table.sizes > _NEGLIGIBLE * table.sizes.max()
-    edges = table.strongest(count, uncertainty)
-    return [edge for edge in edges if notable[edge] or (uncertainty is not None and uncertainty.significant[edge])]
+    """`table.strongest`, without the edges that are next to nothing and stand in neither reading."""
+    notable = (table.sizes > _NEGLIGIBLE * table.sizes.max()) | is_claimed(verdicts(table, uncertainty))
+    return [edge for edge in table.strongest(count, uncertainty) if notable[edge]]
 
 
 def rates_in_use(model: HawkesExpBasis) -> list[float]:
@@ -248,11 +337,7 @@ def _integrals(model: Model) -> Influence:
     for rows in (slice(first, first + step) for first in range(0, len(scales), step)):
         parts = by_edge[rows] @ areas
         exciting[rows], inhibiting[rows] = parts.clamp_min(0).sum(1), parts.clamp_max(0).sum(1)
-        running = parts.abs_().cumsum(1)
-        wanted = (1 - 1 / math.e) * running[:, -1:]
-        index = torch.searchsorted(running, wanted)
-        beyond = (running.gather(1, index) - wanted) / parts.gather(1, index)
-        scales[rows] = lags[index + 1].lerp(lags[index], beyond).nan_to_num(0.0)[:, 0]
+        scales[rows] = _lags_holding_most(parts, lags)[0]
     matrices = (x.view(weights.shape[:2]).cpu() for x in (exciting + inhibiting, exciting, inhibiting, scales))
     net, exciting, inhibiting, scales = matrices
     log_rates = isinstance(model, HawkesExpBasis) and not link_class(model.link).is_additive

@@ -12,10 +12,11 @@ from memip_torch.report.plots import (
     plot_kernels,
     plot_qq,
 )
-from memip_torch.report.rate import plot_rate
+from memip_torch.report.rate import plot_background, plot_rate
 
 __all__ = [
     "LABELLED_TYPES",
+    "plot_background",
     "plot_backtest",
     "plot_baselines",
     "plot_convergence",

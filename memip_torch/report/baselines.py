@@ -7,12 +7,12 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from memip_torch._checks import check_positive
-from memip_torch.analysis._text import label, per_unit, type_index, unit_name
+from memip_torch.analysis._text import handy_unit, label, rate_unit, type_index
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.metrics import Model, type_names
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.report.canvas import add_legend, panels, set_title
-from memip_torch.report.plots import Types, draw_curves
+from memip_torch.report.canvas import add_legend, count_in, panels, set_title
+from memip_torch.report.plots import Types, draw_curves, index_in
 
 _POINTS, _POINTS_IN_A_CYCLE = 400, 168
 
@@ -34,7 +34,8 @@ def plot_baselines(
     `layer.baseline`. Averaged over the length of a cycle, they show a drift alone.
     """
     check_positive(span, "span")
-    names, unit = type_names(model), unit_name(model.time_unit)
+    names = type_names(model)
+    size, unit = handy_unit(span, model.time_unit)
     times = span * torch.linspace(0, 1, _POINTS, dtype=torch.float64)
     if average_over is None:
         heights = _rates(model, times, start)
@@ -47,16 +48,19 @@ def plot_baselines(
     true = None if truth is None or average_over is not None else _rates(truth, times, start)
     highest = heights.mean(1).argsort(descending=True, stable=True)[:6].sort().values.tolist()
     shown = [type_index(names, kind) for kind in types or highest]
-    figure, grid = panels(len(shown), f"time ({unit})", f"baseline height (events {per_unit(model.time_unit)})")
+    size_of_rate, per = rate_unit(float(heights[shown].mean(1).max()), model.time_unit)
+    figure, grid = panels(len(shown), f"time ({unit})", f"baseline height (events {per})")
     # The bands are for a sequence that starts at the origin.
-    banded = average_over is None and (start is None or _rates(model, times, None).allclose(heights))
+    banded = average_over is None and (start is None or _rates(model, times, None).allclose(heights, atol=0))
     for axes, u in zip(grid, shown, strict=True):
         band = uncertainty.baseline_band(u, times) if uncertainty and banded else None
         if band:
             low, high = (_linked(model, bound.expand_as(heights), times, start)[u] for bound in band)
             band = low, high
-        real = None if true is None else true[type_index(type_names(truth), names[u])]
+        real = None if true is None else true[index_in(truth, names, u)]
         draw_curves(axes, times, heights[u], real, uncertainty, band)
+        count_in(axes.xaxis, size)
+        count_in(axes.yaxis, size_of_rate)
         set_title(axes, label(names[u], 32))
     add_legend(figure)
     return figure

@@ -15,7 +15,6 @@ from matplotlib.ticker import LogLocator, NullLocator
 from memip_torch.analysis._text import label, short_duration, unit_name
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.kernel_integrals import Influence, notable_edges
-from memip_torch.analysis.removal import own_kernels
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.basis import decay_integral, decayed
@@ -78,7 +77,8 @@ def plot_marks(model: HawkesExpBasis, table: Influence, uncertainty: Uncertainty
         values = (np.geomspace if logarithmic else np.linspace)(low, high, 100)
         points = marks.seen.median(0).values.repeat(len(values), 1)
         points[:, column] = points.new_tensor(values)
-        integrals = (own_kernels(description, weights, v, points)[..., u] @ areas).cpu()
+        by_size = marks.sizes(points) * weights[description.features.index(marks)][u, v]
+        integrals = ((weights[-1][u, v] + by_size.unflatten(1, (-1, marks.order)).sum(1)) @ areas).cpu()
         axes.plot(values, integrals, color=BLUE)
         if logarithmic:
             _log_scale(axes, "x")

@@ -15,11 +15,12 @@ from matplotlib.lines import Line2D
 from memip_torch.analysis._text import counted, label
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.kernel_integrals import Influence
-from memip_torch.report.canvas import BLUE, GREY, PURPLE, RED, QuietFigure, plain
+from memip_torch.analysis.verdicts import Verdict, is_claimed, verdicts
+from memip_torch.report.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, QuietFigure, plain
 
 _MOST_TYPES, _MOST_EDGES = 48, 80  # between different types. With more, no arrow can be followed.
 _FEW_TYPES = 12  # so few are all shown, with or without edges, and their names are level
-_MIXED = 0.25  # a kernel has both signs if the smaller part is this share of its size
+_LEGEND_ROW = 0.2  # inches
 _NAME_WIDTH = 24  # characters
 # Lengths are in inches.
 _NODE, _HEAD, _LOOP, _LETTER = 0.08, 0.12, 0.36, 0.075
@@ -30,22 +31,30 @@ class _Style:
     name: str
     colour: str
     dashes: str
-    marker: str  # the head, as the legend shows it
+    marker: str  # the head, as the legend shows it: an arrow, a bar, or none for a link without a direction
 
 
 _EXCITES, _INHIBITS = _Style("excites", RED, "-", ">"), _Style("inhibits", BLUE, "--", "|")
 _BOTH = _Style("both, at different lags", PURPLE, ":", ">")
+_MAY_EXCITE = _Style("excites, if the outside rate was steady", ORANGE, "-.", ">")
+_MAY_INHIBIT = _Style("inhibits, if the outside rate was steady", ORANGE, "-.", "|")
+_FROM_START = _Style(Verdict.FROM_START.words, GREEN, "-", ">")
+_TIED, _DOUBLED = _Style(Verdict.TIED.words, GREY, "-", ""), _Style(Verdict.DOUBLED.words, GREY, ":", "")
+_STYLES = _EXCITES, _INHIBITS, _BOTH, _FROM_START, _TIED, _DOUBLED, _MAY_EXCITE, _MAY_INHIBIT
 
 
 def plot_network(table: Influence, uncertainty: Uncertainty | None = None) -> Figure:
-    """The significant edges, or without tests the non-zero ones. Of a large network it shows the strongest part.
+    """The significant and the undecided edges, or without tests the non-zero ones, and the links between tied types.
 
     An edge runs from its source to its target, and is the thicker the larger its effect, or else its absolute integral.
+    Of a large network it shows the strongest part.
     """
-    table.check(uncertainty)
-    sizes, kind = table.sizes, "untested edge"
-    if uncertainty is not None and uncertainty.p_values.isfinite().any():
-        sizes, kind = sizes * uncertainty.significant, "significant edge"
+    found = verdicts(table, uncertainty)
+    is_tested = uncertainty is not None and bool(uncertainty.p_values.isfinite().any())
+    arrows = table.sizes * (is_claimed(found) | ((found == Verdict.UNTESTED) & (not is_tested)))
+    links = torch.where(found == Verdict.DOUBLED, table.sizes, 0.0 if table.ties is None else table.ties)
+    links = links.maximum(links.T).triu()
+    sizes = arrows.maximum(links)
     types, edges = _strongest_part(sizes)
     names = [label(table.type_names[u], _NAME_WIDTH) for u in types]
     level, room = len(types) <= _FEW_TYPES, _LETTER * max(map(len, names), default=0)
@@ -56,8 +65,19 @@ def plot_network(table: Influence, uncertainty: Uncertainty | None = None) -> Fi
 
     half_width = max(radius + _LOOP + room + 0.2, 2.1)
     half_height = radius * (len(types) > 2) + _LOOP + (0.3 if level else room + 0.1)
-    figure = QuietFigure((2 * half_width, 2 * half_height + 0.6))
-    axes = figure.add_axes((0, 0.3 / figure.get_figheight(), 1, 2 * half_height / figure.get_figheight()))
+    drawn = [(edge, _style(table, found, edge), arrows[edge]) for edge in edges if arrows[edge] > 0]
+    drawn += [(e, _DOUBLED if found[e] == Verdict.DOUBLED else _TIED, links[e]) for e in edges if links[e] > 0]
+    styles = [style for _, style, _ in drawn]
+    keys = [
+        Line2D([], [], color=style.colour, ls=style.dashes, marker=style.marker, mew=2, label=style.name)
+        for style in _STYLES
+        if style in styles
+    ]
+    columns = 2 if len(keys) > 3 or {_MAY_EXCITE, _MAY_INHIBIT, _DOUBLED} & set(styles) else 3
+    half_width = max(half_width, 2.8) if columns == 2 and len(keys) > 1 else half_width
+    below = 0.1 + _LEGEND_ROW * max(math.ceil(len(keys) / columns), 1)
+    figure = QuietFigure((2 * half_width, 2 * half_height + below + 0.3))
+    axes = figure.add_axes((0, below / figure.get_figheight(), 1, 2 * half_height / figure.get_figheight()))
     axes.set(xlim=(-half_width, half_width), ylim=(-half_height, half_height))
     axes.set_axis_off()
     for u, name in zip(types, names, strict=True):
@@ -65,23 +85,27 @@ def plot_network(table: Influence, uncertainty: Uncertainty | None = None) -> Fi
     places = radius * np.array(list(outward.values()), complex)
     axes.scatter(places.real, places.imag, s=(2 * 72 * _NODE) ** 2, c="#333333", linewidths=0, zorder=3)
 
-    styles = [_style(table, u, v) for u, v in edges]
-    weights = [math.sqrt(sizes[edge] / sizes.max()) for edge in edges]
-    _draw_edges(axes, [_path(outward[v], outward[u], radius) for u, v in edges], styles, weights)
-    total = int(sizes.count_nonzero())
-    title = counted(total, kind)
-    if len(edges) < total:
-        among = f" among {len(types)} of the {len(sizes):,} types" * (len(types) < len(sizes))
-        title = f"{len(edges):,} of the {title}: the strongest{among}"
+    paths = [_path(outward[v], outward[u], radius, bool(style.marker)) for (u, v), style, _ in drawn]
+    _draw_edges(axes, paths, styles, [math.sqrt(size / sizes.max()) for _, _, size in drawn])
+    title = _title(found[arrows > 0], sum(bool(style.marker) for style in styles), len(types), len(sizes))
     figure.text(0.5, 1 - 0.08 / figure.get_figheight(), title, ha="center", va="top", color=GREY, **plain())
-    keys = [
-        Line2D([], [], color=style.colour, ls=style.dashes, marker=style.marker, mew=2, label=style.name)
-        for style in (_EXCITES, _INHIBITS, _BOTH)
-        if style in styles
-    ]
     if keys:
-        figure.legend(handles=keys, loc="lower center", ncols=3, frameon=False, fontsize=9, borderaxespad=0.1)
+        figure.legend(handles=keys, loc="lower center", ncols=columns, frameon=False, fontsize=9, borderaxespad=0.1)
     return figure
+
+
+def _title(found: torch.Tensor, drawn: int, types_drawn: int, types: int) -> str:
+    """`found` holds the verdicts on all the edges that could be drawn."""
+    kinds = {
+        "significant edge": int((found == Verdict.SIGNIFICANT).sum()),
+        "undecided edge": int((found == Verdict.UNDECIDED).sum()),
+        "untested edge": int(((found == Verdict.UNTESTED) | (found == Verdict.FROM_START)).sum()),
+    }
+    title = " and ".join(counted(count, kind) for kind, count in kinds.items() if count)
+    if drawn < len(found):
+        among = f" among {types_drawn} of the {types:,} types" * (types_drawn < types)
+        return f"{drawn:,} of the {title}: the strongest{among}"
+    return title
 
 
 def _strongest_part(sizes: torch.Tensor) -> tuple[list[int], list[tuple[int, int]]]:
@@ -118,20 +142,24 @@ def _largest(sizes: torch.Tensor) -> list[tuple[int, int]]:
     return [divmod(place, len(sizes)) for place in places[values > 0].tolist()]
 
 
-def _style(table: Influence, target: int, source: int) -> _Style:
-    up, down = float(table.parts[0][target, source]), -float(table.parts[1][target, source])
-    return _BOTH if min(up, down) >= _MIXED * (up + down) else _EXCITES if up > down else _INHIBITS
+def _style(table: Influence, found: torch.Tensor, edge: tuple[int, int]) -> _Style:
+    excites = table.parts[0][edge] > -table.parts[1][edge]
+    if found[edge] == Verdict.FROM_START:
+        return _FROM_START
+    if found[edge] == Verdict.UNDECIDED:
+        return _MAY_EXCITE if excites else _MAY_INHIBIT
+    return _BOTH if table.is_mixed[edge] else _EXCITES if excites else _INHIBITS
 
 
-def _path(source: complex, target: complex, radius: float) -> np.ndarray:
+def _path(source: complex, target: complex, radius: float, is_directed: bool) -> np.ndarray:
     """Points along a Bézier curve between the types that lie in these directions, clear of both their dots."""
     start, end, t = radius * source, radius * target, np.linspace(0, 1, 48)
     if source == target:
         first, second = (start + 1.3 * _LOOP * source * (1 + turn) for turn in (0.8j, -0.8j))
     else:
-        # Near neighbours' edges bow inwards. All bear left, which parts an edge from its reverse.
+        # Near neighbours' edges bow inwards. All arrows bear left, which parts an edge from its reverse.
         inward = -(start + end) / 2 * min(0.15 + 0.4 * abs(target - source), 0.5)
-        bend = inward + 1j * (end - start) / abs(end - start) * 0.22
+        bend = inward + 1j * (end - start) / abs(end - start) * 0.22 * is_directed
         if abs(end - start) < 5 * _HEAD:  # too short for a shaft, unless it bows further
             bend -= 0.25 * (source + target) / 2
         first, second = start + (end - start) / 3 + bend, end - (end - start) / 3 + bend
@@ -143,15 +171,19 @@ def _draw_edges(axes: Axes, paths: list[np.ndarray], styles: list[_Style], weigh
     """An edge ends in an arrowhead, or in a bar if it inhibits, so that it can be read without colour."""
     shafts, heads = [], []
     for points, style, weight in zip(paths, styles, weights, strict=True):
-        tip, size = points[-1], _HEAD * (0.6 + 0.5 * weight)
-        corners = [0.6j, -0.6j, -0.25 - 0.6j, -0.25 + 0.6j] if style is _INHIBITS else [0, -1 - 0.42j, -1 + 0.42j]
-        base = np.flatnonzero(abs(points - tip) > size * (0.2 if style is _INHIBITS else 0.7))[-1]
+        if not style.marker:
+            shafts.append(_xy(points))
+            continue
+        tip, size, is_bar = points[-1], _HEAD * (0.6 + 0.5 * weight), style.marker == "|"
+        corners = [0.6j, -0.6j, -0.25 - 0.6j, -0.25 + 0.6j] if is_bar else [0, -1 - 0.42j, -1 + 0.42j]
+        base = np.flatnonzero(abs(points - tip) > size * (0.2 if is_bar else 0.7))[-1]
         heads.append(_xy(tip + size * np.array(corners) * (tip - points[base]) / abs(tip - points[base])))
         shafts.append(_xy(points[: base + 1]))
     colours, dashes = [style.colour for style in styles], [style.dashes for style in styles]
     if paths:
         widths = [0.5 + 2 * weight for weight in weights]
         axes.add_collection(LineCollection(shafts, colors=colours, linestyles=dashes, linewidths=widths, alpha=0.7))
+        colours = [style.colour for style in styles if style.marker]
         axes.add_collection(PolyCollection(heads, facecolors=colours, linewidths=0, zorder=2.5))
 
 

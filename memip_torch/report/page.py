@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import base64
+import copy
 import os
 from collections.abc import Mapping, Sequence
 from importlib import resources
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from memip_torch._checks import check_positive
-from memip_torch.analysis._text import counted, label, listed, unit_name
+from memip_torch.analysis._text import counted, label, listed, shown_names, unit_name
+from memip_torch.analysis.causes import attribution, is_quick
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.inference.uncertainty import uncertainty as uncertainty_of
 from memip_torch.analysis.kernel_integrals import Influence, influence
-from memip_torch.analysis.metrics import Model, as_seen_by
+from memip_torch.analysis.metrics import Model, as_seen_by, type_names
 from memip_torch.errors import InputError
 from memip_torch.estimation.result import FitResult
 from memip_torch.events import Events
+from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.model.storage import write_atomically
 
 if TYPE_CHECKING:
@@ -60,6 +63,7 @@ def write_report(
 
     from memip_torch.report.canvas import as_svg
     from memip_torch.report.sections import certainty, data, fit, forecast, selection
+    from memip_torch.report.sections.causes import where_events_come_from
     from memip_torch.report.sections.covariates import what_covariates_do
     from memip_torch.report.sections.influence import what_drives_what
 
@@ -74,12 +78,18 @@ def write_report(
     test = None if test is None else as_seen_by(model, test)
     if uncertainty is None and result is not None:
         uncertainty = uncertainty_of(result)
+    table.check(uncertainty)
+    if (names := shown_names(type_names(model))) != type_names(model):
+        model, events, test, table, uncertainty = (_named(x, names) for x in (model, events, test, table, uncertainty))
+    origins = None
+    if isinstance(model, HawkesExpBasis) and len(events) and table.sizes.any() and is_quick(events):
+        origins = where_events_come_from(attribution(model, events), events, table, uncertainty)
     # Held-out events are the later history if they end later, as the end of a split sequence does.
     latest = test if test is not None and test.end.max() > events.end.max() else events
     sections = [
         what_drives_what(model, table, uncertainty),
         certainty.how_sure(model, events, table, uncertainty, truth),
-        *filter(None, [what_covariates_do(model, events, uncertainty)]),
+        *filter(None, [origins, what_covariates_do(model, events, uncertainty)]),
         fit.does_it_fit(model, events if test is None else test, test is not None, skip_first, scores or {}),
         forecast.what_comes_next(model, latest, table, horizon, test),
         data.the_data(events, test),
@@ -105,11 +115,19 @@ def write_report(
     return figures
 
 
+def _named(part: Any, names: list[str]) -> Any:
+    """A shallow copy of a model, of events or of an answer, with other names for its types."""
+    if part is not None:
+        part = copy.copy(part)
+        vars(part)["type_names"] = names
+    return part
+
+
 def _warnings(events: Events, result: FitResult | None, notes: Sequence[str]) -> list[str]:
     found = [note for note in notes if result is None or note not in result.notes]
     if result is None and (absent := (events.counts() == 0).nonzero()[:, 0].tolist()):
         found.append(f"There are no events of {listed([events.type_names[u] for u in absent])}.")
     noted = result is not None and result.chosen.get("tick")  # the fit has a note on a coarse clock
     if not noted and (ties := events.num_ties) > 0.01 * len(events):
-        found.append(f"Tied events, which repeat a time: {ties:,} of {len(events):,}. Ties don't excite one another.")
+        found.append(f"Tied events, which repeat a time: {ties:,} of {len(events):,}. No effect counts at lag zero.")
     return list(dict.fromkeys(found))

@@ -15,14 +15,16 @@ from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 from scipy.special import betaincinv
 from torch import Tensor
 
-from memip_torch.analysis._text import duration, label, per_unit, type_index, unit_name
+from memip_torch.analysis._text import duration, handy_unit, label, rate_unit, type_index
 from memip_torch.analysis.forecasting import Forecast
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.kernel_integrals import Influence, influence, notable_edges
 from memip_torch.analysis.metrics import Model, type_names
 from memip_torch.analysis.residuals import GoodnessOfFit
+from memip_torch.analysis.verdicts import Verdict, verdicts
 from memip_torch.baselines.mmel_model import MMEL
 from memip_torch.estimation.result import FitResult
+from memip_torch.events import SECONDS_PER_UNIT
 from memip_torch.model.basis import decayed
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.report.canvas import (
@@ -31,21 +33,29 @@ from memip_torch.report.canvas import (
     RED,
     QuietFigure,
     add_legend,
+    count_in,
     edge_name,
     panels,
     plain,
     set_title,
+    tick_round_times,
     ticks,
     tidy,
 )
 
 LABELLED_TYPES = 30  # with more, a heat map has no room for names
 _DECADES = 100.0  # a ratio of lags too large for a linear axis. One exponential has 22 from `early` to `late`.
+_SIGNS = {  # in a cell of the heat map: the sign, the marker that stands for it in a large one, and what they mean
+    Verdict.SIGNIFICANT: ("*", "*", "significant"),
+    Verdict.UNDECIDED: ("?", "$?$", "undecided"),
+    Verdict.TIED: ("=", "$=$", "tied in time"),
+    Verdict.DOUBLED: ("×", "x", "likely double counting"),
+}
 Types = Sequence[int | str] | None
 
 
 def plot_influence(table: Influence, uncertainty: Uncertainty | None = None, *, types: Types = None) -> Figure:
-    """A heat map of the effects, or else the net integrals, among `types`. It marks significant edges."""
+    """A heat map of the effects, or else the net integrals, among `types`. It marks significant and undecided ones."""
     shown = list(range(len(table.net))) if types is None else [type_index(table.type_names, kind) for kind in types]
     net, count = (table.net if table.effect is None else table.effect)[shown][:, shown].numpy(), len(shown)
     meaning = "net integral of the kernel" + ", in log-rate times time" * table.log_rates
@@ -74,17 +84,20 @@ def plot_influence(table: Influence, uncertainty: Uncertainty | None = None, *, 
     )
     axes.set_xticks(range(count), names, **plain(8), **slant)
     axes.set_yticks(range(count), names, **plain(8))
-    marked = np.zeros_like(net, bool) if uncertainty is None else uncertainty.significant[shown][:, shown].numpy()
-    dark = np.abs(net) > 0.6 * limit
+    found = verdicts(table, uncertainty)[shown][:, shown].numpy()
+    signs = {verdict: sign for verdict, sign in _SIGNS.items() if (found == verdict).any()}
+    colours = np.where(np.abs(net) > 0.6 * limit, "w", "k")
     if count <= 10:
         for (u, v), value in np.ndenumerate(net):
-            text = (f"{value:.2g}" if 1e-3 <= abs(value) < 100 else f"{value:z.0f}") + "*" * int(marked[u, v])
-            axes.text(v, u, text, ha="center", va="center", color="w" if dark[u, v] else "k", **plain(10 - count / 3))
-    elif marked.any():
-        rows, columns = marked.nonzero()
-        axes.scatter(columns, rows, s=40, c=np.where(dark[marked], "w", "k"), marker="*", linewidths=0)
-    if marked.any():
-        axes.set_title("* significant", loc="right", **plain())
+            text = f"{value:.2g}" if 1e-3 <= abs(value) < 100 else f"{value:z.0f}"
+            text += signs.get(Verdict(int(found[u, v])), [""])[0]
+            axes.text(v, u, text, ha="center", va="center", color=colours[u, v], **plain(10 - count / 3))
+    else:
+        for verdict, (_, marker, _) in signs.items():
+            rows, columns = (found == verdict).nonzero()
+            axes.scatter(columns, rows, s=40, c=colours[rows, columns], marker=marker, linewidths=0.5)
+    if signs:
+        axes.set_title("   ".join(f"{sign} {meaning}" for sign, _, meaning in signs.values()), loc="right", **plain())
     return figure
 
 
@@ -106,24 +119,32 @@ def plot_kernels(
 
     `table` is `influence(model)`, if you have it already.
     """
-    table, names, unit = table or influence(model), type_names(model), unit_name(model.time_unit)
+    table, names, time_unit = table or influence(model), type_names(model), model.time_unit
     pairs = [
         (type_index(names, u), type_index(names, v))
         for u, v in edges or notable_edges(table, 9, uncertainty) or [(0, 0)]
     ]
-    height = "height (change in the log-rate)" if table.log_rates else f"height (events {per_unit(model.time_unit)})"
-    figure, grid = panels(len(pairs), f"lag since the source event ({unit})", height)
     extents = [_extent(model, table, u, v) for u, v in pairs]
-    scales = [float(table.time_scale[edge]) for edge in pairs if table.time_scale[edge] > 0] or [1.0]
+    scales = [extent.scale for extent in extents]
     # If the time scales span decades, within a kernel or between kernels, all panels share a logarithmic axis.
     spread = max(scales) > _DECADES * min(scales) or any(extent.is_wide for extent in extents)
     shortest, longest = min(extent.early for extent in extents) / 3, 3 * max(extent.late for extent in extents)
+    size, unit = handy_unit(5 * max(scales), time_unit)
+    size_of_rate, per = rate_unit(max(extent.peak for extent in extents), time_unit)
+    height = f"height (events {per})"
+    if table.log_rates:
+        size_of_rate, height = 1.0, "height (change in the log-rate)"
+    ticks_name_units = spread and time_unit in SECONDS_PER_UNIT
+    figure, grid = panels(len(pairs), "lag since the source event" + f" ({unit})" * (not ticks_name_units), height)
     for axes, (u, v), extent in zip(grid, pairs, extents, strict=True):
-        lags = 5 * (float(table.time_scale[u, v]) or 1.0) * torch.linspace(0, 1, 200, dtype=torch.float64) ** 2
+        lags = 5 * extent.scale * torch.linspace(0, 1, 200, dtype=torch.float64) ** 2
+        count_in(axes.xaxis, size)
+        count_in(axes.yaxis, size_of_rate)
         if spread:
             lags = torch.logspace(math.log10(shortest), math.log10(longest), 200, dtype=torch.float64)
-            _logarithmic(axes, extent)
-        true = None if truth is None else _kernel(truth, _in(truth, names[u]), _in(truth, names[v]), lags)
+            _logarithmic(axes, extent, size_of_rate)
+            tick_round_times(axes.xaxis, shortest, longest, time_unit)
+        true = None if truth is None else _kernel(truth, index_in(truth, names, u), index_in(truth, names, v), lags)
         band = uncertainty.kernel_band(u, v, lags) if uncertainty else None
         draw_curves(axes, lags, _kernel(model, u, v, lags), true, uncertainty, band)
         set_title(axes, edge_name(names, u, v, 17 if len(pairs) > 2 else 24))
@@ -191,6 +212,7 @@ class _Extent:
     """The lags over which a kernel acts."""
 
     early: float  # by which a tenth of its absolute integral has come, or a spike has fallen to half its height
+    scale: float  # by which 63% have come
     late: float  # by which nine tenths have come
     tail_height: float  # its typical height there
     peak: float  # its largest
@@ -202,14 +224,15 @@ class _Extent:
 
 def _extent(model: Model, table: Influence, target: int, source: int) -> _Extent:
     size, scale = float(table.absolute[target, source]), float(table.time_scale[target, source])
-    if not scale:
-        return _Extent(float(table.time_scale.max()) or 1.0, float(table.time_scale.max()) or 1.0, 1.0, 1.0)
+    if not size or not scale:
+        scale = float(table.time_scale.max()) or 1.0
+        return _Extent(scale, scale, scale, 1.0, 0.0)
     lags = scale * torch.logspace(-9, 9, 900, dtype=torch.float64)
     heights = _kernel(model, target, source, lags).abs()
     mass = (heights * lags).cumsum(0)  # the lags are evenly spaced in their logarithm
-    early, late = lags[torch.searchsorted(mass, mass[-1] * mass.new_tensor([0.1, 0.9]))].tolist()
+    early, scale, late = lags[torch.searchsorted(mass, mass[-1] * mass.new_tensor([0.1, 0.63, 0.9]))].tolist()
     halved = float(lags[heights >= heights.max() / 2][-1])
-    return _Extent(min(early, halved), late, 0.1 * size / late, float(heights.max()))
+    return _Extent(min(early, halved), scale, late, 0.1 * size / late, float(heights.max()))
 
 
 def _kernel(model: Model, target: int, source: int, lags: Tensor) -> Tensor:
@@ -221,8 +244,9 @@ def _kernel(model: Model, target: int, source: int, lags: Tensor) -> Tensor:
     return model.kernel_at(torch.tensor([target]), torch.tensor([source]), lags) * (lags <= model.support)
 
 
-def _in(truth: Model, name: str) -> int:
-    return type_index(type_names(truth), name)
+def index_in(truth: Model, names: list[str], kind: int) -> int:
+    """The truth's number for one of the model's types. An only type may go by any name."""
+    return 0 if len(names) == len(type_names(truth)) == 1 else type_index(type_names(truth), names[kind])
 
 
 def draw_curves(
@@ -242,15 +266,15 @@ def draw_curves(
     axes.set_xlim(float(times[0]), float(times[-1]))
 
 
-def _logarithmic(axes: Axes, extent: _Extent) -> None:
+def _logarithmic(axes: Axes, extent: _Extent, size_of_rate: float) -> None:
     """The axis of lags; and that of heights, if a spike would otherwise hide the tail."""
     axes.set_xscale("log")
     axes.xaxis.set_major_locator(LogLocator(numticks=5))
     if extent.is_wide:
-        lowest, highest = (math.ceil(math.log10(height)) for height in (extent.tail_height, extent.peak))
-        axes.set_yscale("symlog", linthresh=10.0**lowest)
+        lowest, highest = (math.ceil(math.log10(height / size_of_rate)) for height in (extent.tail_height, extent.peak))
+        axes.set_yscale("symlog", linthresh=size_of_rate * 10.0**lowest)
         # None within the linear part, where it would run into the zero.
-        powers = 10.0 ** np.arange(lowest, highest + 2, max(math.ceil((highest - lowest) / 4), 1))
-        axes.yaxis.set_major_locator(FixedLocator([*-powers[::-1], 0, *powers]))
-    for axis in axes.xaxis, axes.yaxis:
-        axis.set(major_formatter=ticks(), minor_locator=NullLocator())
+        powers = size_of_rate * 10.0 ** np.arange(lowest, highest + 2, max(math.ceil((highest - lowest) / 4), 1))
+        count_in(axes.yaxis, size_of_rate)
+        axes.yaxis.set(major_locator=FixedLocator([*-powers[::-1], 0, *powers]), minor_locator=NullLocator())
+    axes.xaxis.set(major_formatter=ticks(), minor_locator=NullLocator())

@@ -12,11 +12,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator, ScalarFormatter
 from torch import Tensor
+from torch.nn.functional import one_hot
 
-from memip_torch.analysis._text import counted, duration, label, larger_unit, per_unit, round_length, unit_name
+from memip_torch.analysis._text import counted, duration, handy_unit, label, larger_unit, per_unit, round_length
+from memip_torch.analysis.causes import Attribution
+from memip_torch.errors import InputError
 from memip_torch.events import SECONDS_PER_UNIT, Events, intervals
 from memip_torch.events.clocks import DAY, find_zone
-from memip_torch.report.canvas import GREY, WIDTH, QuietFigure, plain, tidy
+from memip_torch.report.canvas import GREY, WIDTH, QuietFigure, count_in, plain, tidy
 
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#999999")  # Okabe and Ito's, for the colour-blind
 _FEWEST_BINS, _MOST_BINS = 10, 150  # before their width is rounded down
@@ -28,7 +31,22 @@ def plot_rate(events: Events, held_out: Events | None = None) -> Figure:
 
     `held_out` events are drawn as an outline.
     """
-    events, held_out = events.to("cpu"), None if held_out is None else held_out.to("cpu")
+    events = events.to("cpu")
+    groups, names = _groups(events)
+    layers = one_hot(groups[events.types], len(names)).double()
+    return _stacked(events, layers, names, None if held_out is None else held_out.to("cpu"))
+
+
+def plot_background(events: Events, found: Attribution) -> Figure:
+    """The rate of the events that came from outside, under that of all. `found` is `attribution(model, events)`."""
+    if len(found.background) != len(events):
+        raise InputError(f"The attribution is of {len(found.background):,} events, not of these {len(events):,}.")
+    layers = torch.column_stack([found.background, 1 - found.background]).cpu()
+    return _stacked(events.to("cpu"), layers, ["from outside (background)", "set off by earlier events"], None)
+
+
+def _stacked(events: Events, layers: Tensor, names: list[str], held_out: Events | None) -> Figure:
+    """`layers`, `[N, len(names)]`, holds each event's share in each layer."""
     parts = [events] if held_out is None else [events, held_out]
     edges, width = _bins(parts)
     # Dates are drawn as days since matplotlib's epoch.
@@ -42,13 +60,12 @@ def plot_rate(events: Events, held_out: Events | None = None) -> Figure:
     figure = QuietFigure((WIDTH, 3.2))
     figure.subplots_adjust(0.09, 0.16, 0.93, 0.82)
     axes = tidy(figure.add_subplot())
-    groups, names = _groups(events)
-    tops, keys = (size * _rates(events, edges, groups)).cumsum(0).numpy(), []
+    tops, keys = (size * _rates(events, edges, layers)).cumsum(0).numpy(), []
     for row, name in enumerate(names):
         layer = axes.stairs(tops[row], x, baseline=tops[row - 1] if row else 0, fill=True, color=_COLOURS[row], lw=0)
         keys.append((layer, name))
     if held_out is not None:
-        rates = size * _rates(held_out, edges, groups).sum(0)
+        rates = size * _rates(held_out, edges, torch.ones_like(held_out.times)[:, None])[0]
         keys.append((axes.stairs(rates.numpy(), x, baseline=None, color="k", linewidth=0.8), "held out"))
     shading = _shade(axes, parts, scale, offset, edges)
     axes.set(xlim=(x[0], x[-1]), ylim=(0, None))
@@ -88,13 +105,13 @@ def _groups(events: Events) -> tuple[Tensor, list[str]]:
     return order.argsort().clamp_max(len(_COLOURS) - 1), names
 
 
-def _rates(events: Events, edges: Tensor, groups: Tensor) -> Tensor:
-    """`[group, bin]` scored events per unit of observed time; NaN in a bin that was not observed."""
+def _rates(events: Events, edges: Tensor, layers: Tensor) -> Tensor:
+    """`[layer, bin]` scored events per unit of observed time; NaN in a bin that was not observed."""
     scored, bins = events.scored(), len(edges) - 1
     # The shift keeps an event on an edge in the later bin, however the two were rounded.
     inner = edges[1:-1] - 1e-6 * edges.diff()[1:]
-    places = groups[events.types[scored]] * bins + torch.bucketize(events.times[scored], inner, right=True)
-    counts = places.bincount(minlength=(int(groups.max()) + 1) * bins).view(-1, bins)
+    places = torch.bucketize(events.times[scored], inner, right=True)
+    counts = layers.new_zeros(bins, layers.shape[1]).index_add_(0, places, layers[scored]).T
     within = edges.clamp(events.since.min(), events.end.max())
     observed = within.diff()
     if events.gaps is not None:
@@ -113,14 +130,16 @@ def _shade(axes: Axes, parts: list[Events], scale: float, offset: float, edges: 
 
 def _time_axis(axes: Axes, events: Events, dated: bool, bins: str) -> None:
     if dated:
-        zone = find_zone(events.time_zone or "UTC")
+        unit = events.time_zone or "UTC"
+        zone = find_zone(unit)
         locator = dates.AutoDateLocator(zone, minticks=3, maxticks=9)
         axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator, zone, usetex=False))
     else:
+        size, unit = handy_unit(max(map(abs, axes.get_xlim())), events.time_unit)
         axes.xaxis.set(major_locator=AutoLocator(), major_formatter=ScalarFormatter())
-    axes.set_xlabel(
-        f"time ({events.time_zone or 'UTC' if dated else unit_name(events.time_unit)}), {bins}", **plain(10)
-    )
+        if size != 1:
+            count_in(axes.xaxis, size)
+    axes.set_xlabel(f"time ({unit}), {bins}", **plain(10))
 
 
 def _show_open_sequences(axes: Axes, events: Events, edges: Tensor, x: Any) -> None:

@@ -13,11 +13,15 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from memip_torch.analysis.inference.uncertainty import uncertainty
-from memip_torch.analysis.kernel_integrals import influence
+from memip_torch.analysis._text import paragraph
+from memip_torch.analysis.causes import attribution, is_quick
+from memip_torch.analysis.headline import outside_share
+from memip_torch.analysis.inference.uncertainty import Uncertainty, uncertainty
+from memip_torch.analysis.kernel_integrals import Influence, influence
 from memip_torch.analysis.metrics import diff, score
 from memip_torch.analysis.prediction import score_next
 from memip_torch.errors import InputError
+from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.model.storage import MODEL_FILE, write_atomically
 from memip_torch.training.checkpoint import CHECKPOINT_FILE
@@ -29,9 +33,10 @@ from memip_torch.training.forecasting import prepare_forecast
 from memip_torch.training.options import as_options, checked, duration
 from memip_torch.training.processes import is_first
 from memip_torch.training.progress import Stage
-from memip_torch.training.summary import describe, summary
+from memip_torch.training.summary import all_events, describe, summary
 
-_RESULTS = ("report.html", "metrics.json", MODEL_FILE, "mmel.safetensors", "influence.csv", "forecast.csv")
+_TABLES = ("influence.csv", "attribution.csv", "forecast.csv")
+_RESULTS = ("report.html", "metrics.json", MODEL_FILE, "mmel.safetensors", *_TABLES)
 _LOGGED_FIGURES = {"network", "influence", "kernels"}  # those worth comparing between runs
 
 
@@ -117,14 +122,19 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
                     found.sections.append(make_forecast(fitted.model, folder / "forecast.csv"))
             if report.compare and saved is None and found.scores:
                 _compare(fitted, data, report, seed, found)
-            _explain(fitted, data, report, config["forecast"]["horizon"], folder, found)
+            table, errors = _explain(fitted, data, report, folder, found)
+            if isinstance(fitted.model, HawkesExpBasis) and data.truth is None:
+                _attribute(fitted.model, all_events(config, data), table, errors, folder, found)
+            if report.html:
+                _write_report(fitted, data, table, errors, config["forecast"]["horizon"], folder, found)
     _write_metrics(found.metrics, folder)
     for logger in fitted.loggers:
         tested = {key: x for key, x in found.metrics.items() if key.startswith("test/") and math.isfinite(x)}
         logger.log_metrics(tested, found.metrics["steps"])
         logger.finalize("success")
     written = [name for name in _RESULTS if (folder / name).is_file()]
-    print(summary(config, data, fitted, found.metrics, found.scores, found.sections, found.notes, folder, written))
+    notes = [*found.notes, *(errors.notes if errors else [])]
+    print(summary(config, data, fitted, found.metrics, found.scores, found.sections, notes, folder, written))
     return found.metrics
 
 
@@ -192,8 +202,10 @@ def _compare(fitted: Fitted, data: Data, report: _Report, seed: int, found: _Fin
             }
 
 
-def _explain(fitted: Fitted, data: Data, report: _Report, horizon: Any, folder: Path, found: _Findings) -> None:
-    """The influence table and the report."""
+def _explain(
+    fitted: Fitted, data: Data, report: _Report, folder: Path, found: _Findings
+) -> tuple[Influence, Uncertainty | None]:
+    """The influence table, and its tests."""
     found.stage.name = "Testing the edges"
     table, errors = influence(fitted.model, data.train, max_lag=report.max_lag), None
     if fitted.result is not None:
@@ -202,8 +214,32 @@ def _explain(fitted: Fitted, data: Data, report: _Report, horizon: Any, folder: 
             errors = replace(errors, notes=[*map(as_options, errors.notes)])
     table.to_csv(folder / "influence.csv", uncertainty=errors)
     found.sections.insert(0, table.describe(errors))
-    if not report.html:
+    return table, errors
+
+
+def _attribute(
+    model: HawkesExpBasis, events: Events, table: Influence, errors: Uncertainty | None, folder: Path, found: _Findings
+) -> None:
+    if not is_quick(events):
+        found.notes.append("No attribution.csv: it would take long. In Python, use attribution(model, events).to_csv.")
         return
+    found.stage.begin("Attributing", describe(events))
+    with found.optional("attribution"):
+        causes = attribution(model, events)
+        causes.to_csv(folder / "attribution.csv")
+        if len(events) and table.sizes.any():
+            found.sections.insert(1, paragraph(outside_share(causes, table, errors)))
+
+
+def _write_report(
+    fitted: Fitted,
+    data: Data,
+    table: Influence,
+    errors: Uncertainty | None,
+    horizon: Any,
+    folder: Path,
+    found: _Findings,
+) -> None:
     from memip_torch.report.page import write_report  # loads matplotlib
 
     found.stage.begin("Writing the report")

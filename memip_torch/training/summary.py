@@ -7,7 +7,7 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
-from memip_torch.analysis._text import counted
+from memip_torch.analysis._text import LINE_WIDTH, counted
 from memip_torch.analysis.kernel_integrals import rates_in_use
 from memip_torch.events import Events
 from memip_torch.training.comparison import Scores
@@ -15,7 +15,6 @@ from memip_torch.training.config import shown
 from memip_torch.training.data import Data
 from memip_torch.training.fitting import Fitted
 
-_WIDTH = 110
 _COLUMNS = {"log_likelihood": "log-likelihood", "auc": "AUC", "accuracy": "accuracy", "pred": "Pred", "diff": "Diff"}
 
 
@@ -23,6 +22,11 @@ def describe(events: Events, skip_first: bool = False) -> str:
     count = int(events.scored(skip_first).sum())
     types, sequences = counted(events.num_types, "type"), counted(events.num_sequences, "sequence")
     return f"{counted(count, 'event')} of {types} in {sequences}"
+
+
+def all_events(config: dict[str, Any], data: Data) -> Events:
+    """Those of the user's file, with any that were held out."""
+    return data.train if data.whole is None or config["dataset"]["test"] else data.whole
 
 
 def summary(
@@ -37,7 +41,7 @@ def summary(
     written: list[str],
 ) -> str:
     unit = fitted.model.time_unit or data.train.time_unit
-    events = data.train if data.whole is None or config["dataset"]["test"] else data.whole
+    events = all_events(config, data)
     head = [field("Data", f"{data.name}: {describe(events)}. Time is in {unit or 'the units of the data'}.")]
     head += [field("", data.split)] if data.split else []
     head += [field("Model", _model(config, fitted, unit))]
@@ -104,4 +108,4 @@ def _scores(metrics: dict[str, Any], scores: dict[str, Scores]) -> str:
 
 def field(label: str, text: str, hanging: int = 0) -> str:
     indents = {"initial_indent": f"{label:<7}", "subsequent_indent": " " * (7 + hanging)}
-    return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False, **indents)  # type: ignore[arg-type]
+    return textwrap.fill(text, LINE_WIDTH, break_long_words=False, break_on_hyphens=False, **indents)  # type: ignore[arg-type]

@@ -3,11 +3,12 @@ import math
 
 import numpy as np
 import pytest
+import reference
 import torch
 from scipy.integrate import quad
 
 from memip_torch import Events, HawkesExpBasis, InputError, fit, simulate
-from memip_torch.analysis import effects, influence, uncertainty
+from memip_torch.analysis import attribution, effects, influence, uncertainty
 from memip_torch.baselines.mmel_model import MMEL
 from memip_torch.model.features.interactions import LastEvents, Saturations
 from memip_torch.model.features.marks import Marks
@@ -94,12 +95,21 @@ def test_refusals(tmp_path):
         influence(layer_of([[0.1]])).to_csv(tmp_path)
 
 
-def by_removal(layer, events):
-    """The effect by brute force: the compensator with each event, less that without it."""
-    whole, total = layer.compensator(events)[1].sum(0), torch.zeros(2, 2, dtype=torch.float64)
-    for row, source in enumerate(events.types.tolist()):
-        total[:, source] += whole - layer.compensator(events._rows(torch.arange(len(events)) != row))[1].sum(0)
-    return total / events.counts()
+def by_shares(layer, events, step=0.004):
+    """The effect by brute force: each type's share of what is added and prevented, summed over a fine grid."""
+    times = np.arange(step / 2, events.end.item(), step)
+    background, by_source = reference.contributions(layer, events, 0, times)
+    exciting, inhibiting = by_source.clip(0, None), by_source.clip(None, 0)
+    outside, uninhibited, rate = (
+        reference.linked(layer, background + part.sum(2)) for part in (0 * exciting, exciting, by_source)
+    )
+    added = rate * (1 - outside / uninhibited)
+    mean_rates = events.counts().numpy() / events.end.item()
+    prevented = np.minimum(uninhibited - rate, np.maximum(rate, outside + mean_rates - rate))
+    with np.errstate(invalid="ignore"):
+        shares = (np.nan_to_num(part / part.sum(2, keepdims=True)) for part in (exciting, inhibiting))
+        total = added[..., None] * next(shares) - prevented[..., None] * next(shares)
+    return step * total.sum(0) / events.counts().numpy()
 
 
 def scattered(count, marked):
@@ -110,7 +120,7 @@ def scattered(count, marked):
 
 @pytest.mark.parametrize("link", ["relu", "softplus", "exp"])
 @pytest.mark.parametrize("extra", ["plain", "marks", "interactions"])
-def test_the_effect_is_the_change_in_expected_events_without_the_source(link, extra):
+def test_the_effect_is_a_types_share_of_the_events_added_and_prevented(link, extra):
     events, rates = scattered(30, extra == "marks"), torch.tensor([2.0], dtype=torch.float64)
     features = {
         "plain": [],
@@ -123,8 +133,9 @@ def test_the_effect_is_the_change_in_expected_events_without_the_source(link, ex
     )
     for weights in layer.feature_weights.values():
         weights.data.normal_(0, 0.3, generator=generator)
-    table, expected = influence(layer, events), by_removal(layer, events)
-    assert table.effect.numpy() == pytest.approx(expected.numpy(), rel=0.04, abs=0.015)
+    table, expected = influence(layer, events), by_shares(layer, events)
+    expected[1, expected[1] > 0] /= max(expected[1].clip(0, None).sum(), 1)  # the types have equally many events
+    assert table.effect.numpy() == pytest.approx(expected, rel=0.04, abs=0.015)
     assert table.effect[0, 1] > table.net[0, 1] + 0.3
     assert table.log_rates == (link == "exp")
     assert influence(layer).effect is None
@@ -136,9 +147,9 @@ def test_an_effect_below_minus_one_is_explained_and_does_not_bury_excitation():
     table = influence(layer, events)
     # The rate of 2 is held at zero until 8000 exp(-2 t) falls to 2, and the kernel's tail then takes 1 more.
     assert table.effect[0, 0] == pytest.approx(-math.log(4000) - 1, rel=0.015)
-    assert table.strongest(3) == [(1, 0), (0, 0), (0, 1)]
+    assert table.strongest(3) == [(1, 0), (0, 0)]  # type 0 came first, so type 1 added none of it
     assert "below -1" in str(table)
-    assert "and 1 weaker" in str(table)
+    assert "and 2 weaker" in str(influence(layer))
 
 
 def test_chunks_that_open_within_a_sequence_give_the_same_effect(monkeypatch):
@@ -148,7 +159,7 @@ def test_chunks_that_open_within_a_sequence_give_the_same_effect(monkeypatch):
     layer.feature_weights["last_events"].data.fill_(0.01)
     monkeypatch.setattr(effects, "_MOST_DRAWS", 1)
     whole = influence(layer, events).effect
-    monkeypatch.setattr(effects, "_AT_ONCE", 1)
+    monkeypatch.setattr(effects, "NUMBERS_AT_ONCE", 1000)
     assert influence(layer, events).effect.allclose(whole)
 
 
@@ -177,8 +188,8 @@ def test_each_step_of_a_process_brings_one_next_step_however_the_windows_end(end
     layer.X.data[..., 0] = torch.tensor([[1.0, -2, 0, 0], [0, 1, -2, 0], [0, 0, 1, -2 * (end is not None)]])
     table = influence(layer, events)
     assert table.net[1, 0] == pytest.approx(1e4)
-    expected = 1.0 if end != 3 else 0.93  # at most 1 - exp(-3), and few windows hold the longest lags
-    assert [table.effect[1, 0], table.effect[2, 1]] == pytest.approx([expected] * 2, abs=0.07)
+    followed = events.counts()[1:] / events.counts()[:-1]  # 1, unless the windows end before the next step
+    assert [table.effect[1, 0], table.effect[2, 1]] == pytest.approx(followed.tolist(), abs=0.07)
     assert (table.effect.diagonal() <= 0).all()
     assert table.branching_ratio == 0
 
@@ -187,7 +198,63 @@ def test_a_history_that_was_never_seen_does_not_blow_the_effect_up():
     # Type 0 always comes with type 1, and their huge effects on type 2 cancel.
     layer = layer_of([[0, 0, 0], [0, 0, 0], [-15.0, 15.0, 0]], link="exp")
     events = Events.from_arrays(torch.arange(40) // 2 * 10.0, torch.arange(40) % 2, end=200.0, num_types=3)
-    assert influence(layer, events).effect[2, 0] == pytest.approx(0, abs=1e-9)
+    effect = influence(layer, events).effect[2]
+    # The model expects 10 events of type 2 for each pair, and there are none that could have been added.
+    assert -10 < effect[0] <= 0
+    assert effect[1] == 0
+
+
+def test_steps_that_alternate_get_their_size_and_lag_from_kernels_that_cancel():
+    waits = torch.empty(2000, dtype=torch.float64).exponential_(generator=torch.Generator().manual_seed(0))
+    events = Events.from_arrays(waits.cumsum(0), ["ask", "reply"] * 1000)
+    layer = HawkesExpBasis(2, rates=[1e-6], baseline_rates=[0.0], type_names=["ask", "reply"])
+    layer.X.data[..., 0] = torch.tensor([[1.0, -1, 1], [0, 1, -1]])
+    table, found = influence(layer, events), attribution(layer, events)
+    assert table.net[1, 0] == pytest.approx(1e6)
+    assert table.effect[1, 0] == pytest.approx(1, abs=0.05)
+    assert 1 / 2 < table.time_scale[1, 0] < 2
+    assert found.parent[1::2].equal(torch.arange(0, 2000, 2))
+    assert found.parent_probability[1::2].mean() > 0.95
+
+
+def test_an_effect_stays_within_the_events_there_are_while_the_branching_ratio_shows_growth():
+    layer = layer_of([[1.5]])
+    events = simulate(layer, 6.0)
+    table = influence(layer, events)
+    assert 0.9 < table.effect.item() < 1
+    assert table.by_lag.sum().item() == pytest.approx(table.effect.item())
+    assert table.branching_ratio == pytest.approx(1.5, rel=1e-3)
+
+
+def test_the_type_that_opens_every_sequence_answers_for_the_baseline():
+    waits = np.random.default_rng(0).exponential(5, 600)
+    sent = np.flatnonzero(waits < 8)
+    times, sequences = np.r_[np.zeros(600), waits[sent]], np.r_[np.arange(600), sent]
+    events = Events.from_arrays(times, ["create"] * 600 + ["send"] * len(sent), sequences, end=8.0)
+    # The rate of a send is 0.2 until it comes: a baseline of 4, less 3.8 for the create.
+    layer = HawkesExpBasis(2, rates=[1e-9], baseline_rates=[0.0], type_names=["create", "send"])
+    layer.X.data[..., 0] = torch.tensor([[0.0, 0, 0], [4.0, -3.8, -9]])
+    table, found = influence(layer, events), attribution(layer, events)
+    assert table.net[1, 0] < 0
+    assert table.effect[1, 0] == pytest.approx(1 - math.exp(-8 / 5), abs=0.04)
+    assert table.effect[1, 1] == pytest.approx(-1)  # no case has had a second one
+    assert "“create” opens the sequences" in str(table)
+    sends = (events.types == 1).nonzero()[:, 0]
+    assert found.parent[sends].equal(sends - 1)
+    assert found.background.equal((events.types == 0).double())
+
+
+def test_the_weaker_of_very_many_sources_are_pooled_at_little_cost(monkeypatch):
+    integrals = np.random.default_rng(0).uniform(-0.03, 0.06, (12, 12))
+    integrals[3, 5], integrals[7, 2] = 0.5, -0.4
+    layer = layer_of(integrals.tolist())
+    events = simulate(layer, 10.0, 10)
+    monkeypatch.setattr(effects, "_MOMENT_WORK", 1e6)
+    whole = influence(layer, events).effect
+    monkeypatch.setattr(effects, "_PAIR_WORK", 1e6)
+    pooled = influence(layer, events).effect
+    assert not pooled.equal(whole)
+    assert pooled.numpy() == pytest.approx(whole.numpy(), rel=0.15, abs=0.003)
 
 
 def test_a_type_that_does_not_repeat_is_added_at_most_once():
@@ -210,4 +277,4 @@ def test_an_effect_is_inside_its_interval_and_leads_the_table(tmp_path):
     table.to_csv(tmp_path / "influence.csv", sure)
     row = read(tmp_path / "influence.csv")[0]
     assert float(row["effect_lower"]) < float(row["effect"]) < float(row["effect_upper"])
-    assert abs(float(row["effect"])) == pytest.approx(float(table.effect.abs().max()), 1e-5)
+    assert float(row["effect"]) == pytest.approx(float(table.effect[table.strongest(1)[0]]), 1e-5)

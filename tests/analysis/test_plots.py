@@ -106,6 +106,7 @@ def test_the_network_shows_significant_edges_from_source_to_target():
     table = influence(model)
     significant = (table.absolute > 0) & (table.absolute < 0.8)
     sure = SimpleNamespace(type_names=list("abcd"), significant=significant, p_values=torch.zeros(4, 4))
+    sure.undecided, sure.doubled = torch.zeros_like(significant), None
     figure = plots.plot_network(table, sure)
     assert drawn_edges(figure) == {("a", "a"): "red", ("a", "b"): "red", ("b", "c"): "blue"}
     assert {"3 significant edges", "d", "excites", "inhibits"} <= set(texts(figure))

@@ -63,6 +63,7 @@ def test_the_report_of_a_fit_answers_the_four_questions(tmp_path):
         "time_scales",
         "kernels",
         "baselines",
+        "background",
         "qq",
         "forecast",
         "backtest",
@@ -86,7 +87,7 @@ def test_the_report_of_a_fit_answers_the_four_questions(tmp_path):
         "<script>x</script>",
         "Guessed <i>when</i>.",
         "{{ 7 * 7 }}",
-        "kernel's time scale",
+        "time scale",
         "stages of the fit",
     ):
         assert shown in page.text
@@ -149,7 +150,7 @@ def test_the_forecast_runs_on_past_closing_time():
     events = Events.from_arrays(friday, time_unit="s", start=86400.0 + 8 * 3600).with_gaps("Mon-Fri 08:00-16:00")
     model = layer_of([[1 / 360, 0.0]], time_unit="s")
     answer = what_comes_next(model, events, influence(model), None).answer
-    assert "next 248,400 s (2.88 d)" in answer  # five open hours, and the 64 of the weekend
+    assert "next 2.88 d" in answer  # five open hours, and the 64 of the weekend
     assert float(answer.split("expect ")[1].split()[0]) == pytest.approx(50, rel=0.05)
 
 
@@ -196,7 +197,7 @@ def test_marks_covariates_a_drift_and_interactions_are_drawn_as_they_are(tmp_pat
     assert steps.allclose(0.3 * (1 - (-3 * lags).exp()))
     since, rates = curve("baselines")
     assert rates.log().allclose(-1 + 0.5 * (1 - since / 50))
-    for part in "changes the log-rate of “0” by 0.3", "This model has interactions", "Time counts from time 100":
+    for part in "changes the log-rate of “event” by 0.3", "This model has interactions", "Time counts from time 100":
         assert part in text
     assert "for prediction: to read the edges, fit without interactions" in text
     assert "log-rate" in figures["kernels"].get_supylabel()
@@ -213,7 +214,7 @@ def test_no_events_and_no_kernels(tmp_path):
     write_report(tmp_path / "report.html", HawkesExpBasis(1), Events.from_arrays([], end=10.0, num_types=1))
     text = Page(tmp_path / "report.html").text
     assert "every kernel is zero" in text
-    assert "There are no events of “0”" in text
+    assert "There are no events of “event”" in text
 
 
 def test_a_failure_leaves_the_old_report(tmp_path):

@@ -16,7 +16,7 @@ import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from memip_torch import Events, HawkesExpBasis, fit, load
-from memip_torch.analysis import score
+from memip_torch.analysis import attribution, score
 from memip_torch.baselines.exp import fit_exp, fit_poisson
 from memip_torch.baselines.mmel import fit_mmel
 from memip_torch.estimation.estimator import Estimator
@@ -57,8 +57,12 @@ def test_a_file_goes_all_the_way_to_a_report(command, events, recwarn):
     for part in f"fitted on {len(train):,} of the {len(events):,} events", "Time is in h", "Guessed":
         assert part in finished.words
     assert f"{metrics['test/auc']:.4f}" in finished.out
-    assert "Forecast for the 0.5 h" in finished.out
+    assert "Forecast for the 30 min" in finished.out
     assert next((row["source"], row["target"]) for row in table("run/influence.csv")) == ("view", "buy")
+    causes, found = table("run/attribution.csv"), attribution(model, events)
+    assert len(causes) == len(events)
+    assert sum(float(row["background"]) for row in causes) == pytest.approx(found.background.sum().item(), rel=1e-4)
+    assert f"Of {len(events):,} events, {found.background.mean():.0%} came from outside" in finished.words
     assert "dataset.held_out=0" in Path("run/report.html").read_text(encoding="utf-8")
     assert EventAccumulator("run/tensorboard/version_0").Reload().Tags()["images"]
 

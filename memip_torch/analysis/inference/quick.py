@@ -10,10 +10,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
+from memip_torch.analysis._text import listed_pairs
 from memip_torch.analysis.inference.correlograms import REACH, Correlograms
 
 _KNOTS = (0.5, 1, 1.5, 2, 3, 4, 6, REACH)  # of the background, on either side of one at 0, in units of max_lag
@@ -22,6 +24,7 @@ _FIRST_ROUGHNESS = 0.08  # the variance that the slope of its log gains over one
 _ROUGHNESS_PAIRS = 1000  # from which that is learned
 _STEP_SPREAD = 3.0  # of the log background: so wide that it only keeps empty correlograms finite
 _CLEAR = 1e-3  # the p-value below which an edge's effect is taken out of the other correlograms
+_LEVEL_WITH = 2.0  # standard deviations of a count, within which a bin may be as high as the highest
 _MOST_SOURCES = 12  # of a target, for which that is done
 _NEGLIGIBLE = 0.1  # of a bin's noise: a pair whose bins change by less is not tested again
 _BULK = 50  # pairs, from which their bulk shows how the statistics of absent edges scatter
@@ -82,7 +85,7 @@ class _Lags:
 
 
 def quick_p_values(correlograms: Correlograms, wanted: Tensor) -> Tensor:
-    """`[target, source]`; NaN for an edge that is not `wanted`.
+    """`[target, source]`; NaN for an edge that is not `wanted`, and for a pair that looks counted twice.
 
     An edge shows in other pairs too: in its reverse, and between its target and whatever goes with its source. So each
     target's clearest edges are taken out of those, one after another.
@@ -122,7 +125,31 @@ def quick_p_values(correlograms: Correlograms, wanted: Tensor) -> Tensor:
         changed[targets] = added.abs().amax(2) > _NEGLIGIBLE * counts[targets].mean(2).sqrt()
         changed[edges] = True
         stale = wanted & (changed | changed.T)
-    return lags.p_values(largest).where(wanted, math.nan)
+    return lags.p_values(largest).where(wanted & ~_straddle_zero(correlograms, z[..., 0]), math.nan)
+
+
+def double_counting(doubled: Tensor, names: list[str]) -> list[str]:
+    """A note on the pairs, `[target, source]` bool, that got no test since they peak on both sides of lag 0."""
+    if not doubled.any():
+        return []
+    return [
+        f"No tests between {listed_pairs(doubled, names)}: one peak lies on both sides of lag zero. That is likely "
+        "double counting, as when a spike is sorted into two units, or else a sharp shared input. It is not two "
+        "connections."
+    ]
+
+
+def _straddle_zero(correlograms: Correlograms, first_z: Tensor) -> Tensor:
+    """`[target, source]` bool: the pairs with one peak on both sides of lag 0. `first_z` is the first bin's statistic.
+
+    Influence takes time, so two edges would leave a trough between their peaks. One spike in two units leaves none.
+    """
+    after = correlograms.counts[..., correlograms.zero : correlograms.zero + correlograms.quick]
+    highest = after.amax(2)
+    peaks_at_once = (first_z > NormalDist().inv_cdf(1 - _CLEAR)) & (
+        after[..., 0] >= highest - _LEVEL_WITH * highest.sqrt()
+    )
+    return (peaks_at_once & peaks_at_once.T).fill_diagonal_(False)
 
 
 def _scatter(z: Tensor) -> Tensor:

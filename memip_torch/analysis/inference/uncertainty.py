@@ -17,7 +17,7 @@ from memip_torch.analysis.inference.bases import fitted_rates, is_too_slow, test
 from memip_torch.analysis.inference.correlograms import Correlograms
 from memip_torch.analysis.inference.curvature_estimates import CLIPPED, Estimates
 from memip_torch.analysis.inference.excess import excess_p_values
-from memip_torch.analysis.inference.quick import quick_p_values
+from memip_torch.analysis.inference.quick import double_counting, quick_p_values
 from memip_torch.analysis.inference.unpenalised import Unpenalised, described, problem_of, unpenalised
 from memip_torch.errors import InputError
 from memip_torch.estimation.problem import Problem
@@ -48,6 +48,7 @@ class Uncertainty:
     max_lag: float | None = None
     _bands: Bands | None = None
     _steady_q_values: Tensor | None = None  # the same if the baseline did not drift; None if that was not in question
+    doubled: Tensor | None = None  # with `max_lag`: the pairs that peak on both sides of lag 0, and so have no test
 
     @property
     def significant(self) -> Tensor:
@@ -128,16 +129,31 @@ def uncertainty(
         )
     bands = Bands(model.design.at_events, model.sources, model.rates, found, level, problem.protocols.tick or 0.0)
 
+    doubled = None
     if correlograms is None:
         p_values = _edge_tests(result, problem, model, found, notes).cpu()
         q_values = _q_values(p_values, _screened_out(problem, model, notes))
         notes += _shared_cause(q_values <= false_discovery_rate, p_values.isfinite(), integrals.cpu())
     else:
         occurs, mask = correlograms.totals > 0, problem.settings.mask
-        p_values = quick_p_values(correlograms, occurs[:, None] & occurs & (True if mask is None else mask)).cpu()
+        wanted = occurs[:, None] & occurs & (True if mask is None else mask)
+        p_values = quick_p_values(correlograms, wanted).cpu()
+        doubled = wanted.cpu() & p_values.isnan()
+        notes += double_counting(doubled, names)
         q_values = _q_values(p_values)
     return Uncertainty(
-        names, level, false_discovery_rate, lower, upper, p_values, q_values, notes, covariates, max_lag, bands
+        names,
+        level,
+        false_discovery_rate,
+        lower,
+        upper,
+        p_values,
+        q_values,
+        notes,
+        covariates,
+        max_lag,
+        bands,
+        doubled=doubled,
     )
 
 

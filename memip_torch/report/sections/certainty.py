@@ -8,6 +8,7 @@ from memip_torch.analysis._text import duration, label, moment, number, p_equals
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.kernel_integrals import Influence, notable_edges
 from memip_torch.analysis.metrics import Model
+from memip_torch.analysis.verdicts import Verdict, verdicts
 from memip_torch.events import Events
 from memip_torch.model.features.drift import Drift, SharedDrift
 from memip_torch.model.features.level import Level
@@ -26,10 +27,13 @@ def how_sure(model: Model, events: Events, table: Influence, sure: Uncertainty |
     else:
         found, rate = int(sure.significant.sum()), f"{100 * sure.false_discovery_rate:g}%"
         answer = f"Significant edges: {found:,} of the {tested:,} tested, at a false-discovery rate of {rate}."
-        if tested == 1:
-            answer = (
-                f"The effect is {'' if found else 'not '}significant (p {p_equals(float(sure.p_values.nansum()))})."
-            )
+        if undecided := int(sure.undecided.sum()):
+            answer += f" Undecided: {undecided:,} more, which the data can't tell from a drift in the outside rate."
+        if tested == 1 and undecided:
+            answer = "Undecided: the effect is significant if the outside rate was steady, and not if it drifted."
+        elif tested == 1:
+            p_value = float(sure.p_values.nansum())
+            answer = f"The effect is {'' if found else 'not '}significant (p {p_equals(p_value)})."
         null = "a kernel of zero"
         if sure.max_lag is not None:
             null = f"no effect quicker than {duration(sure.max_lag, table.time_unit)}"
@@ -40,6 +44,8 @@ def how_sure(model: Model, events: Events, table: Influence, sure: Uncertainty |
             text += "Kernels act on the log of the rate, so their integrals are in log-rate times time, not in events."
         else:
             text += "Kernels act before the link, so where the rate is low their integrals exceed the effects above."
+        if undecided:
+            text += " The p-values allow for a drift; without one the undecided edges would be significant."
         if sure.lower.isfinite().any():
             text += " A band shows what the data alone allow, given the model's form; the fitted curve is smoothed."
         parts = [_evidence(table, sure), text] if table.strongest(1) else []
@@ -81,13 +87,14 @@ def _evidence(table: Influence, sure: Uncertainty) -> Table:
     title, values = "kernel's net integral", table.net
     if table.max_lag is not None and table.effect is not None:
         title, values = f"effect within {duration(table.max_lag, table.time_unit)}", table.effect
+    found = verdicts(table, sure)
     for u, v in notable_edges(table, ROWS, sure):
         net, lower, upper, p, q = (
             float(x[u, v]) for x in (values, sure.lower, sure.upper, sure.p_values, sure.q_values)
         )
         interval = ["none" if math.isnan(lower) else f"{number(lower)} to {number(upper)}"] * bounded
-        test = [probability(p), probability(q), "yes" if sure.significant[u, v] else "no"]
+        test = ["", ""] if math.isnan(p) else [probability(p), probability(q)]
         names = [label(table.type_names[w]) for w in (v, u)]
-        rows.append([*names, number(net), *interval, *(["", "", "not tested"] if math.isnan(p) else test)])
+        rows.append([*names, number(net), *interval, *test, Verdict(int(found[u, v])).words])
     interval = [f"{100 * sure.level:g}% interval"] * bounded
-    return Table(["source", "target", title, *interval, "p", "q", "significant"], rows, 2)
+    return Table(["source", "target", title, *interval, "p", "q", "verdict"], rows, 2)

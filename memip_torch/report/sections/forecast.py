@@ -9,11 +9,11 @@ from scipy.special import bdtr
 
 from memip_torch.analysis._text import duration, label, listed, moment, number, round_length
 from memip_torch.analysis.backtesting import backtest_of
+from memip_torch.analysis.contributions import interacts
 from memip_torch.analysis.forecasting import forecast_of, interval
 from memip_torch.analysis.futures import assumptions, ending_note, scene_ahead
 from memip_torch.analysis.kernel_integrals import Influence
 from memip_torch.analysis.metrics import Model
-from memip_torch.analysis.removal import interacts
 from memip_torch.errors import InputError
 from memip_torch.events import Events, intervals, sequence_sizes
 from memip_torch.model.layer import HawkesExpBasis

@@ -6,30 +6,29 @@ import math
 
 import torch
 
-from memip_torch.analysis._text import duration, label, listed, number, short_duration
+from memip_torch.analysis._text import duration, label, number, percent, short_duration
+from memip_torch.analysis.contributions import interacts
+from memip_torch.analysis.headline import headline, tied_pairs
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.kernel_integrals import BELOW_MINUS_ONE, Influence, notable_edges
 from memip_torch.analysis.metrics import Model
-from memip_torch.analysis.removal import interacts
+from memip_torch.analysis.verdicts import Verdict, is_claimed, verdicts
 from memip_torch.model.features.marks import Marks
 from memip_torch.report import plots
 from memip_torch.report.effect_plots import plot_marks, plot_time_scales
 from memip_torch.report.network import plot_network
 from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
 
-_NEGLIGIBLE = 0.01  # of the largest effect: one of the other sign that is smaller is no headline
-
 
 def what_drives_what(model: Model, table: Influence, sure: Uncertainty | None) -> Section:
-    title, names, edges = "What drives what?", table.type_names, notable_edges(table, ROWS, sure)
-    if not edges and sure is not None and sure.significant.any():
-        return Section(title, "Unclear: the fit set every kernel to zero, yet the tests find influence.", [])
-    if not edges:
-        return Section(title, "Nothing: every kernel is zero, so in this model no event affects another.", [])
-    tested, found = (bool(sure.p_values.isfinite().any()), bool(sure.significant.any())) if sure else (False, False)
+    title, names, answer = "What drives what?", table.type_names, headline(table, sure)
+    found, edges = verdicts(table, sure), notable_edges(table, ROWS, sure)
     parts: list[Part] = []
-    if len(names) > 1 and (not tested or found):
+    is_tested = (found == Verdict.NOT_SIGNIFICANT).any()
+    if len(names) > 1 and ((found > Verdict.NOT_SIGNIFICANT).any() or (edges and not is_tested)):
         parts.append(Picture("network", plot_network(table, sure), "From source to target. Thicker is stronger."))
+    if not edges:
+        return Section(title, answer, [*parts, *_ties(table)])
     if len(names) > 1:
         parts.append(Picture("influence", plots.plot_influence(table, sure), "From column to row."))
     if len(names) > plots.LABELLED_TYPES:
@@ -43,40 +42,25 @@ def what_drives_what(model: Model, table: Influence, sure: Uncertainty | None) -
         caption = "Influence against the mark, over the range seen. All other figures are for the average event."
         parts.append(Picture("marks", plot_marks(model, table, sure), caption))
     if len(edges) < len(names) ** 2:
-        parts.append("The strongest edges" + (", significant ones first:" if found else ":"))
-    answer = "Nothing significant. " * (tested and not found) + _answer(table, sure if found else None)
+        parts.append("The strongest edges" + (", those that stand first:" if is_claimed(found).any() else ":"))
     if any(map(interacts, getattr(model, "features", ()))):
         answer += " This model is for prediction: to read the edges, fit without interactions."
-    return Section(title, answer, [*parts, _edges(table, sure, edges), *_explanation(model, table)])
+    return Section(
+        title, answer, [*parts, _edges(table, sure, edges), *_explanation(model, table, found), *_ties(table)]
+    )
 
 
-def _answer(table: Influence, sure: Uncertainty | None) -> str:
-    """The largest effect of each sign; with `sure`, among the significant ones."""
-    values = table.net if table.effect is None else table.effect
-    if sure is not None:
-        # A kernel that excites early and inhibits late can be significant while the sign of its sum is in doubt.
-        lower, upper = table.effect_bounds(sure)
-        values = values * (sure.significant & ~((lower < 0) & (upper > 0)))
-        if not values.any():
-            return "There is influence, but whether it adds or prevents events on balance is unclear: see it by lag."
-    within = "" if table.max_lag is None else f" within {duration(table.max_lag, table.time_unit)}"
-    found = []
-    for sign, verb, counts in (1, "excites", "adds"), (-1, "inhibits", "prevents"):
-        u, v = divmod(int((sign * values).argmax()), len(values))
-        if (size := sign * float(values[u, v])) <= _NEGLIGIBLE * values.clamp_min(-1).abs().max():
-            continue
-        text = f"{listed([table.type_names[v]])} {verb} {'itself' if u == v else listed([table.type_names[u]])}"
-        if len(values) == 1:
-            text = f"Events {verb.removesuffix('s')} further events"
-        if table.effect is None:
-            text += f", with a net integral of {number(sign * size)}"
-        elif sign * size < -1:
-            text += f": one event prevents up to {number(size)} on average{within}"
-        else:
-            text += f": one event {counts} {number(size)} on average{within}"
-        found.append(text + ".")
-    lead = f"The strongest {'fitted' if sure is None else 'significant'} effect{'s' * (len(found) > 1)}: "
-    return lead * (len(values) > 1) + " ".join(found) if found else "No effect adds or prevents events on balance."
+def _ties(table: Influence) -> list[Part]:
+    if table.ties is None or not (pairs := tied_pairs(table)[:ROWS]):
+        return []
+    names, ties = [label(name) for name in table.type_names], table.ties
+    rows = [[names[u], names[v], percent(float(ties[u, v])), percent(float(ties[v, u]))] for u, v in pairs]
+    text = (
+        "These types share a timestamp far more often than chance. The data don't say which came first, so such a link "
+        "has no direction, and the effects leave it out. No inhibition is counted between them, and what follows both "
+        "may be the doing of either."
+    )
+    return [text, Table(["one type", "the other", "tied, of the one", "tied, of the other"], rows, 2)]
 
 
 def _edges(table: Influence, sure: Uncertainty | None, edges: list[tuple[int, int]]) -> Table:
@@ -95,18 +79,29 @@ def _edges(table: Influence, sure: Uncertainty | None, edges: list[tuple[int, in
             ]
     columns |= {"exciting part": cells(table.parts[0]), "inhibiting part": cells(table.parts[1])}
     if table.max_lag is None:
-        columns["kernel's time scale"] = [short_duration(float(table.time_scale[e]), table.time_unit) for e in edges]
+        columns["time scale"] = [short_duration(float(table.time_scale[edge]), table.time_unit) for edge in edges]
+    if sure is not None:
+        found = verdicts(table, sure)
+        columns["verdict"] = [Verdict(int(found[edge])).words for edge in edges]
     return Table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], 2)
 
 
-def _explanation(model: Model, table: Influence) -> list[str]:
+def _explanation(model: Model, table: Influence, found: torch.Tensor) -> list[str]:
     if table.effect is None or (ratio := table.branching_ratio) is None:
         return ["These are the kernels' integrals. The counts of events change by less where a type can't repeat."]
     texts = [
-        "The effect is the number of target events that one source event adds directly, on average over the data: the "
-        "expected count with that event, less that without it, all other events being as they were. The time scale "
-        "is the lag that holds 63% of the kernel. A cause that is not in the model also shows as excitation."
+        "The effect is the number of target events that one source event adds directly, on average over the data: its "
+        "share of the target's rate, summed over time. The effects on a type never add up to more events than it has. "
+        "The time scale is the lag that holds 63% of the effect. A cause that is not in the model also shows as "
+        "excitation."
     ]
+    if (found == Verdict.UNDECIDED).any():
+        texts.append(
+            "Slow influence and a drift in the outside rate give nearly the same events, so the data were read both "
+            "ways. The effects are those of a steady outside rate. A significant edge stands in both readings, an "
+            "undecided one only in that, and the intervals span both. If you know which holds, fit with drift=False or "
+            "drift=True."
+        )
     if (table.effect < -1).any():
         texts.append(f"{BELOW_MINUS_ONE} Read it as switching the target off for a while.")
     if table.max_lag is not None:
@@ -121,10 +116,11 @@ def _explanation(model: Model, table: Influence) -> list[str]:
             "not the response to an event, and a type can matter though its kernel is zero."
         )
         return texts  # one type takes another's place, so the positive effects say little of growth
-    stability = "below 1, so bursts die out." if ratio < 1 else "1 or more, so only inhibition can end a burst."
+    stability = "below 1, so bursts die out." if ratio < 1 else "1 or more, so bursts grow until inhibited."
     if not model.repeats:
         stability = "a cascade ends whatever it is, since no type repeats."
+    reading = "With a steady outside rate, the" if (found == Verdict.UNDECIDED).any() else "The"
     return [
         *texts,
-        f"The branching ratio, the spectral radius of the positive effects, is {number(ratio)}: {stability}",
+        f"{reading} branching ratio, the spectral radius of the positive effects, is {number(ratio)}: {stability}",
     ]

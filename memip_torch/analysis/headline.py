@@ -1,0 +1,164 @@
+"""What drives what, in a few plain sentences: the first lines of the summary and of the report."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from memip_torch.analysis._text import counted, duration, first_pairs, listed, listed_pairs, number, percent
+from memip_torch.analysis.verdicts import IF_STEADY, Verdict, is_claimed, verdicts
+
+if TYPE_CHECKING:
+    from memip_torch.analysis.causes import Attribution
+    from memip_torch.analysis.inference.uncertainty import Uncertainty
+    from memip_torch.analysis.kernel_integrals import Influence
+
+_NEGLIGIBLE = 0.01  # of the largest effect: one of the other sign that is smaller is no headline
+
+
+def headline(table: Influence, sure: Uncertainty | None) -> str:
+    """It says "No influence" only if every edge was tested, and none stands in either reading."""
+    found = verdicts(table, sure)
+    sentences = [
+        _significant(table, sure, found == Verdict.SIGNIFICANT),
+        _from_start(table, found == Verdict.FROM_START),
+        _undecided(table, found == Verdict.UNDECIDED),
+        "" if is_claimed(found).any() else _unclaimed(table, sure, found),
+        _doubled(table, found == Verdict.DOUBLED),
+        _tied(table),
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def outside_share(causes: Attribution, table: Influence, sure: Uncertainty | None) -> str:
+    """How much is background, with as much doubt as the edges have."""
+    found, share = verdicts(table, sure), float(causes.background.mean())
+    text = f"Of {counted(len(causes.background), 'event')}, {percent(share)} came from outside"
+    if (found == Verdict.UNDECIDED).any():
+        return f"{text}, {IF_STEADY}."
+    if sure is not None and not is_claimed(found).any():
+        return f"{text}, as fitted. No edge is established, so all of them may have come from outside."
+    return f"{text}, and earlier events set off the rest." if share < 1 else f"{text}."
+
+
+def tied_pairs(table: Influence) -> list[tuple[int, int]]:
+    """Each pair of tied types once, the most often tied first. The first type has the larger share of such events."""
+    if table.ties is None:
+        return []
+    ties = table.ties
+    leads = (ties > ties.T) | ((ties == ties.T) & (ties > 0)).triu()
+    order = ties[leads].argsort(descending=True, stable=True)
+    return [(one, other) for one, other in leads.nonzero()[order].tolist()]
+
+
+def _values(table: Influence) -> Tensor:
+    return table.net if table.effect is None else table.effect
+
+
+def _significant(table: Influence, sure: Uncertainty | None, edges: Tensor) -> str:
+    if sure is None or not edges.any():
+        return ""
+    if not (table.sizes * edges).any():
+        return "The tests find influence, but the fit set those kernels to zero, so its size is not known."
+    # A kernel that excites early and inhibits late can be significant while the sign of its sum is in doubt.
+    lower, upper = table.effect_bounds(sure)
+    clear = edges & ~(table.is_mixed & (lower < 0) & (upper > 0))
+    if not (clauses := _strongest(table, clear, (lower, upper, sure.level))):
+        return "There is influence, but whether it adds or prevents events on balance is unclear: see it by lag."
+    return _introduced(table, "significant", clauses)
+
+
+def _undecided(table: Influence, edges: Tensor) -> str:
+    if not (count := int(edges.sum())):
+        return ""
+    clause = [*_strongest(table, edges), "There is influence"][0]
+    others = f" The same holds for {counted(count - 1, 'more edge')}." * (count > 1)
+    return f"{clause}, {IF_STEADY}.{others}"
+
+
+def _from_start(table: Influence, edges: Tensor) -> str:
+    if table.opening is None or not edges.any():
+        return ""
+    target, source = divmod(int((_values(table) * edges).argmax()), len(edges))
+    openers = [table.type_names[v] for v in table.opening.nonzero()[:, 0].tolist()]
+    opens = "opens" if len(openers) == 1 else "together open"
+    total = float(_values(table)[target, table.opening].sum())
+    return (
+        f"{listed(openers)} {opens} the sequences, so what follows from their start counts as the effect: "
+        f"{number(total)} {listed([table.type_names[target]])} on average{_when(table, target, source)}."
+    )
+
+
+def _unclaimed(table: Influence, sure: Uncertainty | None, found: Tensor) -> str:
+    tested, untested = int((found == Verdict.NOT_SIGNIFICANT).sum()), int((found == Verdict.UNTESTED).sum())
+    if tested == found.numel():
+        return "No influence was found: " + (
+            "the effect is not significant." if tested == 1 else "no edge is significant."
+        )
+    if tested:
+        rest = f" The data can't tell for the {untested:,} that could not be tested." * bool(untested)
+        return f"Of {counted(tested, 'edge')} tested, none is significant.{rest}"
+    doubt = "" if sure is None else "The data can't tell whether there is influence: no edge could be tested. "
+    if not table.sizes.any() and not table.absolute.any():
+        return f"{doubt}In this model every kernel is zero."
+    clauses = _strongest(table, found == Verdict.UNTESTED)
+    return doubt + (
+        _introduced(table, "fitted", clauses) if clauses else "No effect adds or prevents events on balance."
+    )
+
+
+def _doubled(table: Influence, edges: Tensor) -> str:
+    if not edges.any():
+        return ""
+    return f"Likely double counting, with a peak on both sides of lag zero: {listed_pairs(edges, table.type_names)}."
+
+
+def _tied(table: Influence) -> str:
+    if table.ties is None or not (pairs := tied_pairs(table)):
+        return ""
+    names = table.type_names
+    clauses = [
+        f"{percent(float(table.ties[u, v]))} of {listed([names[u]])} share their time with {listed([names[v]])}"
+        for u, v in pairs
+    ]
+    return f"Tied far more often than by chance, so with no direction: {first_pairs(clauses)}."
+
+
+def _introduced(table: Influence, kind: str, clauses: list[str]) -> str:
+    lead = f"The strongest {kind} effect{'s' * (len(clauses) > 1)}: " if len(table.net) > 1 else ""
+    return lead + " ".join(f"{clause}." for clause in clauses)
+
+
+def _strongest(table: Influence, edges: Tensor, interval: tuple[Tensor, Tensor, float] | None = None) -> list[str]:
+    """A clause on the largest effect of each sign among the `edges`."""
+    values, clauses = torch.where(edges, _values(table), 0.0), []
+    for sign in 1, -1:
+        u, v = divmod(int((sign * values).argmax()), len(values))
+        if sign * values[u, v] <= _NEGLIGIBLE * values.clamp_min(-1).abs().max():
+            continue
+        clause = _clause(table, u, v)
+        if interval is not None and not math.isnan(interval[0][u, v]):
+            low, high = sorted(sign * float(bound[u, v]) for bound in interval[:2])
+            clause += f" ({100 * interval[2]:g}% interval: {number(low)} to {number(high)})"
+        clauses.append(clause + _when(table, u, v))
+    return clauses
+
+
+def _clause(table: Influence, target: int, source: int) -> str:
+    value, names = float(_values(table)[target, source]), table.type_names
+    verb = "excite" if value > 0 else "inhibit"
+    who = f"{listed([names[source]])} {verb}s {'itself' if target == source else listed([names[target]])}"
+    count = f"one event {'adds' if value > 0 else 'prevents'}{' up to' * (value < -1)} {number(abs(value))}"
+    if len(names) == 1:
+        who = f"Events {verb} further events"
+        count = f"each {'causes' if value > 0 else 'prevents'}{' up to' * (value < -1)} {number(abs(value))} others"
+    return f"{who}, with a net integral of {number(value)}" if table.effect is None else f"{who}: {count} on average"
+
+
+def _when(table: Influence, target: int, source: int) -> str:
+    if table.max_lag is not None:
+        return f" within {duration(table.max_lag, table.time_unit)}"
+    return f", mostly within {duration(float(table.time_scale[target, source]), table.time_unit)}"
