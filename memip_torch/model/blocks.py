@@ -69,14 +69,8 @@ class Block:
         return offsets, self.values(offsets).detach()
 
     def spread(self, fractions: Tensor) -> tuple[Tensor, Tensor]:
-        """Offsets `[n, J]` at `fractions`, `[J]`, of each stretch in log time, and their derivatives in the fraction.
-
-        In log time every exponential has the same width, so a few points resolve fast and slow rates alike.
-        """
-        rate = fastest_rate(self.features, self.length)
-        span = (self.length * rate).log1p()
-        offsets = (fractions[:, None] * span).expm1() / rate
-        return offsets.T, ((offsets + 1 / rate) * span).T
+        """See `in_log_time`."""
+        return in_log_time(self.features, self.stretches, fractions)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -116,7 +110,7 @@ class ExponentialBlock(Block):
 def in_blocks(features: Sequence[Feature], stretches: Stretches, density: float) -> Iterator[tuple[Tensor, Block]]:
     """Group the stretches by the points they need, at `density` points per e-fold of time. Yields their indices."""
     functions = sum(feature.num_functions for feature in features)
-    needed = density * ((stretches.length.detach() * fastest_rate(features, stretches.length)).log1p() + 0.5)
+    needed = density * ((stretches.length.detach() / _time_scales(features, stretches)).log1p() + 0.5)
     grades = (2 * needed.clamp_min(2).log2()).ceil().long()  # round up to a power of sqrt(2)
     counts, numbers = torch.bincount(grades).tolist() or [0], numbers_at_once(grades.device, _CACHED_NUMBERS)
     counts = counts if grades.device.type == "cpu" else _in_two_grades(counts)
@@ -140,6 +134,30 @@ def _in_two_grades(counts: list[int]) -> list[int]:
     raised[low] = sum(counts[: low + 1])
     raised[top] += sum(counts[low + 1 :])
     return raised
+
+
+def in_log_time(features: Sequence[Feature], stretches: Stretches, fractions: Tensor) -> tuple[Tensor, Tensor]:
+    """Offsets `[n, J]` at `fractions`, `[J]`, of each stretch in log time, and their derivatives in the fraction.
+
+    In log time every exponential has the same width, so a few points resolve fast and slow rates alike.
+    """
+    scales = _time_scales(features, stretches)
+    span = (stretches.length / scales).log1p()
+    offsets = (fractions[:, None] * span).expm1() * scales
+    return offsets.T, ((offsets + scales) * span).T
+
+
+def _time_scales(features: Sequence[Feature], stretches: Stretches) -> Tensor:
+    """`[n]`: the shortest time in which a function changes much, at the beginning of each stretch.
+
+    Exponentials that are quicker than their age have died out, so a stretch long after an event needs few points.
+    """
+    scales = torch.full_like(stretches.length, 1 / _SLOWEST)
+    for feature in features:
+        if (rate := feature.fastest_rate()) is not None:
+            age = 0.0 if feature.exponents() is None else feature.clock(stretches).detach().clamp_min(0)
+            scales = scales.minimum(age + 1 / rate.clamp_min(_SLOWEST))
+    return scales
 
 
 def fastest_rate(features: Sequence[Feature], like: Tensor) -> Tensor:

@@ -36,12 +36,18 @@ def holds_for_any(flags: Tensor) -> bool:
     return bool((_Unbatched.apply(flags) if is_transformed() else flags).any())
 
 
+def in_any_member(flags: Tensor) -> Tensor:
+    """The `flags` that hold for any member of a batch. They are the same for all, and so can serve as an index."""
+    members = _Unbatched.apply(flags) if is_transformed() else flags
+    return members[None].flatten(0, members.ndim - flags.ndim).any(0)
+
+
 def is_batched(values: Tensor) -> bool:
     return is_transformed() and _Unbatched.apply(values.isnan()).ndim > values.ndim
 
 
 class _Unbatched(torch.autograd.Function):
-    """The flags of all members, with an axis for each `vmap`."""
+    """The flags of all members, with a leading axis for each `vmap`."""
 
     @staticmethod
     def forward(flags: Tensor) -> Tensor:
@@ -53,4 +59,4 @@ class _Unbatched(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, dims: Any, flags: Tensor) -> tuple[Tensor, None]:
-        return _Unbatched.apply(flags), None
+        return _Unbatched.apply(flags.movedim(dims[0], 0)), None

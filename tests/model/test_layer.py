@@ -11,7 +11,7 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 from memip_torch import Events, HawkesExpBasis
-from memip_torch.errors import InputError, TooLargeError
+from memip_torch.errors import FitWarning, InputError, TooLargeError
 from memip_torch.model import prepared as layer_module
 from memip_torch.model.history.scan import linear_scan
 
@@ -71,6 +71,32 @@ def test_a_narrow_dip_below_zero_is_found():
     empty = Events.from_arrays([], end=1.7)
     clipped = layer.log_likelihood(empty, relaxed=True) - layer.log_likelihood(empty, tolerance=1e-2)
     assert clipped.item() == pytest.approx(-(-0.8 * 0.02 + 0.4 * 0.02 + 0.1599 * math.log(0.41 / 0.39)), rel=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"order": 6, "spread": 20.0}, {"rates": [40.0, 0.1, 3.0]}, {"period": 2.5}])
+@pytest.mark.parametrize("scale", [1e-2, 1e-7])
+def test_a_sharp_softplus_is_integrated_to_the_default_tolerance(scale, options):
+    for seed in range(3):
+        layer = random_layer(seed, link="softplus", link_scale=scale, **options)
+        events = random_events(seed, size=16, sequences=1)
+        expected = sum(reference.integral(layer, events, s, 10.0).sum() for s in range(2))
+        assert layer.compensator(events)[1].sum().item() == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("end", [1.3, 1.7, 2.2, 3.0])
+def test_a_sharp_softplus_finds_a_peak_between_its_nodes(end):
+    # With y = exp(-t), z = 1e-4 - (y - 0.4)^2 is positive only for y within 0.01 of 0.4.
+    layer = HawkesExpBasis(1, 3, link="softplus", link_scale=1e-9)
+    layer.X.data[0, 0] = torch.tensor([1e-4 - 0.16, 0.8, -1.0], dtype=torch.float64)
+    area = -layer.log_likelihood(Events.from_arrays([], end=end)).item()
+    assert area == pytest.approx(0.4 * 0.02 - 0.1599 * math.log(0.41 / 0.39), rel=1e-5)
+
+
+def test_a_tolerance_that_cannot_be_met_ends_with_a_warning():
+    layer, events = random_layer(0, link="softplus", link_scale=1e-7), random_events(0, size=8, sequences=1)
+    with pytest.warns(FitWarning, match="did not settle"):
+        found = layer.compensator(events, tolerance=1e-30)[1].sum().item()
+    assert found == pytest.approx(sum(reference.integral(layer, events, s, 10.0).sum() for s in range(2)), rel=1e-6)
 
 
 @pytest.mark.parametrize("options", [{"floor": 0.05}, {"link": "softplus", "repeats": False}])

@@ -12,7 +12,7 @@ from torch import Tensor
 from memip_torch.model.batches import product
 from memip_torch.model.blocks import Block
 from memip_torch.model.plain import Plain
-from memip_torch.model.quadrature import gauss_legendre
+from memip_torch.model.quadrature import gauss_legendre, gauss_lobatto_pair
 
 
 class Bends(NamedTuple):
@@ -89,6 +89,16 @@ class Link(Plain, ABC):
         values, weights = block.nodes
         return product(weights[:, None], self(product(values, coefficients)))[:, 0]
 
+    def integral_and_error(self, block: Block, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """The same on twice the nodes, and `[n, d]`, without gradients, how far off each integral may be."""
+        fractions, rules = gauss_lobatto_pair(block.points, block.length.device)
+        offsets, widths = block.spread(fractions)
+        z = product(block.values(offsets), coefficients)
+        weights = rules * widths[:, None]
+        sums = product(weights, self(z))
+        unseen = product(weights[:, :1, 1:-1].detach(), _overshoots(z.detach()))[:, 0]
+        return sums[:, 0], sums[:, 1:].detach().abs().sum(1) + unseen
+
     def integral_and_gradient(self, block: Block, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """The same, and its gradient in the coefficients, `[n, M, d]`, without autograd."""
         values, weights = block.nodes
@@ -103,6 +113,17 @@ class Link(Plain, ABC):
         node, target, found = sampled_bends(curvatures, share, least)
         offsets = block.spread(gauss_legendre(block.points, node.device)[0])[0]
         return Bends(node // weights.shape[1], target, offsets.flatten()[node], found * weights.flatten()[node])
+
+
+def _overshoots(z: Tensor) -> Tensor:
+    """`[n, J - 2, d]`: how far `z`, `[n, J, d]`, may pass zero beside an inner node at which it turns back.
+
+    A sharp link has its corner at zero, and no node sees a peak that passes it only between two of them.
+    """
+    steps = z[:, 1:] - z[:, :-1]
+    before, after = steps[:, :-1], steps[:, 1:]
+    reach = (before - after).abs() / 2
+    return (reach - z[:, 1:-1].abs()).clamp_min(0) * (before * after < 0)
 
 
 def sampled_bends(curvatures: Tensor, share: float, least: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -64,6 +64,11 @@ class Clip(Link):
                 'Loop over them, or use relaxed=True or link="softplus".'
             )
         return integral_above(block, coefficients, self.threshold) + self.floor * block.length[:, None]
+
+    def integral_and_error(self, block: Block, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """The closed form has no error, once the cells are fine enough to bracket the crossings."""
+        integrals = self.integral(replace(block, points=2 * block.points), coefficients)
+        return integrals, torch.zeros_like(integrals)
 
     def integral_and_gradient(self, block: Block, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         above, gradient = integral_above_and_gradient(block, coefficients, self.threshold)
