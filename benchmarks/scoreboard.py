@@ -90,12 +90,12 @@ def edge_counts(result: FitResult, truth: torch.Tensor) -> Row:
 
 
 def random_rows(seeds: Iterable[int], settings: Row) -> Iterator[Row]:
-    """The score is on a second draw. A drift that happened once recurs there, which favours a model that keeps it."""
+    """The score is on a second draw. A drift that happened once would recur there, so such a log gets none."""
     for seed in seeds:
         log = draw(seed)
         train, test = random_events(log, 0)[0], random_events(log, 1)[0]
         result, below = fit(train, **settings), math.nan
-        if not log.tick:
+        if not (log.tick or drifts_once(log.about)):
             truth = log.log_likelihood(*(column.numpy() for column in (test.times, test.types, test.sequences)))
             below = truth / len(test) - held_out_score(result, test)
         about = {name: log.about[name] for name in ("seed", "types", "sequences", "kernel", "baseline")}
@@ -168,6 +168,10 @@ def summary_of_edges(title: str, rows: list[Row]) -> str:
         f"width {median(column(rows, 'width')):.3f}; largest error, median {median(column(rows, 'error')):.3f} and "
         f"worst {max(column(rows, 'error')):.2f}; {sum(column(rows, 'fit s')):.0f} s."
     )
+
+
+def drifts_once(row: Row) -> bool:
+    return row["sequences"] == 1 and row["baseline"] not in ("constant", "cycle")
 
 
 def summaries_of_random(rows: list[Row]) -> Iterator[str]:

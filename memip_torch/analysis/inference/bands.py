@@ -18,6 +18,7 @@ from memip_torch.model.features.covariates import Covariates
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.history.table import StateTable
 from memip_torch.model.inputs import time_grid
+from memip_torch.model.layer import HawkesExpBasis
 
 _MOST_SKEW = 0.5  # of an interval's half-width: the furthest that it is shifted
 _RESOLVED = 2.0  # e-folds of an exponential that was not estimated, after which it no longer matters
@@ -44,6 +45,11 @@ class Bands:
     found: Estimates
     level: float
     tick: float
+
+    @classmethod
+    def of(cls, model: Unpenalised, found: Estimates, level: float) -> Bands:
+        design = model.design
+        return cls(design.at_events, model.sources, model.rates, found, level, design.protocols.tick or 0.0)
 
     def kernel(self, target: int, source: int, t: Any) -> tuple[Tensor, Tensor]:
         frame, found, rows = self.coordinates.frames[-1], self.found, (self.sources[target] == source).nonzero()
@@ -80,6 +86,33 @@ class Bands:
         return (centres - margins).cpu(), (centres + margins).cpu()
 
 
+@dataclass(frozen=True, eq=False)
+class FitBands:
+    """The bands of the layer's own reading, widened to hold its curves and, for kernels, any other reading's bands."""
+
+    layer: HawkesExpBasis
+    readings: list[Bands]
+
+    @torch.no_grad()
+    def kernel(self, target: int, source: int, t: Any) -> tuple[Tensor, Tensor]:
+        own, *others = (bands.kernel(target, source, t) for bands in self.readings)
+        lags = time_grid(t, self.layer.X)
+        curve = decayed(self.layer.rates, lags.clamp_min(0)[:, None]) @ self.layer.X[target, 1 + source] * (lags >= 0)
+        return _widened(own, [curve.cpu(), *(bound for band in others for bound in band)])
+
+    @torch.no_grad()
+    def baseline(self, target: int, t: Any) -> tuple[Tensor, Tensor]:
+        return _widened(self.readings[0].baseline(target, t), [self.layer.baseline(t)[target].cpu()])
+
+
+def _widened(band: tuple[Tensor, Tensor], curves: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """It stays NaN where it is, and ignores a curve where that is."""
+    lower, upper = band
+    for curve in curves:
+        lower, upper = lower.where(~(curve < lower), curve), upper.where(~(curve > upper), curve)
+    return lower, upper
+
+
 def no_band(t: Any) -> tuple[Tensor, Tensor]:
     times = time_grid(t, torch.zeros(0, dtype=torch.float64, device="cpu"))
     return torch.full_like(times, math.nan), torch.full_like(times, math.nan)
@@ -103,16 +136,20 @@ def integral_bounds(model: Unpenalised, found: Estimates, level: float, fitted: 
     return lower.cpu(), upper.cpu()
 
 
-def covariate_effects(model: Unpenalised, found: Estimates, level: float) -> CovariateEffects | None:
-    coordinates = model.design.coordinates
+def covariate_effects(model: Unpenalised, found: Estimates, level: float, own: Unpenalised) -> CovariateEffects | None:
+    """From the most cautious reading, widened to hold the effects in the layer's `own`."""
     if (feature := model.design.description.find(Covariates)) is None:
         return None
+
+    def per_unit(reading: Unpenalised, values: Tensor) -> Tensor:
+        coordinates = reading.design.coordinates
+        place = [other.name for other in coordinates.features].index(feature.name)
+        return coordinates.split(values)[place][..., 0] / feature.spreads
+
     variances = torch.zeros_like(found.x)
     variances[:, : found.others.shape[1]] = found.others.diagonal(dim1=1, dim2=2)
-    fitted, centres, errors = (
-        coordinates.split(values)[coordinates.features.index(feature)][..., 0] / feature.spreads
-        for values in (model.x, found.x, variances.sqrt().where(variances > 0, math.nan))
-    )
+    fitted, centres = per_unit(own, own.x), per_unit(model, found.x)
+    errors = per_unit(model, variances.sqrt().where(variances > 0, math.nan))
     margins, p_values = _quantile(level) * errors, (centres.abs() / errors / math.sqrt(2)).erfc()
     lower, upper = (centres - margins).minimum(fitted), (centres + margins).maximum(fitted)
     return CovariateEffects(list(feature.names), fitted.cpu(), lower.cpu(), upper.cpu(), p_values.cpu())

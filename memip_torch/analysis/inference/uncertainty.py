@@ -12,12 +12,20 @@ from torch import Tensor
 from memip_torch._checks import check_positive, check_share
 from memip_torch.analysis._text import counted, duration, listed, type_index
 from memip_torch.analysis.inference import curvature_estimates
-from memip_torch.analysis.inference.bands import Bands, CovariateEffects, covariate_effects, integral_bounds, no_band
+from memip_torch.analysis.inference.bands import (
+    Bands,
+    CovariateEffects,
+    FitBands,
+    covariate_effects,
+    integral_bounds,
+    no_band,
+)
 from memip_torch.analysis.inference.bases import fitted_rates, is_too_slow, tested_rates
 from memip_torch.analysis.inference.correlograms import Correlograms
-from memip_torch.analysis.inference.curvature_estimates import CLIPPED, Estimates
+from memip_torch.analysis.inference.curvature_estimates import CLIPPED
 from memip_torch.analysis.inference.excess import excess_p_values
 from memip_torch.analysis.inference.quick import double_counting, quick_p_values
+from memip_torch.analysis.inference.readings import Reading, readings
 from memip_torch.analysis.inference.unpenalised import Unpenalised, described, problem_of, unpenalised
 from memip_torch.errors import InputError
 from memip_torch.estimation.problem import Problem
@@ -33,7 +41,8 @@ class Uncertainty:
     """What the data alone say. Matrices are `[target, source]`, with NaN where a figure would mislead; `notes` say why.
 
     Intervals and bands hold with probability `level`, each on its own. They leave the kernels' prior out, so they are
-    not centred on the fit, which the prior has shrunk. An interval is widened, if need be, to hold the fit.
+    not centred on the fit, which the prior has shrunk. Both are widened, if need be, to hold the fit.
+    Where the data can't tell slow influence from a drift, they span both readings, and `p_values` are the larger.
     """
 
     type_names: list[str]
@@ -46,13 +55,16 @@ class Uncertainty:
     notes: list[str]
     covariates: CovariateEffects | None = None
     max_lag: float | None = None
-    _bands: Bands | None = None
+    _bands: FitBands | None = None
     _steady_q_values: Tensor | None = None  # the same if the baseline did not drift; None if that was not in question
     doubled: Tensor | None = None  # with `max_lag`: the pairs that peak on both sides of lag 0, and so have no test
 
     @property
     def significant(self) -> Tensor:
-        """`[target, source]` bool. At most `false_discovery_rate` of these edges are expected to be absent."""
+        """`[target, source]` bool: the edges that stand even if the baseline drifted.
+
+        At most `false_discovery_rate` of them are expected to be absent.
+        """
         return self.q_values <= self.false_discovery_rate
 
     @property
@@ -114,25 +126,20 @@ def uncertainty(
 
     problem = problem_of(result)
     correlograms = None if max_lag is None else Correlograms.of(result.events, max_lag, max_work)
-    rates = tested_rates(result, problem, max_work)
-    model = unpenalised(result, problem, described(result, problem, rates, all_rivals=True))
-    found = curvature_estimates.estimate(model, max_work)
-    notes, covariates = _missing_intervals(names, model, found), covariate_effects(model, found, level)
-    integrals = (layer.X.detach()[:, 1:] / layer.rates.detach()).sum(-1).to(found.x)
-    lower, upper = integral_bounds(model, found, level, integrals)
-    if found.estimated.any() and is_too_slow(rates[0], result.events) and result._solution.candidate.order:
-        lower = upper = torch.full_like(lower, math.nan)
-        found.others.zero_()
-        notes.append(
-            "No intervals on integrals or bands on baselines: the slowest time scale, "
-            f"{duration(1 / rates[0], layer.time_unit)}, is too long for the time observed."
-        )
-    bands = Bands(model.design.at_events, model.sources, model.rates, found, level, problem.protocols.tick or 0.0)
+    own, *others = everyone = readings(result, problem, tested_rates(result, problem, max_work), max_work)
+    notes = _missing_intervals(names, own)
+    integrals = (layer.X.detach()[:, 1:] / layer.rates.detach()).sum(-1).to(own.found.x)
+    lower, upper = _bounds(everyone, level, integrals, notes)
+    bands = FitBands(layer, [Bands.of(reading.model, reading.found, level) for reading in everyone])
 
-    doubled = None
+    doubled = steady_q_values = None
     if correlograms is None:
-        p_values = _edge_tests(result, problem, model, found, notes).cpu()
-        q_values = _q_values(p_values, _screened_out(problem, model, notes))
+        p_values, left_out = _edge_tests(own, notes).cpu(), _screened_out(problem, own.model, notes)
+        for drifting in others:
+            steady_q_values = _q_values(p_values, left_out)
+            p_values = p_values.maximum(_edge_tests(drifting, []).cpu().nan_to_num(1.0))
+        q_values = _q_values(p_values, left_out)
+        notes += _beside_drift(everyone)
         notes += _shared_cause(q_values <= false_discovery_rate, p_values.isfinite(), integrals.cpu())
     else:
         occurs, mask = correlograms.totals > 0, problem.settings.mask
@@ -141,33 +148,36 @@ def uncertainty(
         doubled = wanted.cpu() & p_values.isnan()
         notes += double_counting(doubled, names)
         q_values = _q_values(p_values)
-    return Uncertainty(
-        names,
-        level,
-        false_discovery_rate,
-        lower,
-        upper,
-        p_values,
-        q_values,
-        notes,
-        covariates,
-        max_lag,
-        bands,
-        doubled=doubled,
-    )
+    covariates = covariate_effects(everyone[-1].model, everyone[-1].found, level, own.model)
+    figures = lower, upper, p_values, q_values, notes, covariates
+    return Uncertainty(names, level, false_discovery_rate, *figures, max_lag, bands, steady_q_values, doubled)
 
 
-def _edge_tests(result: FitResult, problem: Problem, model: Unpenalised, found: Estimates, notes: list[str]) -> Tensor:
-    """`[d, source]`: the p-values. It adds to the `notes`."""
-    p_values, fitted = found.p_values, model.objective.free[:, model.places[:, 0]]
-    if not fitted.any():
-        notes.append("No edge was fitted, so there is none to test.")
-    if result._solution.candidate.order and (slowest := float(found.slowest.max())) > fitted_rates(result, problem)[0]:
+def _bounds(everyone: list[Reading], level: float, integrals: Tensor, notes: list[str]) -> tuple[Tensor, Tensor]:
+    """The intervals on the net integrals, which span all the readings. It adds to the `notes`."""
+    own, *others = everyone
+    lower, upper = integral_bounds(own.model, own.found, level, integrals)
+    for drifting in others:  # where it has no figure, the drift may be all there is
+        low, high = integral_bounds(drifting.model, drifting.found, level, integrals)
+        lower, upper = lower.minimum(low.nan_to_num(0.0)), upper.maximum(high.nan_to_num(0.0))
+    slowest = fitted_rates(own.result, own.problem)[0]
+    if own.found.estimated.any() and own.problem.settings.fixes_rates and is_too_slow(slowest, own.result.events):
+        own.found.others.zero_()
         notes.append(
-            f"The data can't tell influence that is slower than about {duration(1 / slowest, result.model.time_unit)} "
-            "from the drift in the baseline, so the tests leave it out. drift=False takes it all for influence."
+            "No intervals on integrals or bands on baselines: the slowest time scale, "
+            f"{duration(1 / slowest, own.result.model.time_unit)}, is too long for the time observed."
         )
-    if (thin := fitted & ~found.estimated.any(-1) & ~found.refused[CLIPPED][:, None]).any():
+        return torch.full_like(lower, math.nan), torch.full_like(upper, math.nan)
+    return lower, upper
+
+
+def _edge_tests(reading: Reading, notes: list[str]) -> Tensor:
+    """`[d, source]`: the p-values. It adds to the `notes`."""
+    result, problem, found = reading.result, reading.problem, reading.found
+    p_values = found.p_values
+    if not reading.fitted_edges.any():
+        notes.append("No edge was fitted, so there is none to test.")
+    if (thin := reading.fitted_edges & ~found.estimated.any(-1) & ~found.refused[CLIPPED][:, None]).any():
         edges, rates = counted(int(thin.sum()), "edge"), fitted_rates(result, problem)
         as_fitted = unpenalised(result, problem, described(result, problem, rates, all_rivals=False))
         if (excess := excess_p_values(as_fitted, thin)) is None:
@@ -175,7 +185,28 @@ def _edge_tests(result: FitResult, problem: Problem, model: Unpenalised, found: 
         else:
             p_values = torch.where(thin, excess, p_values)
             notes.append(f"The tests of {edges} without a band look for excitation only, and are cautious.")
-    return model.by_source(p_values, math.nan)
+    return reading.model.by_source(p_values, math.nan)
+
+
+def _beside_drift(everyone: list[Reading]) -> list[str]:
+    own, last = everyone[0], everyone[-1]
+    slowest = float(last.found.slowest.max())
+    is_hidden = own.result.chosen["order"] and slowest > fitted_rates(own.result, own.problem)[0]
+    which = (
+        f"influence that is slower than about {duration(1 / slowest, own.result.model.time_unit)}" if slowest else ""
+    )
+    if last is not own:
+        return [
+            f"The rate rises and falls, and the data can't tell {which or 'slow influence'} from a drift in the "
+            "outside rate. The model takes it for influence. An edge that stands only then is undecided, and intervals "
+            "span both readings. drift=False and drift=True take a side."
+        ]
+    if is_hidden:
+        return [
+            f"The data can't tell {which} from a drift in the baseline, so the tests leave it out. drift=False takes "
+            "it all for influence."
+        ]
+    return []
 
 
 def _screened_out(problem: Problem, model: Unpenalised, notes: list[str]) -> int:
@@ -203,8 +234,9 @@ def _shared_cause(significant: Tensor, tested: Tensor, integrals: Tensor) -> lis
     ]
 
 
-def _missing_intervals(names: list[str], model: Unpenalised, found: Estimates) -> list[str]:
-    notes, unexplained = [], model.objective.free[:, model.places[:, 0]] & ~found.estimated.any(-1)
+def _missing_intervals(names: list[str], reading: Reading) -> list[str]:
+    notes, found = [], reading.found
+    unexplained = reading.fitted_edges & ~found.estimated.any(-1)
     for reason, targets in found.refused.items():
         if refused := [names[u] for u in targets.nonzero()[:, 0].tolist()]:
             what = "intervals, bands or tests" if reason == CLIPPED else "intervals or bands"

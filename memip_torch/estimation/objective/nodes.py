@@ -1,16 +1,15 @@
 """Quadrature nodes: weighted moments that stand in for the time at risk. They depend on the events and the seed alone.
 
-Each stretch gets Gauss-Legendre nodes in the log of the lag since the last event. Where those are too many, each is
-kept with some chance, and its weight is divided by that chance.
+They are the Gauss-Legendre nodes with which the layer integrates each stretch, in `model/blocks.py`. Where those are
+too many, each is kept with some chance, and its weight is divided by that chance.
 """
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import torch
 from torch import Tensor
@@ -18,9 +17,11 @@ from torch.nn.functional import pad
 
 from memip_torch.estimation.objective.curvature import Points
 from memip_torch.estimation.objective.design import Design
+from memip_torch.estimation.objective.timeline import DENSITY
 from memip_torch.events import Events, sequence_sizes
-from memip_torch.model.blocks import fastest_rate
+from memip_torch.model.blocks import Block, fastest_rate, in_blocks
 from memip_torch.model.coordinates import Coordinates
+from memip_torch.model.features.base import Feature
 from memip_torch.model.history.chunks import Chunk
 from memip_torch.model.history.stretches import Stretches, pieces
 from memip_torch.model.likelihood import observed_stretches
@@ -28,9 +29,6 @@ from memip_torch.model.quadrature import gauss_legendre
 from memip_torch.model.statistics.dense import DenseStatistics, statistics_at
 
 GOLDEN = 0.6180339887498949  # its multiples fill an interval evenly, and fall in step with no clock
-_NODES_PER_FOLD = 2.5  # of the lag, which integrate a softplus to about four digits
-_MOST_NODES = 23  # of one stretch: those of one panel of `gauss_legendre`
-_STEEPER = 20.0  # under the log link an intensity changes faster than its kernels do, by the size of their weights
 
 
 @dataclass(eq=False)
@@ -104,8 +102,6 @@ class SharedSample:
         events, description = design.events, design.description
         self._design = design
         self._rate = fastest_rate(description.features, events.times)
-        if not description.link.is_additive:
-            self._rate = self._rate * _STEEPER
         duration = design.durations.max()
         num_intervals = design.counts.sum() + events.num_sequences
         folds = (self._rate * duration / num_intervals).log1p()  # between two events, typically
@@ -114,14 +110,14 @@ class SharedSample:
         self._phases = _phases(events, design.protocols.seed)
 
         # A chunk lists all its nodes before it samples them.
-        listed = _NODES_PER_FOLD * float(folds) + description.stretches_per_event(events)
+        listed = DENSITY * float(folds) + description.stretches_per_event(events)
         numbers = listed + min(count / float(num_intervals), listed) * design.coordinates.size
         self.plans = design.plans(design.dense_chunk * design.coordinates.size / numbers, numbers)
 
     def nodes(self, chunk: Chunk) -> SharedNodes:
         design = self._design
         stretches = observed_stretches(design.description, chunk)
-        owner, offsets, weights = _gauss_nodes(stretches, self._rate, design.protocols.tick)
+        owner, offsets, weights = _gauss_nodes(design.description.features, stretches, design.protocols.tick)
         risk = design.description.at_risk(stretches)
 
         interval = _interval_numbers(chunk, stretches)[owner]
@@ -135,35 +131,26 @@ class SharedSample:
         return SharedNodes(targets, weights if risk is None else weights * risk[owner].T, design.coordinates, matrix)
 
 
-def _gauss_nodes(stretches: Stretches, rate: Tensor, tick: float | None) -> tuple[Tensor, Tensor, Tensor]:
-    """For each node: its stretch, its offset into that, and its weight."""
-    begin = stretches.lag + 1 / rate
-    folds = (stretches.length / begin).log1p()
-    counts = (_NODES_PER_FOLD * folds + 1.5).long().clamp_max(_MOST_NODES)
-    owner, place = pieces(counts)
-    fractions, shares = _gauss_table(begin.device)[:, counts[owner], place]
-    begin, folds = begin[owner], folds[owner]
-    offsets = begin * (folds * fractions).expm1()
-    if tick is None:
-        return owner, offsets, (begin + offsets) * folds * shares
-
-    # On a coarse clock a node stands for a run of whole ticks, and lies where the middle one's events are recorded.
-    lag, length = stretches.lag[owner], stretches.length[owner]
-    ends = _gauss_table(begin.device)[1].cumsum(1)[counts[owner], place]
-    ends = ((lag + begin * (folds * ends).expm1()) / tick).round() * tick - lag
-    ends = torch.where(place == counts[owner] - 1, length, ends.clamp_min(0).minimum(length))
-    starts = torch.where(place == 0, 0, ends.roll(1))
-    middles = ((lag + (starts + ends) / 2) / tick + 0.25).ceil() * tick - lag
-    middles = (middles - tick).where(middles > ends + tick / 2, middles)
-    return owner, middles.clamp_min(0).minimum(length), ends - starts
+def _gauss_nodes(features: Sequence[Feature], stretches: Stretches, tick: float | None) -> list[Tensor]:
+    """For each node, in the order of time: its stretch, its offset into that, and its weight."""
+    parts = [(stretches.history[:0], stretches.begin[:0], stretches.begin[:0])]
+    for index, block in in_blocks(features, stretches, DENSITY):
+        fractions, shares = gauss_legendre(block.points, index.device)
+        offsets, widths = block.spread(fractions)
+        offsets, weights = (offsets, widths * shares) if tick is None else _on_ticks(block, shares, tick)
+        parts.append((index.repeat_interleave(len(shares)), offsets.flatten(), weights.flatten()))
+    columns = [torch.cat(column) for column in zip(*parts, strict=True)]
+    order = columns[0].argsort(stable=True)
+    return [column[order] for column in columns]
 
 
-@cache
-def _gauss_table(device: torch.device) -> Tensor:
-    """`[2, count, place]`: the nodes and the weights on [0, 1], for each count of them."""
-    with torch.inference_mode(False):
-        rules = [torch.stack(gauss_legendre(max(count, 1), device)) for count in range(_MOST_NODES + 1)]
-        return torch.stack([pad(rule, (0, _MOST_NODES - rule.shape[1])) for rule in rules], 1)
+def _on_ticks(block: Block, shares: Tensor, tick: float) -> tuple[Tensor, Tensor]:
+    """On a coarse clock a node stands for a run of whole ticks, and lies where the middle one's events are recorded."""
+    lag, length = block.stretches.lag[:, None], block.length[:, None]
+    inner = ((lag + block.spread(shares.cumsum(0)[:-1])[0]) / tick).round() * tick - lag
+    edges = torch.cat([0 * length, inner.clamp_min(0).minimum(length), length], 1)
+    middles = (lag + (edges[:, 1:] + edges[:, :-1]) / 2) / tick  # whole or half, so a quarter is clear of both
+    return (((middles - 0.25).ceil().clamp_min(1) * tick - lag).clamp_min(0).minimum(length)), edges.diff()
 
 
 def _interval_numbers(chunk: Chunk, stretches: Stretches) -> Tensor:

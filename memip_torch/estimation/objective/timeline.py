@@ -17,7 +17,7 @@ from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.likelihood import observed_stretches
 from memip_torch.model.statistics.base import NEGLIGIBLE
 
-_DENSITY = 3.0  # points per e-fold of time
+DENSITY = 3.0  # points per e-fold of time
 # The product takes 2 d operations for each number, and the scans move some 160 bytes for it. A GPU made for float64
 # does about ten operations in the time that it moves a byte.
 _GPU_TYPES = 800
@@ -45,7 +45,7 @@ class Timeline:
         self.chunk, self.features = chunk, description.features
         self._keeps = keeps_states(self.features, chunk.times.device)
         stretches = observed_stretches(description, chunk)
-        found = list(blocks.in_blocks(self.features, stretches, _DENSITY))
+        found = list(blocks.in_blocks(self.features, stretches, DENSITY))
         parts = [block for _, block in found]
         if chunk.times.device.type == "cpu" or not parts:
             self._blocks = self._pooled = [self._ready(description, block) for block in parts]
