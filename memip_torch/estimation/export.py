@@ -17,7 +17,6 @@ from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.features.marks import Marks, UncentredMarks
 from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.model.links.exp import Exp
 
 _CLOSED_FLOOR = 0.01  # of the typical intensity: kernels that are closed for a coarse clock dip just after an event
 
@@ -95,15 +94,6 @@ def _kernels(problem: Problem, candidate: Candidate, parts: dict[Feature, Tensor
         by_size = parts.pop(marks).unflatten(2, (-1, marks.order))
         parts[marks.with_rates(listed)] = trimmed(by_size, fitted[:, :, None]).flatten(2)
     return listed, excitation.spread_out(kernels) if isinstance(excitation, ScreenedExcitation) else kernels
-
-
-def with_ceiling(problem: Problem, solution: Solution) -> Solution:
-    """The log link is known only up to the highest intensity at a training event. Beyond that it would blow up."""
-    link = solution.candidate.description.link
-    if not isinstance(link, Exp):
-        return solution
-    highest = problem.objective(solution.candidate).extreme_z(solution.x, highest=True)
-    return replace(solution, ceiling=link.curve(highest).maximum(problem.mean_rates))
 
 
 def with_centred_marks(problem: Problem, solution: Solution) -> Solution:

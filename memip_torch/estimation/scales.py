@@ -40,8 +40,7 @@ class Scales:
         # Much of a slower kernel's integral would lie beyond the window, where nothing is known of it. And one that
         # dies out only a few times in all is little more than a trend, which explains others by chance.
         memories = min(MEMORIES_PER_TYPE * events.num_types, 200, len(events) / 10)
-        slowest = 2 / min(window, 2000 * float(gaps.mean()) * events.num_types)
-        slowest = max(slowest, memories / float(lengths.sum()))
+        slowest = max(2 / window, memories / float(lengths.sum()))
         short = float(gaps.kthvalue(math.ceil(0.02 * len(gaps))).values)
         fastest = min(max(1 / short, 10 * slowest), 1e9 * slowest, 0.8 / tick if tick else math.inf)
         return cls(min(slowest, fastest / 10), fastest, tick)

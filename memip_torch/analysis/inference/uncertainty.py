@@ -158,7 +158,7 @@ def _bounds(everyone: list[Reading], level: float, integrals: Tensor, notes: lis
     own, *others = everyone
     lower, upper = integral_bounds(own.model, own.found, level, integrals)
     for drifting in others:  # where it has no figure, the drift may be all there is
-        low, high = integral_bounds(drifting.model, drifting.found, level, integrals)
+        low, high = integral_bounds(drifting.model, drifting.found, level, integrals, quick_only=True)
         lower, upper = lower.minimum(low.nan_to_num(0.0)), upper.maximum(high.nan_to_num(0.0))
     slowest = fitted_rates(own.result, own.problem)[0]
     if own.found.estimated.any() and own.problem.settings.fixes_rates and is_too_slow(slowest, own.result.events):

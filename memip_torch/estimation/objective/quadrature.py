@@ -18,7 +18,7 @@ from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.threads import Result
 from memip_torch.optim.cholesky import factorize
 
-_CHEAP_NUMBERS = 1e6  # of statistics at nodes, over which a pass costs no more than the calls around it
+_CHEAP_NUMBERS = 4e5  # of statistics at nodes, over which a pass costs no more than the calls around it
 _NODES_PER_PARAMETER = 100  # at least, or the weights would fit the sample's noise
 _NODES_PER_EVENT = 1.5  # at least, for each event that is followed as its type most often is
 _CHEAP_CURVATURE = 5e7  # multiplications in the nodes' Hessians, which take a few milliseconds

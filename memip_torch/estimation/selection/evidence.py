@@ -30,8 +30,9 @@ from memip_torch.estimation.trials import Trials
 _STEP_RANGE = -8.0, 4.0  # e-folds of a variance in one round. Most have to shrink away, and that is the safer way.
 _TRIES = (1.0, 1.0), (0.5, 0.25), (0.25, 0.0)  # the shares of the prior's step and of the link's, tried in turn
 _LINK_WAITS = 5.0  # times its own promise: while the prior promises more, the link's slope is no guide
-_SETTLED, _SETTLED_PER_EVENT = 0.2, 1e-4  # nats of evidence: a round that gains less is the last
-_INNER_GAP = 0.02  # of the gain that has to be told: the solver's tolerance, so that its error can't pass for a gain
+_SETTLED, _SETTLED_PER_EVENT = 0.2, 2e-4  # nats of evidence: a round that gains less is the last
+_INNER_GAP = 0.1  # of the gain that has to be told: the solver's tolerance, so that its error can't pass for a gain
+_FIRST_GAIN = 0.02  # nats for each event: what a first round gains at least, so that the first solve may be rough
 _MOST_ROUNDS = 40  # for an effort of 1; three to ten are usual
 
 
@@ -52,9 +53,11 @@ def learn(
 ) -> Steps[Solution]:
     """The candidate's link must be smooth. It starts `near` an earlier fit, or goes on from an `interrupted` one."""
     start = interrupted if interrupted is not None and interrupted.learning else _start(problem, candidate, near)
+    assert start.learning is not None
     yield Progress(start, math.nan)
     enough = (_SETTLED + _SETTLED_PER_EVENT * problem.size) / problem.settings.effort
-    best, settled = (yield from _optimum(problem, start, enough, None)), False
+    expected = _FIRST_GAIN * problem.size if near is None and start.learning.rounds == 0 else 0
+    best, settled = (yield from _optimum(problem, start, max(enough, expected), None)), False
     if not math.isfinite(best.learning.evidence):
         raise InputError(
             "The evidence overflowed. Rescale the times, marks or covariates to sizes nearer 1, or give rates= and "

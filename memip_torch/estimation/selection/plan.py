@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from memip_torch.estimation.candidate import Candidate, Solution
-from memip_torch.estimation.export import with_ceiling, with_centred_marks
+from memip_torch.estimation.export import with_centred_marks
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.rivals.findings import find_rivals, found_notes
 from memip_torch.estimation.sampling import sample
@@ -21,7 +21,7 @@ from memip_torch.estimation.selection.by_held_out import (
 )
 from memip_torch.estimation.selection.final import finish
 from memip_torch.estimation.selection.rule import MARGIN, lead
-from memip_torch.estimation.selection.scoring import scored
+from memip_torch.estimation.selection.scoring import scored, with_ceiling
 from memip_torch.estimation.selection.screening import screened
 from memip_torch.estimation.selection.wide import wide_candidate, widest_rates
 from memip_torch.estimation.solving import Progress, Steps, solve, starts_from_an_update
@@ -56,7 +56,6 @@ def plan(problem: Problem, trials: Trials) -> Steps[Outcome]:
         solution = yield from _as_given(problem, trials)
     else:
         solution = yield from _chosen(problem, trials, is_large)
-        solution = with_ceiling(problem, solution)
     problem.forget()
     if problem.rhythm is not None and solution.candidate.description.rhythm is None:
         notes = [_RHYTHM_LEFT_OUT]
@@ -108,7 +107,8 @@ def _refit(problem: Problem, part: Problem, trials: Trials, best: Solution) -> S
 
     def work(interrupted: Solution | None) -> Steps[Solution]:
         near = interrupted if interrupted is not None and best.candidate.pooling is None else best
-        return replace((yield from solve_any(problem, best.candidate, near, rough=False)), floor=best.floor)
+        found = yield from solve_any(problem, best.candidate, near, rough=False)
+        return with_ceiling(problem, replace(found, floor=best.floor))
 
     return (yield from trials.run(problem, "final", work))
 

@@ -13,6 +13,7 @@ from memip_torch.estimation.objective.integrals import Timeline
 from memip_torch.estimation.problem import Problem
 from memip_torch.model.batches import product
 from memip_torch.model.history.chunks import ChunkPlan
+from memip_torch.model.links.exp import CappedExp, Exp
 from memip_torch.model.statistics.base import Statistics
 
 # As shares of a type's typical intensity. A floor keeps every event possible. The clip's acts only where z is below
@@ -22,10 +23,22 @@ _CLIP_FLOORS = (0.1, CLIP_FLOOR, 0.001)  # a relaxed fit may be wrong so often t
 _SCORED_CURVES = 1.5e6  # (stretch, type) pairs on which a score measures what clipping costs
 
 
+def with_ceiling(problem: Problem, solution: Solution) -> Solution:
+    """The log link is known only up to the highest intensity at a training event. Beyond that it would blow up."""
+    link = solution.candidate.description.link
+    if not isinstance(link, Exp):
+        return solution
+    highest = problem.objective(solution.candidate).extreme_z(solution.x, highest=True)
+    return replace(solution, ceiling=link.curve(highest).maximum(problem.mean_rates))
+
+
 def scored(problem: Problem, solution: Solution) -> Solution:
     """The solution with its validation score, if there are such events, and the floor that goes with it."""
+    solution = with_ceiling(problem, solution)
     candidate, x, learning = solution.candidate, solution.x, solution.learning
     link, features = candidate.description.link, candidate.description.features
+    if solution.ceiling is not None:
+        link = CappedExp(link.scale, link.floor, solution.ceiling)
     constant = not candidate.order and sum(feature.shape[1] for feature in features if not feature.is_influence) == 1
     positive = (constant or candidate.pooling is not None) and link.is_linear
     shares = (
