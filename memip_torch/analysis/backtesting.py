@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -11,12 +11,13 @@ from torch import Tensor
 from memip_torch._checks import check_count
 from memip_torch.analysis._text import duration
 from memip_torch.analysis.forecasting import check_request, interval
-from memip_torch.analysis.futures import future_counts, scene_ahead, with_wandering
+from memip_torch.analysis.futures import draw_futures, scene_ahead
 from memip_torch.errors import InputError
 from memip_torch.events import Events, intervals
 from memip_torch.model.layer import HawkesExpBasis
 
 _CANDIDATES = 64  # origins looked at for each one wanted, of which many may lie in closed hours
+_ROOM = 2  # times the outcome and the rival: where a future may be cut without changing the verdict on them
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +34,8 @@ class Backtest:
     lower: Tensor  # [n, d + 1]
     upper: Tensor  # [n, d + 1]
     time_unit: str | None = None
+    median: Tensor = field(kw_only=True)  # [n, d + 1]
+    previous: Tensor = field(kw_only=True)  # [n, d + 1]: the simplest rival, the events in the stretch before
 
     @property
     def covered(self) -> Tensor:
@@ -44,13 +47,35 @@ class Backtest:
         """The share of the origins at which the interval held the total."""
         return float(self.covered[:, -1].double().mean())
 
+    @property
+    def fold_error(self) -> float:
+        """The typical factor between the median and the observed total: 1 is exact."""
+        return fold_error(self.median[:, -1], self.observed[:, -1])
+
+    @property
+    def rival_fold_error(self) -> float:
+        """The same for the forecast of as many events as in the stretch before."""
+        return fold_error(self.previous[:, -1], self.observed[:, -1])
+
     def __repr__(self) -> str:
         held, span = self.covered, duration(self.horizon, self.time_unit)
         by_type = f", and {held[:, :-1].double().mean():.0%} of the counts by type" * (len(self.type_names) > 1)
         return (
             f"Backtest over {span}: the {100 * self.level:g}% intervals held the total in "
-            f"{int(held[:, -1].sum()):,} of {len(held):,} forecasts{by_type}."
+            f"{int(held[:, -1].sum()):,} of {len(held):,} forecasts{by_type}.\n{against_the_rival(self)}"
         )
+
+
+def fold_error(predicted: Tensor, observed: Tensor) -> float:
+    """The exponential of the mean absolute log ratio. One is added to each count, since either may be zero."""
+    return float((predicted.double().log1p() - observed.double().log1p()).abs().mean().exp())
+
+
+def against_the_rival(test: Backtest) -> str:
+    return (
+        f"The median was typically off {test.fold_error:.2f}-fold. Expecting as many events as in the stretch before "
+        f"was off {test.rival_fold_error:.2f}-fold."
+    )
 
 
 @torch.no_grad()
@@ -86,19 +111,28 @@ def backtest_of(
     max_events: int | None,
     most_steps: float = math.inf,
 ) -> Backtest:
-    """For `events` as the model sees them. A future may be cut at `most_steps` events, once past the outcome."""
+    """For `events` as the model sees them. A future may be cut at `most_steps` events, once well past the outcome."""
     sequences, origins = _origins(events, horizon, num_origins)
     rows = []
     for step, (sequence, origin) in enumerate(zip(sequences.tolist(), origins.tolist(), strict=True)):
         whole = events.select([sequence])
-        came = whole.types[whole.scored() & (whole.times > origin) & (whole.times <= origin + horizon)]
-        scene = replace(scene_ahead(model, whole.until(origin), horizon), most_steps=max(most_steps, len(came) + 1))
-        counts = future_counts(with_wandering(scene, num_samples, seed), num_samples, seed ^ step, max_events)
-        counts, observed = _with_total(counts), _with_total(came.bincount(minlength=model.num_types))
-        rows.append((observed, counts.double().mean(0), *interval(counts, level)))
-    observed, expected, lower, upper = (torch.stack(column) for column in zip(*rows, strict=True))
-    unit = events.time_unit or model.time_unit
-    return Backtest(events.type_names, horizon, level, sequences, origins, observed, expected, lower, upper, unit)
+        observed = _counts_between(whole, origin, origin + horizon)
+        previous = _counts_between(whole, origin - horizon, origin)
+        most = max(most_steps, _ROOM * int(observed[-1].maximum(previous[-1])))
+        scene = replace(scene_ahead(model, whole.until(origin), horizon), most_steps=most)
+        counts = _with_total(draw_futures(scene, num_samples, seed ^ step, max_events).counts)
+        rows.append((observed, counts.double().mean(0), *interval(counts, level), counts.median(0).values, previous))
+    observed, expected, lower, upper, median, previous = (torch.stack(column) for column in zip(*rows, strict=True))
+    figures, unit = (observed, expected, lower, upper), events.time_unit or model.time_unit
+    return Backtest(
+        events.type_names, horizon, level, sequences, origins, *figures, unit, median=median, previous=previous
+    )
+
+
+def _counts_between(events: Events, since: float, until: float) -> Tensor:
+    """`[d + 1]`: the events after `since` and up to `until` outside the gaps, by type and in total."""
+    counted = replace(events, scored_from=None).scored() & (events.times > since) & (events.times <= until)
+    return _with_total(events.types[counted].bincount(minlength=events.num_types))
 
 
 def _origins(events: Events, horizon: float, count: int) -> tuple[Tensor, Tensor]:

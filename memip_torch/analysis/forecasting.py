@@ -11,15 +11,8 @@ import torch
 from torch import Tensor
 
 from memip_torch._checks import check_count, check_positive, check_share
-from memip_torch.analysis._text import moment
-from memip_torch.analysis.futures import (
-    assumptions,
-    ending_note,
-    future_counts,
-    scene_ahead,
-    with_future_values,
-    with_wandering,
-)
+from memip_torch.analysis._text import label, moment, number
+from memip_torch.analysis.futures import assumptions, draw_futures, ending_note, scene_ahead, with_future_values
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.inputs import check_events
@@ -27,7 +20,6 @@ from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.model.likelihood import Intensities
 from memip_torch.simulation.points import cumulative
 from memip_torch.simulation.scene import Scene
-from memip_torch.simulation.shifts import Shifts
 
 _GRID = 2048
 _NUMBERS_AT_ONCE = 1 << 22
@@ -52,13 +44,21 @@ class Forecast:
     next_time_interval: tuple[float, float]
     time_unit: str | None = None
     dated: bool = False
-    wanders: bool = False  # whether the history's level moved, so that each future was given a path of its own
+    wanders: bool = False  # whether recent counts strayed from the model's, beyond what chance explains
     notes: list[str] = field(default_factory=list)  # what the forecast had to assume
+    factor: float = 1.0  # on the model's intensity, from those counts: the median over the futures and the types
+    cut_short: float = 0.0  # the share of the futures that ran away. Their counts, and so the mean, are lower bounds.
+
+    @property
+    def median(self) -> Tensor:
+        """`[d]`: the median counts. Unlike the mean they don't depend on the few futures that run away."""
+        return self.counts.median(0).values
 
     def __repr__(self) -> str:
         shown = self.expected.argsort(descending=True, stable=True)[:_ROWS_SHOWN].tolist()
-        width, share = max(4, *(len(self.type_names[u]) for u in shown)), f"{100 * self.level:g}%"
-        unit = f" {self.time_unit}" if self.time_unit else ""
+        names = [label(self.type_names[u]) for u in shown]
+        width, share = max(4, *map(len, names)), f"{100 * self.level:g}%"
+        unit = f" {label(self.time_unit)}" if self.time_unit else ""
         median, early, late = (
             f"{time - self.start:.3g}{unit}" if time < math.inf else f"over {self.horizon:g}{unit}"
             for time in (self.next_time, *self.next_time_interval)
@@ -67,13 +67,13 @@ class Forecast:
         lines = [
             f"Forecast for the {span} after {start}, from {len(self.counts):,} simulations",
             f"Wait for the next event: median {median} ({share}: {early} to {late}); P(none) = {self.no_event:.3f}",
-            f"{'type':<{width}}  {'expected':>10}  {share + ' interval':>16}  {'P(next)':>7}",
+            f"{'type':<{width}}  {'expected':>10}  {'median':>8}  {share + ' interval':>16}  {'P(next)':>7}",
         ]
-        for u in shown:
+        medians = self.median.tolist()
+        for u, name in zip(shown, names, strict=True):
             interval = f"{int(self.lower[u]):,} to {int(self.upper[u]):,}"
-            lines.append(
-                f"{self.type_names[u]:<{width}}  {self.expected[u]:>10,.2f}  {interval:>16}  {self.next_type[u]:>7.3f}"
-            )
+            counts = f"{self.expected[u]:>10,.2f}  {medians[u]:>8,}  {interval:>16}"
+            lines.append(f"{name:<{width}}  {counts}  {self.next_type[u]:>7.3f}")
         if len(self.type_names) > _ROWS_SHOWN:
             lines.append(f"... and {len(self.type_names) - _ROWS_SHOWN:,} rarer types")
         return "\n".join([*lines, *self.notes])
@@ -96,10 +96,12 @@ def forecast(
     """Continue one `sequence` of `history` (by default the last) for `horizon` past the end of its window.
 
     `sequence` is a number or a name, and `horizon` is in the model's time unit. The counts are simulated; the next
-    event's distribution is integrated. The intervals cover the randomness of the process and any wandering of its level
-    that the history shows, but not the error in the kernels.
+    event's distribution is integrated. The intensity is scaled by how observed over expected events has lately gone.
+    The intervals cover the randomness of the process and the past errors of that scaling, not the error in the kernels.
 
     Args:
+        max_events: in all futures together, beyond which it stops with an `InputError`. A future that runs away is
+            cut short at ten times the events to be reckoned with, or at its share of `max_events` if that is more.
         covariates: future values by name, each a number or a tuple `(times, values)`. Otherwise a covariate follows
             its signal in `history`, which may run past the window, and then keeps its last value.
         marks: as for `simulate`.
@@ -111,16 +113,28 @@ def forecast(
         history = with_future_values(history, covariates)
     scene = scene_ahead(model, history, float(horizon), marks)
     ahead = forecast_of(scene, num_samples, level, seed, max_events)
-    notes = assumptions(scene, covariates or {}, marks is not None)
+    notes = [*ahead.notes, *assumptions(scene, covariates or {}, marks is not None)]
     return replace(ahead, horizon=float(horizon), notes=notes if ending is None else [ending, *notes])
 
 
 def forecast_of(scene: Scene, num_samples: int, level: float, seed: int, max_events: int | None) -> Forecast:
     history, now, tail = scene.history, scene.start, (1 - level) / 2
-    scene = with_wandering(scene, num_samples, seed)
-    counts = future_counts(scene, num_samples, seed, max_events)
+    futures = draw_futures(scene, num_samples, seed, max_events)
+    counts, factor = futures.counts, float(futures.factor.median())
+    notes = []
+    if futures.wanders:
+        notes.append(
+            f"Recent counts have strayed from the model's. The forecast takes about {number(factor)} times its rate, "
+            "and the intervals allow for as much straying again."
+        )
+    if cut := int(futures.cut_short.sum()):
+        notes.append(
+            f"{cut:,} of {num_samples:,} simulated futures ran away, and were cut short at "
+            f"{int(counts[futures.cut_short].sum(1).min()):,} events or more. Figures that high are lower bounds, and "
+            "so is the mean: go by the median."
+        )
     lower, upper = interval(counts, level)
-    next_type, no_event, (early, median, late) = _next_event(scene, [tail, 0.5, 1 - tail])
+    next_type, no_event, (early, median, late) = _next_event(scene, futures.factor, [tail, 0.5, 1 - tail])
     return Forecast(
         type_names=history.type_names,
         start=now,
@@ -136,7 +150,10 @@ def forecast_of(scene: Scene, num_samples: int, level: float, seed: int, max_eve
         next_time_interval=(now + early, now + late),
         time_unit=history.time_unit,
         dated=history.dated,
-        wanders=scene.description.find(Shifts) is not None,
+        wanders=futures.wanders,
+        notes=notes,
+        factor=factor,
+        cut_short=cut / num_samples,
     )
 
 
@@ -167,19 +184,13 @@ def sequence_index(events: Events, sequence: int | str) -> int:
     raise InputError(f"There is no sequence {sequence!r} to forecast. Choose among {shown}")
 
 
-def _next_event(scene: Scene, levels: list[float]) -> tuple[Tensor, float, list[float]]:
+def _next_event(scene: Scene, factor: Tensor, levels: list[float]) -> tuple[Tensor, float, list[float]]:
     """The `[d]` probabilities of the next type, the probability of no event, and quantiles of the wait.
 
-    A level that wanders is taken at its median.
+    The `factor` on the intensities is `[d]` or `[1]`.
     """
     description, state, horizon = scene.description, scene.state, scene.end - scene.start
-    features = [
-        replace(feature, values=feature.values.median(0, keepdim=True).values)
-        if isinstance(feature, Shifts)
-        else feature
-        for feature in description.features
-    ]
-    intensities = Intensities(replace(description, features=tuple(features)), scene.weights, state)
+    intensities = Intensities(description, scene.weights, state)
     # Until the next event the intensities are known functions of time. Take them as constant on fine steps.
     steps = torch.linspace(0, 1, _GRID, dtype=torch.float64, device=state.start.device)
     whole = state.ahead(scene.history.end, steps.new_full((1,), horizon))
@@ -187,8 +198,10 @@ def _next_event(scene: Scene, levels: list[float]) -> tuple[Tensor, float, list[
     if not len(pieces):
         return steps.new_zeros(description.num_types), 1.0, [math.inf] * len(levels)
     middles = pieces.moments(pieces.length / 2)
-    size = _NUMBERS_AT_ONCE // (description.num_types * sum(feature.num_functions for feature in features)) + 1
-    rates = torch.cat([intensities.at(middles[low : low + size]) for low in range(0, len(pieces), size)])
+    size = (
+        _NUMBERS_AT_ONCE // (description.num_types * sum(feature.num_functions for feature in description.features)) + 1
+    )
+    rates = factor * torch.cat([intensities.at(middles[low : low + size]) for low in range(0, len(pieces), size)])
     total = rates.sum(1)
     hazard = cumulative(total * pieces.length)
     arrives = (-hazard[:-1]).exp() * -(-total * pieces.length).expm1()

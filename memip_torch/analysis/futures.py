@@ -2,26 +2,38 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from memip_torch.analysis._text import listed, number
 from memip_torch.analysis.effects import is_over
-from memip_torch.analysis.wandering import wandering
+from memip_torch.analysis.track_record import draw_factors
 from memip_torch.errors import InputError
 from memip_torch.events import Events, StepSignal, intervals, sequence_sizes
 from memip_torch.model.features.covariates import Covariates
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.model.likelihood import Intensities
 from memip_torch.simulation.marks import mark_source
 from memip_torch.simulation.scene import Scene, with_signals
-from memip_torch.simulation.simulate import check_draws, continuations
+from memip_torch.simulation.simulate import EVENT_LIMIT, check_draws, continuations
 
 _FEWEST_CASES = 10  # with fewer sequences, a rare type may close most of them by chance
+# A future that may run away is cut short at so many times the events to be reckoned with, and at no fewer events.
+_RUNAWAY_RATIO, _RUNAWAY_EVENTS = 10, 1000
+_ROUGHLY = 0.01  # the tolerance of an integral that only sets that cut
+
+
+class Futures(NamedTuple):
+    counts: Tensor  # [futures, d]
+    cut_short: Tensor  # [futures] bool
+    factor: Tensor  # [d] or [1]: the median factor on the model's intensity
+    wanders: bool
 
 
 def scene_ahead(model: HawkesExpBasis, history: Events, horizon: float, marks: Any = None) -> Scene:
@@ -35,21 +47,41 @@ def scene_ahead(model: HawkesExpBasis, history: Events, horizon: float, marks: A
     )
 
 
-def with_wandering(scene: Scene, count: int, seed: int) -> Scene:
-    """The scene, with a path of the level for each of `count` futures if the history calls for that."""
-    check_draws(count, seed, None)
-    # The paths must not share their random numbers with the events.
-    shifts = wandering(scene, count, Generator(scene.history.device).manual_seed(~int(seed)))
-    if shifts is None:
-        return scene
-    description, weights = shifts.added_to(scene.description, scene.weights)
-    return replace(scene, description=description, weights=weights)
+def draw_futures(scene: Scene, count: int, seed: int, max_events: int | None) -> Futures:
+    """`count` futures, each under a factor from the model's track record, and cut short if it runs away.
+
+    A factor below 1 thins the intensity, so that the events it removes have no offspring. One above 1 adds events
+    that have none either: it would otherwise turn a model near criticality into an explosive one.
+    """
+    check_draws(count, seed, max_events)
+    # The factors must not share their random numbers with the events.
+    generator = Generator(scene.history.device).manual_seed(~int(seed))
+    factors = draw_factors(scene, count, generator)
+    most = min(scene.most_steps, _most_events(scene, count, max_events))
+    thinned = replace(scene, factors=None if factors is None else factors.values.clamp_max(1), most_steps=most)
+    counts = future_counts(thinned, count, seed, max_events)
+    cut_short = counts.sum(1) == most
+    if factors is None:
+        return Futures(counts, cut_short, scene.history.end.new_ones(1), False)
+    added = torch.poisson((factors.values - 1).clamp_min(0) * counts, generator).long()
+    return Futures(counts + added, cut_short, factors.values.median(0).values, factors.wanders)
 
 
 def future_counts(scene: Scene, count: int, seed: int, max_events: int | None) -> Tensor:
     """`[count, d]`: the events of each type in each future."""
     futures, d = continuations(scene, count, seed, max_events), scene.description.num_types
     return torch.bincount(futures.sequences * d + futures.types, minlength=count * d).view(count, d)
+
+
+def _most_events(scene: Scene, count: int, max_events: int | None) -> int:
+    """Where a future counts as having run away: far above both the last such stretch and the first generation."""
+    history, horizon = scene.history, scene.end - scene.start
+    ahead = scene.description.cut(scene.state.ahead(history.end, torch.full_like(history.end, horizon)), scene.gaps)
+    intensities = Intensities(scene.description, scene.weights, scene.state)
+    first_generation = float(intensities.exact_integrals(ahead.nonempty(), _ROUGHLY).sum())
+    previous = int((history.times > scene.start - horizon).sum())
+    most = max(_RUNAWAY_RATIO * max(first_generation, previous), _RUNAWAY_EVENTS)
+    return math.ceil(max(min(most, EVENT_LIMIT // count), min(max_events or 0, 2**62) // count))
 
 
 def with_future_values(history: Events, covariates: Any) -> Events:

@@ -14,14 +14,21 @@ from memip_torch.report.canvas import BLUE, RED, QuietFigure, add_legend, plain,
 
 
 def plot_backtest(test: Backtest, most: float = math.inf) -> Figure:
-    """The interval and the outcome of the total count at each origin. An interval that reaches `most` has no top."""
+    """The forecast, its rival and the outcome of the total count at each origin.
+
+    An interval that reaches `most` has no top.
+    """
     figure = QuietFigure((6.4, 2.8))
     figure.subplots_adjust(0.13, 0.18, 0.98, 0.86)
     axes, places = tidy(figure.add_subplot()), torch.arange(1, len(test.origins) + 1, device="cpu")
     observed, lower, upper, held = (x[:, -1].cpu() for x in (test.observed, test.lower, test.upper, test.covered))
-    top = 1.08 * max(int(observed.max()), int(upper.max()), 1)
+    median, previous = test.median[:, -1].cpu(), test.previous[:, -1].cpu()
+    top = 1.08 * max(int(observed.max()), int(previous.max()), int(upper.max()), 1)
     name, ends = f"{100 * test.level:g}% interval", upper.double().where(upper < most, top)
     axes.vlines(places, lower, ends, BLUE, linewidth=min(10, 200 / len(places)), alpha=0.25, label=name)
+    axes.plot(places, median, "_", color=BLUE, markersize=10, markeredgewidth=2, label="median", clip_on=False)
+    rival = "as in the stretch before"
+    axes.plot(places, previous, "D", color="0.4", markerfacecolor="none", markersize=5, label=rival, clip_on=False)
     for rows, colour, marker, name in (held, "k", "o", "observed"), (~held, RED, "X", "observed, outside"):
         if rows.any():
             axes.plot(places[rows], observed[rows], marker, color=colour, markersize=6, label=name, clip_on=False)

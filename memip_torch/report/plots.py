@@ -175,17 +175,17 @@ def plot_qq(check: GoodnessOfFit, *, types: Types = None) -> Figure:
 
 
 def plot_forecast(ahead: Forecast, count: int = 12) -> Figure:
-    """Expected counts and their intervals, for the `count` busiest types."""
+    """Median counts and their intervals, for the `count` busiest types."""
     shown = ahead.expected.argsort(descending=True, stable=True)[:count].tolist()
     figure = QuietFigure((6.4, 1.1 + 0.26 * len(shown)), layout="constrained")
     axes, rows = tidy(figure.add_subplot()), range(len(shown))
     axes.hlines(rows, ahead.lower[shown].cpu(), ahead.upper[shown].cpu(), BLUE, linewidth=6, alpha=0.25)
-    axes.plot(ahead.expected[shown].cpu(), rows, "o", color=BLUE, markersize=5, clip_on=False)
+    axes.plot(ahead.median[shown].cpu(), rows, "o", color=BLUE, markersize=5, clip_on=False)
     axes.set_yticks(rows, [label(ahead.type_names[u], 28) for u in shown], **plain())
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.set(ylim=(len(shown) - 0.4, -0.6), xlim=(0, None))
     horizon = duration(ahead.horizon, ahead.time_unit)
-    axes.set_xlabel(f"events in the next {horizon}: mean and {100 * ahead.level:g}% interval", **plain())
+    axes.set_xlabel(f"events in the next {horizon}: median and {100 * ahead.level:g}% interval", **plain())
     return figure
 
 

@@ -14,13 +14,11 @@ from memip_torch.model.basis import decayed
 from memip_torch.model.blocks import Block, coefficients, in_blocks
 from memip_torch.model.features.baseline import Baseline
 from memip_torch.model.features.cycle import Cycle
-from memip_torch.model.features.profile import heights_of
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.history.table import StateTable
 from memip_torch.simulation.envelopes import DENSITY, Steps, cell_bounds, step_envelope
-from memip_torch.simulation.points import LimitReached, Points, cumulative, draw, under, uniform
+from memip_torch.simulation.points import Points, cumulative, draw, under, uniform
 from memip_torch.simulation.scene import Scene
-from memip_torch.simulation.shifts import Shifts
 
 _NUMBERS_AT_ONCE = 1 << 20
 _FINE = 8 * DENSITY  # the grid is laid once and can't be refined later, so it is generous
@@ -41,7 +39,7 @@ class SmoothBackground:
         self.expected = steps.masses.sum(1)  # [d]: the proposals in a sequence
         self.lowest = steps.lowest if lowest is None else lowest  # [d]: of z
 
-    def immigrants(self, first: int, count: int, generator: Generator, limit: int) -> Points:
+    def immigrants(self, count: int, generator: Generator, limit: int) -> Points:
         """The proposals of the baseline in `count` sequences: Poisson processes of rate `link(mu)`."""
         steps, origins = self.steps, torch.zeros(count, dtype=torch.int64, device=generator.device)
         sequences, cell = draw(cumulative(steps.masses), origins, steps.heights.numel(), 1.0, generator, limit)
@@ -61,7 +59,7 @@ class PiecewiseBackground:
 
     def __init__(self, scene: Scene) -> None:
         description = replace(scene.description, repeats=True)  # the samplers see to types that don't repeat
-        self.scene, self.link, self.shifts, self.first = scene, description.link, description.find(Shifts), 0
+        self.scene, self.link = scene, description.link
         self.shared = _SharedPart(scene)
         span, like = scene.end - scene.start, scene.history.end
         # Even cuts follow slow changes, and halving ones follow what happens just after the start.
@@ -76,67 +74,41 @@ class PiecewiseBackground:
             self.highest[index], lowest[index] = highs.amax(1), z.amin(1) - (highs.amax(1) - z.amax(1))
         factor = description.at_risk(pieces)
         self.exposure = pieces.length[:, None] if factor is None else pieces.length[:, None] * factor
-        typical = self.highest
-        if self.shifts is not None:
-            least, mean = (x[None] for x in (self.shifts.values.amin(0), self.shifts.values.mean(0)))
-            lowest += replace(self.shifts, values=least).on(pieces, pieces.windows)
-            typical = typical + replace(self.shifts, values=mean).on(pieces, pieces.windows)
-        self.expected = (self.link(typical) * self.exposure).sum(0)
+        self.expected = (self.link(self.highest) * self.exposure).sum(0)
         self.lowest = torch.cat([lowest, self.link.floor[None]]).amin(0)
+        self.ceiling = torch.cat([self.highest, self.lowest[None]]).amax(0)  # [d]: above z over the whole window
 
     def baseline(self, points: Points) -> Tensor:
-        z = self.shared.baseline(points)
-        if self.shifts is None:
-            return z
-        shifts = self.shifts.on(self.shared.moments(points.times), self.first + points.sequences)
-        return z + shifts.gather(1, points.types[:, None])[:, 0]
+        return self.shared.baseline(points)
 
-    def ceilings(self, sequences: Tensor) -> Tensor:
-        """`[n, d]`: bounds on `z` over the whole window in these sequences."""
-        highest = torch.cat([self.highest, self.lowest[None]]).amax(0).expand(len(sequences), -1)
-        if self.shifts is None:
-            return highest
-        most = 1 if self.shifts.rhythm is None else self.shifts.rhythm.heights.max()
-        return highest + most * self.shifts.values[sequences].amax(1).clamp_min(0)
-
-    def at(self, times: Tensor, sequences: Tensor) -> tuple[Tensor, Tensor]:
-        """`z`, `[n, d]`, at one time in each of these sequences, and the factor on the intensity there, `[n, 1]`."""
-        begins, levels, factors, steps, heights = self._table
+    def at(self, times: Tensor) -> tuple[Tensor, Tensor]:
+        """`z`, `[n, d]`, at these times, and the factor on the intensity there, `[n, 1]`."""
+        begins, levels, factors = self._table
         index = torch.searchsorted(begins, times, right=True).sub_(1).clamp_min_(0)
         pieces, offsets = self.pieces[index], (times - begins[index])[:, None]
         z = (Block(self.shared.features, pieces).values(offsets).mT * levels[index]).sum(1)
-        if self.shifts is not None:
-            z = z.addcmul_(self.shifts.values[sequences, steps[index]], heights[index])
         if self.scene.gaps is None:
             return z, factors[index]
         return z, factors[index] * ((offsets >= 0) & (offsets <= pieces.length[:, None]))
 
     @cached_property
-    def _table(self) -> tuple[Tensor, ...]:
-        """For each piece: its beginning, its coefficients, its factor, and the step and height of any shifts."""
-        pieces, shifts = self.pieces, self.shifts
-        steps = pieces.windows if shifts is None else torch.searchsorted(shifts.knots, pieces.middle, right=True)
-        heights = heights_of(None if shifts is None else shifts.rhythm, pieces)[:, None]
+    def _table(self) -> tuple[Tensor, Tensor, Tensor]:
+        """For each piece: its beginning, its coefficients and its factor."""
+        pieces = self.pieces
         factors = self.exposure / pieces.length[:, None]
-        return pieces.begin - self.scene.start, self.shared.coefficients(pieces).contiguous(), factors, steps, heights
+        return pieces.begin - self.scene.start, self.shared.coefficients(pieces).contiguous(), factors
 
-    def immigrants(self, first: int, count: int, generator: Generator, limit: int) -> Points:
-        """The baseline's proposals in `count` sequences. Until the next call, sequence 0 stands for `first`."""
-        self.first, d, parts = first, self.highest.shape[1], []
-        every, cells = torch.arange(count, device=generator.device), self.highest.numel()
-        for part in every.split(count if self.shifts is None else max(_NUMBERS_AT_ONCE // max(cells, 1), 1)):
-            shifts = 0 if self.shifts is None else self.shifts.on(self.pieces, first + part[:, None])
-            heights, rows = self.link(self.highest + shifts), (part - part[0]) * (self.shifts is not None)
-            owner, cell = draw(cumulative(heights * self.exposure), rows * cells, cells, 1.0, generator, limit)
-            if (limit := limit - len(cell)) < 0:
-                raise LimitReached
-            piece = self.pieces[cell % max(cells, 1) // d]
-            times = piece.begin - self.scene.start + piece.length * uniform(len(cell), generator)
-            points, bounds = Points(times, cell % d, part[owner]), heights.take(cell)
-            rates = self.link[points.types](self.baseline(points))
-            # Rounding can put a point just across a breakpoint, where its bound doesn't hold.
-            parts.append(points.take((uniform(len(cell), generator) * bounds < rates).nonzero()[:, 0]))
-        return Points.join(parts)
+    def immigrants(self, count: int, generator: Generator, limit: int) -> Points:
+        """The proposals of the baseline in `count` sequences: Poisson processes of rate `link(mu)`."""
+        heights, d = self.link(self.highest), self.highest.shape[1]
+        origins = torch.zeros(count, dtype=torch.int64, device=generator.device)
+        sequences, cell = draw(cumulative(heights * self.exposure), origins, heights.numel(), 1.0, generator, limit)
+        piece = self.pieces[cell // d]
+        times = piece.begin - self.scene.start + piece.length * uniform(len(cell), generator)
+        points = Points(times, cell % d, sequences)
+        rates = self.link[points.types](self.baseline(points))
+        # Rounding can put a point just across a breakpoint, where its bound doesn't hold.
+        return points.take((uniform(len(cell), generator) * heights.take(cell) < rates).nonzero()[:, 0])
 
     def at_risk(self, points: Points, generator: Generator) -> Tensor | slice:
         """Which proposals to keep: none in a gap, and in closed hours the share that the model leaves."""
@@ -155,7 +127,7 @@ class _SharedPart:
 
     def __init__(self, scene: Scene) -> None:
         pairs = zip(scene.description.features, scene.weights, strict=True)
-        shared = [(feature, part) for feature, part in pairs if not (feature.reads_events or type(feature) is Shifts)]
+        shared = [(feature, part) for feature, part in pairs if not feature.reads_events]
         self.features, self.weights = zip(*shared, strict=True)
         self.start = scene.start
         self.past = StateTable.empty((), scene.description.num_types, scene.history.start, scene.covariates)

@@ -102,6 +102,8 @@ class LayerDynamics:
         self.signed, self.bound, self.rates = signed[..., used], bound[..., used], self.rates[used]
         self.proposing, self.rejects = proposing[..., used], not bound.equal(proposing)
         self._table = (math.nan, X)
+        self.factors = scene.factors
+        self.first_sequence = 0  # the scene's number of sequence 0 in the batch that is being drawn
         self.background = background_of(scene)
         unclipped = self.link.is_linear and bool((self.background.lowest >= self.link.floor).all())
         self.linear = unclipped and self.repeats and bool((X >= 0).all())
@@ -125,6 +127,17 @@ class LayerDynamics:
         width = self.bound[0].numel()
         parent, cell = draw(self._masses(span), parents.types * width, width, 1.0, generator, limit)
         return self._place(parents, None, parent, cell, span, generator)
+
+    def under_factors(self, proposals: Points, generator: Generator) -> Tensor | slice:
+        """Which `proposals` to keep. Thinning all of them scales the bound, and with it the intensity."""
+        if self.factors is None:
+            return slice(None)
+        chances = self.factors[self.first_sequence + proposals.sequences, proposals.types]
+        return (uniform(len(chances), generator) < chances).nonzero()[:, 0]
+
+    def fertility(self) -> Tensor:
+        """`[target, source]`: the proposals that an event makes within the window, at most."""
+        return self.bound @ decay_integral(self.rates, self.rates.new_tensor(self.span))
 
     def safe_width(self) -> float:
         """A length of time in which a cascade of proposals can't grow by much."""
@@ -193,8 +206,10 @@ class LayerDynamics:
             wanted, drawn = ((table[pair] * left).sum(1) for table in (self.bound, self.proposing))
             under_bound = (uniform(len(lag), generator) * drawn < wanted).nonzero()[:, 0]
             parent, children = parent[under_bound], children.take(under_bound)
-        kept = self.background.at_risk(children, generator)
-        return parent[kept], children.take(kept)
+        for keeps in self.background.at_risk, self.under_factors:
+            kept = keeps(children, generator)
+            parent, children = parent[kept], children.take(kept)
+        return parent, children
 
 
 Dynamics = FunctionDynamics | LayerDynamics

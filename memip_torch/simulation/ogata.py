@@ -48,7 +48,7 @@ def sample(scene: Scene, count: int, generator: Generator, limit: float) -> Draw
 def _run(scene: Scene, table: StateTable, generator: Generator, room: float) -> list[Drawn]:
     now = torch.full_like(table.start, scene.start)
     width = torch.full_like(now, (scene.end - scene.start) / 1024)
-    parts, density, watch = [], DENSITY, Watch(scene.start, scene.end, now)
+    parts, density, watch = [], DENSITY, Watch(scene.start, scene.end, now, scene.most_steps)
     rows, counts = torch.arange(len(now), device=now.device), torch.zeros_like(table.sequence_numbers)
     while len(now):
         while (step := _step(scene, table, now, (now + width).clamp_max(scene.end), density, generator)) is None:
@@ -60,11 +60,11 @@ def _run(scene: Scene, table: StateTable, generator: Generator, room: float) -> 
         if room < 0:
             raise LimitReached
         counts[step.windows] += 1
-        watch.check(rows, counts, step.reached, room)
+        may_go_on = watch.may_go_on(rows, counts, step.reached, room)
         # The width depends on the past alone, which keeps the sample exact.
         width = 0.75 * width + 0.25 * _LOOK_AHEAD * (step.reached - now) + math.ulp(abs(scene.start) + abs(scene.end))
         width, now = width / 4 if step.pieces > _MOST_PIECES + 2 * len(now) else width, step.reached
-        if len(going := ((now < scene.end) & (counts < scene.most_steps)).nonzero()[:, 0]) < len(now):
+        if len(going := ((now < scene.end) & may_go_on).nonzero()[:, 0]) < len(now):
             table, now, width, rows, counts = table.select(going), now[going], width[going], rows[going], counts[going]
     return parts
 
@@ -78,17 +78,16 @@ def _step(
     if not len(pieces):
         return _Step(until, pieces.windows, pieces.windows, 0)
     block = Block(description.features, pieces)
-    coefficients, at_risk = (
-        Intensities(description, scene.weights, table).coefficients(pieces),
-        description.at_risk(pieces),
-    )
+    coefficients = Intensities(description, scene.weights, table).coefficients(pieces)
+    factors = scene.factors_of(table.sequence_numbers[pieces.windows])
+    if (at_risk := description.at_risk(pieces)) is not None:
+        factors = factors * at_risk
     edges, highest, _ = cell_bounds(block, coefficients, density)
-    bounds = description.link(highest)
-    bounds = (bounds if at_risk is None else bounds * at_risk[:, None]).sum(2)  # [n, J]
+    bounds = (description.link(highest) * factors[:, None]).sum(2)  # [n, J]
 
     piece, cell, offsets, reached = _proposals(pieces, edges, bounds, until, generator)
     rates = description.link(product(block[piece].values(offsets[:, None]), coefficients[piece])[:, 0])
-    running = (rates if at_risk is None else rates * at_risk[piece]).cumsum(1)
+    running = (rates * factors[piece]).cumsum(1)
     if density < FINEST and (running[:, -1] > 1.001 * bounds[piece, cell]).any():
         return None
     heights = uniform(len(piece), generator) * bounds[piece, cell]

@@ -30,7 +30,8 @@ class Scene:
     gaps: Tensor | None = None  # [G, 2]: no event comes in these
     covariates: tuple[StepSignal, ...] = ()  # shared, or numbered as the simulated sequences are
     marks: MarkSource | None = None
-    most_steps: float = math.inf  # events after which the step-by-step sampler may cut a sequence short
+    factors: Tensor | None = None  # [S, d], at most 1: on the whole intensity of each simulated sequence and type
+    most_steps: float = math.inf  # events at which a sequence that may run away is cut short
 
     def __post_init__(self) -> None:
         if not all(part.isfinite().all() for part in self.weights):
@@ -48,6 +49,10 @@ class Scene:
         past = self.history
         empty = StateTable.empty(self.description.summed, past.num_types, past.start, self.covariates)
         return empty.after(past.times, past.types, past.sequences, past.marks)
+
+    def factors_of(self, sequences: Tensor) -> Tensor:
+        """`[n, d]`, or `[n, 1]` of ones: the factors in these simulated sequences."""
+        return self.history.end.new_ones(len(sequences), 1) if self.factors is None else self.factors[sequences]
 
     def states(self, sequences: Tensor) -> StateTable:
         """That state, once for each of these simulated sequences."""

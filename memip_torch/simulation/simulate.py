@@ -13,19 +13,18 @@ from torch import Generator, Tensor
 from memip_torch._checks import check_count
 from memip_torch.errors import InputError
 from memip_torch.events import Events, intervals
-from memip_torch.model.basis import decay_integral
 from memip_torch.model.features.covariates import Covariates
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.inputs import numbered_names
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.simulation import lanes, ogata, stepping, thinning
-from memip_torch.simulation.dynamics import Dynamics, FunctionDynamics, LayerDynamics, absolute_radius
+from memip_torch.simulation.dynamics import Dynamics, FunctionDynamics, LayerDynamics, absolute_radius, radius
 from memip_torch.simulation.marks import MarkSource, mark_source
 from memip_torch.simulation.points import Drawn, LimitReached, Points
 from memip_torch.simulation.process import Process
 from memip_torch.simulation.scene import Scene, with_signals
 
-_LIMIT = 50_000_000
+EVENT_LIMIT = 50_000_000
 _EXPLOSIVE_LIMIT = 1_000_000
 _FERTILE = 3.0  # proposals from one event, above which sweeps take long to settle even in one sequence
 _SIDE_BY_SIDE = 8  # sequences that share the cost of a step well enough for steps to beat sweeps
@@ -95,6 +94,8 @@ def continuations(scene: Scene, count: int, seed: int, max_events: int | None) -
     """`count` futures of the scene's history. They don't include it."""
     check_draws(count, seed, max_events)
     past = scene.history
+    if max_events is None and math.isfinite(scene.most_steps):
+        max_events = EVENT_LIMIT
     frame = _empty(past.type_names, past.time_unit, scene.start, scene.end, count, past.device)
     return _drawn(scene, replace(frame, gaps=scene.gaps, covariates=scene.covariates), seed, max_events)
 
@@ -105,7 +106,7 @@ def _drawn(scene: Scene, frame: Events, seed: int, limit: int | None) -> Events:
     if frame.gaps is not None and not frame.observed_time().any():
         return _filled(frame, Points(frame.times, frame.types, frame.sequences), None, scene.marks, generator)
     dynamics = LayerDynamics(scene) if LayerDynamics.serves(scene) else None
-    if dynamics is not None and not _steps_are_quicker(dynamics, count):
+    if dynamics is not None and not (_steps_are_quicker(dynamics, count) or _needs_cutting(scene, dynamics)):
         points = _fast(dynamics, scene.history, count, generator, limit)
         points = points._replace(times=points.times + scene.start)
     else:
@@ -115,11 +116,16 @@ def _drawn(scene: Scene, frame: Events, seed: int, limit: int | None) -> Events:
 
 def _steps_are_quicker(dynamics: LayerDynamics, count: int) -> bool:
     """Sweeps pay for each proposal that inhibition cancels, while a step costs the same whatever the weights."""
-    if dynamics.linear or not dynamics.repeats or lanes.suit(dynamics, 1, _LIMIT):
+    if dynamics.linear or not dynamics.repeats or lanes.suit(dynamics, 1, EVENT_LIMIT):
         return False
-    proposals = dynamics.bound @ decay_integral(dynamics.rates, dynamics.rates.new_tensor(dynamics.span))
+    proposals = dynamics.fertility()
     reasons = count >= _SIDE_BY_SIDE, float(proposals.sum(0).max()) > _FERTILE
     return any(reasons) if len(proposals) <= _FEW_TYPES else all(reasons)
+
+
+def _needs_cutting(scene: Scene, dynamics: LayerDynamics) -> bool:
+    """Only steps can cut a sequence short, as the scene may ask for one that runs away within the window."""
+    return math.isfinite(scene.most_steps) and dynamics.repeats and radius(dynamics.fertility()) >= 1
 
 
 def _fast(dynamics: Dynamics, history: Events | None, count: int, generator: Generator, limit: int | None) -> Points:
@@ -134,26 +140,26 @@ def _fast(dynamics: Dynamics, history: Events | None, count: int, generator: Gen
 
 def _in_steps(scene: Scene, dynamics: Dynamics | None, count: int, generator: Generator, limit: int | None) -> Drawn:
     description = scene.description
-    radius = absolute_radius(scene.weights[-1], description.rates) if description.link.is_additive else math.inf
+    growth = absolute_radius(scene.weights[-1], description.rates) if description.link.is_additive else math.inf
     if limit is None:
-        limit = _default_limit(description.repeats and radius >= 1, dynamics, count)
+        limit = _default_limit(description.repeats and growth >= 1, dynamics, count)
     try:
         return (stepping if stepping.serves(scene) else ogata).sample(scene, count, generator, limit)
     except LimitReached as stop:
         cause = "Under the exp link effects multiply, so a burst can feed itself without end."
         if description.link.is_additive:
-            cause = _verdict(radius) if dynamics or radius >= 1 else "Its marks or other features may make it explode."
+            cause = _verdict(growth) if dynamics or growth >= 1 else "Its marks or other features may make it explode."
         raise _stopped(stop, limit, cause) from None
 
 
 def _default_limit(may_explode: bool, dynamics: Dynamics | None, count: int) -> int:
     expected = count * float(dynamics.background.expected.sum()) if dynamics else 0
-    return int(min(_LIMIT, _EXPLOSIVE_LIMIT + 10 * expected)) if may_explode else _LIMIT
+    return int(min(EVENT_LIMIT, _EXPLOSIVE_LIMIT + 10 * expected)) if may_explode else EVENT_LIMIT
 
 
-def _verdict(radius: float) -> str:
-    verdict = "1 or more, so the process may explode" if radius >= 1 else "below 1, so the process is stable"
-    return f"The spectral radius of the kernels' absolute integrals is {radius:.3g}: {verdict}."
+def _verdict(growth: float) -> str:
+    verdict = "1 or more, so the process may explode" if growth >= 1 else "below 1, so the process is stable"
+    return f"The spectral radius of the kernels' absolute integrals is {growth:.3g}: {verdict}."
 
 
 def _stopped(stop: LimitReached, limit: int, cause: str) -> InputError:

@@ -69,25 +69,29 @@ class _Stepper:
         self.widths, self.decays = self.lags.diff(), decayed(self.rates[:, None], self.lags)
 
     def run(self, first: int, count: int, generator: Generator, room: int) -> list[Drawn]:
-        seeds = self.background.immigrants(first, count, generator, proposal_limit(room))
-        # Each sequence's points end with one at the window's end.
         rows = torch.arange(count, device=generator.device)
+        factors = self.scene.factors_of(first + rows)
+        seeds = self.background.immigrants(count, generator, proposal_limit(room))
+        # Each sequence's points end with one at the window's end.
         seeds = Points.join([seeds, Points(self.rates.new_full((count,), self.span), torch.zeros_like(rows), rows)])
         seeds = seeds if (order := sorting_order(seeds.sequences, seeds.times)) is None else seeds.take(order)
-        waiting, ceilings = torch.searchsorted(seeds.sequences, rows), self.background.ceilings(first + rows)
+        waiting = torch.searchsorted(seeds.sequences, rows)
         state, now, counts = self.opening.repeat(count, 1, 1), self.rates.new_zeros(count), torch.zeros_like(rows)
         parts: list[Drawn] = []
-        watch, every_type = Watch(0.0, self.span, now), torch.arange(state.shape[1], device=rows.device)
+        watch, every_type = (
+            Watch(0.0, self.span, now, self.scene.most_steps),
+            torch.arange(state.shape[1], device=rows.device),
+        )
         while len(rows):
-            lags, bounds = self._proposals(state, ceilings, generator)
+            lags, bounds = self._proposals(state, factors, generator)
             times = (now + lags).minimum(seed_times := seeds.times[waiting])
             is_seed, left = times == seed_times, state * decayed(self.rates, (times - now)[:, None, None])
-            baselines, at_risk = self.background.at(times, first + rows)
+            baselines, at_risk = self.background.at(times)
             alone, whole = self.link(baselines), self.link(baselines + left.sum(2))
             # A point of the baseline stands with the share that inhibition leaves. Any other is of the excess.
-            stands = (whole / alone).where(every_type == seeds.types[waiting, None], 0)
-            excess = (whole - alone).clamp_min_(0).mul_(at_risk).div_(bounds[:, None])
-            chances = torch.where(is_seed[:, None], stands.clamp_max_(1), excess).cumsum(1)
+            stands = (whole / alone).clamp_max_(1).mul_(factors).where(every_type == seeds.types[waiting, None], 0)
+            excess = (whole - alone).clamp_min_(0).mul_(at_risk * factors).div_(bounds[:, None])
+            chances = torch.where(is_seed[:, None], stands, excess).cumsum(1)
             if self.density < FINEST and (chances[:, -1] > 1.001).any():
                 self._lay_grid(2 * self.density)
                 continue
@@ -101,22 +105,21 @@ class _Stepper:
             parts.append((Points(times[places] + self.scene.start, types, first + rows[places]), marks))
             if (room := room - len(places)) < 0:
                 raise LimitReached
-            watch.check(rows, counts.add_(accepted), now, room)
-            if len(parts) >= self.scene.most_steps:
-                going &= counts < self.scene.most_steps
+            going &= watch.may_go_on(rows, counts.add_(accepted), now, room)
             if len(kept := going.nonzero()[:, 0]) < len(rows):
-                rows, waiting, ceilings, state, now, counts = (
-                    x[kept] for x in (rows, waiting, ceilings, state, now, counts)
+                rows, waiting, factors, state, now, counts = (
+                    x[kept] for x in (rows, waiting, factors, state, now, counts)
                 )
         return parts
 
-    def _proposals(self, state: Tensor, ceilings: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    def _proposals(self, state: Tensor, factors: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """`[n]`: the lag to the next point under a bound on the excess, or infinity, and the bound there.
 
-        The link is convex, so a sum of kernels adds most where the baseline is at its `ceilings`, `[n, d]`.
+        The link is convex, so a sum of kernels adds most where the baseline is at its ceiling.
         """
-        highest = above_cells((state @ self.decays).mT) + ceilings[:, None]
-        bounds = (self.link(highest) - self.link(ceilings)[:, None]).clamp_min_(0).sum(2)
+        ceiling = self.background.ceiling
+        highest = above_cells((state @ self.decays).mT) + ceiling
+        bounds = (self.link(highest) - self.link(ceiling)).clamp_min_(0).mul_(factors[:, None]).sum(2)
         hazards = pad((bounds * self.widths).cumsum(1), (1, 0))
         targets = uniform(len(state), generator).neg_().log1p_().neg_()[:, None]
         cells = torch.searchsorted(hazards, targets, right=True).sub_(1).clamp_max_(len(self.widths) - 1)

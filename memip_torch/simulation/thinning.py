@@ -33,8 +33,10 @@ def sample(dynamics: Dynamics, count: int, generator: Generator, limit: int, pas
     parts, room = [], limit
     for offset in range(0, count, batch):
         size = min(batch, count - offset)
-        seeds = dynamics.background.immigrants(offset, size, generator, proposal_limit(room))
+        seeds = dynamics.background.immigrants(size, generator, proposal_limit(room))
         if isinstance(dynamics, LayerDynamics):
+            dynamics.first_sequence = offset
+            seeds = seeds.take(dynamics.under_factors(seeds, generator))
             memory = _copies(past, size) if past else dynamics.remember(seeds.take(slice(0)), seeds.times[:0, None], 0)
             if dynamics.linear or whole:
                 allowance = room if dynamics.linear else proposal_limit(limit)

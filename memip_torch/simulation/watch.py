@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,15 +14,21 @@ _STALLED = 64  # steps at one instant, which show that the intensity has outgrow
 
 
 class Watch:
-    """Follows as many sequences as `like`, `[S]`, has entries, from `start` to `end`."""
+    """Follows as many sequences as `like`, `[S]`, has entries, from `start` to `end` or to their `most` events."""
 
-    def __init__(self, start: float, end: float, like: Tensor) -> None:
+    def __init__(self, start: float, end: float, like: Tensor, most: float) -> None:
+        self.most = most
         self.start, self.end, self.steps = start, end, 0
         self.recent, self.times = torch.full_like(like, start), torch.full_like(like, start)
         self.counts = torch.zeros_like(like)  # at `times`: when the steps were half as many
 
-    def check(self, rows: Tensor, counts: Tensor, now: Tensor, room: float) -> None:
+    def may_go_on(self, rows: Tensor, counts: Tensor, now: Tensor, room: float) -> Tensor:
         """After each step, with the sequences still going, their events and times so far, and the events allowed."""
+        if math.isinf(self.most):
+            self._check_pace(rows, counts, now, room)
+        return counts < self.most
+
+    def _check_pace(self, rows: Tensor, counts: Tensor, now: Tensor, room: float) -> None:
         self.steps += 1
         if self.steps % _STALLED:
             return

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from memip_torch._checks import check_count, check_share
+from memip_torch.analysis._text import label
 from memip_torch.analysis.forecasting import forecast, sequence_index
 from memip_torch.analysis.spreadsheets import text_cell, write_csv
 from memip_torch.errors import InputError
@@ -52,9 +53,12 @@ def prepare_forecast(
         )
         figures = {"expected": ahead.expected, "lower": ahead.lower, "upper": ahead.upper}
         figures["probability_next"] = ahead.next_type
+        figures["median"] = ahead.median
         columns = {title: [f"{x:.10g}" for x in column.tolist()] for title, column in figures.items()}
         write_csv(path, {"type": [text_cell(kind) for kind in ahead.type_names], **columns})
-        which = f"\nThis continues sequence {name}; forecast.sequence picks another." * (history.num_sequences > 1)
+        which = f"\nThis continues sequence {label(str(name))}; forecast.sequence picks another." * (
+            history.num_sequences > 1
+        )
         return f"{ahead}{which}"
 
     return write

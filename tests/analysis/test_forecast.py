@@ -1,24 +1,24 @@
 import math
+import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from scipy import integrate, linalg, stats
+from scipy import integrate, stats
 
 from memip_torch.analysis import backtest, influence
 from memip_torch.analysis.forecasting import forecast
 from memip_torch.analysis.futures import future_counts, scene_ahead
-from memip_torch.analysis.local_levels import filtered
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.features.covariates import Covariates
+from memip_torch.model.features.drift import Drift
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.report.sections.forecast import what_comes_next
-from memip_torch.simulation import lanes, stepping
+from memip_torch.simulation import lanes, stepping, thinning
 from memip_torch.simulation.dynamics import LayerDynamics
-from memip_torch.simulation.shifts import Shifts
 from memip_torch.simulation.simulate import continuations, simulate
 
 
@@ -92,26 +92,6 @@ def poisson_events(rates, width, seed=0):
     return Events.from_arrays((steps + generator.random(len(steps))) * width, end=len(rates) * width)
 
 
-def test_the_filter_agrees_with_a_gaussian_process():
-    generator = torch.Generator().manual_seed(0)
-    values, precisions = torch.rand(2, 12, 1, generator=generator, dtype=torch.float64)
-    levels = filtered(values, 30 * precisions, torch.ones(1, dtype=torch.float64))
-    noise, steps, evidence, means, variances = (1 / (30 * precisions[:, 0])).diag(), torch.arange(13), [], [], []
-    for transition, added in zip(levels.transitions, levels.noises, strict=True):
-        stationary = torch.from_numpy(linalg.solve_discrete_lyapunov(transition.numpy(), added.diag().numpy()))
-        lagged = torch.stack([(transition.matrix_power(int(lag)) @ stationary)[0, 0] for lag in steps])
-        whole = lagged[(steps[:, None] - steps).abs()]
-        seen, cross = whole[:12, :12] + noise, whole[12, :12]
-        evidence.append(stats.multivariate_normal.logpdf(values[:, 0], cov=seen))
-        means.append(cross @ seen.inverse() @ values[:, 0])
-        variances.append(whole[12, 12] - cross @ seen.inverse() @ cross)
-    chances = (torch.tensor(evidence) - math.log(len(evidence) - 1) * (torch.arange(len(evidence)) > 0)).softmax(0)
-    torch.testing.assert_close(levels.chances[:, 0], chances, rtol=1e-4, atol=1e-9)
-    means, variances, ahead = torch.stack(means), torch.stack(variances), levels.paths(40_000, 1, generator)
-    assert ahead.mean() == pytest.approx(float(chances @ means), abs=0.005)
-    assert ahead.square().mean() == pytest.approx(float(chances @ (variances + means**2)), rel=0.03)
-
-
 @pytest.mark.parametrize("link", ["relu", "exp"])
 def test_a_forecast_follows_a_level_that_has_moved_and_leaves_a_steady_one(link):
     layer = layer_with([[[1.0 if link == "relu" else 0.0], [0.0]]], link=link)
@@ -122,18 +102,93 @@ def test_a_forecast_follows_a_level_that_has_moved_and_leaves_a_steady_one(link)
     assert result.next_time - 1000 == pytest.approx(math.log(2) / 2, rel=0.25)
 
 
-@pytest.mark.parametrize("sampler", ["lanes", "steps", "ogata"])
-def test_each_future_follows_its_own_shifts(sampler, monkeypatch):
+@pytest.mark.parametrize("sampler", ["clusters", "lanes", "sweeps", "steps", "ogata"])
+def test_each_future_follows_its_own_factors(sampler, monkeypatch):
     monkeypatch.setattr(lanes, "suit", lambda *_: sampler == "lanes")
+    monkeypatch.setattr(thinning, "_BATCH_SEQUENCES", 999)
+    monkeypatch.setattr(sys.modules[simulate.__module__], "_steps_are_quicker", lambda *_: sampler == "steps")
     if sampler == "ogata":
         for kind in LayerDynamics, stepping:
             monkeypatch.setattr(kind, "serves", lambda scene: False)
-    # Type 1 only follows type 0, half an event for each, once its baseline is above zero.
-    scene = scene_ahead(layer_with([[[1.0], [0], [0]], [[0.0], [25.0], [0]]], alpha=50), HISTORY.until(5), 4)
-    values = torch.tensor([[[-2.0, 0], [3, 0]], [[1, -1e6], [-2, 0]]], dtype=torch.float64).repeat(1000, 1, 1)
-    description, weights = Shifts(values.new_tensor([6.0]), values).added_to(scene.description, scene.weights)
-    counts = future_counts(replace(scene, description=description, weights=weights), 2000, 0, None)
-    assert counts.view(1000, 4).double().mean(0).tolist() == pytest.approx([12, 6, 2, 0], rel=0.07, abs=0.04)
+    # Type 1 only follows type 0, half an event for each. Any inhibition, however slight, rules out the clusters.
+    slight = 0.0 if sampler == "clusters" else -1e-9
+    scene = scene_ahead(layer_with([[[3.0], [0], [slight]], [[0.0], [25.0], [0]]], alpha=50), HISTORY.until(5), 4)
+    factors = torch.tensor([[1.0, 0.5], [0.25, 1.0]], dtype=torch.float64).repeat(1000, 1)
+    counts = future_counts(replace(scene, factors=factors), 2000, 0, None)
+    assert counts.view(1000, 4).double().mean(0).tolist() == pytest.approx([12, 3, 3, 1.5], rel=0.07)
+
+
+@pytest.mark.parametrize("X", [[[[30.0], [0.0]]], [[[3.0], [0.09]]]], ids=["steady", "slow kernel"])
+def test_a_fading_sequence_fades(X):
+    rates = 200 * np.exp(-np.arange(80) / 15)
+    history = poisson_events(rates[:70], 1)
+    result = forecast(layer_with(X, alpha=0.1), history, 10, num_samples=300)
+    assert result.lower <= rates[70:].sum() <= result.upper
+    assert result.median < (history.times > 60).sum()
+    assert result.upper < 4 * rates[70:].sum()
+    assert "strayed" in repr(result)
+
+
+def test_a_drift_that_has_ended_does_not_hide_how_the_level_moved():
+    rates = np.tile([10.0, 30.0, 15.0, 40.0, 20.0], 4)
+    drift = Drift(torch.arange(21.0).double() * 10)
+    layer = layer_with([[[0.0], [0.0]]], features=[drift])
+    heights = torch.from_numpy(np.append(rates, 20.0))
+    design = torch.cat([torch.ones(21, 1).double(), drift._lines[1:, 0]], 1)
+    solution = torch.linalg.solve(design, heights)
+    layer.X.data[0, 0, 0], layer.feature_weights["drift"].data[0, :, 0] = solution[0], solution[1:]
+    history = poisson_events(np.interp(np.arange(200) + 0.5, drift.knots, heights), 1)
+    result = forecast(layer, history, 10, num_samples=300)
+    assert result.wanders
+    assert result.upper - result.lower > 2 * np.ptp(stats.poisson.interval(0.95, 200))
+
+
+def test_a_type_follows_its_own_level():
+    parts = poisson_events([2.0, 0.5], 200), poisson_events([2.0, 3.5], 200, seed=1)
+    types = torch.cat([torch.full((len(part),), u) for u, part in enumerate(parts)])
+    history = Events.from_arrays(torch.cat([part.times for part in parts]), types, end=400)
+    result = forecast(layer_with([[[2.0], [0], [0]], [[2.0], [0], [0]]]), history, 20, num_samples=300)
+    assert result.expected.tolist() == pytest.approx([10, 70], rel=0.25)
+
+
+def test_a_right_model_keeps_intervals_near_its_own():
+    events = poisson_events([2.0], 2000).split(0.5)[1]
+    result = backtest(layer_with([[[2.0], [0.0]]]), events, 25, num_samples=199)
+    assert (result.upper - result.lower).double().mean() < 1.3 * np.ptp(stats.poisson.interval(0.95, 50))
+    assert result.fold_error < result.rival_fold_error
+
+
+def test_a_model_past_criticality_has_the_median_of_its_branching_process():
+    # Each event has 1.5 children at once, so a cascade dies out with the chance q = exp(1.5 (q - 1)) = 0.417.
+    layer, history = layer_with([[[0.5], [1500.0]]], alpha=1000), Events.from_arrays([], end=0)
+    result = forecast(layer, history, 1, num_samples=1000)
+    assert result.cut_short == pytest.approx(1 - math.exp(-0.5 * (1 - 0.417)), abs=0.05)
+    assert (int(result.lower), int(result.median), int(result.upper)) == (0, 0, 1000)
+    assert "cut short at 1,000 events" in repr(result)
+    with pytest.raises(InputError, match="limit of 50 events"):
+        forecast(layer, history, 1, num_samples=100, max_events=50)
+
+
+def test_a_burst_that_outruns_the_clock_is_cut_short(monkeypatch):
+    monkeypatch.setattr("memip_torch.analysis.futures._RUNAWAY_EVENTS", 200)
+    result = forecast(layer_with([[[1.0], [2.0]]], link="exp"), Events.from_arrays([], end=1e6), 5, num_samples=20)
+    assert (result.cut_short, int(result.median)) == (1, 200)
+
+
+def test_the_rival_is_the_count_in_the_stretch_before():
+    events = Events.from_arrays([0.5, 1.5, 2.0, 2.5, 2.6, 2.7, 3.5], end=4)
+    result = backtest(layer_with([[[1e-9], [0.0]]]), replace(events, scored_from=events.end - 2), 1, num_samples=5)
+    assert (result.previous[:, -1].tolist(), result.observed[:, -1].tolist()) == ([2, 3], [3, 1])
+    assert result.rival_fold_error == pytest.approx(math.sqrt(4 / 3 * 4 / 2))
+    assert result.fold_error == pytest.approx(math.sqrt(4 * 2))
+    assert "stretch before was off 1.63-fold" in repr(result)
+
+
+def test_a_name_cannot_send_codes_to_the_terminal():
+    layer = layer_with([[[1.0], [0.0]]], type_names=["\x1b[31mred\x07"])
+    text = repr(forecast(layer, Events.from_arrays([], end=0), 1, num_samples=5))
+    assert "red" in text
+    assert text.replace("\n", "").isprintable()
 
 
 def test_intervals_hold_under_a_random_walk_that_the_model_lacks():
@@ -203,17 +258,18 @@ def test_the_report_shows_a_backtest_and_says_when_it_failed():
     section = what_comes_next(layer, steady, influence(layer), None)
     assert [picture.name for picture in section.pictures] == ["forecast", "backtest"]
     assert "from 10 origins" in section.parts[-1]
+    assert "stretch before" in section.parts[-1]
     assert "backtest" not in section.answer
     short = simulate(layer_with([[[5.0], [0.0]]]), 10, 10)
     assert "In a backtest only 0 of 10" in what_comes_next(layer, short, influence(layer), None, short).answer
 
 
 def test_the_report_cuts_long_futures_short_and_says_so(monkeypatch):
-    monkeypatch.setattr("memip_torch.report.sections.forecast._LONGEST_EVENTS", 12)
-    layer = layer_with([[[math.log(10)], [0.0]]], link="exp")
+    monkeypatch.setattr("memip_torch.analysis.futures._RUNAWAY_EVENTS", 12)
+    layer = layer_with([[[0.5], [1500.0]]], alpha=1000)
     section = what_comes_next(layer, Events.from_arrays([1.0], end=10), influence(layer), 1.0)
-    assert "expect at least 9." in section.answer
-    assert section.answer.endswith("to 12 or more.")
+    assert "expect 0 events (the median); 95% interval: 0 to 12 or more." in section.answer
+    assert "cut short at 12 events" in section.parts[2]
 
 
 def test_types_that_have_occurred_do_not_come_again():

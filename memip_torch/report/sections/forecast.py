@@ -8,7 +8,7 @@ from dataclasses import replace
 from scipy.special import bdtr
 
 from memip_torch.analysis._text import duration, label, listed, moment, number, round_length
-from memip_torch.analysis.backtesting import backtest_of
+from memip_torch.analysis.backtesting import against_the_rival, backtest_of
 from memip_torch.analysis.contributions import interacts
 from memip_torch.analysis.forecasting import forecast_of, interval
 from memip_torch.analysis.futures import assumptions, ending_note, scene_ahead
@@ -22,11 +22,8 @@ from memip_torch.report.backtest_plot import plot_backtest
 from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
 
 _FORECAST_EVENTS = 40_000  # in all simulated futures, if they are like the past
-_RUNAWAY = 500_000
 _LEVEL = 0.95
-# Some models are simulated one event at a time, so the longest future decides the cost. It is cut short at so many
-# times the usual count, or so many events.
-_LONGEST, _LONGEST_EVENTS = 10, 500
+_FEWEST_SAMPLES = 200
 _BACKTEST_EVENTS, _BACKTEST_LONGEST = 40, 120  # the usual count in a backtest's horizon, and the cut
 _BACKTEST_SAMPLES = 119  # the third from either end then bound a 95% interval exactly
 _ORIGINS, _FEWEST_ORIGINS = 10, 4
@@ -53,21 +50,17 @@ def what_comes_next(
     growth = (table.branching_ratio or 0.0) if can_grow else 0.0
     radius = f"Its branching ratio is {number(growth)}"
     most = 400 if _is_strong(table) else 3000
-    samples = int(min(max(_FORECAST_EVENTS / max(usual, 1), 200), 2e6 / model.num_types, most))
+    samples = int(min(max(_FORECAST_EVENTS / max(usual, 1), _FEWEST_SAMPLES), 2e6 / model.num_types, most))
     scene = scene_ahead(model, history.select([last]), horizon)
-    longest = math.ceil(max(_LONGEST * usual, _LONGEST_EVENTS))
     try:
-        ahead = forecast_of(replace(scene, most_steps=longest), samples, _LEVEL, 0, _RUNAWAY)
+        ahead = forecast_of(scene, samples, _LEVEL, 0, None)
     except InputError:
-        ahead = None
-    if ahead is None or (totals := ahead.counts.sum(1)).median() == longest:
-        if growth < 1:
-            return Section(title, f"No forecast: the model expects far more events in {span} than the data hold.", [])
-        return Section(title, f"No forecast: the model is explosive, and ran away within {span}. {radius}.", [])
-    (lower, upper), cut = map(int, interval(totals, _LEVEL)), int((totals == longest).sum() * (totals.max() == longest))
-    expected = "at least " * bool(cut) + number(float(totals.double().mean()))
-    answer = f"In the next {span}, expect {expected} events; 95% interval: {lower:,} to {upper:,}"
-    answer += " or more." if cut and upper == longest else "."
+        return Section(title, f"No forecast: the model expects too many events in {span} to simulate here.", [])
+    totals = ahead.counts.sum(1)
+    lower, upper = map(int, interval(totals, _LEVEL))
+    expected = "at least " * (ahead.cut_short > 0.5) + f"{int(totals.median()):,}"
+    answer = f"In the next {span}, expect {expected} events (the median); 95% interval: {lower:,} to {upper:,}"
+    answer += " or more." if ahead.cut_short > (1 - _LEVEL) / 2 else "."
     if growth >= 1:
         answer += f" Further ahead the model may be explosive. {radius}."
     name = history.sequence_names[last] if history.sequence_names else str(last)
@@ -77,17 +70,15 @@ def what_comes_next(
         wait = f"The median wait for the next event is {duration(ahead.next_time - ahead.start, model.time_unit)}."
     start = moment(ahead.start, model.time_unit, history.dated, history.time_zone)
     scope = "Intervals cover the randomness of the process, not the error of the fit."
-    if ahead.wanders:
-        scope = "The rate has wandered in the past, and the intervals allow for as much again."
-    text = " ".join([f"The forecast continues {which} from {start}.", wait, scope, *assumptions(scene, (), False)])
-    if cut:
-        text += f" To save time, {cut:,} of {samples:,} simulated futures were cut short at {longest:,} events."
+    notes = [*ahead.notes, *assumptions(scene, (), False)]
+    text = " ".join([f"The forecast continues {which} from {start}.", wait, scope, *notes])
+    medians = ahead.median.tolist()
     rows = []
     for u in ahead.expected.argsort(descending=True, stable=True)[:ROWS].tolist():
-        counts = number(float(ahead.expected[u])), f"{ahead.lower[u]:,} to {ahead.upper[u]:,}"
+        counts = number(float(ahead.expected[u])), f"{medians[u]:,}", f"{ahead.lower[u]:,} to {ahead.upper[u]:,}"
         rows.append([label(ahead.type_names[u]), *counts, f"{ahead.next_type[u]:.1%}"])
     picture = Picture("forecast", plots.plot_forecast(ahead, ROWS), "The busiest types." * (model.num_types > ROWS))
-    header = ["type", "expected events", "95% interval", "chance to be next"]
+    header = ["type", "expected events", "median", "95% interval", "chance to be next"]
     tested = history if held_out is None and history.scored_from is not None else held_out
     verdict, parts = ("", []) if tested is None else _backtest(model, tested, open_time, held_out is not None)
     return Section(title, answer + verdict, [picture, Table(header, rows), text, *parts])
@@ -109,9 +100,9 @@ def _backtest(model: HawkesExpBasis, events: Events, horizon: float, held_out: b
     most = min(usual * observed / count, float(windows.sum()) / origins, float(windows.max()) / 2)
     horizon = min(horizon, round_length(most, events.time_unit))
     try:
-        test = backtest_of(model, events, horizon, origins, _BACKTEST_SAMPLES, _LEVEL, 0, _RUNAWAY, _BACKTEST_LONGEST)
+        test = backtest_of(model, events, horizon, origins, _BACKTEST_SAMPLES, _LEVEL, 0, None, _BACKTEST_LONGEST)
     except InputError:
-        return "", ["There is no backtest: a forecast from an earlier time ran away."]
+        return "", ["There is no backtest: the model expects too many events to simulate here."]
     held, where = test.covered[:, -1], "held-out time" if held_out else "the last part of the data"
     text = (
         f"Backtest: forecasts of {duration(horizon, events.time_unit)} were made from {len(held)} origins in {where}, "
@@ -119,6 +110,7 @@ def _backtest(model: HawkesExpBasis, events: Events, horizon: float, held_out: b
     )
     narrow = bdtr(int(held.sum()), len(held), _LEVEL) < _UNLIKELY
     text += ". That is too few: trust the intervals less than they say." if narrow else ", in line with its level."
+    text += f" {against_the_rival(test)}"
     picture = Picture("backtest", plot_backtest(test, _BACKTEST_LONGEST), "Earlier forecasts, and what happened.")
     return f" In a backtest only {int(held.sum())} of {len(held)} such intervals held." * bool(narrow), [picture, text]
 

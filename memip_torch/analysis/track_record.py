@@ -1,0 +1,140 @@
+"""A factor on the intensity of each simulated future, from how the model has done lately.
+
+Observed over expected events is smoothed exponentially, with several memories, with and without a trend. Each smoother
+is tried from many origins in the recent past, at the forecast's own horizon, and with several sizes of error beyond
+Poisson's. Every future draws a smoother and a size by the likelihood of that record, and then its factor.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from memip_torch.model.description import Description
+from memip_torch.model.features.drift import Drift
+from memip_torch.model.likelihood import Intensities, observed_stretches
+from memip_torch.model.prepared import Inputs, prepare
+from memip_torch.simulation.scene import Scene
+
+_FEWEST_EVENTS = 30  # that make a record, of a sequence or of a type
+_FEWEST_HORIZONS, _MOST_HORIZONS = 3, 16  # in the record. In a shorter history the past horizons are shortened.
+_HORIZON_EVENTS = 10  # a past horizon is lengthened to hold so many on average, since fewer say little of a level
+_BINS = 8  # in a horizon
+_MEMORIES = 2, 4, 8, 16, 32, 64, 128  # of the smoothers, in bins
+_SPREADS = 0.0, 0.03, 0.06, 0.1, 0.16, 0.25, 0.4, 0.6, 1.0  # standard deviations of the factor's log
+_RECORD_MEMORY = 4.0  # horizons, in which the weight of a past error falls e-fold
+# Past horizons overlap, so the errors that start within one count as this many, not as one for each bin.
+_ERRORS_PER_HORIZON = 3.0
+_STEADY = 0.1  # the prior probability that the model needs no factor
+_LARGEST_TREND = 1.0  # in the factor's log: a trend is a difference of noisy levels, and is not followed far
+_OWN_FACTORS = 16  # so many of the busiest types may also depart from the others
+_TOLERANCE = 1e-3  # of the expected counts: far below the noise of the observed ones
+
+
+class Factors(NamedTuple):
+    values: Tensor  # [futures, d]
+    wanders: bool  # whether the record speaks against the model's own level
+
+
+def draw_factors(scene: Scene, count: int, generator: Generator) -> Factors | None:
+    """For `count` futures; None if the history is too short to have a record."""
+    history = scene.history
+    span = scene.start - float(history.start[0])
+    if not scene.description.repeats or len(history) < _FEWEST_EVENTS or span <= 0:
+        return None
+    horizon = max(scene.end - scene.start, _HORIZON_EVENTS * span / len(history))
+    width = min(horizon, span / _FEWEST_HORIZONS) / _BINS
+    bins = min(math.floor(span / width + 1e-9), _MOST_HORIZONS * _BINS)
+    edges = scene.start + width * torch.arange(-bins, 1, dtype=torch.float64, device=history.device)
+    observed, expected = _binned(scene, edges)
+
+    observed_total = observed.sum(1, keepdim=True)
+    expected_total = expected.sum(1, keepdim=True)
+    shared, wanders = _log_factors(observed_total, expected_total, count, generator)
+    values = shared.exp().repeat(1, history.num_types)
+    events_by_type, busiest = observed.sum(0).topk(min(_OWN_FACTORS, history.num_types))
+    busiest = busiest[events_by_type >= _FEWEST_EVENTS]
+    if history.num_types > 1 and len(busiest):
+        shares = expected[:, busiest] / expected_total.clamp_min(1e-300)
+        own = _log_factors(observed[:, busiest], shares * observed_total, count, generator)[0].exp()
+        # The types' own factors only share out their total.
+        recent = expected[-_BINS:, busiest].sum(0) + 1e-300
+        values[:, busiest] *= own * recent.sum() / (own @ recent)[:, None]
+    return Factors(values, bool(wanders))
+
+
+def _log_factors(observed: Tensor, expected: Tensor, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
+    """From `n` series of counts, `[bins, n]`: draws `[count, n]`, and `[n]`, whether the record favours a factor."""
+    centres, noises = _smoothers(observed, expected)
+    came, awaited = (counts[1:].unfold(0, _BINS, 1).sum(2) for counts in (observed, expected))  # [origins, n]
+    predicted = centres[:, :-_BINS].exp() * awaited
+    errors = ((came + 0.5) / (predicted + 0.5)).log()
+    poisson = 2 / (came + predicted + 1)
+    spreads = observed.new_tensor(_SPREADS)[:, None, None, None]
+    variances = poisson + noises[:, :-_BINS] + spreads.square()  # [spread, smoother, origin, n]
+    ages = torch.arange(len(came) - 1, -1, -1, dtype=observed.dtype, device=observed.device) / _BINS
+    weights = (-ages / _RECORD_MEMORY).exp()[:, None] * _ERRORS_PER_HORIZON / _BINS
+    scores = -((errors.square() / variances + variances.log()) * weights).sum(2).flatten(0, 1) / 2
+    scores[0] += math.log(_STEADY / (1 - _STEADY) * (len(scores) - 1))
+    chances = scores.softmax(0)  # [spread and smoother, n]; the first is the model as it is
+
+    drawn = torch.multinomial(chances.T, count, True, generator=generator).T
+    centre = centres[:, -1].repeat(len(_SPREADS), 1).gather(0, drawn)
+    variance = (noises[:, -1] + spreads[..., 0].square()).flatten(0, 1).gather(0, drawn)
+    shocks = torch.empty_like(centre).normal_(generator=generator)
+    return centre - variance / 2 + variance.sqrt() * shocks, chances[0] < _STEADY
+
+
+def _smoothers(observed: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
+    """Both `[smoother, bins, n]`: the log factor forecast for the horizon after each bin, and its Poisson variance.
+
+    The first smoother always says that there is no factor.
+    """
+    steps = torch.arange(len(observed), dtype=observed.dtype, device=observed.device)
+    lags = steps[:, None] - steps
+    memories = observed.new_tensor([*_MEMORIES, 2 * _MEMORIES[-1]])[:, None, None]
+    weights = (-lags.abs() / memories).exp() * (lags >= 0)
+    # One event more on either side keeps the ratio near 1 where there is nothing to go by.
+    events = weights @ observed + 1
+    levels = (events / (weights @ expected + 1)).log()
+    noises = 1 / (2 * events[:-1])
+    # A level lags by its memory. The next, of twice the memory, gives the slope up to the middle of the horizon.
+    reach = 1 + _BINS / 2 / memories[:-1]
+    trends = (-reach * levels.diff(dim=0)).clamp(-_LARGEST_TREND, _LARGEST_TREND)
+    none = torch.zeros_like(levels[:1])
+    return torch.cat([none, levels[:-1], levels[:-1] + trends]), torch.cat([none, noises, noises * (1 + reach)])
+
+
+def _binned(scene: Scene, edges: Tensor) -> tuple[Tensor, Tensor]:
+    """Both `[bins, d]`: the history's events between the `edges`, and the integrals of the model's intensity."""
+    description, inner = _with_drifts_held(scene), edges[1:-1]
+    events = replace(scene.history, scored_from=edges[:1].maximum(scene.history.start))
+    observed, expected = edges.new_zeros(2, len(edges) - 1, events.num_types)
+    scored = events.scored()
+    places = torch.bucketize(events.times[scored], inner), events.types[scored]
+    observed.index_put_(places, edges.new_ones(()), accumulate=True)
+    for plan in prepare(description, scene.weights, events, Inputs(), False).plans:
+        chunk = plan()
+        stretches = observed_stretches(description, chunk).cut_at(inner).nonempty()
+        integrals = Intensities(description, scene.weights, chunk).exact_integrals(stretches, _TOLERANCE)
+        expected.index_add_(0, torch.bucketize(stretches.middle, inner), integrals)
+    return observed, expected
+
+
+def _with_drifts_held(scene: Scene) -> Description:
+    """The model with each drift that ends before the forecast does at its last value all along.
+
+    Such a drift was fitted to the history, and would hide the moves of the level that the future has to allow for.
+    """
+    opening = scene.state.ahead(scene.history.start)
+    length = scene.end - float(scene.history.start[0])
+    features = list(scene.description.features)
+    for place, feature in enumerate(features):
+        if isinstance(feature, Drift) and (left := feature.knots[-1] - feature.clock(opening)[0]) < length:
+            jumps = None if feature.jumps is None else feature.jumps - left
+            features[place] = replace(feature, knots=feature.knots - left, jumps=jumps)
+    return replace(scene.description, features=tuple(features))
