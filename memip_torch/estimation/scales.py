@@ -18,7 +18,7 @@ Rates = tuple[float, ...]
 FINEST_RATIO = 1.6  # between neighbouring rates: closer ones add nothing to a kernel without a bump
 _CLOSEST_RATIO = 1.2  # under a bump: closer ones would take weights so large that little is left of their sum
 _BEYOND = 3.0  # times the fastest rate: a bump rises by a rate that is faster than any gap between events shows
-_WEAKEST, _GATHERING = 0.1, 1.5  # the density of rates is a power of the strength, counted from this share of its top
+_WEAKEST, _GATHERING = 0.2, 3.0  # the density of rates is a power of the strength, counted from this share of its top
 _POISSON_LOG_WAIT = 0.4228  # the mean log of the wait that a random moment falls in, at a rate of 1: digamma(2)
 MEMORIES_PER_TYPE = 10  # how many times the slowest exponential has to die out in the time observed
 

@@ -98,9 +98,10 @@ class SharedSample:
     follow the events of a rare type more often, so that no kernel can rise or dip unseen.
     """
 
-    def __init__(self, design: Design, count: float) -> None:
+    def __init__(self, design: Design, count: float, keeps_last: bool = False) -> None:
+        """`keeps_last` adds the node that comes last before each event."""
         events, description = design.events, design.description
-        self._design = design
+        self._design, self._keeps_last = design, keeps_last
         self._rate = fastest_rate(description.features, events.times)
         duration = design.durations.max()
         num_intervals = design.counts.sum() + events.num_sequences
@@ -111,7 +112,7 @@ class SharedSample:
 
         # A chunk lists all its nodes before it samples them.
         listed = DENSITY * float(folds) + description.stretches_per_event(events)
-        numbers = listed + min(count / float(num_intervals), listed) * design.coordinates.size
+        numbers = listed + min(count / float(num_intervals) + keeps_last, listed) * design.coordinates.size
         self.plans = design.plans(design.dense_chunk * design.coordinates.size / numbers, numbers)
 
     def nodes(self, chunk: Chunk) -> SharedNodes:
@@ -123,6 +124,8 @@ class SharedSample:
         interval = _interval_numbers(chunk, stretches)[owner]
         density = self._per_time + self._per_fold[interval] / (stretches.lag[owner] + offsets + 1 / self._rate)
         chances = (weights * density * (1 if risk is None else risk.amax(1)[owner])).clamp_max(1)
+        if self._keeps_last:
+            chances = chances.masked_fill(interval != interval.roll(-1), 1)
         kept = _systematic_sample(chances, interval, self._phases)
         owner, weights = owner[kept], (weights / chances)[None, kept]
 

@@ -43,7 +43,9 @@ class Quadrature:
         self._design = design
         self._name = f"{count} nodes"
         screened = design.description.find(ScreenedExcitation)
-        self._sample = SharedSample(design, count) if screened is None else OwnSample(design, screened)
+        # An event gains all of its z under the log link, without end unless a node just before it pays for that.
+        keeps_last = count == node_count(design) and not design.description.link.is_additive
+        self._sample = SharedSample(design, count, keeps_last) if screened is None else OwnSample(design, screened)
         self._correction: Tensor | None = None
 
     @classmethod
