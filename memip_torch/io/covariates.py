@@ -14,15 +14,12 @@ from memip_torch.events import Events
 from memip_torch.io.columns import rules
 from memip_torch.io.columns.choice import choose_time, find, free_columns
 from memip_torch.io.columns.events import from_good_rows, numbers_in, without_empty_rows
-from memip_torch.io.columns.names import numbered
-from memip_torch.io.columns.profile import Column, name_key, preview
-from memip_torch.io.files.text import listed
-from memip_torch.io.reading import Reading
+from memip_torch.io.columns.rules import Column, name_key, preview
+from memip_torch.io.reading import Reading, listed
 from memip_torch.io.sources import load
-from memip_torch.io.table import Table
-from memip_torch.io.times.column import Times
-from memip_torch.io.times.joined import Parts, parse_parts
-from memip_torch.io.times.window import on_clock_of
+from memip_torch.io.table import Table, numbered
+from memip_torch.io.times.column import Parts, Times, parse_parts
+from memip_torch.io.window import on_clock_of
 
 
 def with_covariates_from(source: Any, events: Events, of_events: Reading) -> Events:

@@ -11,11 +11,9 @@ import torch
 
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.io.files.packing import read_text
-from memip_torch.io.formats.cascades import parse_cascades
-from memip_torch.io.formats.nested import from_easytpp, parse_json
-from memip_torch.io.published.download import data_folder, fetch
-from memip_torch.io.published.link_cache import cached_links
+from memip_torch.io.download import cached_links, data_folder, fetch
+from memip_torch.io.files import read_text
+from memip_torch.io.formats.nested import from_easytpp, parse_cascades, parse_json
 from memip_torch.io.read import read_events
 
 __all__ = ["Dataset", "earthquakes", "easytpp", "memetracker", "memetracker_links"]

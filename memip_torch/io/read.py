@@ -12,9 +12,8 @@ from memip_torch.errors import InputError, TooLargeError
 from memip_torch.events import Events
 from memip_torch.events.clocks import find_zone
 from memip_torch.events.opening_hours import OpeningHours
-from memip_torch.io.files.text import shown
-from memip_torch.io.reading import Reading, column_names
-from memip_torch.io.times import window
+from memip_torch.io import window
+from memip_torch.io.reading import Reading, column_names, shown
 
 __all__ = ["read_events"]
 
@@ -129,7 +128,7 @@ def _checked_names(type_names: Sequence[str] | None) -> list[str] | None:
 
 
 def _check(reading: Reading, merge_ties: Any) -> None:
-    from memip_torch.io.times.explicit import check_format
+    from memip_torch.io.times.dates import check_format
 
     if reading.format is not None and reading.format not in _FORMATS:
         raise InputError(f"format={reading.format!r} is unknown. Choose among {', '.join(_FORMATS)}.")

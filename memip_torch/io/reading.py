@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from memip_torch.errors import InputError
-from memip_torch.io.files.text import shown
 
 # The columns of one role: None to guess them, False if there are none.
 Choice = list[str] | Literal[False] | None
@@ -52,3 +51,13 @@ def column_names(value: Any, option: str) -> Choice:
     if not names or any(isinstance(name, bool) or not isinstance(name, str | int | float) for name in names):
         raise InputError(f"{option} must be a column's name or a list of names, got {shown(value)}.")
     return [str(name) for name in names]
+
+
+def shown(value: object) -> str:
+    """A user's value, quoted and cut short for a message."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(names: list[str], most: int = 20) -> str:
+    return ", ".join(map(shown, names[:most])) + (", ..." if len(names) > most else "")

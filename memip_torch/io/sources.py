@@ -1,26 +1,27 @@
-"""What a source is, and which format's reader gets it. The content decides, and never the file's name."""
+"""What a source is, which format's reader gets it, and how several become one table. Content decides, not names."""
 
 from __future__ import annotations
 
 import datetime
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.io.files import packing
-from memip_torch.io.files.packing import File
-from memip_torch.io.files.text import marked_encoding, to_utf8
-from memip_torch.io.formats import arrays, cascades, collection, frames, memetracker, nested
+from memip_torch.io.columns import rules
+from memip_torch.io.columns.rules import Column, name_key, words
+from memip_torch.io.files import File, archive_files, folder_files, marked_encoding, require_room_for, to_utf8
+from memip_torch.io.formats import frames, memetracker, nested
 from memip_torch.io.formats.delimited import read_delimited
-from memip_torch.io.reading import Reading
-from memip_torch.io.table import Table
+from memip_torch.io.reading import Reading, listed, shown
+from memip_torch.io.table import POLARS_ERRORS, Origin, Table, distinct_names
 from memip_torch.io.times.column import looks_like_time
 
 _REFUSED = {
@@ -40,7 +41,7 @@ def load(source: Any, reading: Reading) -> Table | Events:
     if isinstance(source, str | os.PathLike):
         path = _path(source)
         found = (
-            _from_files(packing.folder_files(path), str(path), reading)
+            _from_files(folder_files(path), str(path), reading)
             if os.path.isdir(path)
             else _from_file(File.at(path), reading)
         )
@@ -78,20 +79,20 @@ def _is_list_of_paths(source: Any) -> bool:
 def _from_files(files: Mapping[str, File], name: str, reading: Reading) -> Table | Events:
     """A folder, an archive or a list."""
     by_base = {Path(path).name: file for path, file in files.items()}
-    if reading.format == "phy" or (len(by_base) == len(files) and arrays.is_phy(by_base)):
-        return arrays.phy_table(by_base, reading)
+    if reading.format == "phy" or (len(by_base) == len(files) and frames.is_phy(by_base)):
+        return frames.phy_table(by_base, reading)
     if not files:
         raise InputError(f"Can't read {name}: it holds no file. Folders within a folder are not searched.")
-    packing.require_room_for(list(files.values()), name)
+    require_room_for(list(files.values()), name)
     if len(files) == 1:
         return _from_file(next(iter(files.values())), reading)
     tables, notes = {}, dict[str, str]()
-    for stem, file in zip(collection.stems(list(files)), files.values(), strict=True):
+    for stem, file in zip(stems(list(files)), files.values(), strict=True):
         own = replace(reading, notes=[])
         tables[stem] = _part(file, own)
         notes |= {note: f"{stem}: {note}" for note in own.notes if note not in notes}
     reading.notes += notes.values()
-    return collection.stacked(tables, "file")
+    return stacked(tables, "file")
 
 
 def _part(file: File, reading: Reading) -> Table | None:
@@ -122,8 +123,8 @@ def _from_file(file: File, reading: Reading) -> Table | Events:
 
         return workbook_table(file, reading)
     if magic.startswith(_NUMPY) or reading.format == "numpy":
-        array = arrays.load_array(file)
-        return nested.from_tick(array) if reading.format == "tick" else arrays.array_table(array)
+        array = frames.load_array(file)
+        return nested.from_tick(array) if reading.format == "tick" else frames.array_table(array)
     if reading.sheet is not None:
         raise InputError(f"{file.name} is not a workbook. Leave out sheet=.")
     head = magic.decode(marked_encoding(magic) or "utf-8", "ignore").replace("\r\n", "\n").replace("\r", "\n")
@@ -145,21 +146,21 @@ def _from_file(file: File, reading: Reading) -> Table | Events:
 def _from_archive(file: File, reading: Reading) -> Table | Events:
     if file.path is None:
         # Only a workbook or arrays may lie in an archive, so that archives can't nest without end.
-        with packing.archive_files(file) as members:
+        with archive_files(file) as members:
             if not _WORKBOOK_PARTS & set(members) and not all(name.endswith(".npy") for name in members):
                 raise InputError(f"{file.name} is an archive within an archive. Unpack it first.")
-    with packing.archive_files(file) as members:
-        packing.require_room_for(list(members.values()), file.name)
+    with archive_files(file) as members:
+        require_room_for(list(members.values()), file.name)
         if _WORKBOOK_PARTS & set(members):
             from memip_torch.io.formats.workbook import check_sheet_sizes, workbook_table
 
             check_sheet_sizes(members)
             return workbook_table(file, reading)
-        if not members or not all(name.endswith(".npy") for name in members) or arrays.is_phy(members):
+        if not members or not all(name.endswith(".npy") for name in members) or frames.is_phy(members):
             return _from_files(members, file.name, reading)
-        found = {name.removesuffix(".npy"): arrays.load_array(member) for name, member in members.items()}
+        found = {name.removesuffix(".npy"): frames.load_array(member) for name, member in members.items()}
     if len(found) == 1 and reading.time is None:
-        return arrays.array_table(next(iter(found.values())))
+        return frames.array_table(next(iter(found.values())))
     # An .npz file is a dict. Its single numbers, such as a duration, are neither columns nor times.
     return _from_object({name: array for name, array in found.items() if array.ndim}, reading)
 
@@ -178,15 +179,15 @@ def _from_text(data: bytes, name: str, reading: Reading) -> Table | Events:
         named_table = re.search(r"\.[ct]sv(\.\w+)*( in .*)?$", name, re.IGNORECASE)
         if head.startswith(("{", "[{", "[[", "[\n") if named_table else ("{", "[")) and not re.match(_LOG_LINE, head):
             reading.format = "json"
-        elif reading.time is None and cascades.looks_like_infopath(head):
+        elif reading.time is None and nested.looks_like_infopath(head):
             reading.format = "infopath"
-        elif reading.time is None and cascades.looks_like_cascades(head):
+        elif reading.time is None and nested.looks_like_cascades(head):
             reading.format = "cascades"
     match reading.format:
         case "cascades":
-            return cascades.parse_cascades(data.decode())
+            return nested.parse_cascades(data.decode())
         case "infopath":
-            return cascades.parse_infopath(data.decode())
+            return nested.parse_infopath(data.decode())
         case "json" | "jsonl" | "easytpp" | "tick":
             text = data.decode()
             value = nested.parse_json_lines(text, reading.notes) if reading.skip_bad_rows else nested.parse_json(text)
@@ -201,18 +202,16 @@ def _from_object(source: Any, reading: Reading) -> Table | Events:
     if source.__class__.__module__.partition(".")[0] in ("polars", "pandas") or hasattr(source, "iloc"):
         return frames.from_frame(source)
     if isinstance(source, Mapping):
-        return collection.times_by_name(source, reading) or frames.from_records(source)
+        return times_by_name(source, reading) or frames.from_records(source)
     if nested.is_rows(source):
         return frames.from_records(source)
     if reading.format != "tick":
         if _is_one_column(source) or (frames.is_vector(source) and reading.sampling_rate is not None):
             return frames.from_columns(["time"], [source])
         if isinstance(source, np.ndarray) and (source.dtype.names or (source.ndim == 2 and reading.time is not None)):
-            return arrays.array_table(source)
+            return frames.array_table(source)
         if isinstance(source, list | tuple) and any(frames.is_vector(x) and _holds_dates(x) for x in source):
-            return collection.stacked(
-                {str(u): frames.from_columns(["time"], [x]) for u, x in enumerate(source)}, "list"
-            )
+            return stacked({str(u): frames.from_columns(["time"], [x]) for u, x in enumerate(source)}, "list")
         nested.check_not_pairs(source)
     reading.format = "tick"
     return nested.from_tick(source)
@@ -229,3 +228,84 @@ def _holds_dates(values: Any) -> bool:
     return len(values) > 0 and isinstance(
         values[0], str | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
     )
+
+
+def stems(paths: Sequence[str]) -> list[str]:
+    """What tells the files apart: their paths without the shared folders, and without endings if those needn't."""
+    parts = [PurePath(path).parts for path in paths]
+    shared = next((depth for depth, level in enumerate(zip(*parts, strict=False)) if len(set(level)) > 1), 0)
+    names = ["/".join(part[shared:]) for part in parts]
+    short = [re.sub(r"(?<=.)(\.[A-Za-z]\w{0,6})?(\.(gz|bz2|xz|zip))?$", "", name, count=1) for name in names]
+    return short if len(set(short)) == len(short) else names
+
+
+def stacked(tables: Mapping[str, Table | None], column: str) -> Table:
+    """The rows of all `tables`, with their names in a new `column`. None stands for one with no rows."""
+    parts = {name: table for name, table in tables.items() if table is not None and len(table.frame)}
+    if not parts:
+        raise InputError(f"No {column} holds an event. Give at least one time.")
+    (first_name, first), frames = next(iter(parts.items())), []
+    own = {name_key(name): name for name in first.frame.columns}
+    for name, table in parts.items():
+        if table.frame.width == 1 == first.frame.width:
+            frames.append(table.frame.rename({table.frame.columns[0]: first.frame.columns[0]}))
+        elif table.frame.columns == first.frame.columns:
+            frames.append(table.frame)
+        elif sorted(map(name_key, table.frame.columns)) == sorted(own) and len(own) == first.frame.width:
+            frames.append(table.frame.rename(lambda x: own[name_key(x)]).select(first.frame.columns))
+        else:
+            raise InputError(
+                f"{shown(name)} has the columns {listed(table.frame.columns)}, but {shown(first_name)} has "
+                f"{listed(first.frame.columns)}. Give a list of only the files with events, all with the same columns."
+            )
+    column, names = distinct_names([*first.frame.columns, column])[-1], list(parts)
+    sizes = np.array([len(frame) for frame in frames])
+    ends = sizes.cumsum()
+
+    def where(row: int) -> str:
+        part = int(np.searchsorted(ends, row, side="right"))
+        return f"{parts[names[part]].where(row - int(ends[part] - sizes[part]))} of {shown(names[part])}"
+
+    labels = pl.Series(column, names).gather(np.repeat(np.arange(len(names)), sizes))
+    frame = _concatenated(frames).with_columns(labels)
+    return replace(first, frame=frame, where=where, origin=Origin(column, list(tables)))
+
+
+def times_by_name(value: Mapping, reading: Reading) -> Table | None:
+    """The table of a dict from name to times, or None if the dict holds columns."""
+    if not value or not all(isinstance(x, list | tuple) or frames.is_vector(x) for x in value.values()):
+        return None
+    keys = [str(key) for key in value]
+    named = [*reading.time_names, *(reading.type or []), *(reading.sequence or []), *(reading.marks or [])]
+    asked = named == ["name"] and "name" not in map(name_key, keys)
+    some_are_times = 0 < sum(map(rules.is_time_name, keys)) < len(keys)
+    has_time_column = some_are_times or any(re.fullmatch(rules.SURE_TIME, words(key)) for key in keys)
+    equal_lengths = len({len(x) for x in value.values()}) == 1
+    could_be_columns = (
+        named or len(keys) < 2 or has_time_column or (equal_lengths and any(map(rules.is_known_name, keys)))
+    )
+    if could_be_columns and not asked:
+        return None
+    names = distinct_names(key.encode(errors="replace").decode() for key in keys)
+    tables = {name: frames.from_columns(["time"], [x]) for name, x in zip(names, value.values(), strict=True)}
+    columns = [Column("time", table) for table in tables.values() if len(table.frame)]
+    if not asked and not all(column.is_timelike for column in columns):
+        return None
+    # Lists of one length are times only if they look alike, and each is in order.
+    alike = (
+        len({(x.sample.str.contains(r"\.").any() and x.is_numeric, x.has_dates, x.has_unix_times) for x in columns})
+        == 1
+    )
+    if not asked and equal_lengths and not (alike and all(x.is_sorted or len(x.sample) == 1 for x in columns)):
+        return None
+    return stacked(tables, "name")
+
+
+def _concatenated(frames: list[pl.DataFrame]) -> pl.DataFrame:
+    """Where the files disagree on a column's kind, it becomes text. polars would turn date-times into numbers."""
+    kinds = {name: {frame[name].dtype for frame in frames} for name in frames[0].columns}
+    mixed = [name for name, found in kinds.items() if len(found) > 1 and not all(x.is_numeric() for x in found)]
+    try:
+        return pl.concat([frame.cast(dict.fromkeys(mixed, pl.String)) for frame in frames], how="vertical_relaxed")
+    except POLARS_ERRORS:
+        raise InputError(f"The values of {listed(mixed)} differ in kind from file to file. Write them alike.") from None

@@ -9,8 +9,7 @@ import pytest
 from test_read_tables import rows
 
 from memip_torch.errors import InputError
-from memip_torch.io.columns.profile import words
-from memip_torch.io.columns.rules import RULES
+from memip_torch.io.columns.rules import RULES, words
 from memip_torch.io.read import read_events
 
 UNIX = [1_623_702_641 + 977 * step + step**2 for step in range(60)]

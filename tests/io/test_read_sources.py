@@ -156,14 +156,14 @@ def test_refusals_name_the_cause(read, content, message):
     ids=["gzip", "bzip2", "xz"],
 )
 def test_a_packed_giant_is_refused_from_its_start_with_its_size(read, monkeypatch, pack):
-    monkeypatch.setattr("memip_torch.io.files.packing.free_memory", lambda _: 10**9)
-    monkeypatch.setattr("memip_torch.io.files.packing._BLOCK", 10**7)
+    monkeypatch.setattr("memip_torch.io.files.free_memory", lambda _: 10**9)
+    monkeypatch.setattr("memip_torch.io.files._BLOCK", 10**7)
     with pytest.raises(TooLargeError, match=r"holds about (4\d\d|5\d\d)\.\d MB unpacked"):
         read(pack(b"1.5,a\n2,b\n" * 100_000))
 
 
 def test_archives_and_sheets_are_measured_before_they_are_read(read, monkeypatch):
-    monkeypatch.setattr("memip_torch.io.files.packing.free_memory", lambda _: 10**6)
+    monkeypatch.setattr("memip_torch.io.files.free_memory", lambda _: 10**6)
     with pytest.raises(TooLargeError, match="holds 2.0 MB unpacked"):
         read(zipped({"log.csv": b"1\n" * 10**6}))
     with pytest.raises(TooLargeError, match="spans 9,001 rows and 30 columns"):

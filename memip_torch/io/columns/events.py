@@ -12,13 +12,10 @@ import polars as pl
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.io.columns.choice import Chosen, choose_columns
-from memip_torch.io.columns.names import doubts_about, numbered
-from memip_torch.io.columns.profile import Column
-from memip_torch.io.files.text import shown
-from memip_torch.io.reading import Reading
-from memip_torch.io.table import BadRowsError, Table
-from memip_torch.io.times.joined import parse_parts
-from memip_torch.io.times.numbers import filled, finite_numbers
+from memip_torch.io.columns.rules import Column
+from memip_torch.io.reading import Reading, shown
+from memip_torch.io.table import BadRowsError, Table, doubts_about, filled, finite_numbers, numbered
+from memip_torch.io.times.column import parse_parts
 
 _Result = TypeVar("_Result")
 _MOST_LEVELS = 20  # of a constant that is text. With more it is an id, and each level would cost a parameter a type.

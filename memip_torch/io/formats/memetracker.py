@@ -16,8 +16,7 @@ import numpy as np
 
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.io.files.packing import File
-from memip_torch.io.files.text import marked_encoding
+from memip_torch.io.files import File, marked_encoding
 from memip_torch.io.labels import renumber
 
 _HOST = re.compile(r"(?:https?|ftp)://(?:[^/?#@\s]*@)?(?:www\.)?([^/?#:\s]+)", re.IGNORECASE)

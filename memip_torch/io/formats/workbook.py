@@ -13,11 +13,9 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 from memip_torch.errors import InputError
 from memip_torch.io.columns import rules
 from memip_torch.io.columns.choice import free_columns
-from memip_torch.io.files.packing import File, require_room
-from memip_torch.io.files.text import listed, shown
-from memip_torch.io.formats.delimited import read_delimited
-from memip_torch.io.formats.layout import head_of
-from memip_torch.io.reading import Reading
+from memip_torch.io.files import File, require_room
+from memip_torch.io.formats.delimited import head_of, read_delimited
+from memip_torch.io.reading import Reading, listed, shown
 from memip_torch.io.table import Table
 
 _BYTES_PER_CELL = 150  # calamine's value, Python's object and its text. Empty cells within the used range count too.

@@ -1,4 +1,4 @@
-"""From a column of numbers, clock times or date-times to float64 times, and the clock that they are on."""
+"""From a column of numbers, clock times or date-times, or from several that hold their parts, to float64 times."""
 
 from __future__ import annotations
 
@@ -8,19 +8,26 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+import torch
 
 from memip_torch.errors import InputError
-from memip_torch.io.files.text import shown
-from memip_torch.io.reading import Reading
-from memip_torch.io.table import Table, refuse_rows
-from memip_torch.io.times import explicit
-from memip_torch.io.times.dates import parse_dates
-from memip_torch.io.times.numbers import filled, finite_numbers, is_number
-from memip_torch.io.times.spellings import Parsed, is_date
-from memip_torch.io.times.zones import to_utc
+from memip_torch.events.clocks import zone_offsets
+from memip_torch.io.reading import Reading, listed, shown
+from memip_torch.io.table import Table, filled, finite_numbers, is_number, refuse_rows
+from memip_torch.io.times.dates import DAY, has_clock, has_date, joined_for, parse_by_format, parse_dates
+from memip_torch.io.times.spellings import MONTHS, Parsed, is_date
 
 _CLOCK = r"^([0-9]{1,4}):([0-5][0-9])(?::([0-5][0-9](?:[.,][0-9]+)?))?\s?([AaPp][Mm])?$"
 _TRAILING_CLOCK = r"[ T_,]+([0-9]{1,2}:[0-9]{2}.*)$"
+# A time's columns, by their part: those below, "clock" for a time of day, and "half" for AM or PM.
+# A single column that holds it all is {"whole": name}.
+Parts = dict[str, str]
+CALENDAR_PARTS = ("date", "year", "month", "day", "day of year")
+# The seconds in each numeric part of a day, and its bound below a larger part. Catalogues round 59.999 s up to 60.
+CLOCK_PARTS = {"hour": (3600.0, 24), "minute": (60.0, 60), "second": (1.0, 61), "millisecond": (1e-3, 1000)}
+# What spreadsheets and frames add to a date with no time, and to a time with no date.
+MIDNIGHT = r"[ T](0?0:00(:00(\.0+)?)? ?(Z|\+00(:?00)?)?|12:00(:00)? ?[Aa][Mm])$"
+NO_DATE = r"^(1899-12-3[01]|1900-01-01)[ T]"
 
 
 @dataclass(frozen=True)
@@ -86,11 +93,11 @@ def dated(parsed: Parsed, where: Callable[[int], str], reading: Reading, seconds
 
 def by_format(columns: list[pl.Series], form: str, where: Callable[[int], str], reading: Reading) -> Times:
     """A format may describe only the date. A clock time after it is then read as usual."""
-    cells = explicit.joined_for(columns, form)
-    if not explicit.has_date(form):
-        return Times(explicit.parse_by_format(cells, form, where, reading).micros / 1e6, "s")
-    if explicit.has_clock(form):
-        return dated(explicit.parse_by_format(cells, form, where, reading), where, reading)
+    cells = joined_for(columns, form)
+    if not has_date(form):
+        return Times(parse_by_format(cells, form, where, reading).micros / 1e6, "s")
+    if has_clock(form):
+        return dated(parse_by_format(cells, form, where, reading), where, reading)
     days = days_by_format([cells.str.replace(_TRAILING_CLOCK, "")], form, where, reading)
     clocks = (" " + cells.str.extract(_TRAILING_CLOCK)).fill_null("")
     return dated(parse_dates(days + clocks, where, reading), where, reading)
@@ -98,7 +105,7 @@ def by_format(columns: list[pl.Series], form: str, where: Callable[[int], str], 
 
 def days_by_format(columns: list[pl.Series], form: str, where: Callable[[int], str], reading: Reading) -> pl.Series:
     """Text such as 2024-01-31."""
-    micros = explicit.parse_by_format(explicit.joined_for(columns, form), form, where, reading).micros
+    micros = parse_by_format(joined_for(columns, form), form, where, reading).micros
     return pl.Series(micros.astype(np.int64)).cast(pl.Datetime("us")).dt.date().cast(pl.String)
 
 
@@ -125,3 +132,138 @@ def _compact_dates(values: np.ndarray, where: Callable[[int], str], reading: Rea
                 micros = dates.dt.epoch("us").to_numpy().astype(np.float64)
                 return dated(Parsed(micros, np.zeros(1, dtype=bool)), where, reading)
     return None
+
+
+def parse_parts(parts: Parts, table: Table, reading: Reading) -> Times:
+    if "whole" in parts:
+        return parse_times(table.frame[parts["whole"]], table, reading)
+    where, form = table.where, reading.time_format
+    columns = {part: _as_text(filled(table.frame[name], "time", where)) for part, name in parts.items()}
+    if form is not None and has_clock(form):
+        if not has_date(form) and set(parts) & set(CALENDAR_PARTS):
+            raise InputError(
+                f"time_format={form!r} has no date. Describe all of {listed([*parts.values()])}, in order."
+            )
+        return by_format(list(columns.values()), form, where, reading)
+    seconds = _seconds(columns, table, reading.notes)
+    clock = _clock_text(columns["clock"], reading.notes) if "clock" in columns else None
+    if clock is not None and "half" in columns:
+        clock = clock + " " + columns["half"]
+    elif "half" in columns:
+        hour = finite_numbers(columns["hour"], "hour", table, reading.notes)
+        seconds = seconds + 43_200 * (columns["half"].str.contains("^[Pp]").to_numpy() - hour // 12)
+    calendar = {part: column for part, column in columns.items() if part in CALENDAR_PARTS}
+    if form is None and set(calendar) <= {"day"}:
+        if calendar:
+            reading.notes.append(
+                f"Read {shown(parts['day'])} as a count of days. If it is the day of a month, add that."
+            )
+            seconds = seconds + 86400 * finite_numbers(calendar["day"], "day", table, reading.notes)
+        return Times(seconds + (0 if clock is None else clock_seconds(clock, where)), "s")
+    days = _day_text(calendar) if form is None else days_by_format(list(calendar.values()), form, where, reading)
+    cells = days + " " + ("00:00" if clock is None else clock)
+    return dated(parse_dates(cells, where, reading), where, reading, seconds)
+
+
+def compact_clock_width(cells: pl.Series) -> int | None:
+    """The digits of clock times such as 2030, 203041 or 203041250, with their leading zeros. None for other text."""
+    digits = cells.str.extract(r"^([0-9]{1,9})(?:[.,][0-9]+)?$").drop_nulls()
+    if len(digits) <= len(cells) / 2:
+        return None
+    width = {3: 4, 4: 4, 5: 6, 6: 6, 8: 9, 9: 9}.get(int(digits.str.len_chars().to_numpy().max()))
+    if width is None or (width != 6 and cells.str.contains("[0-9][.,]").any()):
+        return None
+    return width if digits.str.zfill(width).str.contains(r"^([01]\d|2[0-3])[0-5]\d([0-5]\d(\d{3})?)?$").all() else None
+
+
+def _as_text(column: pl.Series) -> pl.Series:
+    """Whole numbers lose the .0 that a frame may have given them, and a duration becomes a clock time."""
+    if column.dtype == pl.Duration:
+        within_a_day = column.dt.total_microseconds().is_between(0, 86_400e6, closed="left")
+        clocks = column.dt.total_microseconds().cast(pl.Datetime("us")).dt.time().cast(pl.String)
+        return clocks.zip_with(within_a_day, column.dt.to_string())
+    return column.cast(pl.String).str.replace(r"^([0-9]+)\.0$", "${1}")
+
+
+def _seconds(columns: dict[str, pl.Series], table: Table, notes: list[str]) -> np.ndarray:
+    """`[N]`: the sum of the numeric parts of the day. The largest may run on, as seconds since midnight do."""
+    total, bounded = np.zeros(len(table.frame)), "clock" in columns
+    for part, (seconds, bound) in CLOCK_PARTS.items():
+        if part in columns:
+            values = finite_numbers(columns[part], part, table, notes)
+            _refuse_outside(values, bound if bounded else 86400 / seconds, columns[part], part, table)
+            total, bounded = total + seconds * values, True
+    return total
+
+
+def _refuse_outside(values: np.ndarray, bound: float, column: pl.Series, part: str, table: Table) -> None:
+    refuse_rows(
+        (values < 0) | (values > bound),
+        lambda row: f"{table.where(row)} has the {part} {shown(column[row])}. Give one from 0 to {bound:g}.",
+    )
+
+
+def _clock_text(cells: pl.Series, notes: list[str]) -> pl.Series:
+    if cells.head(1).str.contains(NO_DATE).any():
+        return cells.str.replace(NO_DATE, "")
+    if cells.head(25).str.contains(r":|\..*\.").any():
+        return cells
+    if (width := compact_clock_width(cells)) is None:
+        raise InputError(
+            f"{shown(cells.name)} holds numbers such as {shown(cells[0])}, and not all are clock times like 134500. "
+            "If they count from midnight, call the column by their unit: hour, minute, second or millisecond."
+        )
+    whole, fraction = cells.str.extract_groups(r"^([0-9]+)([.,][0-9]+|)$").struct.unnest()
+    fields = {4: "${1}:${2}", 6: "${1}:${2}:${3}", 9: "${1}:${2}:${3}.${4}"}[width]
+    clocks = (whole.str.zfill(width).str.replace(r"^(..)(..)(.{0,2})(.*)$", fields) + fraction).fill_null(cells)
+    notes.append(f"Read numbers such as {shown(cells[0])} in {shown(cells.name)} as clock times: {clocks[0]}.")
+    return clocks
+
+
+def _day_text(columns: dict[str, pl.Series]) -> pl.Series:
+    """Dates in a spelling that `parse_dates` knows. A month gets its name, so that the order is not in doubt."""
+    if "date" in columns:
+        return columns["date"].str.replace(MIDNIGHT, "").str.replace(r"^([0-9]{5})$", "0${1}")
+    if "day of year" in columns:
+        text = columns["year"].str.zfill(2) + " " + columns["day of year"]
+        dates = text.str.to_date("%Y %j" if len(columns["year"][0]) > 2 else "%y %j", strict=False)
+        return dates.cast(pl.String).fill_null(text)
+    names = {spelling: name for number, name in enumerate(MONTHS, 1) for spelling in (str(number), f"{number:02}")}
+    text = columns["day"] + " " + columns["month"].replace(names)
+    return text + " " + columns["year"].str.zfill(2) if "year" in columns else text
+
+
+def to_utc(local: np.ndarray, where: Callable[[int], str], reading: Reading) -> np.ndarray:
+    """`[N]` microseconds on the clock of `reading.time_zone`, as microseconds since 1970 UTC."""
+    if (zone := reading.time_zone) is None:
+        return local
+    span = (local.min() - DAY) / 1e6, (local.max() + DAY) / 1e6
+    changes, offsets = (x.numpy() * 1e6 for x in zone_offsets(zone, "s", *span, torch.device("cpu")))
+    # The changes that a time has passed, by the clock before each change and by the clock after it.
+    early = np.searchsorted(changes + offsets[:-1], local, side="right")
+    late = np.searchsorted(changes + offsets[1:], local, side="right")
+    skipped = late < early
+    # Where the clocks go forward at midnight, a date with no time still means the start of its day.
+    refuse_rows(
+        skipped & (local % DAY != 0),
+        lambda row: (
+            f"{where(row)} has the time {np.datetime64(int(local[row] // 1e6), 's')}, which the clocks of {zone} "
+            "skipped. If the clock that wrote it ignores summer time, give time_zone as an offset such as '+01:00'."
+        ),
+    )
+    chosen, unsure = np.minimum(early, late), 0
+    twice = (late > early).nonzero()[0]
+    in_order = len(twice) and (np.diff(local)[(late == early)[1:]] >= 0).all()
+    for change in np.unique(early[twice]):
+        rows = twice[early[twice] == change]
+        steps_back = (np.diff(local[rows]) < 0).nonzero()[0]
+        if in_order and len(steps_back) == 1:
+            chosen[rows[steps_back[0] + 1 :]] += 1
+        else:
+            unsure += len(rows)
+    if unsure:
+        reading.notes.append(
+            f"{unsure:,} time(s) lie in an hour that the clocks of {zone} showed twice, and were put in the first. "
+            "To be exact, write the times with their offsets."
+        )
+    return local - offsets[chosen]

@@ -1,31 +1,48 @@
-"""From text to date-times, settling for the whole column which numbers are the day, the month and the year."""
+"""From text to date-times: which numbers are the day, the month and the year, by the whole column or by a format."""
 
 from __future__ import annotations
 
+import calendar
+import datetime
+import math
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import polars as pl
 
 from memip_torch.errors import InputError
-from memip_torch.io.files.text import shown
-from memip_torch.io.reading import Reading
+from memip_torch.io.reading import Reading, shown
 from memip_torch.io.table import refuse_rows
-from memip_torch.io.times import years
-from memip_torch.io.times.spellings import Parsed, lacks_year, parse_spellings, tidy, tidy_all, with_leap_year
+from memip_torch.io.times.spellings import (
+    LEAP_YEAR,
+    Parsed,
+    lacks_year,
+    parse_spellings,
+    tidy,
+    tidy_all,
+    with_leap_year,
+)
 
+Place = Literal["first", "last"]
 _HEAD = 25  # cells that show what kind of column this is
 _SHORT_DATE = r"^([0-9]{1,2})([-/.])([0-9]{1,2})[-/.]([0-9]{2})([^0-9].*|)$"
 _SIX_DIGITS = r"^([0-9]{2})([0-9]{2})([0-9]{2})( .*|)$"
 # By the mark between a short date's numbers: where its year usually is, and whether that hardly ever fails.
-_CONVENTIONS: dict[str, tuple[years.Place | None, bool]] = {
+_CONVENTIONS: dict[str, tuple[Place | None, bool]] = {
     "/": ("last", False),
     ".": ("last", True),
     "-": (None, False),
     "": ("first", True),
 }
+DAY = 86_400e6  # microseconds
+_COMMON_YEAR = 2001  # stands in for a missing year when no date is the 29th of February
+_CLEAR_ODDS = 100  # by which the dates must favour one place of the year to be clear about it
+
+_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+_EXAMPLE = datetime.datetime(2024, 1, 31, 13, 45, 30, tzinfo=datetime.UTC)
 
 
 def parse_dates(cells: pl.Series, where: Callable[[int], str], reading: Reading) -> Parsed:
@@ -69,10 +86,8 @@ def parse_dates(cells: pl.Series, where: Callable[[int], str], reading: Reading)
             "Give a zone to every time, or to none."
         )
     if yearless:
-        return replace(parsed, micros=years.in_their_year(parsed.micros, reading))
-    return (
-        replace(parsed, micros=years.in_their_century(parsed.micros, reading.notes)) if parsed.short_years else parsed
-    )
+        return replace(parsed, micros=in_their_year(parsed.micros, reading))
+    return replace(parsed, micros=in_their_century(parsed.micros, reading.notes)) if parsed.short_years else parsed
 
 
 def _first(flags: np.ndarray) -> int | None:
@@ -95,7 +110,7 @@ def _year_last(cells: pl.Series, where: Callable[[int], str], day_first: bool | 
     mark = "" if compact else re.sub(_SHORT_DATE, r"\2", head[example])
     dates = texts.str.head(len("21/06/14 ")).unique()
     dates = dates.filter(dates.str.contains(_SHORT_DATE)).str.replace(_SHORT_DATE, "${1}/${3}/${4}").unique()
-    place = years.place_of_year(dates, *_CONVENTIONS[mark])
+    place = place_of_year(dates, *_CONVENTIONS[mark])
     if place is None:
         raise InputError(
             f"{where(example)} has the date {shown(cells[example])}, which could start with the year or end with it. "
@@ -127,3 +142,157 @@ def _settle_order(cells: pl.Series, place: Callable[[int], str], month_first: Pa
         f"{place(differing).replace('has the time', 'has the date', 1)}, and no row shows whether the day or the month "
         "comes first. Give day_first=True or day_first=False."
     )
+
+
+def place_of_year(dates: pl.Series, usual: Place | None, strong: bool) -> Place | None:
+    """Where the year is in distinct dates such as 21/06/14, or None if they could be read either way.
+
+    If both readings are dates, the `usual` one holds only if it packs the days closer together: read wrongly,
+    successive days become successive years. A `strong` convention holds unless the dates are clearly against it.
+    """
+    first = _span(dates, "%y/%m/%d") if dates.str.contains(r"^\d\d/").all() else math.inf
+    last = min(_span(dates, "%d/%m/%y"), _span(dates, "%m/%d/%y"))
+    if math.isinf(first) or math.isinf(last):
+        return "last" if math.isinf(first) else "first"
+    # The likelihood of days that are spread evenly over their span.
+    log_odds = (len(dates) - 1) * math.log(last / first if usual == "first" else first / last)
+    return usual if log_odds >= (-1 if strong else 1) * math.log(_CLEAR_ODDS) else None
+
+
+def in_their_century(micros: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Two-digit years were read as 1970 to 2069. Those to come go back a century if they are then nearer the rest."""
+    years = _moments(micros).dt.year().to_numpy()
+    future = years > datetime.date.today().year + 1
+    if not future.any():
+        return micros
+    if np.ptp(years - 100 * future) < np.ptp(years):
+        micros, years = _shifted(micros, -100 * future), years - 100 * future
+    notes.append(f"Took the two-digit years for {years.min()} to {years.max()}. If they aren't, write four digits.")
+    return micros
+
+
+def in_their_year(micros: np.ndarray, reading: Reading) -> np.ndarray:
+    """Dates that were read in `LEAP_YEAR`, moved to `reading.year`. Rows in order may pass one New Year."""
+    days, moments = micros // DAY, _moments(micros)
+    later = _after_new_year(days)
+    if later is None and reading.year is None:
+        raise InputError(
+            "The dates have no year, and their order doesn't show whether they pass a New Year. Write the years, or "
+            "give year= if they all lie in one."
+        )
+    later = np.zeros(len(days), dtype=np.int64) if later is None else later
+    leap_days = later[((moments.dt.month() == 2) & (moments.dt.day() == 29)).to_numpy()]
+    year = reading.year
+    if year is None:
+        year = LEAP_YEAR - int(leap_days[0]) if len(leap_days) else _COMMON_YEAR
+        reading.notes.append(
+            f"The dates have no year, and were taken to start in {year}. Give year=, so that weekdays, leap days and "
+            "summer time are right."
+        )
+    elif len(leap_days) and not calendar.isleap(year + int(leap_days[0])):
+        raise InputError(f"The dates include the 29th of February, which {year + leap_days[0]} lacks. Check year=.")
+    if later.any():
+        reading.notes.append(f"The dates pass a New Year, so {later.sum():,} of them were put in {year + 1}.")
+    return _shifted(micros, year - LEAP_YEAR + later)
+
+
+def _after_new_year(days: np.ndarray) -> np.ndarray | None:
+    """`[N]` 0 or 1, or None if the days could be in one year or in two."""
+    steps, half_a_year = np.diff(days), 183
+    for direction in (1, -1):  # the oldest row first, or the newest
+        turns = direction * steps < -half_a_year
+        in_order = (direction * steps[~turns] >= -1).all()  # logs from several threads are out by a little
+        if in_order and turns.sum() == 1 and direction * (days[0] - days[-1]) > 0:
+            passed = np.concatenate([[0], turns.cumsum()])
+            # Two rows that are far apart are in order in either direction. Other steps must show which it is.
+            if (direction * steps[~turns]).sum() > 0 or 366 - abs(steps[turns][0]) <= 31:
+                return passed if direction == 1 else 1 - passed
+    distinct = np.unique(days)
+    longest_silence_is_at_new_year = 366 - np.ptp(distinct) >= np.diff(distinct).max(initial=0)
+    one_year = (steps >= -1).all() or (steps <= 1).all() or (longest_silence_is_at_new_year and np.ptp(days) < 335)
+    return np.zeros(len(days), dtype=np.int64) if one_year else None
+
+
+def _span(dates: pl.Series, form: str) -> float:
+    """The days from the first date to the last, both counted. Infinite if one is no date in this format."""
+    parsed = dates.str.to_datetime(form, time_unit="us", strict=False)
+    if parsed.has_nulls():
+        return math.inf
+    return float(np.ptp(in_their_century(parsed.dt.epoch("us").to_numpy().astype(float), []))) / DAY + 1
+
+
+def _moments(micros: np.ndarray) -> pl.Series:
+    return pl.Series(micros.astype(np.int64)).cast(pl.Datetime("us"))
+
+
+def _shifted(micros: np.ndarray, years: np.ndarray) -> np.ndarray:
+    shifted = micros.copy()
+    for count in np.unique(years):
+        rows = years == count
+        shifted[rows] = _moments(micros[rows]).dt.offset_by(f"{count}y").dt.epoch("us").to_numpy()
+    return shifted
+
+
+def has_date(form: str) -> bool:
+    return re.search("%[YyGmbBdjcx]", form) is not None
+
+
+def has_clock(form: str) -> bool:
+    return re.search("%[HIMScX]", form) is not None
+
+
+def check_format(form: str) -> None:
+    try:
+        if not (isinstance(form, str) and (has_date(form) or has_clock(form))):
+            raise ValueError("it has no code of a date or a time")
+        if "%I" in form and "%p" not in form:
+            raise ValueError("%I needs %p to tell morning from afternoon")
+        if set(re.findall("%(.)", form)) - set("aAwdbBmyYHIpMSfzZjUWcxXGuV%"):
+            raise ValueError("it has an unknown code")
+        datetime.datetime.strptime(_EXAMPLE.strftime(form), form)
+    except (ValueError, re.error) as error:
+        raise InputError(
+            f"time_format={form!r} can't be used: {error}. Use strptime's codes, as in '%d/%m/%Y %H:%M:%S.%f'."
+        ) from None
+
+
+def joined_for(columns: list[pl.Series], form: str) -> pl.Series:
+    """The columns as one text. Numbers get back the leading zeros that a spreadsheet or a frame dropped."""
+    pieces = form.split() if len(columns) > 1 else [form]
+    texts = [column.cast(pl.String) for column in columns]
+    for place, piece in enumerate(pieces if len(pieces) == len(columns) else []):
+        if (example := _EXAMPLE.strftime(piece)).isdigit() and "%f" not in piece:
+            texts[place] = texts[place].str.zfill(len(example))
+    # With no spaces in the format, the columns stand side by side, each in its full width.
+    if len(pieces) == 1 < len(columns):
+        texts = [text.str.zfill(int(text.str.len_chars().to_numpy().max())) for text in texts]
+    return pl.select(pl.concat_str(texts, separator=" " * (len(pieces) > 1))).to_series()
+
+
+def parse_by_format(cells: pl.Series, form: str, where: Callable[[int], str], reading: Reading) -> Parsed:
+    """A format with no date gives the time since midnight."""
+    distinct = cells.unique()
+    year = "" if re.search("%[YyGcx]", form) else f"{LEAP_YEAR if has_date(form) else _EPOCH.year} "
+    whole_form = "%Y " * bool(year) + form
+    values = pl.Series([_micros(year + text, whole_form) for text in distinct], dtype=pl.Float64)
+    micros = cells.replace_strict(distinct, values).to_numpy()
+    refuse_rows(
+        np.isnan(micros),
+        lambda row: (
+            f"{where(row)} has the time {shown(cells[row])}, but time_format={form!r} asks for one like "
+            f"{_EXAMPLE.strftime(form)!r}. Correct the format, or the row."
+        ),
+    )
+    if year and has_date(form):
+        micros = in_their_year(micros, reading)
+    elif "%y" in form:
+        micros = in_their_century(micros, reading.notes)
+    return Parsed(micros, np.full(len(cells), "%z" in form.lower()))
+
+
+def _micros(text: str, form: str) -> float:
+    try:
+        moment = datetime.datetime.strptime(text, form)
+    except ValueError:
+        return np.nan
+    return (moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - _EPOCH) / datetime.timedelta(microseconds=1)

@@ -14,8 +14,7 @@ from torch import Tensor
 from memip_torch._arrays import as_floats, first_true
 from memip_torch.errors import InputError
 from memip_torch.events import SECONDS_PER_UNIT, Events, sequence_sizes
-from memip_torch.io.files.text import shown
-from memip_torch.io.reading import Reading
+from memip_torch.io.reading import Reading, shown
 
 if TYPE_CHECKING:
     from memip_torch.io.times.column import Times

@@ -1,1 +1,0 @@
-"""Downloads and caches of the named data sets."""
