@@ -54,7 +54,7 @@ def _in_order(
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor | None:
     """One for each `process`, since threads don't survive a fork."""
-    if "backend: OpenMP" not in torch.__config__.parallel_info():
+    if not torch.backends.openmp.is_available():
         return None  # only OpenMP counts torch's threads for each of ours apart
     workers = min(threads, MOST_WORKERS)
     pool, ready, lock = ThreadPoolExecutor(workers, "memip"), threading.Barrier(workers), threading.Lock()

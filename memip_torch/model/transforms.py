@@ -28,7 +28,23 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
 def is_transformed() -> bool:
     """Whether any transform of `torch.func` is at work."""
-    return torch._C._are_functorch_transforms_active()
+    return getattr(torch._C, "_are_functorch_transforms_active", refuses_old_functions)()
+
+
+def refuses_old_functions() -> bool:
+    """The slower, public sign of a transform: it refuses an `autograd.Function` that has no `setup_context`."""
+    try:
+        _OldFunction.apply()
+    except RuntimeError:
+        return True
+    return False
+
+
+def in_plain_mode(transformed: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+    """`transformed(*tensors)`. Before torch 2.13, `torch.func` fails in inference mode and under a default device."""
+    with_gradients = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(with_gradients), torch.device("cpu"):
+        return transformed(*(x.clone() if x.is_inference() else x for x in tensors))
 
 
 def holds_for_any(flags: Tensor) -> bool:
@@ -38,6 +54,12 @@ def holds_for_any(flags: Tensor) -> bool:
 
 def is_batched(values: Tensor) -> bool:
     return is_transformed() and _Unbatched.apply(values.isnan()).ndim > values.ndim
+
+
+class _OldFunction(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any) -> None:
+        return None
 
 
 class _Unbatched(torch.autograd.Function):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import shlex
+import sys
 from collections.abc import Iterator
 from difflib import get_close_matches
 from pathlib import Path
@@ -40,6 +41,13 @@ def for_hydra(arguments: list[str]) -> list[str]:
     return [*sweep, *arguments[:last], *extra, *arguments[last:]]
 
 
+def for_shell(word: str) -> str:
+    """`word` as it has to be typed. cmd.exe knows only double quotes, which PowerShell takes too."""
+    if sys.platform != "win32":
+        return shlex.quote(word)
+    return word if re.fullmatch(r"[\w=.:/\\-]+", word) else f'"{word}"'
+
+
 def explanation(error: BaseException, arguments: list[str]) -> str:
     """A line or two for an error that a user's mistake has caused."""
     text = str(error).strip()
@@ -63,7 +71,7 @@ def explanation(error: BaseException, arguments: list[str]) -> str:
         "Error parsing override|LexerNoViableAlt|mismatched input|missing EQUAL|extraneous|no viable", text
     ):
         if Path(bare[0]).suffix:
-            return f"To fit a file, write dataset=file {shlex.quote(f'dataset.path={bare[0]}')}."
+            return f"To fit a file, write dataset=file {for_shell(f'dataset.path={bare[0]}')}."
         return f"{bare[0]!r} is not an option. Write options as name=value, with no spaces around the sign; see --help."
     return " ".join(line.strip() for line in text.splitlines()[:2])
 
@@ -89,7 +97,8 @@ def _parseable(argument: str) -> str:
     except HydraException:
         key, _, value = argument.partition("=")
         return f"{key}={_quoted(value)}"
-    return argument
+    # Outside quotes Hydra reads two backslashes as one, but the path of a Windows share starts with two.
+    return argument if re.search("['\"]", argument) else re.sub(r"(?<=[=\[,])\\{2}(?!\\)", r"\g<0>\g<0>", argument)
 
 
 def _quoted(text: str) -> str:

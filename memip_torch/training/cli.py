@@ -7,7 +7,6 @@ import io
 import logging
 import math
 import os
-import shlex
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -25,7 +24,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from memip_torch.errors import FitWarning, InputError
-from memip_torch.training.arguments import explanation, for_hydra
+from memip_torch.training.arguments import explanation, for_hydra, for_shell
 from memip_torch.training.config import CONFIG_FILE, config_folder, plain, resumed, shown
 from memip_torch.training.interrupts import Interrupted, deadline_after_signal, handling_signals, interrupt
 from memip_torch.training.options import as_options, of_kind
@@ -42,7 +41,7 @@ _DEADLINE_SECONDS = 8.0  # to obey a signal: longer than a step's grace, and les
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, by default the process's own. Set HYDRA_FULL_ERROR=1 to get a mistake's stack trace."""
     program = sys.argv[0]
-    command = f"python {shlex.quote(program)}" if program.endswith(".py") else "memip-train"
+    command = f"python {for_shell(program)}" if program.endswith(".py") else "memip-train"
     given = list(sys.argv[1:] if arguments is None else arguments)
     mistakes = () if os.environ.get("HYDRA_FULL_ERROR") == "1" else _MISTAKES
     failures: list[Exception] = []
@@ -54,12 +53,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
             print(f"Error: {explanation(error, given)}", file=sys.stderr)
 
     def job(cfg: DictConfig) -> float:
-        """Returns the test log-likelihood, for sweepers that maximise it. A sweep goes on after a job's mistake."""
+        """The validation score, for sweepers to maximise. A bad job gets the worst, since NaN would end the sweep."""
         try:
-            return _run(cfg, command).get("test/log_likelihood", math.nan)
+            score = _run(cfg, command).get("val/log_likelihood", math.nan)
         except mistakes as error:
             report(error)
-            return math.nan
+            return -math.inf
+        return -math.inf if math.isnan(score) else score
 
     try:
         with (
@@ -100,7 +100,7 @@ def _run(cfg: DictConfig, command: str) -> dict[str, Any]:
         if _last_saved(folder) in (None, earlier):  # the run had not begun, and there is nothing to resume
             return []
         start = "torchrun [the same flags] train.py" if under_torchrun() else command
-        return [f"To carry on:\n  {start} {shlex.quote(f'resume={shown(folder)}')}"]
+        return [f"To carry on:\n  {start} {for_shell(f'resume={shown(folder)}')}"]
 
     def give_up(number: int) -> None:
         _say_interrupted(how_to_carry_on())

@@ -7,13 +7,14 @@ import socket
 import subprocess
 import sys
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import torch
 
-from memip_torch.errors import InputError
+from memip_torch.errors import FitWarning, InputError
 
 _GRACE_SECONDS = 20
 _other_ranks: list[subprocess.Popen[bytes]] = []  # those that this process has started
@@ -35,6 +36,13 @@ def layout(accelerator: str, devices: int | str) -> tuple[str, int, int]:
     gpus = 0 if accelerator == "cpu" else torch.cuda.device_count()
     if accelerator in ("cuda", "gpu") and not gpus:
         raise InputError("PyTorch finds no CUDA device here. Use trainer=cpu, or install a build with CUDA.")
+    if gpus and (fault := _gpu_fault()) is not None:
+        problem = f"PyTorch can't use the GPU here ({fault})."
+        remedy = "Update the driver, or install a build of PyTorch for this card."
+        if accelerator != "auto" or under_torchrun():  # the other machines would not fall back with this one
+            raise InputError(f"{problem} {remedy} Or use trainer=cpu.")
+        warnings.warn(f"{problem} The CPU is used instead. {remedy}", FitWarning, stacklevel=2)
+        gpus = 0
     nodes = 1
     if under_torchrun():
         devices = int(os.environ["LOCAL_WORLD_SIZE"])
@@ -85,6 +93,17 @@ def exit_at_once(status: int) -> None:
     for process in _other_ranks:
         process.kill()
     os._exit(status)
+
+
+def _gpu_fault() -> str | None:
+    """Why a sum fails on the GPU, if it does: `device_count` also counts cards whose driver or design is too old."""
+    try:
+        # Each process tries its own card, so that none takes memory on another's.
+        card = int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
+        torch.ones(2, dtype=torch.float64, device=f"cuda:{card}").sum().item()
+    except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:
+        return str(error).strip().partition("\n")[0].partition(". ")[0]
+    return None
 
 
 def _prepare_environment(count: int) -> None:

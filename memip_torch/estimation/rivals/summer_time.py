@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from memip_torch.errors import InputError
 from memip_torch.estimation.rivals.folding import Observed, fold, pool
 from memip_torch.events import Events
 from memip_torch.events.clocks import zone_offsets
@@ -19,7 +20,10 @@ _ENOUGH_EVENTS = 50_000
 def zone_by_summer_time(events: Events, day: float, cells: int) -> str | None:
     """A zone on whose clock the days agree clearly better than on the events' own, which has `cells` in a day."""
     span = float(events.since.min()), float(events.end.max())
-    changes = {zone: zone_offsets(zone, events.time_unit or "s", *span, events.device)[0] for zone in _ZONES}
+    try:
+        changes = {zone: zone_offsets(zone, events.time_unit or "s", *span, events.device)[0] for zone in _ZONES}
+    except InputError:  # this machine has no database of zones, and the user has asked for none
+        return None
     zones = [zone for zone, times in changes.items() if ((times > span[0]) & (times < span[1])).any()]
     if not zones or cells % 24:
         return None
