@@ -22,6 +22,8 @@ time_format: null
 time_zone: null
 year: null
 sampling_rate: null
+counts: null # the column of how many events a row stands for, or a list with one for each type
+clusters: null # of a Phy folder: the labels to keep, such as good
 marks: null # columns of sizes, such as magnitude
 constants: null # columns that are fixed within a sequence
 covariates: null # a file of outside signals

@@ -19,6 +19,8 @@ CLOSING = 3.0  # per tick: the rate of the exponential that `closed` adds
 
 def clock_step(events: Events) -> float | None:
     """The step that the times were rounded to, if a fair share of gaps is one step long and the rest whole steps."""
+    if events.tick is not None:
+        return events.tick
     gaps = positive_gaps(events)
     if not len(gaps) or len(shortest := gaps[gaps < 1.3 * gaps.min()]) < max(5, 0.003 * len(gaps)):
         return None

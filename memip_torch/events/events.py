@@ -54,6 +54,8 @@ class Events:
     opening_hours: OpeningHours | None = None  # their closed time is among the gaps, as far as the windows reach
     time_zone: str | None = None  # of dated events' local clock
     covariates: tuple[StepSignal, ...] = ()
+    counted: bool = False  # whether the events were given as counts, so that tied ones are never repeats of one
+    tick: float | None = None  # the step of those counts, if they had a regular one
 
     @classmethod
     def from_arrays(
@@ -255,6 +257,8 @@ class Events:
 
     def merge_ties(self, within: float = 0.0) -> Events:
         """Make one event of the rows of one type that are tied after `snapped(within)`. It gets their largest marks."""
+        if self.counted:
+            raise InputError("These events were read as counts, which merging their ties would erase. Keep the ties.")
         events = self.snapped(within)
         first = first_of_equals(events.sequences, events.times, events.types)
         if first.all():
@@ -362,7 +366,9 @@ class Events:
         clocks = {name: getattr(self, name) for name in ("times", "start", "end", "scored_from", "gaps")}
         scaled: dict[str, Any] = {name: x * factor for name, x in clocks.items() if x is not None}
         covariates = tuple(replace(signal, times=signal.times * factor) for signal in self.covariates)
-        return replace(self, time_unit=time_unit, covariates=covariates, **scaled)
+        return replace(
+            self, time_unit=time_unit, covariates=covariates, tick=self.tick and self.tick * factor, **scaled
+        )
 
     def _sorted(self) -> Events:
         order = sorting_order(self.sequences, self.times, self.types)

@@ -12,12 +12,12 @@ import torch
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.io.columns import rules
-from memip_torch.io.columns.choice import choose_time, find, free_columns
-from memip_torch.io.columns.events import from_good_rows, numbers_in, without_empty_rows
-from memip_torch.io.columns.rules import Column, name_key, preview
+from memip_torch.io.columns.choice import choose_time, find
+from memip_torch.io.columns.events import from_good_rows, without_empty_rows
+from memip_torch.io.columns.rules import Column, free_columns, name_key, preview
 from memip_torch.io.reading import Reading, listed
 from memip_torch.io.sources import load
-from memip_torch.io.table import Table, numbered
+from memip_torch.io.table import Table, numbered, numbers_in
 from memip_torch.io.times.column import Parts, Times, parse_parts
 from memip_torch.io.window import on_clock_of
 
@@ -85,7 +85,7 @@ def _added(table: Table, events: Events, reading: Reading, of_events: Reading) -
     _check_one_row_a_time(
         times.numpy()[rows], None if sequences is None else sequences[rows], [x[rows] for x in values.values()]
     )
-    unused = [column.name for column in free if column.name not in names]
+    unused = [name for name in table.frame.columns if name not in (*names, *sequence, *time.values())]
     reading.notes.append(
         f"Read {listed(names)}, timed by {listed([*time.values()])}"
         + (f", for each {listed(sequence)}." if sequence else ".")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import re
 import zipfile
@@ -19,23 +20,25 @@ from typing import IO, Any
 import torch
 
 from memip_torch.errors import InputError, TooLargeError
+from memip_torch.io.reading import listed
 from memip_torch.model.memory import free_memory
 
 _PACKINGS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
-    "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", bz2.open),
-    "xz": (rb"\xfd7zXZ\x00", lzma.open),
+    "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", lambda raw: io.BufferedReader(_Streams(raw, bz2.BZ2Decompressor))),
+    "xz": (rb"\xfd7zXZ\x00", lambda raw: io.BufferedReader(_Streams(raw, lzma.LZMADecompressor))),
 }
 # What reading takes at its peak, as measured on CSV and JSON files.
 BYTES_PER_CELL = 24  # polars' view of a text, and a number made from it
-_BYTES_PER_ROW = 100  # an event, with the copies made while sorting
+BYTES_PER_ROW = 100  # an event, with the copies made while sorting
 _COPIES = 3  # of the bytes: in blocks, joined, and in the table
 _COPIES_OF_JSON = 15  # which becomes Python's objects
+_BINARY_DATA = (b"\x93NUMPY", b"PAR1")
 _ZIP = "zip or Excel"
 _BLOCK = 1 << 24
 _ENOUGH_TO_JUDGE = 4 * _BLOCK  # unpacked bytes that show how tightly the whole file is packed
-# What lies beside data without being data.
-_ASIDE = re.compile(r"(.*/)?(__MACOSX/.*|[.~][^/]*|(readme|licen[cs]e)(\.\w+)?|thumbs\.db|desktop\.ini)", re.IGNORECASE)
+_HIDDEN = re.compile(r"(.*/)?(__MACOSX/.*|(~|\.[^./]).*|thumbs\.db|desktop\.ini)", re.IGNORECASE)
+_PROSE = re.compile(r"(.*/)?(readme|licen[cs]e)(\.\w+)?", re.IGNORECASE)
 # UTF-32 comes first: its little-endian mark begins like UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -78,7 +81,7 @@ class File:
 
     def read(self) -> bytes:
         """All of it, unpacked. If it would fill the memory, its first megabytes show that, and it is refused."""
-        meter, free = _Meter(self.size), free_memory(torch.device("cpu"))
+        meter, free = _Meter(self.size), room()
         blocks: list[bytes] = []
         with self.opened(meter.watch) as stream:
             while block := stream.read(_BLOCK):
@@ -88,7 +91,7 @@ class File:
                 size = sum(map(len, blocks))
                 whole = size / meter.share if meter.share else self.size
                 if cost * (size if meter.share and size < _ENOUGH_TO_JUDGE else whole) > free:
-                    raise _too_large(cost * whole, free, f"{self.name} holds about {spelled_size(whole)} unpacked")
+                    raise too_large(cost * whole, free, f"{self.name} holds about {spelled_size(whole)} unpacked")
         return b"".join(blocks)
 
 
@@ -108,34 +111,78 @@ class _Meter:
         return piece
 
 
+class _Streams(io.RawIOBase):
+    """Packed streams, one after another. Python's own readers stop in silence at padding or damage between two."""
+
+    def __init__(self, packed: IO[bytes], new_unpacker: Callable[[], Any]) -> None:
+        self.packed, self.new_unpacker, self.unpacker = packed, new_unpacker, new_unpacker()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        unpacked = b""
+        while not unpacked:
+            data = self.unpacker.unused_data
+            if self.unpacker.eof:
+                while not (data := data.lstrip(b"\0")):
+                    if not (data := self.packed.read(io.DEFAULT_BUFFER_SIZE)):
+                        return 0
+                self.unpacker = self.new_unpacker()
+            elif self.unpacker.needs_input and not (data := self.packed.read(io.DEFAULT_BUFFER_SIZE)):
+                raise EOFError("it ends within a stream")
+            unpacked = self.unpacker.decompress(data, len(buffer))
+        buffer[: len(unpacked)] = unpacked
+        return len(unpacked)
+
+
 def read_text(path: Path) -> str:
     return to_utf8(File.at(path).read(), None, []).decode()
 
 
-def folder_files(folder: Path) -> dict[str, File]:
+def folder_files(folder: Path, notes: list[str]) -> dict[str, File]:
     with _errors(str(folder.absolute())):
-        paths = sorted(path for path in folder.iterdir() if path.is_file() and not _ASIDE.fullmatch(path.name))
-    return {path.name: File.at(path) for path in paths}
+        paths = sorted(folder.iterdir())
+    files = {path.name: File.at(path) for path in paths if path.is_file()}
+    return _data_among(files, [f"{path.name}/" for path in paths if not path.is_file()], notes)
 
 
 @contextmanager
-def archive_files(file: File) -> Iterator[dict[str, File]]:
+def archive_files(file: File, notes: list[str]) -> Iterator[dict[str, File]]:
     """The files in a zip archive. Nothing is written to disk."""
-    with file.opened() as stream, _errors(file.name, _ZIP), zipfile.ZipFile(stream) as archive:
+    with file.opened() as stream, _errors(file.name, _ZIP):
+        archive = zipfile.ZipFile(stream if stream.seekable() else io.BytesIO(file.read()))
         members = sorted((x for x in archive.infolist() if not x.is_dir()), key=lambda x: x.filename)
         if any(member.flag_bits & 1 for member in members):
             raise InputError(f"{file.name} needs a password. Unpack it first.")
-        yield {
-            x.filename: File(f"{x.filename} in {file.name}", x.file_size, partial(archive.open, x))
-            for x in members
-            if not _ASIDE.fullmatch(x.filename)
+        files = {
+            x.filename: File(f"{x.filename} in {file.name}", x.file_size, partial(archive.open, x)) for x in members
         }
+        if len(files) < len(members):
+            raise InputError(f"{file.name} holds several files of one name. Unpack it, and keep those that you need.")
+        yield _data_among(files, [], notes)
+
+
+def _data_among(files: dict[str, File], folders: list[str], notes: list[str]) -> dict[str, File]:
+    """Without hidden files, READMEs and licences. One whose rows hold numbers is data with such a name."""
+    aside = {name for name in files if _HIDDEN.fullmatch(name)}
+    for name in filter(_PROSE.fullmatch, files.keys() - aside):
+        head = files[name].head(10_000)
+        rows = [re.search(rb'(^|[,;\t|]) *"?\d[^ ]*( \d|[,;\t|]|$)', line) for line in head.splitlines()[1:50] if line]
+        aside |= set() if head.startswith(_BINARY_DATA) or (rows and all(rows)) else {name}
+    if aside or folders:
+        notes.append(f"Passed over {listed([*folders, *sorted(aside)])}. To read such files, list their paths.")
+    return {name: file for name, file in files.items() if name not in aside}
+
+
+def room() -> int:
+    return free_memory(torch.device("cpu"))
 
 
 def require_room(needed: float, fact: str) -> None:
     """Refuse what takes `needed` bytes to read, if they aren't free. `fact` says how large it is."""
-    if needed > (free := free_memory(torch.device("cpu"))):
-        raise _too_large(needed, free, fact)
+    if needed > (free := room()):
+        raise too_large(needed, free, fact)
 
 
 def require_room_for(files: list[File], name: str) -> None:
@@ -147,7 +194,7 @@ def spelled_size(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"
 
 
-def _too_large(needed: float, free: int, fact: str) -> TooLargeError:
+def too_large(needed: float, free: int, fact: str) -> TooLargeError:
     return TooLargeError(
         f"{fact}. Reading that takes about {spelled_size(needed)}, and the free memory is {spelled_size(free)}. "
         "Keep only the rows and columns that you need, or split it."
@@ -157,13 +204,13 @@ def _too_large(needed: float, free: int, fact: str) -> TooLargeError:
 def _cost_of_a_byte(block: bytes) -> float:
     """The bytes of memory that each byte of a file like this takes."""
     sample = block[:1_000_000]
-    if sample.startswith((b"\x93NUMPY", b"PAR1", b"PK")):  # their readers check again, knowing more
+    if sample.startswith((*_BINARY_DATA, b"PK")):  # their readers check again, knowing more
         return _COPIES
     if sample.lstrip().startswith((b"{", b"[")):
         return _COPIES_OF_JSON
     rows = sample.count(b"\n")
     cells = rows + max(map(sample.count, (b",", b";", b"\t", b"|")))
-    return _COPIES + (_BYTES_PER_ROW * rows + BYTES_PER_CELL * cells) / len(sample)
+    return _COPIES + (BYTES_PER_ROW * rows + BYTES_PER_CELL * cells) / len(sample)
 
 
 @contextmanager

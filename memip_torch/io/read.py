@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Literal
 
-from memip_torch.errors import InputError, TooLargeError
+from memip_torch.errors import FitWarning, InputError, TooLargeError
 from memip_torch.events import Events
 from memip_torch.events.clocks import find_zone
 from memip_torch.events.opening_hours import OpeningHours
@@ -17,7 +18,7 @@ from memip_torch.io.reading import Reading, column_names, shown
 
 __all__ = ["read_events"]
 
-_FORMATS = ["csv", "tsv", "parquet", "json", "jsonl", "excel", "numpy", "phy"]
+_FORMATS = ["csv", "tsv", "parquet", "json", "jsonl", "excel", "numpy", "phy", "xes"]
 _FORMATS += ["easytpp", "tick", "cascades", "infopath", "memetracker", "memetracker_posts", "clusters"]
 
 
@@ -47,10 +48,13 @@ def read_events(
     year: int | None = None,
     sampling_rate: float | None = None,
     sheet: str | None = None,
+    counts: str | Sequence[str] | Literal[False] | None = None,
+    clusters: str | Sequence[str] | None = None,
 ) -> Events:
     """Read events from a file, a folder, a list of files, a frame, records, arrays, or a dict of columns or of times.
 
-    Whatever is guessed is listed in the result's `notes`. What can't be guessed safely raises `InputError`.
+    Whatever is guessed is listed in the result's `notes`. What can't be guessed safely raises `InputError`,
+    and a result that looks misread gives a `FitWarning`.
 
     Args:
         time, type, sequence: a table's column names, guessed when omitted. `False` says there is no such column. A
@@ -62,8 +66,7 @@ def read_events(
         top_types: keep this many of the most frequent types.
         type_names: number the types as in this list, such as a model's, matching by name. Other types are refused,
             unless `top_types` is given too: then their events are left out.
-        format: csv, tsv, parquet, json, jsonl, excel, numpy, phy, easytpp, tick, cascades, infopath, memetracker
-            (links), memetracker_posts or clusters. By default the content decides.
+        format: such as "csv", "excel", "xes" or "tick". By default the content decides.
         day_first: whether 01/02/2024 is the 1st of February. Needed only when no date settles it.
         encoding: of a text file that is neither Unicode nor Windows-1252.
         marks: columns of numbers that scale an event's influence, such as a magnitude.
@@ -78,6 +81,8 @@ def read_events(
         year: of the earliest date, where the dates have none.
         sampling_rate: in Hz, where the times count samples.
         sheet: the name of a workbook's sheet.
+        counts: the column that says how many events a row stands for, or a list with one for each type.
+        clusters: the labels of a Phy folder's clusters to keep, such as "good". By default all but "noise".
     """
     reading = Reading(
         time=(column_names(time, "time") or None) if isinstance(time, list | tuple) or time is None else str(time),
@@ -85,6 +90,8 @@ def read_events(
         sequence=column_names(sequence, "sequence"),
         marks=column_names(marks, "marks"),
         constants=column_names(constants, "constants"),
+        counts=column_names(counts, "counts"),
+        clusters=column_names(clusters, "clusters"),
         format=format,
         encoding=encoding,
         sheet=None if sheet is None else str(sheet),
@@ -108,7 +115,14 @@ def read_events(
         if isinstance(error, TooLargeError):
             raise
         raise TooLargeError("Reading ran out of memory. Keep only the rows and columns that you need.") from None
-    events = _with_types(_on_clock(events, reading, start, end, time_unit, crop), reading)
+    events = _on_clock(events, reading, start, end, time_unit, crop)
+    if reading.counts:
+        from memip_torch.io.columns.counts import expanded
+
+        events = expanded(events, reading.counts, reading)
+    for doubt in reading.doubts:
+        warnings.warn(doubt, FitWarning, stacklevel=2)
+    events = _with_types(replace(events, notes=[*reading.doubts, *events.notes]), reading)
     if merge_ties is not False and merge_ties is not None:
         events = events.merge_ties(0.0 if merge_ties is True else merge_ties)
     if gaps is not None:
@@ -159,9 +173,11 @@ def _read(source: Any, reading: Reading) -> Events:
 
     stated_format = reading.format
     found = load(source, reading)
+    if reading.clusters:  # a Phy folder's reader takes them
+        raise InputError("clusters= chooses among those of a Kilosort or Phy folder, and this is none. Leave it out.")
     if not isinstance(found, Events):
         return table_events(found, reading)
-    options = ("time", "type", "sequence", "marks", "constants", "time_format", "sampling_rate")
+    options = ("time", "type", "sequence", "marks", "constants", "counts", "time_format", "sampling_rate")
     if given := [name for name in options if getattr(reading, name)]:
         raise InputError(f"The source has the format {reading.format!r}, with no columns. Omit {' and '.join(given)}.")
     if stated_format is None:
@@ -174,7 +190,9 @@ def _on_clock(events: Events, reading: Reading, start: Any, end: Any, time_unit:
     events = window.with_unit(events, time_unit, reading.notes)
     if reading.time_zone is not None and not events.dated and not reading.zone_is_of_hours:
         raise InputError(f"time_zone={reading.time_zone!r} needs dates or Unix times, and these times are neither.")
-    if reading.format != "memetracker":  # whose window runs from the first post to the last
+    if (
+        reading.format != "memetracker" and not reading.counts
+    ):  # whose windows run from the first post or row to the last
         if start is None:
             like_tick = reading.format == "tick" and not events.dated and bool((events.times >= 0).all())
             if like_tick or (reading.where is not None and window.starts_at_zero(events)):

@@ -21,6 +21,8 @@ class Reading:
     sequence: Choice = None
     marks: Choice = None
     constants: Choice = None
+    counts: Choice = None
+    clusters: Choice = None
     format: str | None = None
     encoding: str | None = None
     sheet: str | None = None
@@ -34,8 +36,10 @@ class Reading:
     top_types: int | None = None
     type_names: list[str] | None = None
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # signs of a misreading: noted, and warned of too
     where: Callable[[int], str] | None = None  # names a row, if the source was a table
     sequence_columns: list[str] = field(default_factory=list)  # those that were used
+    type_columns: list[str] = field(default_factory=list)
     sequence_constants: dict[str, Any] = field(default_factory=dict)  # [S] values by name
 
     @property

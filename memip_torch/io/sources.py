@@ -18,8 +18,10 @@ from memip_torch.events import Events
 from memip_torch.io.columns import rules
 from memip_torch.io.columns.rules import Column, name_key, words
 from memip_torch.io.files import File, archive_files, folder_files, marked_encoding, require_room_for, to_utf8
-from memip_torch.io.formats import frames, memetracker, nested
+from memip_torch.io.formats import frames, memetracker, nested, phy
 from memip_torch.io.formats.delimited import read_delimited
+from memip_torch.io.formats.workbook import workbook_table
+from memip_torch.io.formats.xes import xes_table
 from memip_torch.io.reading import Reading, listed, shown
 from memip_torch.io.table import POLARS_ERRORS, Origin, Table, distinct_names
 from memip_torch.io.times.column import looks_like_time
@@ -33,6 +35,7 @@ _REFUSED = {
 }
 _ZIP, _OLD_EXCEL, _NUMPY = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0", b"\x93NUMPY"
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_XML = r"\ufeff?\s*(<\?xml|(<!(?s:.)*)?<log[\s/>])"
 _LOG_LINE = r"\[[^\[\]{\"\n]*\d:\d\d[^\]\n]*\]"  # starts with [Mon Jun 14 20:30:41 2021], which is no JSON
 
 
@@ -40,11 +43,11 @@ def load(source: Any, reading: Reading) -> Table | Events:
     """A table, or the events of a format that has no columns. `reading.format` is filled in for those."""
     if isinstance(source, str | os.PathLike):
         path = _path(source)
-        found = (
-            _from_files(folder_files(path), str(path), reading)
-            if os.path.isdir(path)
-            else _from_file(File.at(path), reading)
-        )
+        path = path.parent if path.name == "params.py" and path.is_file() else path  # as Phy itself is started
+        if os.path.isdir(path):
+            found = _from_files(folder_files(path, reading.notes), str(path), reading)
+        else:
+            found = _from_file(File.at(path), reading)
     elif _is_list_of_paths(source):
         paths = [_path(x) for x in source]
         if len({path.absolute() for path in paths}) < len(paths):
@@ -78,9 +81,8 @@ def _is_list_of_paths(source: Any) -> bool:
 
 def _from_files(files: Mapping[str, File], name: str, reading: Reading) -> Table | Events:
     """A folder, an archive or a list."""
-    by_base = {Path(path).name: file for path, file in files.items()}
-    if reading.format == "phy" or (len(by_base) == len(files) and frames.is_phy(by_base)):
-        return frames.phy_table(by_base, reading)
+    if reading.format == "phy" or phy.is_phy(files):
+        return phy.phy_table(files, reading)
     if not files:
         raise InputError(f"Can't read {name}: it holds no file. Folders within a folder are not searched.")
     require_room_for(list(files.values()), name)
@@ -119,8 +121,6 @@ def _from_file(file: File, reading: Reading) -> Table | Events:
     if magic.startswith(_ZIP):
         return _from_archive(file, reading)
     if magic.startswith(_OLD_EXCEL) or reading.format == "excel":
-        from memip_torch.io.formats.workbook import workbook_table
-
         return workbook_table(file, reading)
     if magic.startswith(_NUMPY) or reading.format == "numpy":
         array = frames.load_array(file)
@@ -128,6 +128,8 @@ def _from_file(file: File, reading: Reading) -> Table | Events:
     if reading.sheet is not None:
         raise InputError(f"{file.name} is not a workbook. Leave out sheet=.")
     head = magic.decode(marked_encoding(magic) or "utf-8", "ignore").replace("\r\n", "\n").replace("\r", "\n")
+    if reading.format == "xes" or (reading.format is None and re.match(_XML, head)):
+        return xes_table(file, reading)
     if reading.format is None and magic.startswith(b"PAR1"):
         reading.format = "parquet"
     elif reading.format is None and memetracker.looks_like_posts(head.lstrip("\ufeff")):
@@ -144,24 +146,23 @@ def _from_file(file: File, reading: Reading) -> Table | Events:
 
 
 def _from_archive(file: File, reading: Reading) -> Table | Events:
-    if file.path is None:
-        # Only a workbook or arrays may lie in an archive, so that archives can't nest without end.
-        with archive_files(file) as members:
-            if not _WORKBOOK_PARTS & set(members) and not all(name.endswith(".npy") for name in members):
-                raise InputError(f"{file.name} is an archive within an archive. Unpack it first.")
-    with archive_files(file) as members:
+    passed_over: list[str] = []
+    with archive_files(file, passed_over) as members:
         require_room_for(list(members.values()), file.name)
         if _WORKBOOK_PARTS & set(members):
-            from memip_torch.io.formats.workbook import check_sheet_sizes, workbook_table
-
-            check_sheet_sizes(members)
             return workbook_table(file, reading)
-        if not members or not all(name.endswith(".npy") for name in members) or frames.is_phy(members):
+        reading.notes += passed_over
+        is_npz = bool(members) and all(name.endswith(".npy") and "/" not in name for name in members)
+        if file.path is None and not is_npz:  # or archives could nest without end
+            raise InputError(f"{file.name} is an archive within an archive. Unpack it first.")
+        if not is_npz or phy.is_phy(members):
             return _from_files(members, file.name, reading)
         found = {name.removesuffix(".npy"): frames.load_array(member) for name, member in members.items()}
     if len(found) == 1 and reading.time is None:
         return frames.array_table(next(iter(found.values())))
     # An .npz file is a dict. Its single numbers, such as a duration, are neither columns nor times.
+    if single := [name for name, array in found.items() if not array.ndim]:
+        reading.notes.append(f"Not used: {listed(single)}.")
     return _from_object({name: array for name, array in found.items() if array.ndim}, reading)
 
 

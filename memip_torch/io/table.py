@@ -121,6 +121,14 @@ def finite_numbers(column: pl.Series, what: str, table: Table, notes: list[str],
     return values.to_numpy()
 
 
+def numbers_in(table: Table, name: str, what: str, notes: list[str]) -> np.ndarray:
+    """`[N]` finite numbers. True and false count as 1 and 0."""
+    column = filled(table.frame[name], what, table.where)
+    if column.dtype == pl.String and column[0].lower() in ("true", "false"):
+        column = column.str.to_lowercase().replace({"true": "1", "false": "0"})
+    return finite_numbers(column, what, table, notes)
+
+
 def _from_text(cells: pl.Series, where: Callable[[int], str], separator: str | None, notes: list[str]) -> pl.Series:
     """Floats, null where a cell is no number. The decimal mark is settled for the column as a whole."""
 

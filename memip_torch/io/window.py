@@ -75,7 +75,8 @@ def with_window(events: Events, start: Any, end: Any, crop: bool, reading: Readi
             source = row if events.input_rows is None else int(events.input_rows[row])
             place = where(source) if where else f"Sequence {int(events.sequences[row])}"
             raise InputError(
-                f"{place} has an event at {_spelled(float(events.times[row]), events)}, "
+                f"{place} has {'a count' if reading.counts else 'an event'} "
+                f"at {_spelled(float(events.times[row]), events)}, "
                 f"{'before' if name == 'start' else 'after'} {name}={shown(value)}. Move {name}, or give crop=True to "
                 "leave out such events."
             )
@@ -145,7 +146,8 @@ def _cropped(events: Events, left_out: Tensor, before: Events, reading: Reading)
         raise InputError(f"No event lies between start and end. The events run from {first} to {last}.")
     events, observed = events._rows(~left_out), events.end >= events.start
     dropped = "" if observed.all() else f", and {int((~observed).sum()):,} sequence(s) with them"
-    reading.notes.append(f"Left out {int(left_out.sum()):,} of {len(before):,} events outside the window{dropped}.")
+    noun = "rows" if reading.counts else "events"
+    reading.notes.append(f"Left out {int(left_out.sum()):,} of {len(before):,} {noun} outside the window{dropped}.")
     reading.sequence_constants = {name: x[observed.numpy()] for name, x in reading.sequence_constants.items()}
     return events.select(observed.nonzero()[:, 0]) if dropped else events
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import inspect
 import re
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 from memip_torch._checks import check_count
-from memip_torch.errors import InputError
+from memip_torch.errors import FitWarning, InputError
 from memip_torch.events import Events
 from memip_torch.io import datasets
 from memip_torch.io.read import read_events
@@ -78,6 +79,8 @@ class _File:
     time_zone: str | None = None
     year: int | None = None
     sampling_rate: float | None = None
+    counts: str | list | bool | None = None
+    clusters: str | list | None = None
     marks: str | list | bool | None = None
     constants: str | list | None = None
     covariates: str | None = None
@@ -222,10 +225,13 @@ def _read(file: _File, source: str | list, role: str = "", **keywords: Any) -> E
     options = {name: getattr(file, name) for name in _SHARED_KEYWORDS}
     options |= {name: getattr(file, role + name) for name in _OWN_KEYWORDS}
     options["covariates"], path = options["covariates"] and as_typed(options["covariates"]), _spelled(source)
+    paths = as_typed(source) if isinstance(source, str) else [*map(as_typed, source)]
     try:
-        events = read_events(
-            as_typed(source) if isinstance(source, str) else [*map(as_typed, source)], **options | keywords
-        )
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", FitWarning)
+            events = read_events(paths, **options | keywords)
     except InputError as error:
         raise InputError(as_options(str(error) if path in str(error) else f"{path}: {error}")) from None
+    for warning in caught:
+        warnings.warn(as_options(str(warning.message)), warning.category, stacklevel=2)
     return replace(events, notes=[as_options(note) for note in events.notes])

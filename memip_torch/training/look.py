@@ -20,7 +20,7 @@ from memip_torch.training.summary import describe, field
 PLOT_FILE = "look.png"
 _ROWS = 5  # of the first events, and of the longest silences
 _TYPES = 12
-_COLUMN_OPTIONS = ("time", "type", "sequence", "marks")
+_COLUMN_OPTIONS = ("time", "type", "sequence", "counts", "marks")
 
 
 def look(options: dict[str, Any], seed: int, folder: Path) -> None:

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays, scalar_dtypes
 from test_read_formats import CLUSTERS, EASYTPP, POSTS
 from test_read_sources import PACKED, PHY, npy, npz, workbook, zipped
+from test_read_xes import XES
 
 from memip_torch.errors import InputError
 from memip_torch.io.read import read_events
@@ -37,6 +38,7 @@ SEEDS = [
     json.dumps(EASYTPP),
     POSTS,
     CLUSTERS,
+    XES,
 ]
 PIECES = [
     *(x.encode() for x in '\n\r\t ,;|"#:.-/{}[]%09eTZé٣²\x1f\x85'),

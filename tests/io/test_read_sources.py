@@ -220,3 +220,86 @@ def test_a_dict_from_name_to_times(read):
     assert read_events({"onset": [0.5, 1.5], "n": [1, 2]}).times.tolist() == [0.5, 1.5]  # these are columns
     with pytest.raises(InputError, match="one of each"):
         read_events({"spike_times": [0.5, 1.5], "spike_clusters": [1]})
+
+
+@pytest.mark.parametrize("pack", [lzma.compress, bz2.compress])
+def test_no_stream_is_lost(read, pack):
+    first, second = pack(b"time\n1\n"), pack(b"2\n")
+    assert read(first + bytes(20_000) + second + bytes(4)).times.tolist() == [1, 2]
+    with pytest.raises(InputError, match="damaged"):
+        read(first + b"?" + second[1:])
+    assert rows(read(pack(PACKED["xlsx"]))) == EXPECTED
+
+
+def test_whatever_is_passed_over_is_noted(read, tmp_path):
+    files = {"a.csv": "time\n1\n", "license.csv": "time\n2\n3\n", "README.md": "Our data.\nMade in 2020.\n"}
+    events = read(zipped({"./.ipynb_checkpoints/a-checkpoint.csv": files["a.csv"]} | files))
+    assert rows(events) == [(None, 1, "a"), (None, 2, "license"), (None, 3, "license")]
+    assert "Passed over './.ipynb_checkpoints/a-checkpoint.csv', 'README.md'." in events.notes[0]
+    (tmp_path / "logs" / "older").mkdir(parents=True)
+    assert "Passed over 'older/', 'README.md'." in read_events(folder(tmp_path / "logs", files)).notes[0]
+    assert "Not used: 'duration'." in read(PACKED["npz"]).notes
+    assert "Read the sheet 'Log', and not 'About'." in read(PACKED["xlsx"]).notes[0]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"cluster_groups.csv": "cluster_id,group\n3,noise\n7,good\n12,mua\n"},
+        {"cluster_info.tsv": "cluster_id\tKSLabel\tgroup\tn\n3\tgood\tnoise\t1\n7\tgood\t\t2\n12\tmua\t\t1\n"},
+        {"cluster_group.tsv": "\tcluster_id\tgroup\n0\t3.0\tnoise\n1\t7.0\tgood\n2\t12.0\tmua\n"},
+        {"cluster_KSLabel.tsv": "cluster_id\tKSLabel\n3\tgood\n7\tgood\n12\tmua\n", "cluster_group.tsv": "3\tnoise\n"},
+    ],
+)
+def test_clusters_are_kept_by_their_labels(read, labels):
+    content = zipped({name: x for name, x in PHY.items() if name != "cluster_group.tsv"} | labels)
+    assert (read(content).type_names, read(content, clusters="good").type_names) == (["7", "12"], ["7"])
+    with pytest.raises(InputError, match="among 'good', 'mua', 'noise'"):
+        read(content, clusters="best")
+
+
+def test_the_ways_that_sortings_come(read, tmp_path):
+    expected = [(None, 0.5, "7"), (None, 1.5, "12"), (None, 2.5, "7")]
+    assert rows(read(zipped(PHY | {".phy/spike_clusters.npy": b"cache"}))) == expected
+    assert rows(read_events(folder(tmp_path, PHY) / "params.py")) == expected
+    assert rows(read(zipped(PHY | {"spike_times.npy": npy(np.array([0.5, 1.5, 2, 2.5]))}))) == expected
+    assert rows(read(npz(spike_times=[0.5, 1.5, 2.5], spike_clusters=[7, 12, 7]))) == expected
+    with pytest.raises(InputError, match="several sortings, in 'left', 'right'"):
+        read(zipped({f"{probe}/{name}": x for probe in ("left", "right") for name, x in PHY.items()}), format="phy")
+    with pytest.raises(InputError, match="clusters= chooses"):
+        read(CLEAN, clusters="good")
+
+
+@pytest.mark.parametrize("options", [{}, {"date_1904": True}])
+def test_a_workbooks_clock_runs_past_a_day(read, options):
+    days = [0.5, 1, 1.25, 70.5]
+    with xlsxwriter.Workbook(content := io.BytesIO(), options) as book:
+        book.add_worksheet().write_column(0, 0, ["time", *days], book.add_format({"num_format": "h:mm:ss"}))
+    assert read(content.getvalue(), time_unit="d").times.tolist() == days
+
+
+def far_cell_ods():
+    cell = '<table:table-cell office:value-type="float" office:value="1"/>'
+    rows = f'<table:table-row>{cell}</table:table-row><table:table-row table:number-rows-repeated="1048000">'
+    rows += (
+        '<table:table-cell/></table:table-row><table:table-row><table:table-cell table:number-columns-repeated="90"/>'
+    )
+    content = f'<office:document-content><table:table table:name="a">{rows}{cell}</table:table-row></table:table>'
+    kind = "application/vnd.oasis.opendocument.spreadsheet"
+    return zipped(
+        {"mimetype": kind, "META-INF/manifest.xml": "<a/>", "content.xml": f"{content}</office:document-content>"}
+    )
+
+
+@pytest.mark.parametrize(
+    "make", [far_cell_ods, lambda: workbook(Log=[["x" * 32_000] * 100] * 200)], ids=["ods", "xlsx"]
+)
+def test_a_small_workbook_that_swells_is_stopped(read, monkeypatch, make):
+    monkeypatch.setattr("memip_torch.io.files.free_memory", lambda _: 10**8)
+    with pytest.raises(TooLargeError, match="swells past the free memory"):
+        read(make())
+
+
+def test_a_workbook_with_a_password_says_so(read):
+    with pytest.raises(InputError, match="needs a password"):
+        read(b"\xd0\xcf\x11\xe0" + bytes(600) + "EncryptedPackage".encode("utf-16-le"))

@@ -82,3 +82,12 @@ def test_paths_are_relative_to_where_the_command_was_typed(command, files, monke
     options = [*OPTIONS, "validation=orders.csv", "test=[orders.csv]"]
     command("dataset=file", "hydra.job.chdir=true", *(f"dataset.{option}" for option in options))
     assert [len(events) for events in (seen[0].train, seen[0].validation, seen[0].test)] == [2, 2, 2]
+
+
+def test_counts_and_a_doubt_about_them_reach_the_terminal(command, tmp_path):
+    (tmp_path / "cases.csv").write_text("day,total\n" + "".join(f"{day},{day * day}\n" for day in range(12)))
+    options = ["dataset=file", "dataset.path=cases.csv", "look=true"]
+    assert "dataset.counts='total'" in command(*options).err
+    finished = command(*options, "dataset.counts=total")
+    assert "506 events" in finished.words
+    assert "Warning: 'total' never falls" in finished.err

@@ -41,7 +41,7 @@ class Ties:
 @torch.no_grad()
 def find_ties(events: Events) -> Ties:
     """Whether rows were spread apart or repeated. Needs no model."""
-    if len(events) < 2 * _FEWEST:
+    if events.counted or len(events) < 2 * _FEWEST:
         return Ties()
     waits = _waits(events.times, events.sequences)
     # Positive floats are ordered as their bits are, and integers sort several times faster.

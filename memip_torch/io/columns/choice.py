@@ -10,9 +10,9 @@ import polars as pl
 
 from memip_torch.errors import InputError
 from memip_torch.io.columns import rules
-from memip_torch.io.columns.rules import Column, name_key, preview, words
+from memip_torch.io.columns.rules import Column, free_columns, name_key, preview, words
 from memip_torch.io.reading import Reading, listed, shown
-from memip_torch.io.table import Origin, Table, is_flat
+from memip_torch.io.table import Origin, Table
 from memip_torch.io.times.column import CALENDAR_PARTS, CLOCK_PARTS, Parts
 from memip_torch.io.times.spellings import lacks_year
 
@@ -33,48 +33,57 @@ class Chosen:
     sequence: list[str]
     marks: list[str]
     constants: list[str]
+    counts: list[str]
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.time.values(), *self.type, *self.sequence, *self.marks, *self.constants, *self.counts]
 
 
 def choose_columns(table: Table, reading: Reading) -> Chosen:
-    asked = {"time": reading.time_names, "type": reading.type, "sequence": reading.sequence}
+    asked = {"time": reading.time_names, "type": reading.type, "sequence": reading.sequence, "counts": reading.counts}
     given = {role: [find(table, role, name) for name in names or []] for role, names in asked.items()}
     used = [name for names in given.values() for name in names]
-    if len(set(used)) < len(used):
-        raise InputError(f"time, type and sequence must be different columns, got {listed(used)}.")
     marks = [find(table, "marks", name) for name in reading.marks or []]
     constants = [find(table, "constants", name) for name in reading.constants or []]
+    if len(set(used)) < len(used) or set(marks) & set(given["counts"]):
+        raise InputError(f"time, type, sequence and counts must be different columns, got {listed([*used, *marks])}.")
     free = free_columns(table, [*used, *marks, *constants])
     time = choose_time(table, given["time"], free, reading)
-    chosen = {"time": list(time.values()), "type": given["type"], "sequence": given["sequence"]}
+    chosen = given | {"time": list(time.values())}
     for role in ("sequence", "type"):
         free = [column for column in free if not any(column.name in names for names in chosen.values())]
         if asked[role] is None:
-            chosen[role] = _guess(role, free, reading.notes)
+            chosen[role] = _guess(role, free, reading)
     if table.origin is not None and table.origin.column not in used:
         _place_origin(table, table.origin, chosen, reading)
     free = [column for column in free if column.name not in chosen["type"]]
+    if stages := [x.name for x in free if chosen["type"] and x.is_called(rules.LIFECYCLE) and x.varies]:
+        if reading.type is None:
+            chosen["type"] = [*chosen["type"], stages[0]]
+        else:
+            reading.doubts.append(
+                f"An activity's start and end are one type, which will seem to excite itself. To part them, give "
+                f"type={[*chosen['type'], stages[0]]!r}."
+            )
     if not chosen["sequence"]:
         check_days_are_counted(time, table)
     if not chosen["sequence"] and not isinstance(reading.time, list):
         check_not_restarting(time, free)
 
+    result = Chosen(time, chosen["type"], chosen["sequence"], marks, constants, given["counts"])
     guessed = [f"{role}={_spelled(x)}" for role in asked if (x := chosen[role]) and x != given[role]]
-    if guessed:
-        unused = f" Not used: {listed([column.name for column in free])}." if free else ""
-        reading.notes.append(f"Guessed the columns {', '.join(guessed)}.{unused}")
-    if lacking := [role for role in asked if not chosen[role] and asked[role] is None]:
+    unused = [x for x in table.frame.columns if x not in (*result.columns, table.origin and table.origin.column)]
+    reading.notes += [f"Guessed the columns {', '.join(guessed)}."] if guessed else []
+    reading.notes += [f"Not used: {listed(unused)}."] if unused else []
+    roles = ["sequence"] if len(result.counts) > 1 else ["type", "sequence"]
+    if lacking := [role for role in roles if not chosen[role] and asked[role] is None]:
         reading.notes.append(f"Found no {' or '.join(lacking)} column, so there is one {' and one '.join(lacking)}.")
-    if reading.marks is None and (sizes := rules.candidates("mark", free)):
-        name = sizes[0].name
+    if reading.marks is None and (sizes := [x.name for x in rules.candidates("mark", free)]):
         reading.notes.append(
-            f"{shown(name)} looks like a size. To let it scale an event's influence, give marks={name!r}."
+            f"{shown(sizes[0])} looks like a size. To let it scale influence, give marks={sizes[0]!r}."
         )
-    return Chosen(time, chosen["type"], chosen["sequence"], marks, constants)
-
-
-def free_columns(table: Table, used: list[str]) -> list[Column]:
-    taken = {*used, table.origin and table.origin.column}
-    return [Column(name, table) for name in table.frame.columns if name not in taken and is_flat(table.frame[name])]
+    return result
 
 
 def choose_time(table: Table, given: list[str], free: list[Column], reading: Reading) -> Parts:
@@ -104,8 +113,13 @@ def _spelled(names: list[str]) -> str:
     return repr(names[0] if len(names) == 1 else names)
 
 
-def _guess(role: str, free: list[Column], notes: list[str]) -> list[str]:
-    found = rules.candidates(role, free)
+def _guess(role: str, free: list[Column], reading: Reading) -> list[str]:
+    free = [column for column in free if not column.is_called(rules.SCALE_OF_A_SIZE)]
+    found = rules.candidates(
+        role, [column for column in free if not column.is_empty or column.is_called(rules.SURE_TYPE)]
+    )
+    if not found and (empty := [column.name for column in rules.candidates(role, free)]):
+        reading.doubts.append(f"{listed(empty)} is empty, so there is one {role}. Fill it in, or give {role}=.")
     if role == "type" and len(found) > 1 and len(varying := [column for column in found if column.varies]) == 1:
         found = varying
     names = [column.name for column in found]
@@ -114,7 +128,7 @@ def _guess(role: str, free: list[Column], notes: list[str]) -> list[str]:
     if role == "type" and not any(column.varies or column.is_called(rules.ANY_LABEL) for column in found):
         return []
     if role == "type" and all(column.is_numeric and not column.table.named for column in found):
-        notes.append(f"{listed(names)} could hold types, or ids or amounts. To use one, give type=.")
+        reading.notes.append(f"{listed(names)} could hold types, or ids or amounts. To use one, give type=.")
         return []
     several = " A list of columns makes one type of each combination." if role == "type" else ""
     raise InputError(
@@ -275,6 +289,8 @@ def _with_neighbours(column: Column, free: list[Column]) -> _Joined:
     joined = {part: _partner(column, by_part[part], part) for part in next(iter(calendars), ())}
     if own == "clock" or (own not in CLOCK_PARTS and (clocks := _clocks(joined, by_part.get("clock", [])))):
         joined["clock"] = column if own == "clock" else _partner(column, clocks, "time of day")
+        if not joined["clock"].sample.str.contains(r":\d\d:|\d{5}").any():  # it stops at the minute
+            joined.update(("second", x) for x in by_part.get("second", []) if _follows(x, joined["clock"]))
     else:
         for part in CLOCK_PARTS:
             if part not in by_part:

@@ -11,10 +11,12 @@ import polars as pl
 
 from memip_torch.errors import InputError
 from memip_torch.events import Events
+from memip_torch.io.columns.checks import check_outcome, with_midnights_as_dates
 from memip_torch.io.columns.choice import Chosen, choose_columns
+from memip_torch.io.columns.counts import counts_in
 from memip_torch.io.columns.rules import Column
 from memip_torch.io.reading import Reading, shown
-from memip_torch.io.table import BadRowsError, Table, doubts_about, filled, finite_numbers, numbered
+from memip_torch.io.table import BadRowsError, Table, doubts_about, filled, numbered, numbers_in
 from memip_torch.io.times.column import parse_parts
 
 _Result = TypeVar("_Result")
@@ -22,10 +24,11 @@ _MOST_LEVELS = 20  # of a constant that is text. With more it is an id, and each
 
 
 def table_events(table: Table, reading: Reading) -> Events:
-    """The events. `reading` learns the place of each row, the sequence's columns and the constants."""
+    """The events. `reading` learns the place of each row, the columns that were used and the constants."""
     table = without_empty_rows(table, reading.notes)
     chosen = choose_columns(table, reading)
-    reading.sequence_columns = chosen.sequence
+    reading.sequence_columns, reading.type_columns = chosen.sequence, chosen.type
+    reading.counts = chosen.counts or reading.counts
     return from_good_rows(table, reading, lambda rows: _events(rows, chosen, reading))
 
 
@@ -61,23 +64,17 @@ def from_good_rows(table: Table, reading: Reading, parse: Callable[[Table], _Res
         return result
 
 
-def numbers_in(table: Table, name: str, what: str, notes: list[str]) -> np.ndarray:
-    """`[N]` finite numbers. True and false count as 1 and 0."""
-    column = filled(table.frame[name], what, table.where)
-    if column.dtype == pl.String and column[0].lower() in ("true", "false"):
-        column = column.str.to_lowercase().replace({"true": "1", "false": "0"})
-    return finite_numbers(column, what, table, notes)
-
-
 def _events(table: Table, chosen: Chosen, reading: Reading) -> Events:
     times = parse_parts(chosen.time, table, reading)
     types, type_names = numbered(table, chosen.type, "type") if chosen.type else (None, None)
     sequences, names = numbered(table, chosen.sequence, "sequence") if chosen.sequence else (None, None)
     marks = {name: numbers_in(table, name, "mark", reading.notes) for name in chosen.marks}
+    marks |= {name: counts_in(table, name, reading.notes) for name in chosen.counts}
     reading.notes += doubts_about(type_names or [], "type") + doubts_about(names or [], "sequence")
     reading.where, reading.sequence_constants = table.where, {}
     for name in chosen.constants:
         reading.sequence_constants |= _constant(table, name, sequences, names, reading.notes)
+    times = with_midnights_as_dates(times, table, chosen, reading)
     events = Events.from_arrays(
         times.values,
         types,
@@ -95,6 +92,7 @@ def _events(table: Table, chosen: Chosen, reading: Reading) -> Events:
                 f"Each {columns[0]} ends before the next begins, as parts of one record do. If so, give "
                 f"{'type=False and ' * (role == 'type')}sequence=False."
             )
+    check_outcome(table, chosen, events, reading)
     return replace(events, dated=times.dated, sequence_names=names)
 
 

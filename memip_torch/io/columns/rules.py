@@ -29,23 +29,27 @@ ANY_TIME = f"{SURE_TIME}|{_TIME_WORD}|{_TIME_HINT}"
 START, END = r"(.* )?(start|begin|onset)( .*)?", r"(.* )?(end|stop|offset|finish|complete)( .*)?"
 _SEQUENCE = r"(sequences?|seq|reali[sz]ation|cascade) ?(id|idx|index|name)?|case concept name"
 UNIT_OF_STUDY = r"session|episode|trial|run|case|trace|user|customer|client|patient|subject|account|entity"
-_TYPE = r"(event ?)?(types?|kind|marks?)( event| id| name)?|concept name"
-_TYPE_HINT = r"(event|category|label|class|action|activity|node|dim|dimension|component|typ|tipo)( name)?"
+SURE_TYPE = r"(event ?)?(types?|kind|marks?)( event| id| name)?|concept name"
+_TYPE_HINT = r"(event|category|label|class|action|activity|node|dim(ension)?|component|behaviou?r|typ|tipo)( name)?"
 _TYPE_WORD = r"(?!case )(.* )?(type|kind|category)( .*)?"
 _SOURCE = r"(spike )?(neuron|unit|cluster|cell|alarm|alert)( ?(id|index|number|code))?|spike clusters|(neuron|cluster)s"
 _CODE = r"(channel|electrode|sender)( id)?|(event|error) ?(id|code)"
 _SIZE = r"(.* )?(mag|magnitude|size|volume|amount|quantity|qty|amplitude)( .*)?"
-ANY_LABEL = "|".join([_SEQUENCE, rf"({UNIT_OF_STUDY}) ?(id|name)?", _TYPE, _TYPE_HINT, _TYPE_WORD, _SOURCE, _CODE])
+SCALE_OF_A_SIZE = r"(mag|magnitude) ?(type|author|source)"  # says how a size was measured, not what happened
+LIFECYCLE = r"life ?cycle( transition)?"
+COUNT = r"(.* )?(n|num|counts?|cases|deaths|events|incidence|freq|frequency)( .*)?"
+CLOCK_LIKE = f"{ANY_TIME}|{START}"
+ANY_LABEL = "|".join([_SEQUENCE, rf"({UNIT_OF_STUDY}) ?(id|name)?", SURE_TYPE, _TYPE_HINT, _TYPE_WORD, _SOURCE, _CODE])
 # The parts of a time that only a name can tell apart.
 PART_NAMES = {
     "year": r"years?|yr|yy|yyyy|jahr",
     "month": r"months?|mon?|mth|monat",
     "day of year": r"doy|day ?of ?year|(julian|year) ?day|[jy] ?day",
-    "day": r"days?|dy|dd|day of month|tag",
+    "day": r"days?|da|dy|dd|day of month|tag",
     "date": r"(.* )?(date|datum|fecha)( .*)?|day|y+ ?mm ?dd",
-    "hour": r"hours?|hr|hh|hour of day|stunde|h",
+    "hour": r"hours?|ho|hr|hh|hour of day|stunde|h",
     "minute": r"minutes?|min?|mn|m",
-    "second": r"seconds?|secs?|ss?",
+    "second": r"seconds?|secs?|s[es]?",
     "millisecond": r"milliseconds?|millis|msec",
     "clock": r"(.* )?(time|clock|zeit|uhrzeit|heure|hora)( .*)?|hh ?mm.*|hr ?mn",
 }
@@ -180,6 +184,23 @@ class Column:
         return self.sample.n_unique() > 1 or self.table.frame[self.name].drop_nulls().n_unique() > 1
 
     @cached_property
+    def is_empty(self) -> bool:
+        first = self.table.frame[self.name].drop_nulls().head(1)
+        return all(str(cell).strip() in ("", "nan") for cell in first) and not self.varies
+
+    @cached_property
+    def changes(self) -> np.ndarray:
+        """`[N - 1]` bool: whether each row differs from the one before."""
+        values = self.table.frame[self.name]
+        return values.ne_missing(values.shift()).to_numpy()[1:]
+
+    @cached_property
+    def rises(self) -> np.ndarray:
+        """`[N - 1]` bool: whether each row is above the one before, as a number or as a clock time's digits."""
+        digits = self.table.frame[self.name].cast(pl.String).str.replace_all("[: ]", "").str.replace(",", ".")
+        return np.diff(digits.cast(pl.Float64, strict=False).to_numpy()) > 0
+
+    @cached_property
     def is_nearly_unique(self) -> bool:
         """Whether most rows hold a value that no other row does."""
         unique = int(self.table.frame[self.name].head(_COUNTED).is_unique().sum())
@@ -190,6 +211,11 @@ class Column:
         """A name that is new on every row counts rows, not sequences."""
         column = self.table.frame[self.name]
         return len(column) < _FEW or any(part.n_unique() < len(part) for part in (column.head(_COUNTED), column))
+
+
+def free_columns(table: Table, used: list[str]) -> list[Column]:
+    taken = {*used, table.origin and table.origin.column}
+    return [Column(name, table) for name in table.frame.columns if name not in taken and is_flat(table.frame[name])]
 
 
 def preview(columns: list[Column], most: int = 20) -> str:
@@ -234,6 +260,13 @@ def is_year_of_a_date(column: Column) -> bool:
     pattern = f"{PART_NAMES['day']}|{PART_NAMES['day of year']}"
     beside_a_day = any(re.fullmatch(pattern, words(name)) for name in column.table.frame.columns)
     return column.is_called(PART_NAMES["year"]) and column.is_whole and beside_a_day
+
+
+def could_be_counts(column: Column) -> bool:
+    """Whole numbers from 0 that are no ids, no parts of a date, and don't number the rows."""
+    other = "|".join([ANY_LABEL, ANY_TIME, r"(.* )?(id|index|code|week)", *PART_NAMES.values()])
+    is_other = (column.is_called(other) and not column.is_called(COUNT)) or column.has_unix_times
+    return column.is_whole and not is_other and column.numbers.min(initial=0) >= 0 and not column._counts_rows
 
 
 def _bare_numbers(column: Column) -> bool:
@@ -291,7 +324,7 @@ RULES = (
         lambda x: x.repeats,
     ),
     Rule("sequence", "id", "id", "Two rows each, on average", _often_repeated),
-    Rule("type", _TYPE, "type, event_type, kind, mark, concept:name", "Any", _anything),
+    Rule("type", SURE_TYPE, "type, event_type, kind, mark, concept:name", "Any", _anything),
     Rule("type", _TYPE_HINT, "event, category, label, action, activity, node", "Not nearly unique", _not_unique),
     Rule("type", _TYPE_WORD, "order_type, ticket_category", "Not nearly unique", _not_unique),
     Rule("type", _SOURCE, "neuron, unit, cluster, alarm_id", "Whole numbers that vary", _codes),

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import io
-import math
-import re
 import sys
 import tokenize
 from collections.abc import Iterable, Iterator, Mapping
@@ -17,11 +15,8 @@ import polars as pl
 
 from memip_torch.errors import InputError
 from memip_torch.io.files import BYTES_PER_CELL, File, require_room
-from memip_torch.io.reading import Reading, shown
+from memip_torch.io.reading import shown
 from memip_torch.io.table import MOST_COLUMNS, POLARS_ERRORS, Table, distinct_names
-
-PHY_TIMES = "spike_times.npy"
-_PHY_CLUSTERS = ("spike_clusters.npy", "spike_templates.npy")  # after curation, and before
 
 
 def from_frame(frame: Any) -> Table:
@@ -218,46 +213,3 @@ def array_table(array: np.ndarray) -> Table:
             "holds the times of one type."
         )
     return replace(from_columns([""] * array.shape[1], list(array.T)), named=False)
-
-
-def is_phy(files: Mapping[str, File]) -> bool:
-    return PHY_TIMES in files and any(name in files for name in (*_PHY_CLUSTERS, "params.py"))
-
-
-def phy_table(files: Mapping[str, File], reading: Reading) -> Table:
-    """Spikes with their time in samples, cluster and, for `marks`, amplitude. `reading` learns the sampling rate."""
-    clusters = next((name for name in _PHY_CLUSTERS if name in files), None)
-    if PHY_TIMES not in files or clusters is None:
-        raise InputError(f"A Kilosort or Phy folder needs {PHY_TIMES} and {_PHY_CLUSTERS[0]}. Copy both into it.")
-    sources = {"time": PHY_TIMES, "cluster": clusters} | ({"amplitude": "amplitudes.npy"} if reading.marks else {})
-    arrays = {column: load_array(files[name]) for column, name in sources.items() if name in files}
-    if odd := [column for column, array in arrays.items() if not is_vector(array) or array.dtype.kind not in "iuf"]:
-        raise InputError(f"{files[sources[odd[0]]].name} must hold one number for each spike.")
-    table = from_columns(arrays.keys(), arrays.values())
-    if reading.sampling_rate is None:
-        reading.sampling_rate = _sampling_rate(files)
-        reading.notes.append(f"Took the sampling rate, {reading.sampling_rate:,.10g} Hz, from params.py.")
-    reading.type = ["cluster"] if reading.type is None else reading.type
-    noise = table.frame["cluster"].cast(pl.String).is_in(_noise_clusters(files))
-    if noise.any():
-        count = table.frame["cluster"].filter(noise).n_unique()
-        reading.notes.append(
-            f"Left out {noise.sum():,} spikes of {count:,} cluster(s) that cluster_group.tsv calls noise."
-        )
-    return table.without(noise)
-
-
-def _sampling_rate(files: Mapping[str, File]) -> float:
-    """params.py is Python, so it is searched and never run."""
-    text = files["params.py"].read() if "params.py" in files else b""
-    found = re.findall(rb"(?m)^sample_rate *= *(\d+\.?\d*(?:[eE][-+]?\d+)?) *(?:#.*)?\r?$", text)
-    if not found or not 0 < float(found[-1]) < math.inf:
-        raise InputError(
-            "The spike times count samples, and no params.py states their sample_rate. Give sampling_rate=."
-        )
-    return float(found[-1])
-
-
-def _noise_clusters(files: Mapping[str, File]) -> list[str]:
-    text = files["cluster_group.tsv"].read().decode(errors="replace") if "cluster_group.tsv" in files else ""
-    return re.findall(r"(?m)^(\d+)\tnoise\s*$", text)

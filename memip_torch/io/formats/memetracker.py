@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import os
 import re
 from array import array
 from collections import Counter
@@ -179,16 +178,16 @@ def _lines(path: Path, task: str) -> Iterator[tuple[int, str]]:
     """Numbered lines without their trailing space, under a progress bar. An endless line is cut, not held."""
     from tqdm import tqdm
 
-    with File.at(path).opened() as file:
-        encoding = marked_encoding(file.read(4096)) or "utf-8"
-        file.seek(0)
+    source = File.at(path)
+    encoding = marked_encoding(source.head(4096)) or "utf-8"
+    with path.open("rb") as packed, replace(source, open=lambda: packed).opened() as file:
         text, rest, number = io.TextIOWrapper(file, encoding, errors="replace"), "", 0
         with tqdm(desc=f"{task}: {path.name}", total=path.stat().st_size, unit="B", unit_scale=True, delay=2) as bar:
             while block := text.read(1 << 18):
                 *lines, rest = (rest[:_LONGEST_LINE] + block.replace("\ufeff", "")).split("\n")
                 yield from enumerate(map(str.rstrip, lines), number + 1)
                 number += len(lines)
-                bar.update(os.lseek(file.fileno(), 0, os.SEEK_CUR) - bar.n)  # packed bytes, as the total is
+                bar.update(packed.tell() - bar.n)  # packed bytes, as the total is
         yield number + 1, rest.rstrip()
 
 

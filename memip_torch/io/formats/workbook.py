@@ -2,73 +2,82 @@
 
 from __future__ import annotations
 
-import datetime
-import io
-import re
-from collections.abc import Mapping
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
-from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+import psutil
 
-from memip_torch.errors import InputError
+from memip_torch.errors import InputError, TooLargeError
+from memip_torch.io import files
 from memip_torch.io.columns import rules
-from memip_torch.io.columns.choice import free_columns
-from memip_torch.io.files import File, require_room
 from memip_torch.io.formats.delimited import head_of, read_delimited
 from memip_torch.io.reading import Reading, listed, shown
 from memip_torch.io.table import Table
 
 _BYTES_PER_CELL = 150  # calamine's value, Python's object and its text. Empty cells within the used range count too.
-_CELL_WITH_VALUE = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})(\d{1,8})"[^>]*(?<!/)>')
+_INTERPRETER = 50e6  # bytes that a second Python takes before it has read anything
+_WATCH_SECONDS = 0.02  # in which a process can fill some 50 MB
 
 
-def check_sheet_sizes(members: Mapping[str, File]) -> None:
-    """One stray cell far from the rest makes a small file a huge range, and calamine can't survive a lack of memory."""
-    for name, member in members.items():
-        if re.fullmatch(r"xl/worksheets/[^/]*\.xml", name):
-            rows = columns = 0
-            for cell in _CELL_WITH_VALUE.finditer(member.read()):
-                column = sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(cell[1][::-1]))
-                rows, columns = max(rows, int(cell[2])), max(columns, column)
-            require_room(_BYTES_PER_CELL * rows * columns, f"{member.name} spans {rows:,} rows and {columns:,} columns")
-
-
-def workbook_table(file: File, reading: Reading) -> Table:
+def workbook_table(file: files.File, reading: Reading) -> Table:
     """The sheet that `reading` names, or else the only visible one that has a column of times."""
-    sheets = _sheets(file, reading.sheet)
-    if len(sheets) > 1:
-        timed = [name for name, text in sheets.items() if _has_times(text, reading)]
-        if len(timed) != 1:
-            raise InputError(
-                f"The events could be on several sheets. Choose with sheet=, among {listed(timed or [*sheets])}."
-            )
-        reading.notes.append(f"Read the sheet {shown(timed[0])}. Choose another with sheet=.")
-        sheets = {timed[0]: sheets[timed[0]]}
-    return read_delimited(next(iter(sheets.values()), b""), "\t", reading, line="Row")
-
-
-def _sheets(file: File, wanted: str | None) -> dict[str, bytes]:
-    """The `wanted` sheet, or all visible ones with any cells, as tab-separated text."""
-    try:
-        with CalamineWorkbook.from_filelike(io.BytesIO(file.read())) as book:
-            sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-            names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
-            if wanted is not None and not (names := [x.name for x in sheets if x.name.casefold() == wanted.casefold()]):
-                raise InputError(f"sheet={wanted!r} names no sheet. Choose among {listed([x.name for x in sheets])}.")
-            texts = {name: _as_text(book.get_sheet_by_name(name).to_python(skip_empty_area=False)) for name in names}
-    except BaseException as error:  # a panic in Rust is no Exception
-        if not isinstance(error, CalamineError | OverflowError) and type(error).__name__ != "PanicException":
-            raise
+    found = _converted(file, reading.sheet)
+    if reading.sheet is not None and not found["texts"]:
+        raise InputError(f"sheet={reading.sheet!r} names no sheet. Choose among {listed(found['names'])}.")
+    sheets = {name: text.encode() for name, text in found["texts"].items() if text}
+    timed = [name for name, text in sheets.items() if len(sheets) == 1 or _has_times(text, reading)]
+    if len(sheets) > 1 and len(timed) != 1:
         raise InputError(
-            f"{file.name} can't be read as an Excel workbook ({error}). Save it again, or as CSV."
-        ) from None
-    return {name: text for name, text in texts.items() if text}
+            f"Several sheets could hold the events. Choose with sheet=, among {listed(timed or [*sheets])}."
+        )
+    others = [name for name in found["names"] if name not in timed and found["texts"].get(name) != ""]
+    if timed and others and reading.sheet is None:
+        reading.notes.append(f"Read the sheet {shown(timed[0])}, and not {listed(others)}. Choose with sheet=.")
+    return read_delimited(sheets[timed[0]] if timed else b"", "\t", reading, line="Row")
 
 
-def _as_text(rows: list[list]) -> bytes:
-    """Empty columns are left out. Empty rows stay, so that the rows keep their numbers."""
-    used = [place for place, column in enumerate(zip(*rows, strict=True)) if any(cell != "" for cell in column)]
-    return "\n".join("\t".join(_text(row[place]) for place in used) for row in rows).encode()
+def _converted(file: files.File, sheet: str | None) -> dict[str, Any]:
+    """What `sheets.py` prints. It is stopped before it fills the memory, as a small workbook can make it do."""
+    data, room = file.read(), files.room()
+    if "EncryptedPackage".encode("utf-16-le") in data:
+        raise InputError(f"{file.name} needs a password. Save it without one, or as CSV.")
+    program = [sys.executable, "-P", "-S", str(Path(__file__).with_name("sheets.py"))]
+    command = [*program, str(room // _BYTES_PER_CELL), *filter(None, [sheet])]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "RUST_BACKTRACE": "0"}
+    with tempfile.TemporaryFile() as book:
+        book.write(data)
+        book.seek(0)
+        with psutil.Popen(
+            command, stdin=book, stdout=subprocess.PIPE, stderr=subprocess.PIPE, env=environment
+        ) as child:
+            output, errors = _watched(child, _INTERPRETER + room / 2)
+    if child.returncode and (b"Traceback" not in errors or b"MemoryError" in errors):
+        raise TooLargeError(f"{file.name} swells past the free memory. Clear its stray cells, or save it as CSV.")
+    if child.returncode:
+        reason = errors.decode(errors="replace").strip().rpartition("\n")[2].partition(": ")[2]
+        raise InputError(f"{file.name} can't be read as an Excel workbook ({reason}). Save it again, or as CSV.")
+    if "span" in (found := json.loads(output)):
+        name, rows, columns = found["span"]
+        fact = f"The sheet {shown(name)} of {file.name} spans {rows:,} rows and {columns:,} columns"
+        raise files.too_large(_BYTES_PER_CELL * rows * columns, room, fact)
+    return found
+
+
+def _watched(child: psutil.Popen, most_bytes: float) -> tuple[bytes, bytes]:
+    while True:
+        with suppress(subprocess.TimeoutExpired):
+            return child.communicate(timeout=_WATCH_SECONDS)
+        with suppress(psutil.NoSuchProcess):
+            for process in child, *child.children():  # on Windows, a venv's Python only launches the real one
+                if process.memory_info().rss > most_bytes:
+                    process.kill()
 
 
 def _has_times(text: bytes, reading: Reading) -> bool:
@@ -76,14 +85,4 @@ def _has_times(text: bytes, reading: Reading) -> bool:
         table = read_delimited(head_of(text).encode(), "\t", replace(reading, notes=[], skip_bad_rows=True))
     except InputError:
         return False
-    return any(column.is_timelike for column in rules.candidates("time", free_columns(table, [])))
-
-
-def _text(cell: object) -> str:
-    if isinstance(cell, float):
-        return repr(cell).removesuffix(".0")
-    if isinstance(cell, datetime.timedelta):
-        minutes, seconds = divmod(cell.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    text = re.sub(r"[\t\r\n\x00]", " ", str(cell))
-    return '"' + text.replace('"', '""') + '"' if '"' in text else text
+    return any(column.is_timelike for column in rules.candidates("time", rules.free_columns(table, [])))

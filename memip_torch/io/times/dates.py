@@ -14,10 +14,12 @@ import numpy as np
 import polars as pl
 
 from memip_torch.errors import InputError
+from memip_torch.events.clocks import find_zone
 from memip_torch.io.reading import Reading, shown
 from memip_torch.io.table import refuse_rows
 from memip_torch.io.times.spellings import (
     LEAP_YEAR,
+    UNCLEAR_ZONES,
     Parsed,
     lacks_year,
     parse_spellings,
@@ -47,6 +49,7 @@ _EXAMPLE = datetime.datetime(2024, 1, 31, 13, 45, 30, tzinfo=datetime.UTC)
 
 def parse_dates(cells: pl.Series, where: Callable[[int], str], reading: Reading) -> Parsed:
     """Every row must hold a date-time. `reading.day_first` is set if the dates settle it."""
+    cells = _with_offsets(cells, reading.time_zone)
     head = cells.head(_HEAD).to_list()
     yearless = sum(map(lacks_year, head)) > len(head) / 2
     texts, year_first = (with_leap_year(cells), False) if yearless else _year_last(cells, where, reading.day_first)
@@ -79,6 +82,11 @@ def parse_dates(cells: pl.Series, where: Callable[[int], str], reading: Reading)
         swapped = ~np.isnan(parse_spellings(texts.filter(pl.Series(unread)), not day_first).micros)
         if swapped.any():
             raise InputError(fault(int(unread.nonzero()[0][swapped.argmax()])))
+    if unread.any() and (row := _first(cells.str.contains(rf"\b({UNCLEAR_ZONES})\b").to_numpy() & unread)) is not None:
+        raise InputError(
+            f"{place(row)}, and that zone's name is ambiguous. Give the time_zone= that uses it, such as "
+            "'America/Chicago' for CST or 'Europe/London' for BST, or write offsets such as -06:00."
+        )
     refuse_rows(unread, fault)
     if (row := _first(parsed.zoned != parsed.zoned[0])) is not None:
         raise InputError(
@@ -88,6 +96,20 @@ def parse_dates(cells: pl.Series, where: Callable[[int], str], reading: Reading)
     if yearless:
         return replace(parsed, micros=in_their_year(parsed.micros, reading))
     return replace(parsed, micros=in_their_century(parsed.micros, reading.notes)) if parsed.short_years else parsed
+
+
+def _with_offsets(cells: pl.Series, time_zone: str | None) -> pl.Series:
+    """The zone's own abbreviations, such as CST and CDT, written as offsets, if each has had only one since 2000."""
+    if time_zone is None or not cells.head(_HEAD).str.contains(" [A-Z]{3}").any():
+        return cells
+    zone = find_zone(time_zone)
+    seasons = (datetime.datetime(year, month, 1, tzinfo=zone) for year in range(2000, 2030) for month in (1, 7))
+    offsets = {(f" {moment:%Z}", f" {moment:%z}") for moment in seasons}
+    names = [name for name, _ in offsets]
+    for name, offset in offsets:
+        if names.count(name) == 1 and name[1:].isalpha():
+            cells = cells.str.replace(rf"{name}( \d{{4}})?$", offset + "${1}")
+    return cells
 
 
 def _first(flags: np.ndarray) -> int | None:

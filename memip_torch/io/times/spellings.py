@@ -10,13 +10,15 @@ import polars as pl
 
 from memip_torch.io.table import on_all_cores
 
-# Hours east of UTC. CST, IST, BST and the like each name several zones, and are refused.
+# Hours east of UTC.
 _ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "JST": 9}
 _ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+# These name several zones, or one whose offset has changed, so only the caller's time zone can settle them.
+UNCLEAR_ZONES = "CST|BST|IST|MSK|KST|HKT|SAST|EES?T|WES?T|(?:A|AK|H|N|NZ|A[CEW])[SD]T"
 MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
 _MONTH = rf"(?:{'|'.join(MONTHS)})[A-Z]{{0,6}}"
 _CLOCK = r"(?P<hour>\d\d?)(?P<colon>[:.])\d\d(?P<second>(?P=colon)\d\d(?:\.\d+)?)?(?P<half> ?[AP]M)?"
-_ZONE = rf"(?P<gap> ?)(?P<zone>{'|'.join(_ZONES)})?(?P<offset>[-+]\d\d(?::?\d\d)?)?"
+_ZONE = rf"(?P<gap> ?)(?P<zone>{'|'.join(_ZONES)}|{UNCLEAR_ZONES})?(?P<offset>[-+]\d\d(?::?\d\d)?)?"
 # A date's pattern and its format. {first} and {second} stand for the day and the month, in the order being tried.
 _DATES = [
     (r"\d{4}(?P<a>[-/.])\d\d?(?P=a)\d\d?", "%Y{a}%m{a}%d"),
@@ -62,7 +64,7 @@ _YEAR_1000, _YEAR_10000 = -30_610_224_000e6, 253_402_300_800e6  # microseconds
 class _Spelling:
     format: str
     zoned: bool
-    hours_east: int
+    hours_east: float  # NaN if the zone is unclear
 
 
 @dataclass
@@ -173,7 +175,7 @@ def _spelling(text: str) -> _Spelling | None:
         form += f"{part['joint']}{'%I' if half else '%H'}{colon}%M{seconds}{half[:-2]}{'%p' if half else ''}"
     elif part["offset"] or part["zone"]:
         return None
-    hours_east = _ZONES.get(part["zone"], 0)
+    hours_east = _ZONES.get(part["zone"] or "Z", np.nan)
     if part["offset"] and hours_east:
         return None
     form += part["gap"] + part["zone"] + ("%#z" if part["offset"] else "")
