@@ -22,6 +22,7 @@ _WITH_MARK = {
     mark: rf"^[-+]?(?:[0-9]*|[1-9][0-9]{{0,2}}(?:[{other}][0-9]{{3}})+)(?:[{mark}][0-9]*)?(?:[eE][-+]?[0-9]+)?$"
     for mark, other in (".,", ",.")
 }
+THOUSANDS = r",([0-9]{3})\b"
 _GROUPED_BY_DOTS = r"^[1-9][0-9]{0,2}(?:\.[0-9]{3})?$"
 _NONE = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "<NA>", "inf", "-", "?"}
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))

@@ -101,12 +101,10 @@ def test_notes_on_sizes_and_on_ids_that_differ_in_case(read):
 
 def test_the_manual_shows_the_rules():
     manual = (Path(__file__).parents[2] / "docs" / "data.md").read_text(encoding="utf-8")
-    lines = []
-    for rule in RULES:
-        examples = rule.examples.split(", ") if rule.examples else []
-        assert all(re.fullmatch(rule.names, words(name)) for name in examples)
-        lines.append(f"| {rule.role} | {', '.join(f'`{name}`' for name in examples) or 'Any'} | {rule.values} |")
-    assert "\n".join(lines) in manual, "\n".join(lines)
+    lines = re.findall(r"(?m)^\| (time|sequence|type|mark) \| (.*?) \|", manual)
+    for rule, (role, examples) in zip(RULES, lines, strict=True):
+        assert (role, examples == "Any") == (rule.role, rule.names == ".*")
+        assert examples == "Any" or all(re.fullmatch(rule.names, words(name)) for name in examples.split(", "))
 
 
 def test_types_and_sequences_from_several_columns(read):

@@ -102,6 +102,13 @@ def test_a_bad_count_is_refused_or_its_step_is_noted(read, cell, message):
     assert "1 step(s) have no row" in " ".join(read(text, counts="cases", skip_bad_rows=True).notes)
 
 
+def test_counts_may_group_their_thousands(read):
+    text = table("date,sold\n", cells=['"1,200"', *CASES])
+    with pytest.raises(InputError, match="counts='sold'"):
+        read(text)
+    assert len(read(text, counts="sold")) == 1200 + sum(CASES)
+
+
 def test_a_running_total_is_pointed_out(read):
     with pytest.warns(FitWarning, match="'cases' never falls"):
         read(table("date,cases\n", cells=np.cumsum(CASES * 2)), counts="cases")

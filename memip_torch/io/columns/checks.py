@@ -115,7 +115,7 @@ def _check_time_runs_on(steps: np.ndarray, new_type: np.ndarray, free: list[rule
     def explains(changes: np.ndarray) -> bool:
         """Whether nearly all jumps are at these changes, which are rare, and a fair share of which are jumps."""
         count, common = np.count_nonzero(changes & np.isfinite(steps)), np.count_nonzero(changes & jumps)
-        return common >= _NEARLY_ALL * jumps.sum() and count <= min(3 * common, len(steps) / 2)
+        return bool(common >= _NEARLY_ALL * jumps.sum() and count <= 3 * common and 2 * count <= len(steps))
 
     if jumps.any() and not explains(new_type) and (found := [x.name for x in free if explains(x.changes)]):
         columns = [*reading.sequence_columns, found[0]] if reading.sequence_columns else found[0]

@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 import torch
 
 from memip_torch.events import Events
 from memip_torch.io.files import BYTES_PER_ROW
 from memip_torch.io.reading import Reading, shown
-from memip_torch.io.table import Table, numbers_in, refuse_rows
+from memip_torch.io.table import THOUSANDS, Table, numbers_in, refuse_rows
 from memip_torch.model.memory import require_memory
 
 FEWEST_STEPS = 10  # in fewer, a regular step or a steady rise may be chance
@@ -19,6 +20,8 @@ _UNEVEN = 0.13  # of a step: February is a tenth shorter than January, and a day
 
 def counts_in(table: Table, name: str, notes: list[str]) -> np.ndarray:
     """`[N]` whole numbers from 0."""
+    if table.frame[name].dtype == pl.String and table.separator != ";":  # where commas aren't decimal marks
+        table = replace(table, frame=table.frame.select(pl.col(name).str.replace_all(THOUSANDS, "${1}")))
     counts = numbers_in(table, name, "count", notes)
     refuse_rows(
         (counts < 0) | (counts % 1 != 0),

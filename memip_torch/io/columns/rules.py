@@ -7,16 +7,18 @@ import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from memip_torch.io.reading import shown
-from memip_torch.io.table import Table, is_flat, is_number
+from memip_torch.io.table import THOUSANDS, Table, is_flat, is_number
 from memip_torch.io.times.column import MIDNIGHT, NO_DATE, compact_clock_width, is_clock, looks_like_time
 from memip_torch.io.times.spellings import MONTHS, is_date
 from memip_torch.io.window import unix_unit
 
+_FRACTION = r"[.,]\d*[1-9]"
 _CELLS = 50  # that are matched against spellings, in Python
 _SAMPLE = 1000  # rows whose numbers are looked at
 _COUNTED = 50_000  # rows whose distinct values are counted
@@ -111,7 +113,7 @@ class Column:
 
     @cached_property
     def has_fractions(self) -> bool:
-        return self.is_numeric and bool(self.sample.str.contains(r"[.,]\d*[1-9]").any())
+        return self.is_numeric and bool(self.sample.str.contains(_FRACTION).any())
 
     @property
     def is_whole(self) -> bool:
@@ -227,24 +229,10 @@ def preview(columns: list[Column], most: int = 20) -> str:
     return "".join(lines) + ("\n  ..." if len(columns) > most else "")
 
 
-@dataclass(frozen=True)
-class Rule:
+class Rule(NamedTuple):
     role: str
     names: str  # the pattern of a name
-    examples: str  # names that it matches
-    values: str  # what `test` asks for, in words
-    test: Callable[[Column], bool]
-
-    def matches(self, column: Column) -> bool:
-        return column.is_called(self.names) and self.test(column)
-
-
-def _anything(column: Column) -> bool:
-    return True
-
-
-def _timelike(column: Column) -> bool:
-    return column.is_timelike
+    test: Callable[[Column], bool]  # of the values
 
 
 def _named_time_or_dates(column: Column) -> bool:
@@ -263,20 +251,18 @@ def is_year_of_a_date(column: Column) -> bool:
 
 
 def could_be_counts(column: Column) -> bool:
-    """Whole numbers from 0 that are no ids, no parts of a date, and don't number the rows."""
+    """Numbers from 0 that are called counts, or are whole and neither ids, parts of a date nor the rows' numbers."""
+    if not column.is_numeric or column.numbers.min(initial=0) < 0 or column.is_called(COUNT):
+        return column.is_numeric and column.is_called(COUNT)
     other = "|".join([ANY_LABEL, ANY_TIME, r"(.* )?(id|index|code|week)", *PART_NAMES.values()])
-    is_other = (column.is_called(other) and not column.is_called(COUNT)) or column.has_unix_times
-    return column.is_whole and not is_other and column.numbers.min(initial=0) >= 0 and not column._counts_rows
+    has_fractions = column.sample.str.replace_all(THOUSANDS, "${1}").str.contains(_FRACTION).any()
+    return not (has_fractions or column.is_called(other) or column.has_unix_times or column._counts_rows)
 
 
 def _bare_numbers(column: Column) -> bool:
     # In a wide table, a lone column of numbers is as likely a price as a time.
     narrow = column.table.frame.width - (column.table.origin is not None) <= 3
     return narrow and column.is_timelike and not column.is_called(ANY_LABEL)
-
-
-def _not_unique(column: Column) -> bool:
-    return not column.is_nearly_unique
 
 
 def _codes(column: Column) -> bool:
@@ -289,10 +275,6 @@ def _labels(column: Column) -> bool:
     return labels and bool(column.cells) and not column.is_nearly_unique
 
 
-def _varied_labels(column: Column) -> bool:
-    return _labels(column) and column.sample.n_unique() > 1
-
-
 def _often_repeated(column: Column) -> bool:
     values = column.table.frame[column.name]
     return values.n_unique() <= len(values) / 2
@@ -300,59 +282,33 @@ def _often_repeated(column: Column) -> bool:
 
 _ANY = ".*"
 RULES = (
-    Rule("time", SURE_TIME, "time, timestamp, t, date, when, time:timestamp", "Numbers or times", _timelike),
-    Rule("time", SURE_TIME, "time, timestamp, t, date, when, time:timestamp", "Any", lambda x: bool(x.cells)),
-    Rule("time", _ANY, "", "Dates; sorted Unix times; or numbers under a name like `event_ts`", _named_time_or_dates),
-    Rule("time", _TIME_HINT, "created, day, seconds, Zeit", "Numbers or times", _timelike),
-    Rule("time", PART_NAMES["year"], "year, yr", "Whole numbers, beside a day", is_year_of_a_date),
-    Rule("time", _ANY, "", "Unix times", _unix_times),
-    Rule("time", _ANY, "", "Fractions, among three columns or fewer", lambda x: _bare_numbers(x) and x.has_fractions),
-    Rule("time", _ANY, "", "Numbers, among three columns or fewer", _bare_numbers),
-    Rule("sequence", _SEQUENCE, "sequence, realization, cascade, case:concept:name", "Repeated", lambda x: x.repeats),
-    Rule(
-        "sequence",
-        rf"({UNIT_OF_STUDY}) ?(id|name)?",
-        "session, trial, case_id, user, patient",
-        "Repeated",
-        lambda x: x.repeats,
-    ),
-    Rule(
-        "sequence",
-        r"device ?id|(trial|sweep) ?(number|no|num|index|idx)|sweep",
-        "device_id, trial_number, sweep",
-        "Repeated",
-        lambda x: x.repeats,
-    ),
-    Rule("sequence", "id", "id", "Two rows each, on average", _often_repeated),
-    Rule("type", SURE_TYPE, "type, event_type, kind, mark, concept:name", "Any", _anything),
-    Rule("type", _TYPE_HINT, "event, category, label, action, activity, node", "Not nearly unique", _not_unique),
-    Rule("type", _TYPE_WORD, "order_type, ticket_category", "Not nearly unique", _not_unique),
-    Rule("type", _SOURCE, "neuron, unit, cluster, alarm_id", "Whole numbers that vary", _codes),
-    Rule(
-        "type", _ANY, "", "Text that varies and is not nearly unique; with no header, whole numbers too", _varied_labels
-    ),
-    Rule(
-        "type",
-        _CODE,
-        "channel, electrode, event_id, error_code",
-        "Whole numbers that vary and repeat",
-        lambda x: _codes(x) and _often_repeated(x),
-    ),
-    Rule("type", _ANY, "", "One text throughout, if no other column has text", _labels),
-    Rule(
-        "mark",
-        _SIZE,
-        "magnitude, size, volume, amount, amplitude",
-        "Numbers that vary. Only suggested.",
-        lambda x: x.is_numeric and x.varies,
-    ),
+    Rule("time", SURE_TIME, lambda x: x.is_timelike),
+    Rule("time", SURE_TIME, lambda x: bool(x.cells)),
+    Rule("time", _ANY, _named_time_or_dates),
+    Rule("time", _TIME_HINT, lambda x: x.is_timelike),
+    Rule("time", PART_NAMES["year"], is_year_of_a_date),
+    Rule("time", _ANY, _unix_times),
+    Rule("time", _ANY, lambda x: _bare_numbers(x) and x.has_fractions),
+    Rule("time", _ANY, _bare_numbers),
+    Rule("sequence", _SEQUENCE, lambda x: x.repeats),
+    Rule("sequence", rf"({UNIT_OF_STUDY}) ?(id|name)?", lambda x: x.repeats),
+    Rule("sequence", r"device ?id|(trial|sweep) ?(number|no|num|index|idx)|sweep", lambda x: x.repeats),
+    Rule("sequence", "id", _often_repeated),
+    Rule("type", SURE_TYPE, lambda _: True),
+    Rule("type", _TYPE_HINT, lambda x: not x.is_nearly_unique),
+    Rule("type", _TYPE_WORD, lambda x: not x.is_nearly_unique),
+    Rule("type", _SOURCE, _codes),
+    Rule("type", _ANY, lambda x: _labels(x) and x.sample.n_unique() > 1),
+    Rule("type", _CODE, lambda x: _codes(x) and _often_repeated(x)),
+    Rule("type", _ANY, _labels),
+    Rule("mark", _SIZE, lambda x: x.is_numeric and x.varies),
 )
 
 
 def candidates(role: str, columns: Iterable[Column]) -> list[Column]:
     """The columns that match the first of the role's rules to match any."""
     columns = list(columns)
-    matches = ([column for column in columns if rule.matches(column)] for rule in RULES if rule.role == role)
+    matches = ([x for x in columns if x.is_called(rule.names) and rule.test(x)] for rule in RULES if rule.role == role)
     return next(filter(None, matches), [])
 
 

@@ -6,7 +6,7 @@ import io
 import sys
 import tokenize
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -165,7 +165,10 @@ def _from_pandas(frame: Any) -> pl.DataFrame:
 
 def _from_pandas_column(column: Any) -> pl.Series:
     if getattr(column.dtype, "tz", None) is not None:
-        return _series(column.dt.tz_convert(None).to_numpy()).dt.replace_time_zone("UTC")
+        moments = _series(column.dt.tz_convert(None).to_numpy()).dt.replace_time_zone("UTC")
+        with suppress(*POLARS_ERRORS):  # it knows a zone only by its name
+            moments = moments.dt.convert_time_zone(str(column.dtype.tz))
+        return moments
     if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
         return _series(column.to_numpy())
     return _series(column.astype(object).where(column.notna(), None).tolist())

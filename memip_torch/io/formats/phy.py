@@ -60,7 +60,7 @@ def _sampling_rate(files: Mapping[str, File]) -> float:
 
 def _labels(files: Mapping[str, File]) -> dict[float, str]:
     """By cluster. With no header, the first column is the cluster and the last its label."""
-    labels = {}
+    labels: dict[float, str] = {}
     for file in (files[name] for name in _LABEL_FILES if name in files):
         lines = to_utf8(file.read(), "latin-1", []).decode().lower().replace('"', "").split("\n")
         separator = next((x for x in "\t;" if x in lines[0]), ",")
