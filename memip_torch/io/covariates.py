@@ -18,7 +18,7 @@ from memip_torch.io.columns.rules import Column, free_columns, name_key, preview
 from memip_torch.io.reading import Reading, listed
 from memip_torch.io.sources import load
 from memip_torch.io.table import Table, numbered, numbers_in
-from memip_torch.io.times.column import Parts, Times, parse_parts
+from memip_torch.io.times.column import Parts, Times, parse_like_events
 from memip_torch.io.window import on_clock_of
 
 
@@ -64,11 +64,8 @@ def _added(table: Table, events: Events, reading: Reading, of_events: Reading) -
 
     def parse(rows: Table) -> tuple[Times, dict[str, np.ndarray], tuple[np.ndarray, list[str]] | None]:
         values = {name: numbers_in(rows, name, "value", reading.notes) for name in names}
-        return (
-            _times(time, rows, reading, of_events),
-            values,
-            numbered(rows, sequence, "sequence") if sequence else None,
-        )
+        times = parse_like_events(time, rows, reading, of_events.time_format, telling=1)
+        return times, values, numbered(rows, sequence, "sequence") if sequence else None
 
     parsed, values, labels = from_good_rows(table, reading, parse)
     times = on_clock_of(events, torch.tensor(parsed.values), parsed.unit, parsed.dated)
@@ -121,18 +118,6 @@ def _time_columns(table: Table, free: list[Column], reading: Reading, of_events:
     else:
         given = []
     return choose_time(table, given, [column for column in free if column.name not in given], reading)
-
-
-def _times(time: Parts, table: Table, reading: Reading, of_events: Reading) -> Times:
-    """By the events' `time_format` if the first row has it."""
-    if of_events.time_format is not None:
-        try:
-            first_row = replace(table, frame=table.frame.head(1))
-            parse_parts(time, first_row, replace(reading, time_format=of_events.time_format, notes=[]))
-            reading.time_format = of_events.time_format
-        except InputError:
-            reading.time_format = None
-    return parse_parts(time, table, reading)
 
 
 def _check_one_row_a_time(times: np.ndarray, sequences: np.ndarray | None, values: list[np.ndarray]) -> None:

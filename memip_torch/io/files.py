@@ -35,6 +35,7 @@ _COPIES = 3  # of the bytes: in blocks, joined, and in the table
 _COPIES_OF_JSON = 15  # which becomes Python's objects
 _BINARY_DATA = (b"\x93NUMPY", b"PAR1")
 _ZIP = "zip or Excel"
+_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError, ValueError)
 _BLOCK = 1 << 24
 _ENOUGH_TO_JUDGE = 4 * _BLOCK  # unpacked bytes that show how tightly the whole file is packed
 _HIDDEN = re.compile(r"(.*/)?(__MACOSX/.*|(~|\.[^./]).*|thumbs\.db|desktop\.ini)", re.IGNORECASE)
@@ -151,12 +152,12 @@ def folder_files(folder: Path, notes: list[str]) -> dict[str, File]:
 def archive_files(file: File, notes: list[str]) -> Iterator[dict[str, File]]:
     """The files in a zip archive. Nothing is written to disk."""
     with file.opened() as stream, _errors(file.name, _ZIP):
-        archive = zipfile.ZipFile(stream if stream.seekable() else io.BytesIO(file.read()))
-        members = sorted((x for x in archive.infolist() if not x.is_dir()), key=lambda x: x.filename)
+        zipped = zipfile.ZipFile(stream if stream.seekable() else io.BytesIO(file.read()))
+        members = sorted((x for x in zipped.infolist() if not x.is_dir()), key=lambda x: x.filename)
         if any(member.flag_bits & 1 for member in members):
             raise InputError(f"{file.name} needs a password. Unpack it first.")
         files = {
-            x.filename: File(f"{x.filename} in {file.name}", x.file_size, partial(archive.open, x)) for x in members
+            x.filename: File(f"{x.filename} in {file.name}", x.file_size, partial(zipped.open, x)) for x in members
         }
         if len(files) < len(members):
             raise InputError(f"{file.name} holds several files of one name. Unpack it, and keep those that you need.")
@@ -169,7 +170,8 @@ def _data_among(files: dict[str, File], folders: list[str], notes: list[str]) ->
     for name in filter(_PROSE.fullmatch, files.keys() - aside):
         head = files[name].head(10_000)
         rows = [re.search(rb'(^|[,;\t|]) *"?\d[^ ]*( \d|[,;\t|]|$)', line) for line in head.splitlines()[1:50] if line]
-        aside |= set() if head.startswith(_BINARY_DATA) or (rows and all(rows)) else {name}
+        if not head.startswith(_BINARY_DATA) and not (rows and all(rows)):
+            aside.add(name)
     if aside or folders:
         notes.append(f"Passed over {listed([*folders, *sorted(aside)])}. To read such files, list their paths.")
     return {name: file for name, file in files.items() if name not in aside}
@@ -217,15 +219,7 @@ def _cost_of_a_byte(block: bytes) -> float:
 def _errors(name: str, packing: str | None = None) -> Iterator[None]:
     try:
         yield
-    except (
-        EOFError,
-        OSError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-        NotImplementedError,
-        ValueError,
-    ) as error:
+    except _DAMAGE as error:
         if isinstance(error, InputError) or (isinstance(error, ValueError) and packing != _ZIP):
             raise
         if packing is None and isinstance(error, OSError) and error.strerror:

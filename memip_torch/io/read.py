@@ -13,7 +13,6 @@ from memip_torch.errors import FitWarning, InputError, TooLargeError
 from memip_torch.events import Events
 from memip_torch.events.clocks import find_zone
 from memip_torch.events.opening_hours import OpeningHours
-from memip_torch.io import window
 from memip_torch.io.reading import Reading, column_names, shown
 
 __all__ = ["read_events"]
@@ -84,6 +83,11 @@ def read_events(
         counts: the column that says how many events a row stands for, or a list with one for each type.
         clusters: the labels of a Phy folder's clusters to keep, such as "good". By default all but "noise".
     """
+    # polars is loaded only now, to keep `import memip_torch` quick.
+    from memip_torch.io import window
+    from memip_torch.io.columns.counts import expanded
+    from memip_torch.io.covariates import with_covariates_from
+
     reading = Reading(
         time=(column_names(time, "time") or None) if isinstance(time, list | tuple) or time is None else str(time),
         type=column_names(type, "type"),
@@ -102,8 +106,12 @@ def read_events(
         sampling_rate=sampling_rate,
         skip_bad_rows=skip_bad_rows,
         top_types=top_types,
-        type_names=_checked_names(type_names),
+        type_names=None if type_names is None else [str(name) for name in type_names],
     )
+    if (names := reading.type_names) is not None and (
+        isinstance(type_names, str) or not 0 < len(names) == len({*names})
+    ):
+        raise InputError(f"type_names must be a list of distinct names, got {shown(type_names)}.")
     _check(reading, merge_ties)
     if time_zone is None and (zone := _zone_of_hours(gaps)) is not None:
         reading.time_zone, reading.zone_is_of_hours = zone, True
@@ -115,10 +123,8 @@ def read_events(
         if isinstance(error, TooLargeError):
             raise
         raise TooLargeError("Reading ran out of memory. Keep only the rows and columns that you need.") from None
-    events = _on_clock(events, reading, start, end, time_unit, crop)
+    events = window.on_clock(events, reading, start, end, time_unit, crop)
     if reading.counts:
-        from memip_torch.io.columns.counts import expanded
-
         events = expanded(events, reading.counts, reading)
     for doubt in reading.doubts:
         warnings.warn(doubt, FitWarning, stacklevel=2)
@@ -126,19 +132,10 @@ def read_events(
     if merge_ties is not False and merge_ties is not None:
         events = events.merge_ties(0.0 if merge_ties is True else merge_ties)
     if gaps is not None:
-        events = _with_gaps(events, gaps, reading)
+        events = window.with_gaps(events, gaps, reading)
     if covariates is not None:
-        from memip_torch.io.covariates import with_covariates_from
-
         events = with_covariates_from(covariates, events, reading)
     return events.with_constants(reading.sequence_constants) if reading.sequence_constants else events
-
-
-def _checked_names(type_names: Sequence[str] | None) -> list[str] | None:
-    names = None if type_names is None else [str(name) for name in type_names]
-    if names is not None and (isinstance(type_names, str) or not names or len(set(names)) < len(names)):
-        raise InputError(f"type_names must be a list of distinct names, got {shown(type_names)}.")
-    return names
 
 
 def _check(reading: Reading, merge_ties: Any) -> None:
@@ -167,7 +164,6 @@ def _zone_of_hours(gaps: Any) -> str | None:
 
 
 def _read(source: Any, reading: Reading) -> Events:
-    """polars is loaded only now, to keep `import memip_torch` quick."""
     from memip_torch.io.columns.events import table_events
     from memip_torch.io.sources import load
 
@@ -186,26 +182,6 @@ def _read(source: Any, reading: Reading) -> Events:
     return found
 
 
-def _on_clock(events: Events, reading: Reading, start: Any, end: Any, time_unit: str | None, crop: bool) -> Events:
-    events = window.with_unit(events, time_unit, reading.notes)
-    if reading.time_zone is not None and not events.dated and not reading.zone_is_of_hours:
-        raise InputError(f"time_zone={reading.time_zone!r} needs dates or Unix times, and these times are neither.")
-    if (
-        reading.format != "memetracker" and not reading.counts
-    ):  # whose windows run from the first post or row to the last
-        if start is None:
-            like_tick = reading.format == "tick" and not events.dated and bool((events.times >= 0).all())
-            if like_tick or (reading.where is not None and window.starts_at_zero(events)):
-                start = 0.0
-            reading.notes.append(
-                f"No start was given: each sequence starts at {'its first event' if start is None else 0}."
-            )
-        if end is None:
-            reading.notes.append("No end was given: each sequence ends at its last event.")
-    events = window.with_window(events, start, end, crop, reading)
-    return replace(events, time_zone=reading.time_zone if events.dated else None, notes=reading.notes)
-
-
 def _with_types(events: Events, reading: Reading) -> Events:
     names, top_types = reading.type_names, reading.top_types
     if names is None:
@@ -213,16 +189,3 @@ def _with_types(events: Events, reading: Reading) -> Events:
     if reading.format == "tick" and len(names) == events.num_types and set(names) != set(events.type_names):
         return replace(events, type_names=names)
     return events.with_types(names, drop_unknown=top_types is not None)
-
-
-def _with_gaps(events: Events, gaps: Any, reading: Reading) -> Events:
-    """The ends of an interval are written like `start` and `end`. `with_gaps` checks the rest."""
-    items = list(gaps) if isinstance(gaps, list | tuple) or getattr(gaps, "ndim", 0) == 2 else [gaps]
-    is_pair = [not isinstance(item, str) and hasattr(item, "__len__") and len(item) == 2 for item in items]
-    if not all(is_pair) and any(isinstance(item, str) for item in items) and not events.dated:
-        raise InputError(f"gaps={shown(gaps)} needs dated events. For these, give intervals: gaps=[(start, end)].")
-    if not any(is_pair):
-        return events.with_gaps(gaps)
-    others = [item for item, pair in zip(items, is_pair, strict=True) if not pair]
-    pairs = [item for item, pair in zip(items, is_pair, strict=True) if pair]
-    return events.with_gaps([*others, *window.stated_times(pairs, "gaps", events, reading).tolist()])

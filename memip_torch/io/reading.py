@@ -1,15 +1,19 @@
-"""What the caller of `read_events` asked for, and what the parsers found out on the way."""
+"""What all readers share: what the caller asked for, what was found out, and how names are ordered and quoted."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
+
+import numpy as np
 
 from memip_torch.errors import InputError
 
 # The columns of one role: None to guess them, False if there are none.
 Choice = list[str] | Literal[False] | None
+_INTEGER = re.compile(r"-?[0-9]{1,30}")
 
 
 @dataclass
@@ -65,3 +69,19 @@ def shown(value: object) -> str:
 
 def listed(names: list[str], most: int = 20) -> str:
     return ", ".join(map(shown, names[:most])) + (", ..." if len(names) > most else "")
+
+
+def renumber(codes: np.ndarray, labels: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Sort the distinct `labels`, by value if all are integers, and renumber the `[N]` codes that index them."""
+    keys: Sequence = [(int(x), x) for x in labels] if all(map(_INTEGER.fullmatch, labels)) else labels
+    order = sorted(range(len(labels)), key=keys.__getitem__)
+    rank = np.empty(len(labels), dtype=np.int64)
+    rank[order] = np.arange(len(labels))
+    return rank[codes], [labels[i] for i in order]
+
+
+def encode(values: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Codes `[N]` and the sorted names that they index."""
+    index: dict[str, int] = {}
+    codes = np.fromiter((index.setdefault(x, len(index)) for x in values), np.int64, len(values))
+    return renumber(codes, list(index))

@@ -84,7 +84,7 @@ def _from_files(files: Mapping[str, File], name: str, reading: Reading) -> Table
     if reading.format == "phy" or phy.is_phy(files):
         return phy.phy_table(files, reading)
     if not files:
-        raise InputError(f"Can't read {name}: it holds no file. Folders within a folder are not searched.")
+        raise InputError(f"Can't read {name}: it holds no file. Hidden files and a folder's folders don't count.")
     require_room_for(list(files.values()), name)
     if len(files) == 1:
         return _from_file(next(iter(files.values())), reading)
@@ -155,7 +155,7 @@ def _from_archive(file: File, reading: Reading) -> Table | Events:
         is_npz = bool(members) and all(name.endswith(".npy") and "/" not in name for name in members)
         if file.path is None and not is_npz:  # or archives could nest without end
             raise InputError(f"{file.name} is an archive within an archive. Unpack it first.")
-        if not is_npz or phy.is_phy(members):
+        if not is_npz or (phy.is_phy(members) and not phy.has_seconds(members)):
             return _from_files(members, file.name, reading)
         found = {name.removesuffix(".npy"): frames.load_array(member) for name, member in members.items()}
     if len(found) == 1 and reading.time is None:

@@ -11,8 +11,7 @@ import numpy as np
 import polars as pl
 
 from memip_torch.errors import InputError
-from memip_torch.io.labels import encode
-from memip_torch.io.reading import listed, shown
+from memip_torch.io.reading import encode, listed, shown
 
 POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 MOST_COLUMNS = 10_000

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import datetime
-from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,10 +13,9 @@ from torch import Tensor
 from memip_torch._arrays import as_floats, first_true
 from memip_torch.errors import InputError
 from memip_torch.events import SECONDS_PER_UNIT, Events, sequence_sizes
+from memip_torch.io.formats.frames import from_columns
 from memip_torch.io.reading import Reading, shown
-
-if TYPE_CHECKING:
-    from memip_torch.io.times.column import Times
+from memip_torch.io.times.column import parse_like_events
 
 _UNIX_SECONDS = (3e8, 4.2e9)  # from 1979 to 2103
 _UNIT_NAMES = {
@@ -30,6 +28,24 @@ _UNIT_NAMES = {
     "d": "day",
     "w": "week",
 }
+
+
+def on_clock(events: Events, reading: Reading, start: Any, end: Any, time_unit: str | None, crop: bool) -> Events:
+    events = with_unit(events, time_unit, reading.notes)
+    if reading.time_zone is not None and not events.dated and not reading.zone_is_of_hours:
+        raise InputError(f"time_zone={reading.time_zone!r} needs dates or Unix times, and these times are neither.")
+    if reading.format != "memetracker" and not reading.counts:  # whose windows span all the posts, or all the rows
+        if start is None:
+            like_tick = reading.format == "tick" and not events.dated and bool((events.times >= 0).all())
+            if like_tick or (reading.where is not None and starts_at_zero(events)):
+                start = 0.0
+            reading.notes.append(
+                f"No start was given: each sequence starts at {'its first event' if start is None else 0}."
+            )
+        if end is None:
+            reading.notes.append("No end was given: each sequence ends at its last event.")
+    events = with_window(events, start, end, crop, reading)
+    return replace(events, time_zone=reading.time_zone if events.dated else None, notes=reading.notes)
 
 
 def with_unit(events: Events, time_unit: str | None, notes: list[str]) -> Events:
@@ -101,6 +117,19 @@ def on_clock_of(events: Events, times: Tensor, unit: str | None, dated: bool) ->
     return times if unit is None or events.time_unit is None else _convert(times, unit, events.time_unit)
 
 
+def with_gaps(events: Events, gaps: Any, reading: Reading) -> Events:
+    """The ends of an interval are written like `start` and `end`. `with_gaps` checks the rest."""
+    items = list(gaps) if isinstance(gaps, list | tuple) or getattr(gaps, "ndim", 0) == 2 else [gaps]
+    is_pair = [not isinstance(item, str) and hasattr(item, "__len__") and len(item) == 2 for item in items]
+    if not all(is_pair) and any(isinstance(item, str) for item in items) and not events.dated:
+        raise InputError(f"gaps={shown(gaps)} needs dated events. For these, give intervals: gaps=[(start, end)].")
+    if not any(is_pair):
+        return events.with_gaps(gaps)
+    others = [item for item, pair in zip(items, is_pair, strict=True) if not pair]
+    pairs = [item for item, pair in zip(items, is_pair, strict=True) if pair]
+    return events.with_gaps([*others, *stated_times(pairs, "gaps", events, reading).tolist()])
+
+
 def stated_times(value: Any, name: str, events: Events, reading: Reading) -> Tensor:
     """Numbers, date-times or text that the caller gave as an argument, in their shape and the unit of `events`."""
     try:
@@ -110,7 +139,9 @@ def stated_times(value: Any, name: str, events: Events, reading: Reading) -> Ten
     if array is None or array.dtype.kind not in "OUM" or not array.size:
         times = on_clock_of(events, as_floats(value, name).cpu(), None, False)
     else:
-        parsed = _parsed([str(x) for x in array.ravel()], name, reading)
+        table = replace(from_columns([name], [[str(x) for x in array.ravel()]]), where=lambda _: name)
+        like_the_file = replace(reading, notes=[], sampling_rate=None)
+        parsed = parse_like_events({"whole": name}, table, like_the_file, reading.time_format, telling=array.size)
         times = on_clock_of(events, torch.tensor(parsed.values).reshape(array.shape), parsed.unit, parsed.dated)
     if times is None:
         kind = "a date-time" if events.dated else "a number"
@@ -122,21 +153,6 @@ def unix_unit(time: float) -> str | None:
     """The unit in which a number is a Unix time of our era, if there is one."""
     low, high = _UNIX_SECONDS
     return next((unit for unit in ("s", "ms", "us", "ns") if low < time * SECONDS_PER_UNIT[unit] < high), None)
-
-
-def _parsed(texts: list[str], name: str, reading: Reading) -> Times:
-    """An argument may be written like the file's times, or in any usual way."""
-    import polars as pl
-
-    from memip_torch.io.table import Table
-    from memip_torch.io.times.column import parse_times
-
-    cells = pl.Series(name, texts)
-    table, like_the_file = Table(cells.to_frame(), lambda _: name), replace(reading, notes=[], sampling_rate=None)
-    if reading.time_format is not None:
-        with suppress(InputError):
-            return parse_times(cells, table, like_the_file)
-    return parse_times(cells, table, replace(like_the_file, time_format=None))
 
 
 def _cropped(events: Events, left_out: Tensor, before: Events, reading: Reading) -> Events:

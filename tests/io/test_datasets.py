@@ -179,7 +179,7 @@ def test_links_match_a_brute_force_and_are_cached(server, folders, caplog, monke
     cache.write_bytes(cache.read_bytes()[:-9])
     check()
     assert datasets.memetracker_links("2008-08", top_types=2).train.num_types == 2
-    monkeypatch.setattr("memip_torch.io.download.read_links", None)
+    monkeypatch.setattr("memip_torch.io.datasets.read_links", None)
     check()
 
 

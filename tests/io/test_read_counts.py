@@ -102,6 +102,18 @@ def test_a_bad_count_is_refused_or_its_step_is_noted(read, cell, message):
     assert "1 step(s) have no row" in " ".join(read(text, counts="cases", skip_bad_rows=True).notes)
 
 
+def test_counts_by_a_group_that_was_missed_are_warned_of(read):
+    text = table("date,zip,cases\n", [f"{day},{code}" for day in DAYS for code in (101, 205)], CASES * 2)
+    with pytest.warns(FitWarning, match="counts='cases'"):
+        read(text)
+
+
+def test_months_are_a_step(read):
+    text = table("month,cases\n", [f"1970-{month:02}" for month in range(1, 13)])
+    events = read(text, counts="cases", time="month", time_format="%Y-%m", time_unit="d")
+    assert (len(events), events.tick, events.end.item()) == (sum(CASES), 31, 334)
+
+
 def test_counts_may_group_their_thousands(read):
     text = table("date,sold\n", cells=['"1,200"', *CASES])
     with pytest.raises(InputError, match="counts='sold'"):

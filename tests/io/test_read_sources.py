@@ -264,6 +264,7 @@ def test_the_ways_that_sortings_come(read, tmp_path):
     assert rows(read_events(folder(tmp_path, PHY) / "params.py")) == expected
     assert rows(read(zipped(PHY | {"spike_times.npy": npy(np.array([0.5, 1.5, 2, 2.5]))}))) == expected
     assert rows(read(npz(spike_times=[0.5, 1.5, 2.5], spike_clusters=[7, 12, 7]))) == expected
+    assert read(npz(spike_times=[0.5, 1.5], spike_clusters=[7, 8], trial=[1, 2])).num_sequences == 2
     with pytest.raises(InputError, match="several sortings, in 'left', 'right'"):
         read(zipped({f"{probe}/{name}": x for probe in ("left", "right") for name, x in PHY.items()}), format="phy")
     with pytest.raises(InputError, match="clusters= chooses"):

@@ -20,6 +20,7 @@ from memip_torch.io.window import unix_unit
 
 _FEWEST_ROWS = 20  # fewer show no pattern
 _NEARLY_ALL = 0.9
+_SPARSEST = 30  # steps with no row for each with one, in counts that leave out their zeros
 _HOUR = 3600
 _EASTMOST = 13.5 * _HOUR  # no zone with summer time is further ahead of UTC
 
@@ -77,7 +78,8 @@ def _check_not_counts(table: Table, chosen: Chosen, rows: Events, free: list[rul
     names = [x.name for x in named or whole]
     step, absent = regular_step(rows)
     instants = len(rows) - rows.num_ties
-    is_grid = step is not None and instants >= FEWEST_STEPS and (bool(named) or absent < (1 - _NEARLY_ALL) * instants)
+    most_absent = (_SPARSEST if named else 1 - _NEARLY_ALL) * instants
+    is_grid = step is not None and instants >= FEWEST_STEPS and absent < most_absent
     if is_grid and len(rows.merge_ties()) == len(rows) and not (rows.num_ties and set(coded) & set(whole)):
         several = f", or a list with a type in each, among {listed(names)}" * (len(names) > 1)
         raise InputError(
@@ -85,7 +87,8 @@ def _check_not_counts(table: Table, chosen: Chosen, rows: Events, free: list[rul
             f"{several}. If each row is one event, give counts=False."
         )
     if named:
-        reading.notes.append(f"Each row is one event. If it stands for several, give counts={names[0]!r}.")
+        remarks = reading.doubts if is_grid else reading.notes
+        remarks.append(f"Each row is one event. If it stands for several, give counts={names[0]!r}; else counts=False.")
 
 
 def _check_time_moves(steps: np.ndarray, chosen: Chosen, free: list[rules.Column], reading: Reading) -> None:

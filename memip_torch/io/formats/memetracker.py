@@ -16,7 +16,7 @@ import numpy as np
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.io.files import File, marked_encoding
-from memip_torch.io.labels import renumber
+from memip_torch.io.reading import renumber
 
 _HOST = re.compile(r"(?:https?|ftp)://(?:[^/?#@\s]*@)?(?:www\.)?([^/?#:\s]+)", re.IGNORECASE)
 _TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d")

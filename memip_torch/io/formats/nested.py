@@ -14,8 +14,7 @@ import numpy as np
 from memip_torch._arrays import as_floats
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.io.labels import encode
-from memip_torch.io.reading import shown
+from memip_torch.io.reading import encode, shown
 
 _MOST_TYPES = 1_000_000
 _NUMBER = r"[-+]?[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]+)?"

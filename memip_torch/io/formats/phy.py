@@ -26,6 +26,12 @@ def is_phy(files: Mapping[str, File]) -> bool:
     return _TIMES in names and not names.isdisjoint([*_CLUSTERS, "params.py"])
 
 
+def has_seconds(files: Mapping[str, File]) -> bool:
+    """Whether the times have fractions, which counts of samples don't."""
+    times = load_array(files[_TIMES])
+    return times.dtype.kind == "f" and bool((times % 1).any())
+
+
 def phy_table(found: Mapping[str, File], reading: Reading) -> Table:
     """Spikes with their time, cluster and, for `marks`, amplitude. `reading` learns the sampling rate."""
     folders = [PurePath(path).parent for path in found if PurePath(path).name == _TIMES]
@@ -39,7 +45,7 @@ def phy_table(found: Mapping[str, File], reading: Reading) -> Table:
     if odd := [column for column, array in arrays.items() if not is_vector(array) or array.dtype.kind not in "iuf"]:
         raise InputError(f"{files[sources[odd[0]]].name} must hold one number for each spike.")
     table = from_columns(arrays.keys(), arrays.values())
-    if reading.sampling_rate is None and (arrays["time"] % 1).any():
+    if reading.sampling_rate is None and has_seconds(files):
         reading.sampling_rate = 1.0
         reading.notes.append("The spike times have fractions, and were read as seconds. If not, give sampling_rate=.")
     elif reading.sampling_rate is None:

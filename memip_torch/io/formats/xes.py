@@ -23,7 +23,8 @@ def xes_table(file: File, reading: Reading) -> Table:
     names = distinct_names(trace.get(_CASE) or f"trace {number}" for number, trace in enumerate(log.traces, 1))
     for trace, name in zip(log.traces, names, strict=True):
         trace[_CASE] = name
-    records = [{_LIFECYCLE: "complete"} | trace | event for trace, event in log.events]
+    default = {_LIFECYCLE: "complete"} if any(_LIFECYCLE in event for _, event in log.events) else {}
+    records = [default | trace | event for trace, event in log.events]
     if not any("time:timestamp" in record for record in records) and reading.time is None:
         raise InputError(f"{file.name} has no event with a time:timestamp. Name another attribute with time=.")
     table = from_records(records)
@@ -31,7 +32,7 @@ def xes_table(file: File, reading: Reading) -> Table:
         reading.notes.append(f"Left out {empty:,} trace(s) with no event.")
     reading.time = reading.time or "time:timestamp"
     if reading.type is None and "concept:name" in table.frame:
-        reading.type = ["concept:name", *[_LIFECYCLE] * (table.frame[_LIFECYCLE].n_unique() > 1)]
+        reading.type = ["concept:name"] + [name for name in default if table.frame[name].n_unique() > 1]
     if reading.sequence is None and _CASE in table.frame:
         reading.sequence = [_CASE]
     return replace(table, where=lambda row: f"The event at line {log.lines[row]:,}")

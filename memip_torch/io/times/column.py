@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -163,6 +163,16 @@ def parse_parts(parts: Parts, table: Table, reading: Reading) -> Times:
     days = _day_text(calendar) if form is None else days_by_format(list(calendar.values()), form, where, reading)
     cells = days + " " + ("00:00" if clock is None else clock)
     return dated(parse_dates(cells, where, reading), where, reading, seconds)
+
+
+def parse_like_events(parts: Parts, table: Table, reading: Reading, form: str | None, telling: int) -> Times:
+    """Times that go with the events: in their format if the first `telling` rows have it, else in any usual way."""
+    first_rows = replace(table, frame=table.frame.head(telling))
+    try:
+        parse_parts(parts, first_rows, replace(reading, time_format=form, notes=[]))
+    except InputError:
+        form = None
+    return parse_parts(parts, table, replace(reading, time_format=form))
 
 
 def compact_clock_width(cells: pl.Series) -> int | None:
