@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from hydra.core.hydra_config import HydraConfig
 
 from memip_torch import HawkesExpBasis, simulate
 from memip_torch.training.cli import main
@@ -35,6 +36,7 @@ def command(tmp_path, monkeypatch, capfd):
     monkeypatch.setenv("MEMIP_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setenv("MEMIP_OFFLINE", "1")
     monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
+    monkeypatch.setattr(HydraConfig.instance(), "cfg", None)  # or later tests would take paths from this folder
 
     def command(*arguments, folder="run", brief=True):
         """`brief` leaves out the report and the comparison, which take seconds."""
