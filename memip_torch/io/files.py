@@ -153,7 +153,7 @@ def archive_files(file: File, notes: list[str]) -> Iterator[dict[str, File]]:
     """The files in a zip archive. Nothing is written to disk."""
     with file.opened() as stream, _errors(file.name, _ZIP):
         zipped = zipfile.ZipFile(stream if stream.seekable() else io.BytesIO(file.read()))
-        members = sorted((x for x in zipped.infolist() if not x.is_dir()), key=lambda x: x.filename)
+        members = sorted((x for x in zipped.infolist() if not x.filename.endswith("/")), key=lambda x: x.filename)
         if any(member.flag_bits & 1 for member in members):
             raise InputError(f"{file.name} needs a password. Unpack it first.")
         files = {

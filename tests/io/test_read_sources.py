@@ -137,6 +137,7 @@ def test_numpy_files(read):
         (npy(np.ones((2, 5))), "Transpose"),
         (PACKED["bz2"][:-9], "cut-off bzip2"),
         (PACKED["xz"][:-9], "cut-off xz"),
+        (npy(np.array([0, 1, 9 * 10**18], "M8[us]")), "Record 3 has no time"),
         (zipped({}), "holds no file"),
         (zipped({"inner.zip": PACKED["zip"]}), "archive within an archive"),
         (zipped({"xl/workbook.xml": "<"}), "Excel workbook"),
@@ -299,6 +300,10 @@ def test_a_small_workbook_that_swells_is_stopped(read, monkeypatch, make):
     monkeypatch.setattr("memip_torch.io.files.free_memory", lambda _: 10**8)
     with pytest.raises(TooLargeError, match="swells past the free memory"):
         read(make())
+
+
+def test_a_file_in_an_archive_needs_no_name(read):
+    assert rows(read(zipped({"nameless": CLEAN}).replace(b"nameless", bytes(8)))) == EXPECTED
 
 
 def test_a_workbook_with_a_password_says_so(read):

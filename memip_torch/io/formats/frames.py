@@ -18,6 +18,8 @@ from memip_torch.io.files import BYTES_PER_CELL, File, require_room
 from memip_torch.io.reading import shown
 from memip_torch.io.table import MOST_COLUMNS, POLARS_ERRORS, Table, distinct_names
 
+_MOST_MICROS = 8e18  # some 250,000 years. polars 1 panics when it prints a date that is further off.
+
 
 def from_frame(frame: Any) -> Table:
     """A polars or pandas frame or series. Rows are counted from 0, as `frame[i]` and `frame.iloc[i]` do."""
@@ -135,7 +137,9 @@ def _series(values: Any) -> pl.Series:
         if values.dtype.kind == "S":
             values = np.char.decode(values, errors="backslashreplace")
         if values.dtype.kind in "Mm":
-            return pl.Series(values.astype(f"{values.dtype.kind}8[us]"))
+            micros = values.astype(f"{values.dtype.kind}8[us]")
+            micros[np.abs(micros.view(np.int64)) > _MOST_MICROS] = "NaT"
+            return pl.Series(micros)
         values = values.tolist()
     kinds = set(map(type, values)) - {type(None)}
     if kinds == {float}:
