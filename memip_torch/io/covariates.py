@@ -12,17 +12,14 @@ import torch
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.io.columns import rules
-from memip_torch.io.columns.choice import choose_time, find, free_columns
-from memip_torch.io.columns.events import from_good_rows, numbers_in, without_empty_rows
-from memip_torch.io.columns.names import numbered
-from memip_torch.io.columns.profile import Column, name_key, preview
-from memip_torch.io.files.text import listed
-from memip_torch.io.reading import Reading
+from memip_torch.io.columns.choice import choose_time, find
+from memip_torch.io.columns.events import from_good_rows, without_empty_rows
+from memip_torch.io.columns.rules import Column, free_columns, name_key, preview
+from memip_torch.io.reading import Reading, listed
 from memip_torch.io.sources import load
-from memip_torch.io.table import Table
-from memip_torch.io.times.column import Times
-from memip_torch.io.times.joined import Parts, parse_parts
-from memip_torch.io.times.window import on_clock_of
+from memip_torch.io.table import Table, numbered, numbers_in
+from memip_torch.io.times.column import Parts, Times, parse_like_events
+from memip_torch.io.window import on_clock_of
 
 
 def with_covariates_from(source: Any, events: Events, of_events: Reading) -> Events:
@@ -67,11 +64,8 @@ def _added(table: Table, events: Events, reading: Reading, of_events: Reading) -
 
     def parse(rows: Table) -> tuple[Times, dict[str, np.ndarray], tuple[np.ndarray, list[str]] | None]:
         values = {name: numbers_in(rows, name, "value", reading.notes) for name in names}
-        return (
-            _times(time, rows, reading, of_events),
-            values,
-            numbered(rows, sequence, "sequence") if sequence else None,
-        )
+        times = parse_like_events(time, rows, reading, of_events.time_format, telling=1)
+        return times, values, numbered(rows, sequence, "sequence") if sequence else None
 
     parsed, values, labels = from_good_rows(table, reading, parse)
     times = on_clock_of(events, torch.tensor(parsed.values), parsed.unit, parsed.dated)
@@ -88,7 +82,7 @@ def _added(table: Table, events: Events, reading: Reading, of_events: Reading) -
     _check_one_row_a_time(
         times.numpy()[rows], None if sequences is None else sequences[rows], [x[rows] for x in values.values()]
     )
-    unused = [column.name for column in free if column.name not in names]
+    unused = [name for name in table.frame.columns if name not in (*names, *sequence, *time.values())]
     reading.notes.append(
         f"Read {listed(names)}, timed by {listed([*time.values()])}"
         + (f", for each {listed(sequence)}." if sequence else ".")
@@ -124,18 +118,6 @@ def _time_columns(table: Table, free: list[Column], reading: Reading, of_events:
     else:
         given = []
     return choose_time(table, given, [column for column in free if column.name not in given], reading)
-
-
-def _times(time: Parts, table: Table, reading: Reading, of_events: Reading) -> Times:
-    """By the events' `time_format` if the first row has it."""
-    if of_events.time_format is not None:
-        try:
-            first_row = replace(table, frame=table.frame.head(1))
-            parse_parts(time, first_row, replace(reading, time_format=of_events.time_format, notes=[]))
-            reading.time_format = of_events.time_format
-        except InputError:
-            reading.time_format = None
-    return parse_parts(time, table, reading)
 
 
 def _check_one_row_a_time(times: np.ndarray, sequences: np.ndarray | None, values: list[np.ndarray]) -> None:
