@@ -28,7 +28,7 @@ from memip_torch.events import Events
 from memip_torch.events.ties import first_of_equals, snapped_times
 from memip_torch.model.basis import decayed
 from memip_torch.model.description import Description
-from memip_torch.model.history.scan import scan_backwards
+from memip_torch.model.history.scan import scan_in_place
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.inputs import matched
 from memip_torch.model.layer import HawkesExpBasis
@@ -298,14 +298,17 @@ def _likeliest(search: ParentSearch, background: Tensor, claims: Claims) -> tupl
 
 
 def _add_claimed(search: ParentSearch, claims: Claims, places: Tensor, claimed: Tensor, sign: int) -> None:
-    """Book the claims on the running sums at `places`, which hold those events and all earlier ones of their types."""
+    """Book the claims on the running sums at `places`, which hold those events and all earlier ones of their types.
+
+    `claimed`, `[place, K]`, runs from the last place to the first, so that it can be scanned without a copy.
+    """
     decay = search.kernels.decay(places, search.events.times[claims.row])
-    claimed.index_add_(0, places, search.weights(claims) * decay, alpha=sign)
+    claimed.index_add_(0, len(claimed) - 1 - places, search.weights(claims) * decay, alpha=sign)
 
 
 def _spread_backwards(kernels: Kernels, claimed: Tensor) -> Tensor:
-    """`[place]`: each event's part of what was `claimed`, `[place, K]`, through the running sums that hold it."""
+    """`[place]`: each event's part of what was `claimed` through the running sums that hold it."""
     follows = ~first_of_equals(kernels.types, kernels.sequences)
     gaps = kernels.times.diff(prepend=kernels.times[:1]).masked_fill(~follows, torch.inf)
-    totals = scan_backwards(decayed(kernels.rates, gaps[:, None]), claimed)
-    return (totals if kernels.sizes is None else totals * kernels.sizes).sum(1)
+    totals = scan_in_place(decayed(kernels.rates, gaps.roll(-1).flip(0)[:, None]), claimed).flip(0)
+    return (totals if kernels.sizes is None else totals.mul_(kernels.sizes)).sum(1)

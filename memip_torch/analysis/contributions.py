@@ -81,13 +81,17 @@ class Kernels:
         pairs = zip(description.features, weights, strict=True)
         kernels = [(f, part) for f, part in pairs if isinstance(f, DecayedSums) and is_kernel(f)]
         self.events = events
-        self.rates = torch.cat([feature.rates for feature, _ in kernels])  # [K]
-        self.weights = torch.cat([part for _, part in kernels], 2)  # [target, source, K]
+        all_weights = torch.cat([part for _, part in kernels], 2)
+        used = all_weights.flatten(0, 1).any(0)
+        used[-1] = True  # so that a model without kernels has a rate too
+        self.rates = torch.cat([feature.rates for feature, _ in kernels])[used]  # [K]
+        self.weights = all_weights[..., used]  # [target, source, K]
         self.types, self.rows = events.types.sort(stable=True)  # [place]
         self.places = self.rows.argsort()  # [row]
         self.times = events.times[self.rows]
         self.sequences = events.sequences[self.rows]
         sizes = _sizes([feature for feature, _ in kernels], events)
+        sizes = None if sizes is None else sizes[:, used]
         self.sizes = None if sizes is None else sizes[self.rows]  # [place, K]
         self.sums = running_sums(self.rates, events.times, events.sequences, sizes, self.types, self.rows)
         self._by_type = self.types * len(events) + self.rows

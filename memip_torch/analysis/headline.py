@@ -76,7 +76,7 @@ def _undecided(table: Influence, edges: Tensor) -> str:
         return ""
     clause = [*_strongest(table, edges), "There is influence"][0]
     others = f" The same holds for {counted(count - 1, 'more edge')}." * (count > 1)
-    return f"{clause}, {IF_STEADY}.{others}"
+    return f"{'Undecided: ' * (len(edges) > 1)}{clause}, {IF_STEADY}.{others}"
 
 
 def _from_start(table: Influence, edges: Tensor) -> str:
@@ -88,7 +88,7 @@ def _from_start(table: Influence, edges: Tensor) -> str:
     total = float(_values(table)[target, table.opening].sum())
     return (
         f"{listed(openers)} {opens} the sequences, so what follows from their start counts as the effect: "
-        f"{number(total)} {listed([table.type_names[target]])} on average{_when(table, target, source)}."
+        f"on average {number(total)} of {listed([table.type_names[target]])} in each{_when(table, target, source)}."
     )
 
 

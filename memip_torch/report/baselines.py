@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from memip_torch._checks import check_positive
-from memip_torch.analysis._text import handy_unit, label, rate_unit, type_index
+from memip_torch.analysis._text import handy_unit, label, rate_unit, shown_names, type_index
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.metrics import Model, type_names
 from memip_torch.model.layer import HawkesExpBasis
@@ -61,7 +61,7 @@ def plot_baselines(
         draw_curves(axes, times, heights[u], real, uncertainty, band)
         count_in(axes.xaxis, size)
         count_in(axes.yaxis, size_of_rate)
-        set_title(axes, label(names[u], 32))
+        set_title(axes, label(shown_names(names)[u], 32))
     add_legend(figure)
     return figure
 

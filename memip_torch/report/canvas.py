@@ -17,7 +17,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 
-from memip_torch.analysis._text import label, number, short_duration
+from memip_torch.analysis._text import label, number, short_duration, shown_names
 from memip_torch.events import SECONDS_PER_UNIT
 
 BLUE, RED, PURPLE, GREY = "#2166ac", "#b2182b", "#762a83", "#666666"
@@ -69,6 +69,7 @@ def set_title(axes: Axes, text: str) -> None:
 
 
 def edge_name(names: list[str], target: int, source: int, width: int) -> str:
+    names = shown_names(names)
     return f"{label(names[source], width)} → {label(names[target], width)}"
 
 

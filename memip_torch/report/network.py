@@ -20,10 +20,10 @@ from memip_torch.report.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Qu
 
 _MOST_TYPES, _MOST_EDGES = 48, 80  # between different types. With more, no arrow can be followed.
 _FEW_TYPES = 12  # so few are all shown, with or without edges, and their names are level
-_LEGEND_ROW = 0.2  # inches
 _NAME_WIDTH = 24  # characters
 # Lengths are in inches.
 _NODE, _HEAD, _LOOP, _LETTER = 0.08, 0.12, 0.36, 0.075
+_LEGEND_ROW, _LEGEND_KEY = 0.2, 0.3
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,8 @@ def plot_network(table: Influence, uncertainty: Uncertainty | None = None) -> Fi
         if style in styles
     ]
     columns = 2 if len(keys) > 3 or {_MAY_EXCITE, _MAY_INHIBIT, _DOUBLED} & set(styles) else 3
-    half_width = max(half_width, 2.8) if columns == 2 and len(keys) > 1 else half_width
+    widest = sorted(len(style.name) for style in set(styles))[-columns:]
+    half_width = max(half_width, (_LETTER * sum(widest) + _LEGEND_KEY * len(widest)) / 2)
     below = 0.1 + _LEGEND_ROW * max(math.ceil(len(keys) / columns), 1)
     figure = QuietFigure((2 * half_width, 2 * half_height + below + 0.3))
     axes = figure.add_axes((0, below / figure.get_figheight(), 1, 2 * half_height / figure.get_figheight()))

@@ -15,7 +15,7 @@ from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 from scipy.special import betaincinv
 from torch import Tensor
 
-from memip_torch.analysis._text import duration, handy_unit, label, rate_unit, type_index
+from memip_torch.analysis._text import duration, handy_unit, label, rate_unit, shown_names, type_index
 from memip_torch.analysis.forecasting import Forecast
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.kernel_integrals import Influence, influence, notable_edges
@@ -97,7 +97,7 @@ def plot_influence(table: Influence, uncertainty: Uncertainty | None = None, *, 
             rows, columns = (found == verdict).nonzero()
             axes.scatter(columns, rows, s=40, c=colours[rows, columns], marker=marker, linewidths=0.5)
     if signs:
-        axes.set_title("   ".join(f"{sign} {meaning}" for sign, _, meaning in signs.values()), loc="right", **plain())
+        axes.set_title(", ".join(f"({sign}) {meaning}" for sign, _, meaning in signs.values()), loc="right", **plain())
     return figure
 
 
@@ -169,7 +169,7 @@ def plot_qq(check: GoodnessOfFit, *, types: Types = None) -> Figure:
         axes.plot(theory, theory, color=GREY, linewidth=0.8)
         axes.plot(theory, observed, ".", color=BLUE, markersize=3, label="observed")
         verdict = "no events" if p_value is None else "p < 0.001" if p_value < 1e-3 else f"p = {p_value:.2g}"
-        set_title(axes, f"{label(check.type_names[u], 22)} ({verdict})")
+        set_title(axes, f"{label(shown_names(check.type_names)[u], 22)} ({verdict})")
     add_legend(figure)
     return figure
 

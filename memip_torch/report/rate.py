@@ -14,7 +14,16 @@ from matplotlib.ticker import AutoLocator, ScalarFormatter
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from memip_torch.analysis._text import counted, duration, handy_unit, label, larger_unit, per_unit, round_length
+from memip_torch.analysis._text import (
+    counted,
+    duration,
+    handy_unit,
+    label,
+    larger_unit,
+    per_unit,
+    round_length,
+    shown_names,
+)
 from memip_torch.analysis.causes import Attribution
 from memip_torch.errors import InputError
 from memip_torch.events import SECONDS_PER_UNIT, Events, intervals
@@ -99,7 +108,7 @@ def _bins(parts: list[Events]) -> tuple[Tensor, float]:
 def _groups(events: Events) -> tuple[Tensor, list[str]]:
     """The layer of each type, `[d]`, and the layers' names. If colours run out, the last holds all the rarer types."""
     order = events.counts().argsort(descending=True, stable=True)
-    names = [label(events.type_names[u], 24) for u in order[: len(_COLOURS)].tolist()]
+    names = [label(shown_names(events.type_names)[u], 24) for u in order[: len(_COLOURS)].tolist()]
     if len(order) > len(_COLOURS):
         names[-1] = counted(len(order) - len(_COLOURS) + 1, "other type")
     return order.argsort().clamp_max(len(_COLOURS) - 1), names
