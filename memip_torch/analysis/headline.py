@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from memip_torch.analysis._text import counted, duration, first_pairs, listed, listed_pairs, number, percent
-from memip_torch.analysis.verdicts import IF_STEADY, Verdict, is_claimed, verdicts
+from memip_torch.analysis.verdicts import IF_STEADY, Verdict, has_two_readings, is_claimed, verdicts
 
 if TYPE_CHECKING:
     from memip_torch.analysis.causes import Attribution
@@ -41,6 +41,8 @@ def outside_share(causes: Attribution, table: Influence, sure: Uncertainty | Non
         return f"{text}, {IF_STEADY}."
     if sure is not None and not is_claimed(found).any():
         return f"{text}, as fitted. No edge is established, so all of them may have come from outside."
+    if has_two_readings(sure):
+        return f"{text}, if the outside rate was steady; more, if it drifted."
     return f"{text}, and earlier events set off the rest." if share < 1 else f"{text}."
 
 
@@ -66,7 +68,7 @@ def _significant(table: Influence, sure: Uncertainty | None, edges: Tensor) -> s
     # A kernel that excites early and inhibits late can be significant while the sign of its sum is in doubt.
     lower, upper = table.effect_bounds(sure)
     clear = edges & ~(table.is_mixed & (lower < 0) & (upper > 0))
-    if not (clauses := _strongest(table, clear, (lower, upper, sure.level))):
+    if not (clauses := _strongest(table, clear, sure)):
         return "There is influence, but whether it adds or prevents events on balance is unclear: see it by lag."
     return _introduced(table, "significant", clauses)
 
@@ -132,19 +134,26 @@ def _introduced(table: Influence, kind: str, clauses: list[str]) -> str:
     return lead + " ".join(f"{clause}." for clause in clauses)
 
 
-def _strongest(table: Influence, edges: Tensor, interval: tuple[Tensor, Tensor, float] | None = None) -> list[str]:
-    """A clause on the largest effect of each sign among the `edges`."""
+def _strongest(table: Influence, edges: Tensor, sure: Uncertainty | None = None) -> list[str]:
+    """A clause on the largest effect of each sign among the `edges`; with `sure`, with its interval."""
     values, clauses = torch.where(edges, _values(table), 0.0), []
     for sign in 1, -1:
         u, v = divmod(int((sign * values).argmax()), len(values))
         if sign * values[u, v] <= _NEGLIGIBLE * values.clamp_min(-1).abs().max():
             continue
-        clause = _clause(table, u, v)
-        if interval is not None and not math.isnan(interval[0][u, v]):
-            low, high = sorted(sign * float(bound[u, v]) for bound in interval[:2])
-            clause += f" ({100 * interval[2]:g}% interval: {number(low)} to {number(high)})"
-        clauses.append(clause + _when(table, u, v))
+        clause = _clause(table, u, v) + _when(table, u, v)
+        if sure is not None:
+            clause += _doubt(sure, *sorted(sign * float(bound[u, v]) for bound in table.effect_bounds(sure)))
+        clauses.append(clause)
     return clauses
+
+
+def _doubt(sure: Uncertainty, low: float, high: float) -> str:
+    condition = ", if the outside rate was steady" * has_two_readings(sure)
+    if math.isnan(low):
+        return condition
+    scope = ", with a drift or without" * has_two_readings(sure)
+    return f"{condition} ({100 * sure.level:g}% interval{scope}: {number(low)} to {number(high)})"
 
 
 def _clause(table: Influence, target: int, source: int) -> str:

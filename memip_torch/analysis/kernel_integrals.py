@@ -6,6 +6,7 @@ import math
 import os
 from dataclasses import dataclass, replace
 from functools import cached_property
+from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import torch
@@ -28,7 +29,7 @@ from memip_torch.analysis.headline import headline
 from memip_torch.analysis.metrics import Model, as_seen_by
 from memip_torch.analysis.spreadsheets import number_cells, text_cell, write_csv
 from memip_torch.analysis.ties import tied_shares
-from memip_torch.analysis.verdicts import Verdict, is_claimed, verdicts
+from memip_torch.analysis.verdicts import Verdict, has_two_readings, is_claimed, verdicts
 from memip_torch.baselines.mmel_model import MMEL
 from memip_torch.errors import InputError
 from memip_torch.events import Events
@@ -71,6 +72,7 @@ class Influence:
     ties: Tensor | None = None  # the share of the target's events at a time of the source's, if chance can't explain it
     opening: Tensor | None = None  # [source] bool: the types that open the sequences, whose effect is the baseline
     _unlimited: Tensor | None = None  # the effect over all lags, before it is held to the events that there are
+    _counts: Tensor | None = None  # [d]: those events
 
     @property
     def absolute(self) -> Tensor:
@@ -115,8 +117,9 @@ class Influence:
     def effect_bounds(self, uncertainty: Uncertainty) -> tuple[Tensor, Tensor]:
         """An approximate interval on `effect`: that of the net integral, scaled by the events that a unit of it gave.
 
-        So it holds the effect with a drift in the baseline and without. It is NaN with `max_lag` or interactions, and
-        for a type that opens the sequences, where the integral is of something else.
+        So it holds the effect with a drift in the baseline and without. It is cut to the sign of an edge that stands,
+        and to what the target's events allow. It is NaN with `max_lag` or interactions, and for a type that opens the
+        sequences, where the integral is of something else.
         """
         self.check(uncertainty)
         if self.effect is None or self._gain is None or self.max_lag is not None:
@@ -124,9 +127,14 @@ class Influence:
         centre = self.effect if self._unlimited is None else self._unlimited
         lower = centre + self._gain * (uncertainty.lower - self.net)
         upper = centre + self._gain * (uncertainty.upper - self.net)
-        # Part of an integral may lie beyond the windows, and its doubt can't turn the sign of the rest.
-        lower = lower.clamp_min(0).where((uncertainty.lower >= 0) & ~self.is_mixed, lower)
-        upper = upper.clamp_max(0).where((uncertainty.upper <= 0) & ~self.is_mixed, upper)
+        # The integral's doubt is mostly about lags so long that they can't turn the sign of the rest.
+        has_sign = (uncertainty.significant | uncertainty.undecided) & ~self.is_mixed
+        lower = lower.clamp_min(0).where(has_sign & (centre > 0), lower)
+        upper = upper.clamp_max(0).where(has_sign & (centre < 0), upper)
+        if self._counts is not None:
+            counts, quantile = self._counts.clamp_min(1), NormalDist().inv_cdf((1 + uncertainty.level) / 2)
+            all_of_them = (counts[:, None] / counts).maximum(centre)
+            upper = upper.minimum(all_of_them * (1 + quantile / counts[:, None].sqrt()))
         return lower.minimum(self.effect), upper.maximum(self.effect)
 
     def strongest(self, count: int, uncertainty: Uncertainty | None = None) -> list[tuple[int, int]]:
@@ -189,7 +197,7 @@ class Influence:
         if not (edges := notable_edges(self, _ROWS_SHOWN, uncertainty)):
             return answer
         found, names = verdicts(self, uncertainty), shown_names(self.type_names)
-        title, columns = self._figures(edges, bool((found == Verdict.UNDECIDED).any()))
+        title, columns = self._figures(edges, has_two_readings(uncertainty))
         if uncertainty:
             columns["q"] = [_test_cell(Verdict(int(found[e])), float(uncertainty.q_values[e])) for e in edges]
         sources, targets = ([label(names[edge[end]]) for edge in edges] for end in (1, 0))
@@ -206,7 +214,7 @@ class Influence:
         has_news = uncertainty is not None or (found != Verdict.UNTESTED).any()
         return "\n".join([*lines, "", answer] if has_news else lines)
 
-    def _figures(self, edges: list[tuple[int, int]], is_undecided: bool) -> tuple[str, dict[str, list[str]]]:
+    def _figures(self, edges: list[tuple[int, int]], if_steady: bool) -> tuple[str, dict[str, list[str]]]:
         """The title of the table in `describe`, and its columns of figures."""
 
         def cells(matrix: Tensor) -> list[str]:
@@ -221,7 +229,7 @@ class Influence:
         if self.max_lag is not None:  # the other figures are of all lags
             return f"{title} within {duration(self.max_lag, self.time_unit)}", columns
         if self._gain is not None:  # with interactions one type takes another's place, which is no growth
-            title += f" (branching ratio {self.branching_ratio:.3g}{', if the outside rate was steady' * is_undecided})"
+            title += f" (branching ratio {self.branching_ratio:.3g}{', if the outside rate was steady' * if_steady})"
         columns["log-rate integral" if self.log_rates else "kernel integral"] = cells(self.net)
         if self.by_lag is not None:
             scales = {"time scale": [short_duration(float(self.time_scale[e]), self.time_unit) for e in edges]}
@@ -269,6 +277,7 @@ def influence(model: Model, events: Events | None = None, *, max_lag: float | No
     by_lag = by_bin.unflatten(0, (len(found.lags) - 1, -1)).sum(1)
     whole, within = by_lag.sum(0), by_lag[found.lags[:-1] < (max_lag or math.inf)].sum(0)
     possible = possible_part(whole, within, events, found.prevented)
+    kept = possible.where(whole < 0, possible.ceil())  # what a record's end has cut off is still growth
     return replace(
         table,
         time_scale=_time_scales(by_bin, found.edges, table.time_scale),
@@ -278,8 +287,9 @@ def influence(model: Model, events: Events | None = None, *, max_lag: float | No
         max_lag=max_lag,
         ties=ties,
         opening=found.opening,
-        _gain=None if any(map(interacts, description.features)) else found.gain,
-        _unlimited=whole * (possible > 0),
+        _gain=None if any(map(interacts, description.features)) else found.gain * kept,
+        _unlimited=whole * kept,
+        _counts=events.counts().cpu().double(),
     )
 
 

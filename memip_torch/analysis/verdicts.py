@@ -64,6 +64,11 @@ def verdicts(table: Influence, sure: Uncertainty | None) -> Tensor:
     return found
 
 
+def has_two_readings(sure: Uncertainty | None) -> bool:
+    """Whether the data were also read with a drift. The model and its effects are then those of a steady baseline."""
+    return sure is not None and sure._steady_q_values is not None
+
+
 def is_claimed(found: Tensor) -> Tensor:
     """Which of these verdicts say that the source affects the target, in one reading at least."""
     return found >= Verdict.UNDECIDED

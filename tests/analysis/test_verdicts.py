@@ -35,7 +35,8 @@ def test_an_undecided_edge_is_given_with_both_readings_everywhere(tmp_path):
     assert table.strongest(2, sure) == [(0, 0), (1, 0)]
     figures = write_report(tmp_path / "report.html", layer, events, uncertainty=sure, table=table)
     for text in words(table.describe(sure)), Page(tmp_path / "report.html").text:
-        assert "“a” excites itself: one event adds 0.3 on average (95% interval: 0 to 1)" in text
+        assert "“a” excites itself: one event adds 0.3 on average" in text
+        assert "if the outside rate was steady (95% interval, with a drift or without: 0 to 1)" in text
         assert f"“a” excites “b”: one event adds 0.4 on average, mostly within 0.5 time units, {IF_STEADY}" in text
     assert {"1 significant edge and 1 undecided edge", "excites, if the outside rate was steady"} <= set(
         texts(figures["network"])

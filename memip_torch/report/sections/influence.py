@@ -12,7 +12,7 @@ from memip_torch.analysis.headline import headline, tied_pairs
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.kernel_integrals import BELOW_MINUS_ONE, Influence, notable_edges
 from memip_torch.analysis.metrics import Model
-from memip_torch.analysis.verdicts import Verdict, is_claimed, verdicts
+from memip_torch.analysis.verdicts import Verdict, has_two_readings, is_claimed, verdicts
 from memip_torch.model.features.marks import Marks
 from memip_torch.report import plots
 from memip_torch.report.effect_plots import plot_marks, plot_time_scales
@@ -46,7 +46,7 @@ def what_drives_what(model: Model, table: Influence, sure: Uncertainty | None) -
     if any(map(interacts, getattr(model, "features", ()))):
         answer += " This model is for prediction: to read the edges, fit without interactions."
     return Section(
-        title, answer, [*parts, _edges(table, sure, edges), *_explanation(model, table, found), *_ties(table)]
+        title, answer, [*parts, _edges(table, sure, edges), *_explanation(model, table, sure), *_ties(table)]
     )
 
 
@@ -86,7 +86,7 @@ def _edges(table: Influence, sure: Uncertainty | None, edges: list[tuple[int, in
     return Table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], 2)
 
 
-def _explanation(model: Model, table: Influence, found: torch.Tensor) -> list[str]:
+def _explanation(model: Model, table: Influence, sure: Uncertainty | None) -> list[str]:
     if table.effect is None or (ratio := table.branching_ratio) is None:
         return ["These are the kernels' integrals. The counts of events change by less where a type can't repeat."]
     texts = [
@@ -95,7 +95,7 @@ def _explanation(model: Model, table: Influence, found: torch.Tensor) -> list[st
         "The time scale is the lag that holds 63% of the effect. A cause that is not in the model also shows as "
         "excitation."
     ]
-    if (found == Verdict.UNDECIDED).any():
+    if has_two_readings(sure):
         texts.append(
             "Slow influence and a drift in the outside rate give nearly the same events, so the data were read both "
             "ways. The effects are those of a steady outside rate. A significant edge stands in both readings, an "
@@ -119,7 +119,7 @@ def _explanation(model: Model, table: Influence, found: torch.Tensor) -> list[st
     stability = "below 1, so bursts die out." if ratio < 1 else "1 or more, so bursts grow until inhibited."
     if not model.repeats:
         stability = "a cascade ends whatever it is, since no type repeats."
-    reading = "With a steady outside rate, the" if (found == Verdict.UNDECIDED).any() else "The"
+    reading = "With a steady outside rate, the" if has_two_readings(sure) else "The"
     return [
         *texts,
         f"{reading} branching ratio, the spectral radius of the positive effects, is {number(ratio)}: {stability}",
