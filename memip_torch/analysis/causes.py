@@ -15,14 +15,15 @@ from memip_torch.analysis.contributions import (
     NUMBERS_AT_ONCE,
     Kernels,
     background_share,
+    heirs,
     is_background,
-    opening_types,
     part_of_z,
     standing_share,
     through_interactions,
 )
 from memip_torch.analysis.parents import Claims, ParentSearch
 from memip_torch.analysis.spreadsheets import number_cells, text_cell, time_cells, write_csv
+from memip_torch.analysis.steps import earlier_steps
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.events.ties import first_of_equals, snapped_times
@@ -243,7 +244,7 @@ class _Sharing:
     def _chunks(self, kernels: Kernels) -> Iterator[tuple[slice, Tensor, Claims]]:
         """Rows, their shares of background, `[n]`, and the claims of all types on them, as `[n, d]`."""
         description, events = self.description, self.events
-        opening, sources = opening_types(events), torch.arange(events.num_types, device=events.device)
+        steps, sources = earlier_steps(events), torch.arange(events.num_types, device=events.device)
         width = sum(max(f.shape[0], events.num_types) * f.num_functions for f in description.features)
         for plan in description.plan_chunks(events, NUMBERS_AT_ONCE / width, events.scored()):
             chunk = plan()
@@ -256,16 +257,14 @@ class _Sharing:
             background = background.gather(1, targets[:, None])[:, 0]
             link, z = description.link[targets], background + added.sum(1)
 
-            # A type that opens the sequences is netted with the background, and then answers for both.
-            opened = opening & (latest >= 0)
-            background = background + (added * opened).sum(1)
-            added = added.clamp_min(0) * ~opened
+            background = background + (added * steps[targets]).sum(1)
+            added = added.clamp_min(0) * ~steps[targets]
             excitation = added.sum(1)
             outside = background_share(link, background, excitation)
             standing = standing_share(link, z, background + excitation)[:, None]
             caused = (added * ((1 - outside) / excitation)[:, None]).where(added > 0, 0.0)
             per_height = (caused / (added * standing)).where(added > 0, 0.0)
-            inherited = (outside / opened.sum(1))[:, None].where(opened, 0.0)
+            inherited = outside[:, None] * heirs(kernels.times_of(latest), steps[targets])
 
             row = torch.arange(rows.start, rows.stop, device=events.device)[:, None]
             claims = Claims(
@@ -277,7 +276,7 @@ class _Sharing:
                 latest=latest,
                 undone=caused * (1 / standing - 1),
             )
-            yield rows, outside * ~opened.any(1), claims
+            yield rows, outside * ~inherited.any(1), claims
 
 
 def _likeliest(search: ParentSearch, background: Tensor, claims: Claims) -> tuple[Tensor, Tensor]:

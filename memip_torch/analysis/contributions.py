@@ -30,7 +30,6 @@ from memip_torch.model.links import Link
 
 NUMBERS_AT_ONCE = 1 << 21  # in the largest temporary
 _LEAST_STANDING = 1e-6  # of a type's excitation: less would be lost in the rounding of its sum
-_NEARLY_ALL = 0.8  # of the sequences, and of a type's events: real logs hold some cases that were cut or reopened
 
 
 def is_background(feature: Feature) -> bool:
@@ -47,15 +46,14 @@ def interacts(feature: Feature) -> bool:
     return not is_background(feature) and not is_kernel(feature)
 
 
-def opening_types(events: Events) -> Tensor:
-    """`[d]` bool: the types that open the sequences, as "case created" does, and hardly occur otherwise.
+def heirs(times: Tensor, are_steps: Tensor) -> Tensor:
+    """`[..., source]`: the part of the background that goes to each type, whose latest event was at these `times`.
 
-    Such a type's kernel and the baseline are both functions of the time since the start, and no data can part them.
+    Earlier steps of a process are netted with the background, and the latest of them answers for the sum.
     """
-    at_start = events.times == events.start[events.sequences]
-    openings = torch.bincount(events.types[at_start], minlength=events.num_types)
-    opens = openings >= _NEARLY_ALL * events.counts().clamp_min(events.num_sequences)
-    return opens & events.has_many_sequences
+    times = times.masked_fill(~are_steps, -torch.inf)
+    is_last = (times == times.amax(-1, keepdim=True)) & times.isfinite()
+    return is_last.to(times.dtype) / is_last.sum(-1, keepdim=True).clamp_min(1)
 
 
 def background_share(link: Link, background: Tensor, excitation: Tensor) -> Tensor:
@@ -113,6 +111,10 @@ class Kernels:
         places = self.first_place(types, self.rows_before(sequences, times)) - 1
         return places.where((self.types[places] == types) & (self.sequences[places] == sequences), -1).T
 
+    def times_of(self, places: Tensor) -> Tensor:
+        """Minus infinity for the place -1."""
+        return self.times[places].masked_fill(places < 0, -torch.inf)
+
     def sums_at(self, places: Tensor, times: Tensor) -> Tensor:
         """`[..., K]`: what is left at `times` of the events at `places`, and of the earlier ones of their types."""
         return self.sums[places] * self.decay(places, times)
@@ -126,8 +128,7 @@ class Kernels:
 
     def decay(self, places: Tensor, times: Tensor) -> Tensor:
         """`[..., K]`: zero for the place -1."""
-        lags = (times - self.times[places]).masked_fill(places < 0, torch.inf)
-        return decayed(self.rates, lags[..., None])
+        return decayed(self.rates, (times - self.times_of(places))[..., None])
 
 
 def _sizes(features: Sequence[DecayedSums], events: Events) -> Tensor | None:

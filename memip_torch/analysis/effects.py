@@ -23,14 +23,15 @@ from memip_torch.analysis.contributions import (
     NUMBERS_AT_ONCE,
     Kernels,
     background_share,
+    heirs,
     intensity_ratio,
     interacts,
     is_background,
-    opening_types,
     part_of_z,
     standing_share,
     through_interactions,
 )
+from memip_torch.analysis.steps import earlier_steps
 from memip_torch.estimation.sampling import sample
 from memip_torch.events import Events, intervals, sequence_sizes
 from memip_torch.model.basis import integrals_after
@@ -58,7 +59,7 @@ class Effects(NamedTuple):
     lags: Tensor  # [B + 1]: the edges of bands of lag: 0, powers of ten, any `max_lag`, and the longest lag counted
     gain: Tensor  # [target, source]: the events that a unit of a kernel's integral is worth
     prevented: Tensor  # [target]: the events that all inhibition took away within the windows
-    opening: Tensor  # [source] bool: the types that open the sequences, and so answer for the background
+    steps: Tensor  # [target, source] bool: see `earlier_steps`
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ class _Yield(NamedTuple):
     factor: Tensor
     height: Tensor  # of its kernel
     area: Tensor  # the integral of that over the moment's bin
-    rest: Tensor  # through interactions and cancellation, or from the background if it opened the sequence
+    rest: Tensor  # through interactions and cancellation, or from the background as a step of a process
 
 
 @torch.no_grad()
@@ -87,9 +88,9 @@ def effects(description: Description, weights: Sequence[Tensor], events: Events,
     size, rates = description.num_types, description.rates
     width = (size + 4) * sum(feature.num_functions for feature in description.features)
     budget = min(_MOMENT_WORK / (width + _SHARING_WORK * size), _MOMENTS_PER_TYPE * (size + 1))
-    opening, count = opening_types(events), len(events)
+    steps, count = earlier_steps(events), len(events)
     events = sample(events, int(_HISTORY_WORK / width))
-    fades = not opening.any() and not any(map(interacts, description.features))
+    fades = not steps.any() and not any(map(interacts, description.features))
     edges, lags = _bins(rates, events, fades, max_lag, budget / min(_FEWEST_SOURCES, len(events)))
     bins = len(edges) - 1
     moments = _moments(description, events, edges, math.ceil(max(budget / bins, _FEWEST_SOURCES) / size))
@@ -97,7 +98,7 @@ def effects(description: Description, weights: Sequence[Tensor], events: Events,
     added, missed = rates.new_zeros(2, size * bins, size)  # [source and bin, target]
     least = torch.full_like(added, math.inf)  # factor: the control variate's weight
     prevented, typical = rates.new_zeros(2, size)
-    for index, found in _yields(description, weights, events, opening, moments, edges):
+    for index, found in _yields(description, weights, events, steps, moments, edges):
         cells = events.types[moments.event[index]] * bins + moments.bin[index]
         length, share = edges.diff()[moments.bin[index], None], moments.share[index, None]
         counts = (found.factor * found.height + found.rest) * length
@@ -113,8 +114,8 @@ def effects(description: Description, weights: Sequence[Tensor], events: Events,
     absent = events.counts() == 0
     by_bin[absent] = areas[absent] * typical
     absolute = areas.abs_().sum(1)
-    gain = (by_bin.abs().sum(1) / absolute).where(absolute > 0, typical).masked_fill(opening[:, None], math.nan)
-    found_on_cpu = edges, by_bin.permute(1, 2, 0), lags, gain.T, prevented * count / len(events), opening
+    gain = (by_bin.abs().sum(1) / absolute).where(absolute > 0, typical).masked_fill(steps.T, math.nan)
+    found_on_cpu = edges, by_bin.permute(1, 2, 0), lags, gain.T, prevented * count / len(events), steps
     return Effects(*(tensor.cpu() for tensor in found_on_cpu))
 
 
@@ -144,7 +145,7 @@ def _yields(
     description: Description,
     weights: Sequence[Tensor],
     events: Events,
-    opening: Tensor,
+    steps: Tensor,
     moments: _Moments,
     edges: Tensor,
 ) -> Iterator[tuple[Tensor, _Yield]]:
@@ -152,10 +153,11 @@ def _yields(
     kernels = Kernels(description, weights, events)
     link, size = description.link, events.num_types
     targets, order = torch.arange(size, device=events.device), len(kernels.rates)
-    apart = _main_sources(kernels, opening, int(_PAIR_WORK / (max(len(moments.event), 1) * size * (order + 3))))
+    apart = _main_sources(kernels, steps, int(_PAIR_WORK / (max(len(moments.event), 1) * size * (order + 3))))
     main_weights = kernels.weights[targets[:, None], apart].flatten(0, 1)  # [target and m, K]
     bags = apart.reshape(-1, 1) * order + torch.arange(order, device=events.device)  # the sums that those weigh
-    openers, has_interactions = int(opening.sum()), any(map(interacts, description.features))
+    leading = apart[:, : max(int(steps.sum(1).max()), 1)]  # these hold all the earlier steps
+    is_step, has_interactions = steps.gather(1, leading), any(map(interacts, description.features))
     areas = integrals_after(kernels.rates, edges[:-1], edges.diff())
     mean_rates = events.counts() / (events.end - events.start).sum()
     width = size * (
@@ -170,15 +172,17 @@ def _yields(
             kernels.places[rows],
         )
         latest = kernels.latest(events.sequences[rows], times)
-        sums, opened = kernels.sums_at(latest, times[:, None]), opening & (latest >= 0)
+        sums = kernels.sums_at(latest, times[:, None])
         direct = through_interactions(description, weights, at, targets[None])
         by_source = embedding_bag(bags, sums.flatten(1).T.contiguous(), mode="sum", per_sample_weights=main_weights)
         by_source = by_source.view(*apart.shape, -1)  # [target, m, n]
         if has_interactions:
             by_source += direct[:, targets[:, None], apart].permute(1, 2, 0)
         pooled = z - background - by_source.sum(1).T
-        background = background + by_source[:, :openers].sum(1).T
-        excitation = by_source[:, openers:].clamp_min_(0).sum(1).T + pooled.clamp_min(0)
+        of_leading = by_source[:, : leading.shape[1]]
+        background = background + (of_leading * is_step[..., None]).sum(1).T
+        of_leading.masked_fill_(is_step[..., None], 0.0)
+        excitation = by_source.clamp_min_(0).sum(1).T + pooled.clamp_min(0)
         uninhibited = background + excitation
 
         # The same sums again, for the sampled event's type alone.
@@ -192,11 +196,13 @@ def _yields(
         standing = standing_share(link, z, uninhibited).where(of_type > 0, 1.0)
         own = _not_undone(own, up_to_it + own_direct, of_type, standing)
 
-        opens = opened[everyone, sources, None]
         adding = _slope(link, background, uninhibited) * intensity_ratio(link, z, uninhibited).nan_to_num(0.0)
-        factor = adding.where(of_type >= 0, _preventing(link, background, uninhibited, z, mean_rates)) * ~opens
-        outside = link(z) * background_share(link, background, excitation) / opened.sum(1, keepdim=True)
-        rest = outside.where(opens & is_latest, factor * (own - height))
+        factor = (
+            adding.where(of_type >= 0, _preventing(link, background, uninhibited, z, mean_rates)) * ~steps.T[sources]
+        )
+        inherited = (heirs(kernels.times_of(latest)[:, leading], is_step) * (leading == sources[:, None, None])).sum(2)
+        outside = link(z) * background_share(link, background, excitation)
+        rest = factor * (own - height) + outside * inherited * is_latest
         if (at_risk := description.at_risk(at)) is not None:
             factor, rest = factor * at_risk, rest * at_risk
         yield index, _Yield(factor, height, area, rest)
@@ -226,10 +232,10 @@ def _slope(link: Link, low: Tensor, high: Tensor) -> Tensor:
     return torch.where(tiny, link.slope(high), (link(high) - link(low)) / (high - low))
 
 
-def _main_sources(kernels: Kernels, opening: Tensor, count: int) -> Tensor:
-    """`[target, m]`: any opening types, then the strongest sources. Among hundreds, the others are pooled."""
-    strengths = (kernels.weights.abs() @ (1 / kernels.rates) * kernels.events.counts()).masked_fill(opening, math.inf)
-    return strengths.topk(min(max(count, 1 + int(opening.sum())), len(opening))).indices
+def _main_sources(kernels: Kernels, steps: Tensor, count: int) -> Tensor:
+    """`[target, m]`: any earlier steps, then the strongest sources. Among hundreds, the others are pooled."""
+    strengths = (kernels.weights.abs() @ (1 / kernels.rates) * kernels.events.counts()).masked_fill(steps, math.inf)
+    return strengths.topk(min(max(count, 1 + int(steps.sum(1).max())), len(steps))).indices
 
 
 def _bins(rates: Tensor, events: Events, fades: bool, max_lag: float | None, most: float) -> tuple[Tensor, Tensor]:
@@ -244,8 +250,8 @@ def _bins(rates: Tensor, events: Events, fades: bool, max_lag: float | None, mos
     if max_lag is not None and max_lag < longest:
         inner = sorted([max_lag, *(lag for lag in inner if not 0.5 < lag / max_lag < 2)])
     lags = rates.new_tensor([0, *inner, longest])
-    steps = int(min(max(most / (len(inner) + 1), 1), _BINS_PER_DECADE))
-    fractions = torch.arange(steps, dtype=rates.dtype, device=rates.device) / steps
+    parts = int(min(max(most / (len(inner) + 1), 1), _BINS_PER_DECADE))
+    fractions = torch.arange(parts, dtype=rates.dtype, device=rates.device) / parts
     later = lags[1:-1, None] * (lags[2:] / lags[1:-1])[:, None] ** fractions
     return torch.cat([lags[1] * fractions.square(), later.flatten(), lags[-1:]]), lags
 

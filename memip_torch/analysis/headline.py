@@ -24,7 +24,7 @@ def headline(table: Influence, sure: Uncertainty | None) -> str:
     found = verdicts(table, sure)
     sentences = [
         _significant(table, sure, found == Verdict.SIGNIFICANT),
-        _from_start(table, found == Verdict.FROM_START),
+        _next_step(table, found == Verdict.NEXT_STEP),
         _undecided(table, found == Verdict.UNDECIDED),
         "" if is_claimed(found).any() else _unclaimed(table, sure, found),
         _doubled(table, found == Verdict.DOUBLED),
@@ -81,16 +81,17 @@ def _undecided(table: Influence, edges: Tensor) -> str:
     return f"{'Undecided: ' * (len(edges) > 1)}{clause}, {IF_STEADY}.{others}"
 
 
-def _from_start(table: Influence, edges: Tensor) -> str:
-    if table.opening is None or not edges.any():
+def _next_step(table: Influence, edges: Tensor) -> str:
+    if table.ties is None or not edges.any():
         return ""
     target, source = divmod(int((_values(table) * edges).argmax()), len(edges))
-    openers = [table.type_names[v] for v in table.opening.nonzero()[:, 0].tolist()]
-    opens = "opens" if len(openers) == 1 else "together open"
-    total = float(_values(table)[target, table.opening].sum())
+    together = [source, *((table.ties[source] > 0) & edges[target]).nonzero()[:, 0].tolist()]
+    sources = " or ".join(listed([table.type_names[v]]) for v in together)
+    count = number(float(_values(table)[target, together].sum()))
     return (
-        f"{listed(openers)} {opens} the sequences, so what follows from their start counts as the effect: "
-        f"on average {number(total)} of {listed([table.type_names[target]])} in each{_when(table, target, source)}."
+        "Some steps come in a fixed order, so no test can tell them from the baseline: "
+        f"{sources} is followed by {count} of {listed([table.type_names[target]])} on average"
+        f"{_when(table, target, source)}."
     )
 
 

@@ -70,7 +70,7 @@ class Influence:
     log_rates: bool = False  # whether the kernels act on the log of the rate
     _gain: Tensor | None = None  # the events that a unit of an integral is worth, if the kernels are all there is
     ties: Tensor | None = None  # the share of the target's events at a time of the source's, if chance can't explain it
-    opening: Tensor | None = None  # [source] bool: the types that open the sequences, whose effect is the baseline
+    steps: Tensor | None = None  # bool: whether the source is a step of a process that has to come before the target
     _unlimited: Tensor | None = None  # the effect over all lags, before it is held to the events that there are
     _counts: Tensor | None = None  # [d]: those events
 
@@ -118,8 +118,8 @@ class Influence:
         """An approximate interval on `effect`: that of the net integral, scaled by the events that a unit of it gave.
 
         So it holds the effect with a drift in the baseline and without. It is cut to the sign of an edge that stands,
-        and to what the target's events allow. It is NaN with `max_lag` or interactions, and for a type that opens the
-        sequences, where the integral is of something else.
+        and to what the target's events allow. It is NaN with `max_lag` or interactions, and for the `steps` of a
+        process, where the integral is of something else.
         """
         self.check(uncertainty)
         if self.effect is None or self._gain is None or self.max_lag is not None:
@@ -133,8 +133,8 @@ class Influence:
         upper = upper.clamp_max(0).where(has_sign & (centre < 0), upper)
         if self._counts is not None:
             counts, quantile = self._counts.clamp_min(1), NormalDist().inv_cdf((1 + uncertainty.level) / 2)
-            all_of_them = (counts[:, None] / counts).maximum(centre)
-            upper = upper.minimum(all_of_them * (1 + quantile / counts[:, None].sqrt()))
+            all_of_them = counts[:, None] / counts * (1 + quantile / counts[:, None].sqrt())
+            upper = upper.minimum(all_of_them).where(centre <= all_of_them, upper)  # else the record is still growing
         return lower.minimum(self.effect), upper.maximum(self.effect)
 
     def strongest(self, count: int, uncertainty: Uncertainty | None = None) -> list[tuple[int, int]]:
@@ -286,7 +286,7 @@ def influence(model: Model, events: Events | None = None, *, max_lag: float | No
         lags=found.lags,
         max_lag=max_lag,
         ties=ties,
-        opening=found.opening,
+        steps=found.steps,
         _gain=None if any(map(interacts, description.features)) else found.gain * kept,
         _unlimited=whole * kept,
         _counts=events.counts().cpu().double(),

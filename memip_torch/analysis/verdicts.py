@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from memip_torch.analysis.kernel_integrals import Influence
 
 IF_STEADY = "if the outside rate was steady; the data can't rule out that the rate drifted instead"
-_LEAST_FROM_START = 0.01  # events a sequence. Every type has some background, which a smaller effect only repeats.
+_LEAST_NEXT = 0.05  # events. A model leaves some rate for a step before its turn, which goes to the earlier steps.
 
 
 class Verdict(IntEnum):
@@ -24,7 +24,7 @@ class Verdict(IntEnum):
     TIED = 2  # the two types occur together, and the kernel shows no more than that
     DOUBLED = 3  # the same within a tiny lag on either side, as when one spike is counted for two units
     UNDECIDED = 4
-    FROM_START = 5  # the source opens the sequences, so its effect is the baseline and has no test
+    NEXT_STEP = 5  # of a process: the effect holds the baseline, and has no test
     SIGNIFICANT = 6
 
     @property
@@ -38,7 +38,7 @@ _WORDS = {
     Verdict.TIED: "tied in time",
     Verdict.DOUBLED: "likely double counting",
     Verdict.UNDECIDED: "only if the outside rate was steady",
-    Verdict.FROM_START: "follows the start",
+    Verdict.NEXT_STEP: "next in the process",
     Verdict.SIGNIFICANT: "significant",
 }
 
@@ -53,14 +53,14 @@ def verdicts(table: Influence, sure: Uncertainty | None) -> Tensor:
         found[sure.significant] = Verdict.SIGNIFICANT
         if sure.doubled is not None:
             found[sure.doubled] = Verdict.DOUBLED
+    excites = is_claimed(found) & (table.net > 0)
+    if table.steps is not None and table.effect is not None:
+        is_next = table.steps & (table.effect >= _LEAST_NEXT)
+        found[table.steps & ~(is_next & excites)] = Verdict.UNTESTED
+        found[is_next & (found != Verdict.SIGNIFICANT)] = Verdict.NEXT_STEP
+        excites |= is_next
     if table.ties is not None:
-        excites = (found >= Verdict.UNDECIDED) & (table.net > 0)
         found[(table.ties > 0) & ~excites] = Verdict.TIED
-    if table.opening is not None and table.effect is not None:
-        found[:, table.opening] = found[:, table.opening].where(
-            found[:, table.opening] == Verdict.TIED, Verdict.UNTESTED
-        )
-        found[table.opening & (table.effect >= _LEAST_FROM_START) & (found != Verdict.TIED)] = Verdict.FROM_START
     return found
 
 

@@ -38,9 +38,9 @@ _EXCITES, _INHIBITS = _Style("excites", RED, "-", ">"), _Style("inhibits", BLUE,
 _BOTH = _Style("both, at different lags", PURPLE, ":", ">")
 _MAY_EXCITE = _Style("excites, if the outside rate was steady", ORANGE, "-.", ">")
 _MAY_INHIBIT = _Style("inhibits, if the outside rate was steady", ORANGE, "-.", "|")
-_FROM_START = _Style(Verdict.FROM_START.words, GREEN, "-", ">")
+_NEXT_STEP = _Style(Verdict.NEXT_STEP.words, GREEN, "-", ">")
 _TIED, _DOUBLED = _Style(Verdict.TIED.words, GREY, "-", ""), _Style(Verdict.DOUBLED.words, GREY, ":", "")
-_STYLES = _EXCITES, _INHIBITS, _BOTH, _FROM_START, _TIED, _DOUBLED, _MAY_EXCITE, _MAY_INHIBIT
+_STYLES = _EXCITES, _INHIBITS, _BOTH, _NEXT_STEP, _TIED, _DOUBLED, _MAY_EXCITE, _MAY_INHIBIT
 
 
 def plot_network(table: Influence, uncertainty: Uncertainty | None = None) -> Figure:
@@ -100,7 +100,7 @@ def _title(found: torch.Tensor, drawn: int, types_drawn: int, types: int) -> str
     kinds = {
         "significant edge": int((found == Verdict.SIGNIFICANT).sum()),
         "undecided edge": int((found == Verdict.UNDECIDED).sum()),
-        "untested edge": int(((found == Verdict.UNTESTED) | (found == Verdict.FROM_START)).sum()),
+        "untested edge": int(((found == Verdict.UNTESTED) | (found == Verdict.NEXT_STEP)).sum()),
     }
     title = " and ".join(counted(count, kind) for kind, count in kinds.items() if count)
     if drawn < len(found):
@@ -145,8 +145,8 @@ def _largest(sizes: torch.Tensor) -> list[tuple[int, int]]:
 
 def _style(table: Influence, found: torch.Tensor, edge: tuple[int, int]) -> _Style:
     excites = table.parts[0][edge] > -table.parts[1][edge]
-    if found[edge] == Verdict.FROM_START:
-        return _FROM_START
+    if found[edge] == Verdict.NEXT_STEP:
+        return _NEXT_STEP
     if found[edge] == Verdict.UNDECIDED:
         return _MAY_EXCITE if excites else _MAY_INHIBIT
     return _BOTH if table.is_mixed[edge] else _EXCITES if excites else _INHIBITS

@@ -238,10 +238,29 @@ def test_the_type_that_opens_every_sequence_answers_for_the_baseline():
     assert table.net[1, 0] < 0
     assert table.effect[1, 0] == pytest.approx(1 - math.exp(-8 / 5), abs=0.04)
     assert table.effect[1, 1] == pytest.approx(-1)  # no case has had a second one
-    assert "“create” opens the sequences" in str(table)
+    assert "“create” is followed by 0." in " ".join(str(table).split())
     sends = (events.types == 1).nonzero()[:, 0]
     assert found.parent[sends].equal(sends - 1)
     assert found.background.equal((events.types == 0).double())
+
+
+@pytest.mark.parametrize("ordered", [True, False])
+def test_a_step_that_has_to_come_first_answers_for_a_late_one_that_it_holds_back(ordered):
+    random = np.random.default_rng(0)
+    resolved = random.exponential(2, 400)
+    closed = resolved + random.uniform(15, 45, 400) if ordered else random.exponential(2, 400)
+    times, types = np.r_[0 * closed, resolved, closed], np.repeat(["open", "resolve", "close"], 400)
+    events = Events.from_arrays(times, types, np.arange(1200) % 400, type_names=["open", "resolve", "close"])
+    # The baseline of a close is held down at first by the two steps before it.
+    layer = HawkesExpBasis(3, rates=[0.05], baseline_rates=[0.0], type_names=events.type_names)
+    layer.X.data[1:, :3, 0] = torch.tensor([[0.5, 0, -9], [0.2, -0.2, -0.3]])
+    table, found = influence(layer, events), attribution(layer, events)
+    assert table.steps.nonzero().tolist() == [[1, 0], [2, 0], *[[2, 1]] * ordered]
+    assert (events.types[found.parent[events.types == 2]] == int(ordered)).all()
+    if ordered:
+        assert table.net[2, 1] < 0
+        assert table.effect[2, 1] == pytest.approx(1, abs=0.2)
+        assert 15 < table.time_scale[2, 1] < 45
 
 
 def test_the_weaker_of_very_many_sources_are_pooled_at_little_cost(monkeypatch):
