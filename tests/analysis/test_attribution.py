@@ -10,6 +10,7 @@ import torch
 from model.test_features import case, every_feature, every_link
 
 from benchmarks.logs import random_events
+from benchmarks.pretend_gpu import pretend_gpu
 from benchmarks.random_logs import BASELINES, LAGS, draw
 from memip_torch import Events, HawkesExpBasis, InputError, read_events, simulate
 from memip_torch.analysis import attribution, causes, influence
@@ -184,3 +185,15 @@ def test_no_events_an_impossible_event_and_refusals():
     layer.X.data[0, 0] = torch.nan
     with pytest.raises(InputError, match="NaN"):
         attribution(layer, Events.from_arrays([1.0]))
+
+
+def test_a_gpu_gives_the_same_causes_and_effects(tmp_path):
+    def answers(device):
+        layer, events, _ = case("merged ties", "softplus")
+        found, table = attribution(layer.to(device), events), influence(layer.to(device), events)
+        found.to_csv(tmp_path / "causes.csv")
+        return [x.cpu() for x in (found.by_source, found.parent, found.shares, found.sample_tree().root, table.effect)]
+
+    with pretend_gpu():
+        there = answers("cuda")
+    torch.testing.assert_close(there, answers("cpu"), equal_nan=True)
