@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from memip_torch.analysis._text import counted, duration, first_pairs, listed, listed_pairs, number, percent
-from memip_torch.analysis.verdicts import IF_STEADY, Verdict, is_claimed, verdicts
+from memip_torch.analysis.verdicts import IF_STEADY, Verdict, has_two_readings, is_claimed, verdicts
 
 if TYPE_CHECKING:
     from memip_torch.analysis.causes import Attribution
@@ -24,7 +24,7 @@ def headline(table: Influence, sure: Uncertainty | None) -> str:
     found = verdicts(table, sure)
     sentences = [
         _significant(table, sure, found == Verdict.SIGNIFICANT),
-        _from_start(table, found == Verdict.FROM_START),
+        _next_step(table, found == Verdict.NEXT_STEP),
         _undecided(table, found == Verdict.UNDECIDED),
         "" if is_claimed(found).any() else _unclaimed(table, sure, found),
         _doubled(table, found == Verdict.DOUBLED),
@@ -41,6 +41,8 @@ def outside_share(causes: Attribution, table: Influence, sure: Uncertainty | Non
         return f"{text}, {IF_STEADY}."
     if sure is not None and not is_claimed(found).any():
         return f"{text}, as fitted. No edge is established, so all of them may have come from outside."
+    if has_two_readings(sure):
+        return f"{text}, if the outside rate was steady; more, if it drifted."
     return f"{text}, and earlier events set off the rest." if share < 1 else f"{text}."
 
 
@@ -66,7 +68,7 @@ def _significant(table: Influence, sure: Uncertainty | None, edges: Tensor) -> s
     # A kernel that excites early and inhibits late can be significant while the sign of its sum is in doubt.
     lower, upper = table.effect_bounds(sure)
     clear = edges & ~(table.is_mixed & (lower < 0) & (upper > 0))
-    if not (clauses := _strongest(table, clear, (lower, upper, sure.level))):
+    if not (clauses := _strongest(table, clear, sure)):
         return "There is influence, but whether it adds or prevents events on balance is unclear: see it by lag."
     return _introduced(table, "significant", clauses)
 
@@ -76,19 +78,20 @@ def _undecided(table: Influence, edges: Tensor) -> str:
         return ""
     clause = [*_strongest(table, edges), "There is influence"][0]
     others = f" The same holds for {counted(count - 1, 'more edge')}." * (count > 1)
-    return f"{clause}, {IF_STEADY}.{others}"
+    return f"{'Undecided: ' * (len(edges) > 1)}{clause}, {IF_STEADY}.{others}"
 
 
-def _from_start(table: Influence, edges: Tensor) -> str:
-    if table.opening is None or not edges.any():
+def _next_step(table: Influence, edges: Tensor) -> str:
+    if table.ties is None or not edges.any():
         return ""
     target, source = divmod(int((_values(table) * edges).argmax()), len(edges))
-    openers = [table.type_names[v] for v in table.opening.nonzero()[:, 0].tolist()]
-    opens = "opens" if len(openers) == 1 else "together open"
-    total = float(_values(table)[target, table.opening].sum())
+    together = [source, *((table.ties[source] > 0) & edges[target]).nonzero()[:, 0].tolist()]
+    sources = " or ".join(listed([table.type_names[v]]) for v in together)
+    count = number(float(_values(table)[target, together].sum()))
     return (
-        f"{listed(openers)} {opens} the sequences, so what follows from their start counts as the effect: "
-        f"{number(total)} {listed([table.type_names[target]])} on average{_when(table, target, source)}."
+        "Some steps come in a fixed order, so no test can tell them from the baseline: "
+        f"{sources} is followed by {count} of {listed([table.type_names[target]])} on average"
+        f"{_when(table, target, source)}."
     )
 
 
@@ -132,19 +135,26 @@ def _introduced(table: Influence, kind: str, clauses: list[str]) -> str:
     return lead + " ".join(f"{clause}." for clause in clauses)
 
 
-def _strongest(table: Influence, edges: Tensor, interval: tuple[Tensor, Tensor, float] | None = None) -> list[str]:
-    """A clause on the largest effect of each sign among the `edges`."""
+def _strongest(table: Influence, edges: Tensor, sure: Uncertainty | None = None) -> list[str]:
+    """A clause on the largest effect of each sign among the `edges`; with `sure`, with its interval."""
     values, clauses = torch.where(edges, _values(table), 0.0), []
     for sign in 1, -1:
         u, v = divmod(int((sign * values).argmax()), len(values))
         if sign * values[u, v] <= _NEGLIGIBLE * values.clamp_min(-1).abs().max():
             continue
-        clause = _clause(table, u, v)
-        if interval is not None and not math.isnan(interval[0][u, v]):
-            low, high = sorted(sign * float(bound[u, v]) for bound in interval[:2])
-            clause += f" ({100 * interval[2]:g}% interval: {number(low)} to {number(high)})"
-        clauses.append(clause + _when(table, u, v))
+        clause = _clause(table, u, v) + _when(table, u, v)
+        if sure is not None:
+            clause += _doubt(sure, *sorted(sign * float(bound[u, v]) for bound in table.effect_bounds(sure)))
+        clauses.append(clause)
     return clauses
+
+
+def _doubt(sure: Uncertainty, low: float, high: float) -> str:
+    condition = ", if the outside rate was steady" * has_two_readings(sure)
+    if math.isnan(low):
+        return condition
+    scope = ", with a drift or without" * has_two_readings(sure)
+    return f"{condition} ({100 * sure.level:g}% interval{scope}: {number(low)} to {number(high)})"
 
 
 def _clause(table: Influence, target: int, source: int) -> str:

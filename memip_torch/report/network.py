@@ -20,10 +20,10 @@ from memip_torch.report.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Qu
 
 _MOST_TYPES, _MOST_EDGES = 48, 80  # between different types. With more, no arrow can be followed.
 _FEW_TYPES = 12  # so few are all shown, with or without edges, and their names are level
-_LEGEND_ROW = 0.2  # inches
 _NAME_WIDTH = 24  # characters
 # Lengths are in inches.
 _NODE, _HEAD, _LOOP, _LETTER = 0.08, 0.12, 0.36, 0.075
+_LEGEND_ROW, _LEGEND_KEY = 0.2, 0.3
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,9 @@ _EXCITES, _INHIBITS = _Style("excites", RED, "-", ">"), _Style("inhibits", BLUE,
 _BOTH = _Style("both, at different lags", PURPLE, ":", ">")
 _MAY_EXCITE = _Style("excites, if the outside rate was steady", ORANGE, "-.", ">")
 _MAY_INHIBIT = _Style("inhibits, if the outside rate was steady", ORANGE, "-.", "|")
-_FROM_START = _Style(Verdict.FROM_START.words, GREEN, "-", ">")
+_NEXT_STEP = _Style(Verdict.NEXT_STEP.words, GREEN, "-", ">")
 _TIED, _DOUBLED = _Style(Verdict.TIED.words, GREY, "-", ""), _Style(Verdict.DOUBLED.words, GREY, ":", "")
-_STYLES = _EXCITES, _INHIBITS, _BOTH, _FROM_START, _TIED, _DOUBLED, _MAY_EXCITE, _MAY_INHIBIT
+_STYLES = _EXCITES, _INHIBITS, _BOTH, _NEXT_STEP, _TIED, _DOUBLED, _MAY_EXCITE, _MAY_INHIBIT
 
 
 def plot_network(table: Influence, uncertainty: Uncertainty | None = None) -> Figure:
@@ -74,7 +74,8 @@ def plot_network(table: Influence, uncertainty: Uncertainty | None = None) -> Fi
         if style in styles
     ]
     columns = 2 if len(keys) > 3 or {_MAY_EXCITE, _MAY_INHIBIT, _DOUBLED} & set(styles) else 3
-    half_width = max(half_width, 2.8) if columns == 2 and len(keys) > 1 else half_width
+    widest = sorted(len(style.name) for style in set(styles))[-columns:]
+    half_width = max(half_width, (_LETTER * sum(widest) + _LEGEND_KEY * len(widest)) / 2)
     below = 0.1 + _LEGEND_ROW * max(math.ceil(len(keys) / columns), 1)
     figure = QuietFigure((2 * half_width, 2 * half_height + below + 0.3))
     axes = figure.add_axes((0, below / figure.get_figheight(), 1, 2 * half_height / figure.get_figheight()))
@@ -99,7 +100,7 @@ def _title(found: torch.Tensor, drawn: int, types_drawn: int, types: int) -> str
     kinds = {
         "significant edge": int((found == Verdict.SIGNIFICANT).sum()),
         "undecided edge": int((found == Verdict.UNDECIDED).sum()),
-        "untested edge": int(((found == Verdict.UNTESTED) | (found == Verdict.FROM_START)).sum()),
+        "untested edge": int(((found == Verdict.UNTESTED) | (found == Verdict.NEXT_STEP)).sum()),
     }
     title = " and ".join(counted(count, kind) for kind, count in kinds.items() if count)
     if drawn < len(found):
@@ -144,8 +145,8 @@ def _largest(sizes: torch.Tensor) -> list[tuple[int, int]]:
 
 def _style(table: Influence, found: torch.Tensor, edge: tuple[int, int]) -> _Style:
     excites = table.parts[0][edge] > -table.parts[1][edge]
-    if found[edge] == Verdict.FROM_START:
-        return _FROM_START
+    if found[edge] == Verdict.NEXT_STEP:
+        return _NEXT_STEP
     if found[edge] == Verdict.UNDECIDED:
         return _MAY_EXCITE if excites else _MAY_INHIBIT
     return _BOTH if table.is_mixed[edge] else _EXCITES if excites else _INHIBITS
