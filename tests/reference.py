@@ -157,6 +157,9 @@ def contributions(layer, events, sequence, t):
 def linked(layer, z):
     scale, floor = layer.link_scale.numpy(), layer.floor.numpy()
     curve = np.exp(z) if layer.link == "exp" else scale * np.logaddexp(0, z / scale)
+    if layer.ceiling is not None:
+        ceiling = layer.ceiling.numpy()
+        curve = np.where(curve > ceiling, ceiling * (1 + z - np.log(ceiling)), curve)
     return np.maximum(z, floor) if layer.link == "relu" else floor + curve
 
 

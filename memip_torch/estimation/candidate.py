@@ -14,6 +14,7 @@ from memip_torch.estimation.priors.gamma import Pooling
 from memip_torch.model.description import Description
 from memip_torch.model.features.baseline import Baseline
 from memip_torch.model.features.excitation import Excitation
+from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.plain import Plain
 
 
@@ -51,6 +52,8 @@ class Candidate(Plain):
             "rates": self.rates,
             "baseline_rates": description.baseline.rates.tolist(),
             "objective": "relaxed" if self.relaxed else "exact",
+            **({"integral": "sampled nodes"} if self.on_nodes else {}),
+            **({"screened": True} if description.find(ScreenedExcitation) else {}),
             "link": description.link.name,
             **({"softness": self.softness} if self.softness else {}),
             "penalty": self.penalty if self.prior_name == "ridge" else None,

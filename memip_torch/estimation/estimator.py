@@ -69,7 +69,8 @@ class Estimator:
         self._task: Task | Progress | None = None
         self._outcome: Outcome | None = None
         self._last_step = 0  # of the present task
-        self._advance(None)
+        with self._in_full_precision():
+            self._advance(None)
 
     @property
     def done(self) -> bool:
@@ -83,9 +84,16 @@ class Estimator:
     def status(self) -> Status:
         return self.history[-1]
 
-    @torch.no_grad()
     def step(self, optimizer: Any = None) -> None:
         """One step of `self.optimizer`, called through `optimizer` if that wraps it."""
+        with torch.no_grad(), self._in_full_precision():
+            self._step(optimizer)
+
+    def _in_full_precision(self) -> torch.autocast:
+        """Lightning's mixed precision would round what the fit keeps in float32."""
+        return torch.autocast(self._problem.train.device.type, enabled=False)
+
+    def _step(self, optimizer: Any) -> None:
         task, own = self._task, self.optimizer
         if task is None:
             return

@@ -107,13 +107,18 @@ class ExponentialBlock(Block):
         return (self.logs.exp2() * decay_integral(self.rates[:, None], offsets)).T
 
 
-def in_blocks(features: Sequence[Feature], stretches: Stretches, density: float) -> Iterator[tuple[Tensor, Block]]:
-    """Group the stretches by the points they need, at `density` points per e-fold of time. Yields their indices."""
+def in_blocks(
+    features: Sequence[Feature], stretches: Stretches, density: float, as_on_cpu: bool = False
+) -> Iterator[tuple[Tensor, Block]]:
+    """Group the stretches by the points they need, at `density` points per e-fold of time. Yields their indices.
+
+    A GPU gives some stretches more points than they need, to have fewer blocks, unless they are wanted `as_on_cpu`.
+    """
     functions = sum(feature.num_functions for feature in features)
     needed = density * ((stretches.length.detach() / _time_scales(features, stretches)).log1p() + 0.5)
     grades = (2 * needed.clamp_min(2).log2()).ceil().long()  # round up to a power of sqrt(2)
     counts, numbers = torch.bincount(grades).tolist() or [0], numbers_at_once(grades.device, _CACHED_NUMBERS)
-    counts = counts if grades.device.type == "cpu" else _in_two_grades(counts)
+    counts = counts if as_on_cpu or grades.device.type == "cpu" else _in_two_grades(counts)
     for grade, index in enumerate(grades.argsort(stable=True).split(counts)):
         points = round(2 ** (grade / 2))
         size = max(numbers // (max(points, functions // 2) * (stretches.past.num_types + functions)), 16)

@@ -1,6 +1,5 @@
-"""The parts of the default fit: the evidence, the sample of moments, and what is pruned or screened."""
+"""The parts of the default fit: the evidence, its atoms, the nodes, and what is pruned or screened."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,11 +9,14 @@ from processes import exact, exciting, inhibited, integrals, process
 
 from memip_torch import Events, fit, simulate
 from memip_torch.estimation.checks import checked_problem
-from memip_torch.estimation.objective.sampled import SampledIntegral
-from memip_torch.estimation.priors.relevance import Quadratic, Relevance
-from memip_torch.estimation.selection.by_evidence import wide_candidate
+from memip_torch.estimation.objective.quadrature import Quadrature
+from memip_torch.estimation.priors.atoms import chains, kernel_atoms
+from memip_torch.estimation.priors.relevance import OCCAM_WEIGHT, Quadratic, Relevance
+from memip_torch.estimation.selection.wide import wide_candidate
 from memip_torch.estimation.settings import Settings
 from memip_torch.estimation.starts import multiplicative_start
+from memip_torch.model.coordinates import Coordinates
+from memip_torch.model.features.baseline import Baseline
 from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.simulation.process import Process
 
@@ -22,58 +24,82 @@ pytestmark = pytest.mark.filterwarnings("error::memip_torch.FitWarning")
 
 
 def regression(weights, size=60):
-    """Observations of unit noise, whose log-likelihood is a parabola."""
+    """Observations of unit noise, whose log-likelihood is a parabola, and coordinates of one row."""
     generator = torch.Generator().manual_seed(0)
     inputs = torch.randn(size, len(weights), generator=generator, dtype=torch.float64)
     outputs = inputs @ weights + torch.randn(size, generator=generator, dtype=torch.float64)
-    value = outputs.square().sum()[None] / 2 + size / 2 * math.log(2 * math.pi)
-    reach = torch.tensor([math.inf])
-    near = Quadratic(0 * weights[None], value, -(outputs @ inputs)[None], (inputs.T @ inputs)[None], reach)
-    return inputs, outputs, near
+    near = Quadratic(0 * weights[None], (outputs @ inputs)[None], (inputs.T @ inputs)[None], torch.ones(1))
+    return inputs, outputs, near, Coordinates.plain([Baseline(torch.zeros(len(weights)))], 1)
 
 
 def test_the_evidence_of_a_linear_regression_is_its_marginal_likelihood():
-    variances = torch.tensor([2.0, 0.0, 0.3, 1e-4], dtype=torch.float64)
-    inputs, outputs, near = regression(torch.tensor([1.0, 0.0, -0.5, 0.0], dtype=torch.float64))
-    posterior = Relevance(variances[None], torch.ones(1, 1, 4, dtype=torch.long), variances[None]).posterior(near)
-    covariance = inputs * variances @ inputs.T + torch.eye(len(outputs))
-    assert posterior.evidence.item() == pytest.approx(
-        torch.distributions.MultivariateNormal(0 * outputs, covariance).log_prob(outputs).item(), abs=1e-6
+    inputs, outputs, near, coordinates = regression(torch.tensor([1.0, 0.0, -0.5], dtype=torch.float64))
+    atoms = torch.tensor([[1.0, 0, 0, 2], [0, 1, 0, -1], [0, 0, 1, 1]], dtype=torch.float64)
+    variances = torch.tensor([[2.0, 1e-8, 0.3, 0.05]], dtype=torch.float64)
+    prior = Relevance(variances, variances, torch.ones(2, 1, 4, dtype=torch.long), ((1, 4),), (atoms,))
+    posterior, of_atoms, noise = prior.posterior(coordinates, near), inputs @ atoms, torch.eye(60, dtype=torch.float64)
+    covariance = of_atoms * variances @ of_atoms.T + noise
+    marginal, at_zero = (
+        torch.distributions.MultivariateNormal(0 * outputs, x).log_prob(outputs) for x in (covariance, noise)
     )
-    torch.testing.assert_close(posterior.mean[0], variances * (torch.linalg.solve(covariance, outputs) @ inputs))
+    expected = marginal - at_zero - (OCCAM_WEIGHT - 1) * covariance.logdet() / 2
+    assert posterior.evidence.item() == pytest.approx(expected.item(), abs=1e-6)
+    means = variances * (torch.linalg.solve(covariance, outputs) @ of_atoms)
+    torch.testing.assert_close(posterior.squares, means.square() / variances)
+    torch.testing.assert_close(posterior.parameters, variances * (of_atoms * (covariance.inverse() @ of_atoms)).sum(0))
+
+    x = torch.tensor([[0.3, -0.2, 0.5]], dtype=torch.float64)
+    precision = (atoms * variances @ atoms.T).inverse()
+    torch.testing.assert_close(prior.evaluate(coordinates, x), ((x @ precision @ x.T)[0] / 2, x @ precision))
+    torch.testing.assert_close(prior.blocks(coordinates, x, torch.tensor([True]))[0][0, 0], precision)
 
 
 def test_a_group_of_weights_that_explains_nothing_shrinks_away():
-    _, _, near = regression(torch.tensor([2.0, -2.0, 2.0, 0.0, 0.0, 0.0], dtype=torch.float64), 400)
+    _, _, near, coordinates = regression(torch.tensor([2.0, -2.0, 2.0, 0.0, 0.0, 0.0], dtype=torch.float64), 400)
     ones = torch.ones(1, 6, dtype=torch.float64)
-    variances = Relevance(ones, torch.tensor([[[1, 1, 1, 2, 2, 2]]]), 1e6 * ones).learned(near, 30).variances[0]
-    assert variances[0] == pytest.approx(4, rel=0.15)
+    prior = Relevance(ones, ones, torch.tensor([[[1, 1, 1, 2, 2, 2]]]), ((1, 6),), (None,))
+    variances = prior.updated(coordinates, near).variances[0]
+    assert variances[0] == pytest.approx(4 / OCCAM_WEIGHT, rel=0.15)
     assert variances[3] < 0.01
 
 
-def wide_integrals(events):
-    problem = checked_problem(events, None, Settings(), False)[0]
-    candidate = wide_candidate(problem, None)
-    link = replace(candidate.description.link, scale=0.3 * problem.mean_rates)
-    candidate = replace(candidate, description=replace(candidate.description, link=link))
+def test_a_bump_is_the_density_of_a_sum_of_waits_and_a_mix_of_chains():
+    rates = torch.tensor([0.5, 1.3, 2.0, 7.0, 20.0], dtype=torch.float64)
+    atoms, lags = kernel_atoms(rates), torch.tensor([0.0, 0.4, 3.0], dtype=torch.float64)
+    generator = torch.diag(-rates[:4]) + torch.diag(rates[:3], 1)  # of a walk through the first four waits
+    expected = torch.matrix_exp(generator * lags[:, None, None])[:, 0, 3] * rates[3]
+    torch.testing.assert_close((-lags[:, None] * rates).exp() @ atoms[:, 5], expected)
+    assert torch.linalg.solve(chains(rates), atoms).min() > -1e-12
+
+
+def wide_integrals(events, **settings):
+    problem = checked_problem(events, None, Settings(**settings), False)[0]
+    candidate = wide_candidate(problem)
     design = problem.design(candidate)
-    true = problem.integral(replace(candidate, sampled=False), design)
-    return design, link, true, multiplicative_start(design, problem.free(candidate))
+    on_nodes, true = (problem.integral(replace(candidate, on_nodes=flag), design) for flag in (True, False))
+    return design, on_nodes, true, multiplicative_start(design, problem.free(candidate))
 
 
-@pytest.mark.parametrize("centred", [False, True])
-def test_the_sampled_integral_errs_by_less_than_the_counts_noise(centred):
-    design, link, true, x = wide_integrals(simulate(inhibited(), 1500.0))
-    targets = torch.arange(len(x))
-    sampled = SampledIntegral(design, link, torch.full((len(x),), centred)).evaluate(x, targets)[0]
-    assert ((sampled - true.evaluate(x, targets)[0]).abs() < 0.3 * design.counts.sqrt()).all()
+@pytest.mark.parametrize("effort", [0.1, 1.0, 1e4], ids=["few nodes", "the usual", "all"])
+def test_the_integral_on_nodes_errs_by_far_less_than_the_counts_noise(effort):
+    design, on_nodes, true, x = wide_integrals(simulate(inhibited(), 1500.0), effort=effort)
+    design.coordinates.split(x)[-1][..., 5] -= 1.0  # so that the link's corner is met
+    values = [integral.evaluate(x, torch.arange(2))[0] for integral in (on_nodes, true)]
+    assert ((values[0] - (design.exposure * x).sum(1)) > 100).all()
+    assert ((values[0] - values[1]).abs() < (0.3 if effort <= 1 else 1e-3) * design.counts.sqrt()).all()
 
 
-def test_a_brief_but_deep_dip_is_not_left_to_the_exact_integral_of_z():
-    design, link, _, x = wide_integrals(simulate(exciting(), 1000.0))
-    design.coordinates.split(x)[-1][0, 0, -1] = -1e4
-    adapted = SampledIntegral(design, link, torch.ones(3, dtype=torch.bool)).adapted(x)
-    assert adapted.centred.tolist() == [False, True, True]
+@pytest.mark.parametrize("tick", [None, 0.25])
+def test_even_few_nodes_integrate_z_itself_exactly(tick):
+    events = simulate(exciting(), 1000.0)
+    events = (
+        events if tick is None else Events.from_arrays((events.times / tick).floor() * tick, events.types, end=1000)
+    )
+    design, _, _, x = wide_integrals(events, effort=0.2)
+    assert design.protocols.tick == tick
+    torch.testing.assert_close(
+        Quadrature.of(design).integral(x, lambda _, z: z), (design.exposure * x).sum(1), rtol=2e-4, atol=0
+    )
 
 
 def test_a_single_exponential_leaves_a_small_model():

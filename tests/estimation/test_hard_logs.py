@@ -10,7 +10,6 @@ from processes import exact, integrals, process
 from memip_torch import Events, fit, simulate
 from memip_torch.analysis import influence
 from memip_torch.estimation.priors.low_rank import LogBilinear
-from memip_torch.estimation.priors.relevance import Quadratic, Relevance
 
 pytestmark = pytest.mark.filterwarnings("error::memip_torch.FitWarning")
 
@@ -38,16 +37,6 @@ def test_storms_a_million_times_the_baseline_are_fitted():
     assert result.model.log_likelihood(fresh, tolerance=1e-4) / len(fresh) > -5.2
 
 
-def test_a_restrained_parabola_promises_no_more_than_is_believed():
-    ones = torch.ones(2, 1, dtype=torch.float64)
-    prior = Relevance(ones, torch.zeros(1, 2, 1, dtype=torch.long), ones)
-    near = Quadratic(
-        0 * ones, 0 * ones[:, 0], -torch.tensor([[40.0], [2.0]]).double(), 3 * ones[..., None], 1e9 * ones[:, 0]
-    )
-    # Under a curvature of 3 + 1, slopes of 40 and 2 promise 200 and 0.5 nats. A promise of 2 goes with a slope of 4.
-    assert prior.restrained(near, 2 * ones[:, 0]).gradient.flatten().tolist() == pytest.approx([-4, -2])
-
-
 def test_the_steps_of_a_process_are_influence_and_not_levels():
     generator, rows = np.random.default_rng(0), []
     for case in range(300):
@@ -58,8 +47,8 @@ def test_the_steps_of_a_process_are_influence_and_not_levels():
     result = fit(events)
     assert not {"level", "drift"} & set(result.chosen.get("features", []))
     ask, answer = (events.type_names.index(name) for name in ("ask", "answer"))
-    # One answer follows each question. The model can't stop at one, and finds 1.2 to 1.3 by the rates that it picks.
-    assert influence(result.model, events).effect[answer, ask] == pytest.approx(1, abs=0.4)
+    # One answer follows each question.
+    assert influence(result.model, events).effect[answer, ask] == pytest.approx(1, abs=0.2)
 
 
 @pytest.fixture(scope="module")

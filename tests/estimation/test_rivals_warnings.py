@@ -52,7 +52,12 @@ def test_true_influence_raises_no_warning(name):
     for seed in 1, 10, 13:
         planted = HAWKES[name](seed)
         assert not any("plain model" in note for note in plain(planted).notes)
-        assert not len(find_shifts(planted.events, None)) or name in ("bursty", "near_critical")
+
+
+@pytest.mark.parametrize("name", ["self_exciting", "slowly_self_exciting", "short_sequences"])
+def test_moderate_influence_is_not_taken_for_a_jump(name):
+    """Violent bursts can be. The drift then merely has a knot that it does not need."""
+    assert [len(find_shifts(HAWKES[name](seed).events, None)) for seed in (1, 10, 13)] == [0, 0, 0]
 
 
 def test_a_jump_is_found_where_it_is():

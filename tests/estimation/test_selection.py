@@ -48,8 +48,8 @@ def test_the_time_unit_and_origin_do_not_matter(events, default, factor, shift):
         events.times * factor + shift, events.types, start=shift, end=events.end * factor + shift
     )
     model = fit(moved).model
-    torch.testing.assert_close(integrals(model), integrals(default.model), atol=1e-3, rtol=0)
-    torch.testing.assert_close(model(moved) * factor, default.model(events), rtol=1e-2, atol=0)
+    torch.testing.assert_close(integrals(model), integrals(default.model), atol=1e-4, rtol=0)
+    torch.testing.assert_close(model(moved) * factor, default.model(events), rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -59,7 +59,10 @@ def test_one_slow_type_converges_for_every_seed(seed):
     best = fit(events, order=1, alpha=0.025, objective="exact", penalty=0.0, link="relu")
     assert best.converged
     assert best.log_likelihood >= exact(truth, events)
-    assert fit(events).converged
+    default = fit(events)
+    assert default.converged
+    # It chooses its own rates, and may find too few events for any kernel.
+    assert exact(default.model, events) > max(exact(fit_poisson(events).model, events) - 0.1, exact(truth, events) - 8)
 
 
 def test_strong_inhibition_leaves_the_relaxed_objective_and_no_event_impossible():
@@ -111,7 +114,9 @@ def test_the_gamma_prior_beats_a_tuned_ridge_on_many_thin_edges():
 def test_a_runaway_relaxed_fit_teaches_no_prior():
     for p in 1.0, 0.9:
         events = simulate(paper_process(20, p), 20.0, 10_000, 1_000_000)
-        assert fit(events, alpha=0.1, order=1, objective="relaxed").converged
+        result = fit(events, alpha=0.1, order=1, objective="relaxed")
+        assert result.converged
+        assert exact(result.model, events) > exact(fit_poisson(events).model, events)
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,10 @@ import logging
 
 import pytest
 import torch
+from scipy.optimize import nnls
 
 from memip_torch.optim.base import Evaluation
+from memip_torch.optim.bounded import bounded_step
 from memip_torch.optim.cholesky import factorize, rough_inverse
 from memip_torch.optim.lbfgs import LBFGS
 from memip_torch.optim.newton import Newton
@@ -140,3 +142,14 @@ def test_many_small_matrices_get_the_inverses_that_a_few_get():
     matrices = roots @ roots.mT
     matrices[0, 0], matrices[2, 7, 1, 1] = 0, -1
     torch.testing.assert_close(rough_inverse(matrices), torch.stack([rough_inverse(part) for part in matrices]))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_bounded_step_is_that_of_nonnegative_least_squares(seed):
+    generator = torch.Generator().manual_seed(seed)
+    roots = torch.randn(3, 30, 12, generator=generator).double().cumsum(2)  # columns that are much alike
+    goals, x = torch.randn(3, 30, generator=generator).double(), torch.rand(3, 12, generator=generator).double()
+    gradient = (roots.mT @ (roots @ x[..., None] - goals[..., None]))[..., 0]
+    found = x + bounded_step(roots.mT @ roots, gradient, -x)
+    expected = [nnls(root.numpy(), goal.numpy())[0].tolist() for root, goal in zip(roots, goals, strict=True)]
+    torch.testing.assert_close(found, torch.tensor(expected, dtype=torch.float64), atol=1e-3, rtol=0)

@@ -137,7 +137,7 @@ class SharedSample:
 def _gauss_nodes(features: Sequence[Feature], stretches: Stretches, tick: float | None) -> list[Tensor]:
     """For each node, in the order of time: its stretch, its offset into that, and its weight."""
     parts = [(stretches.history[:0], stretches.begin[:0], stretches.begin[:0])]
-    for index, block in in_blocks(features, stretches, DENSITY):
+    for index, block in in_blocks(features, stretches, DENSITY, as_on_cpu=True):
         fractions, shares = gauss_legendre(block.points, index.device)
         offsets, widths = block.spread(fractions)
         offsets, weights = (offsets, widths * shares) if tick is None else _on_ticks(block, shares, tick)
@@ -177,7 +177,7 @@ def _phases(events: Events, seed: int) -> Tensor:
     lengths = (events.end - events.start) / (events.end - events.start).max()
     ages = (events.times - events.start[events.sequences]) / (events.end - events.start).max()
     contents = (ages + 1).log() * (events.counts().double()[events.types] + 1).log()
-    ranks = lengths.index_add(0, events.sequences, contents).argsort(stable=True).argsort()
+    ranks = lengths.index_put((events.sequences,), contents, accumulate=True).argsort(stable=True).argsort()
     firsts = (ranks + seed % 1_000_003 * len(ranks)).double() * math.sqrt(2)
     places = pieces(sequence_sizes(events))[1] + 1
     return torch.cat([firsts[events.sequences] + GOLDEN * places.double(), firsts]).frac()

@@ -18,6 +18,7 @@ from memip_torch.estimation.priors.base import Prior
 from memip_torch.model.coordinates import join
 from memip_torch.model.links import Link
 from memip_torch.model.statistics.base import Statistics
+from memip_torch.model.transforms import in_plain_mode
 from memip_torch.optim.base import Evaluation
 from memip_torch.optim.cholesky import rough_inverse
 
@@ -150,9 +151,9 @@ class Objective:
             return (link.slope(z) / link(z)).square()
         with _FORWARD_MODE:
             if link.is_linear:  # torch.func takes twice as long with a scale inside the function
-                return torch.func.vmap(torch.func.hessian(link.log_curve))(z).neg()
+                return in_plain_mode(torch.func.vmap(torch.func.hessian(link.log_curve)), z).neg()
             bend = torch.func.hessian(lambda z, scale: replace(link, scale=scale).log_curve(z))
-            return torch.func.vmap(bend)(z, link.scale).neg().clamp_min(0)
+            return in_plain_mode(torch.func.vmap(bend), z, link.scale).neg().clamp_min(0)
 
     @cached_property
     def _has_floor(self) -> bool:
@@ -188,8 +189,12 @@ class Objective:
     def _hessian_of_sum(self, group: list[Statistics], x: Tensor, target: int) -> Tensor:
         columns = torch.cat([statistics.columns(target) for statistics in group], 1)
         link = self.link[x.new_tensor([target], dtype=torch.long)]
+
+        def loss(row: Tensor, columns: Tensor, scale: Tensor) -> Tensor:
+            return -replace(link, scale=scale).log_curve(row @ columns).sum()
+
         with _FORWARD_MODE:
-            return torch.func.hessian(lambda row: -link.log_curve(row @ columns).sum())(x[target])
+            return in_plain_mode(torch.func.hessian(loss), x[target], columns, link.scale)
 
 
 def _grouped(parts: Iterable[Statistics]) -> Iterator[list[Statistics]]:

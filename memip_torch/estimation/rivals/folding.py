@@ -83,7 +83,7 @@ class Observed:
         cell = torch.bucketize(phase, cells[1:-1], right=True)
 
         def table(values: Tensor) -> Tensor:
-            return values.new_zeros(len(firsts) * count).index_add_(0, row * count + cell, values).view(-1, count)
+            return values.new_zeros(len(firsts), count).index_put_((row, cell), values, accumulate=True)
 
         ends = table(signs)
         in_row = ends.sum(1)
@@ -137,7 +137,8 @@ def coarse(values: Tensor, count: int) -> Tensor:
     size = values.shape[-1]
     count = min(count, size)
     cells = torch.arange(size, device=values.device) * count // size
-    return values.new_zeros(*values.shape[:-1], count).index_add_(-1, cells, values)
+    # A product, since a scatter's atomic sums would differ in their last bits among the processes on CUDA.
+    return values @ torch.nn.functional.one_hot(cells, count).to(values.dtype)
 
 
 def pool(folded: Fold, days: int) -> tuple[Tensor, Tensor, float]:

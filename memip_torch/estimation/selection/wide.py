@@ -34,6 +34,7 @@ from memip_torch.model.links.softplus import Softplus
 RECURRING = 3
 _MOST_KNOTS, _EVENTS_PER_KNOT = 32, 25  # of a drift; the events are those of an average type
 _KNOT_SAMPLE = 20_000
+_STAGGERED = 0.1  # of the longest window: where the starts differ by more, the calendar and the age are two clocks
 _FEW_TYPES = 30  # up to which a sequence's level is kept for each type
 _EVENTS_PER_LEVEL = 40  # for each pair of types: with fewer, a level for each type can't be told from an edge
 _SQUEEZE = 0.6  # of the rates' span on a log scale, in one move
@@ -114,7 +115,8 @@ def rival_features(problem: Problem, asked_only: bool = False) -> list[Feature]:
         if settings.origin is None and (settings.drift or not in_steps):
             even = _knots(events, ages, events.since - events.start, events.end - events.start, knots)
             features.append(_drift(Drift, even, rhythm, shifts[:0] if staggered else shifts - events.start[0]))
-        if settings.origin is not None or staggered > 0.1 * longest:
+        # A jump comes at one date, and so at different ages as soon as the starts differ at all.
+        if settings.origin is not None or staggered > (0 if len(shifts) else _STAGGERED * longest):
             even = _knots(events, events.times, events.since, events.end, knots)
             features.append(_drift(SharedDrift, even, rhythm, shifts))
     if (

@@ -162,9 +162,10 @@ class Chunk(Past):
 
     @cached_property
     def _seen(self) -> Tensor:
-        counts = self.types.new_zeros(len(self.types) + 1, self.num_types)
-        counts = counts.scatter_(1, _after_zero(self.types)[:, None], 1).cumsum(0)
-        return counts > counts[_after_zero(self.first_row)]
+        # Summed along the last axis, since CUDA is very slow to sum down a tall matrix.
+        counts = self.types.new_zeros(self.num_types, len(self.types) + 1)
+        counts = counts.scatter_(0, _after_zero(self.types)[None], 1).cumsum(1)
+        return (counts > counts[:, _after_zero(self.first_row)]).T.contiguous()
 
     def _decay(self, rates: Tensor) -> Tensor:
         """`[n, K, 1]`: the share of the state that survives from one row to the next."""

@@ -135,6 +135,7 @@ def sampled_bends(curvatures: Tensor, share: float, least: Tensor) -> tuple[Tens
         node, target = (curvatures > 0).nonzero().unbind(1)
         return node, target, curvatures[node, target]
     certain = curvatures.mean(0).maximum(least) / share
-    passed = (curvatures / certain).clamp_max_(1).cumsum(0).add_(0.5).floor_()
-    target, node = passed.diff(dim=0, prepend=torch.zeros_like(passed[:1])).T.nonzero().unbind(1)
+    # Along the last axis, since CUDA is very slow to sum down a tall matrix.
+    passed = (curvatures / certain).clamp_max_(1).T.contiguous().cumsum(1).add_(0.5).floor_()
+    target, node = passed.diff(prepend=torch.zeros_like(passed[:, :1])).nonzero().unbind(1)
     return node, target, curvatures[node, target].maximum(certain[target])
