@@ -101,12 +101,12 @@ def measure(case: Case, runs: int) -> dict[str, float]:
     return {name: hits[name] / count for name, count in tries.items() if count}
 
 
-def measure_planted(name: str, seeds: range) -> Counter[str]:
+def measure_planted(name: str, seeds: range, **settings: Any) -> Counter[str]:
     """Sums over the runs, for the default fit. The error of a run is the largest in any of its integrals."""
     counts: Counter[str] = Counter()
     for seed in seeds:
         planted = PLANTED[name](seed)
-        result, true = fit(planted.events, progress=False), torch.from_numpy(planted.integrals)
+        result, true = fit(planted.events, progress=False, **settings), torch.from_numpy(planted.integrals)
         sure, real = uncertainty(result), true != 0
         edges = {
             "absent": ~real,

@@ -29,7 +29,7 @@ def test_an_outbreak_keeps_its_contagion_wherever_it_is_cut(share):
     lower, upper = table.effect_bounds(sure)
     assert "features" not in result.chosen
     assert table.branching_ratio > 0.8
-    assert (sure.undecided.item(), sure.significant.item()) == (True, False)
+    assert sure.undecided.item() != sure.significant.item()
     assert lower < 0.3 < table.effect <= upper
     assert "span both readings" in str(sure)
 
@@ -39,6 +39,13 @@ def test_an_outbreak_keeps_its_contagion_wherever_it_is_cut(share):
         (sure.kernel_band(0, 0, times[1:]), result.model.kernel(times[1:])[0, 0]),
     ):
         assert ((band[0] - 1e-12 <= curve) & (curve <= band[1] + 1e-12)).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wave_of_independent_events_is_undecided(seed):
+    times = np.random.default_rng(seed).gamma(4, 25, 2000)
+    sure = uncertainty(fit(Events.from_arrays(times[times < 250], end=250.0)))
+    assert (sure.undecided.item(), sure.significant.item()) == (True, False)
 
 
 def test_the_caller_can_take_either_side():

@@ -21,6 +21,7 @@ from memip_torch.model.inputs import time_grid
 from memip_torch.model.layer import HawkesExpBasis
 
 _MOST_SKEW = 0.5  # of an interval's half-width: the furthest that it is shifted
+_ROUNDING = 1e-9  # of a fitted integral, which a caller may add up in another order
 _RESOLVED = 2.0  # e-folds of an exponential that was not estimated, after which it no longer matters
 
 
@@ -118,19 +119,16 @@ def no_band(t: Any) -> tuple[Tensor, Tensor]:
     return torch.full_like(times, math.nan), torch.full_like(times, math.nan)
 
 
-def integral_bounds(
-    model: Unpenalised, found: Estimates, level: float, fitted: Tensor, quick_only: bool = False
-) -> tuple[Tensor, Tensor]:
+def integral_bounds(model: Unpenalised, found: Estimates, level: float, fitted: Tensor) -> tuple[Tensor, Tensor]:
     """`[d, source]` each, widened where they must be to hold the `fitted` integrals.
 
     Like a count, an integral is less certain on one side: the interval follows the likelihood ratio in that. Where
-    slow exponentials can't be told from a drift, it holds the integral both with them and without, or with
-    `quick_only` just without.
+    slow exponentials can't be told from a drift, it holds the integral both with them and without.
     """
     quantile, estimated = _quantile(level), found.estimated.any(-1)
-    lower = upper = fitted.where(model.by_source(estimated, False), math.nan)
-    limits = [found.slowest] if quick_only else [0 * found.slowest, found.slowest]
-    for slowest in limits if estimated.any() else ():
+    fitted = fitted.where(model.by_source(estimated, False), math.nan)
+    lower, upper = fitted - _ROUNDING * fitted.abs(), fitted + _ROUNDING * fitted.abs()
+    for slowest in (0 * found.slowest, found.slowest) if estimated.any() else ():
         areas = model.areas_from(slowest)[:, None]
         margins = quantile * torch.einsum("uvk,uvkl,uvl->uv", areas, found.edges, areas).clamp_min(0).sqrt()
         centres = torch.linalg.vecdot(found.x[:, model.places], areas)

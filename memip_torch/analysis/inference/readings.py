@@ -19,7 +19,7 @@ from memip_torch.errors import FitWarning
 from memip_torch.estimation.estimator import Estimator
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.result import FitResult
-from memip_torch.estimation.scales import Rates
+from memip_torch.estimation.scales import FINEST_RATIO, Rates
 from memip_torch.estimation.selection.softness import SHARPEST
 from memip_torch.estimation.selection.wide import RECURRING, drift_knots, may_drift
 from memip_torch.model.features.drift import Drift, slowest_beside_drift
@@ -50,20 +50,23 @@ def readings(result: FitResult, problem: Problem, rates: Rates, max_work: float)
     """The layer's own reading, and then the one with a drift if the events leave that in doubt."""
     if not may_drift(problem) or problem.train.num_sequences >= RECURRING:
         return [Reading.of(result, problem, rates, max_work)]
-    drifting = _fit_with_drift(result, problem)
+    drifting = _fit_with_drift(result, problem, _quick(fitted_rates(result, problem), problem))
     if drifting._solution.learning is not None and Drift.name in drifting._solution.support.unsupported:
         # Evidence that falls short of proving a drift does not rule out a slight one.
         return [Reading.of(result, replace(problem, settings=replace(problem.settings, drift=True)), rates, max_work)]
-    return [Reading.of(result, problem, rates, max_work), Reading.of(drifting, problem_of(drifting), rates, max_work)]
+    steady = Reading.of(result, problem, rates, max_work)
+    return [steady, Reading.of(drifting, problem_of(drifting), _quick(rates, problem), max_work)]
 
 
-def _fit_with_drift(result: FitResult, problem: Problem) -> FitResult:
-    """It has only the kernels that are clearly quicker than any drift, so that none can stand in for one."""
-    knots = problem.tensor([drift_knots(problem)])
-    slowest = float(slowest_beside_drift(knots, problem.train.observed_time().sum()))
-    quick = [rate for rate in fitted_rates(result, problem) if rate >= slowest] or [
-        min(slowest, problem.scales.fastest)
-    ]
+def _quick(rates: Rates, problem: Problem) -> Rates:
+    """The `rates` that are clearly quicker than any drift, so that none can stand in for one; at least one rate."""
+    duration = problem.train.observed_time().sum()
+    slowest = min(float(slowest_beside_drift(problem.tensor([drift_knots(problem)]), duration)), problem.scales.fastest)
+    quick = tuple(rate for rate in rates if rate >= slowest * FINEST_RATIO)
+    return (slowest, *quick) if len(quick) < len(rates) else quick
+
+
+def _fit_with_drift(result: FitResult, problem: Problem, quick: Rates) -> FitResult:
     link = result._solution.candidate.description.link
     settings = replace(
         problem.settings,

@@ -158,7 +158,7 @@ def _bounds(everyone: list[Reading], level: float, integrals: Tensor, notes: lis
     own, *others = everyone
     lower, upper = integral_bounds(own.model, own.found, level, integrals)
     for drifting in others:  # where it has no figure, the drift may be all there is
-        low, high = integral_bounds(drifting.model, drifting.found, level, integrals, quick_only=True)
+        low, high = integral_bounds(drifting.model, drifting.found, level, integrals)
         lower, upper = lower.minimum(low.nan_to_num(0.0)), upper.maximum(high.nan_to_num(0.0))
     slowest = fitted_rates(own.result, own.problem)[0]
     if own.found.estimated.any() and own.problem.settings.fixes_rates and is_too_slow(slowest, own.result.events):
@@ -189,22 +189,20 @@ def _edge_tests(reading: Reading, notes: list[str]) -> Tensor:
 
 
 def _beside_drift(everyone: list[Reading]) -> list[str]:
-    own, last = everyone[0], everyone[-1]
-    slowest = float(last.found.slowest.max())
-    is_hidden = own.result.chosen["order"] and slowest > fitted_rates(own.result, own.problem)[0]
-    which = (
-        f"influence that is slower than about {duration(1 / slowest, own.result.model.time_unit)}" if slowest else ""
-    )
-    if last is not own:
+    own, *others = everyone
+    unit = own.result.model.time_unit
+    for drifting in others:
         return [
-            f"The rate rises and falls, and the data can't tell {which or 'slow influence'} from a drift in the "
-            "outside rate. The model takes it for influence. An edge that stands only then is undecided, and intervals "
-            "span both readings. drift=False and drift=True take a side."
+            "The rate rises and falls, and the data can't tell influence that is slower than about "
+            f"{duration(1 / float(drifting.model.rates[0]), unit)} from a drift in the outside rate. The model takes it "
+            "for influence. An edge that stands only then is undecided, and intervals span both readings. drift=False "
+            "and drift=True take a side."
         ]
-    if is_hidden:
+    slowest = float(own.found.slowest.max())
+    if own.result.chosen["order"] and slowest > fitted_rates(own.result, own.problem)[0]:
         return [
-            f"The data can't tell {which} from a drift in the baseline, so the tests leave it out. drift=False takes "
-            "it all for influence."
+            f"The data can't tell influence that is slower than about {duration(1 / slowest, unit)} from a drift in the "
+            "baseline, so the tests leave it out. drift=False takes it all for influence."
         ]
     return []
 

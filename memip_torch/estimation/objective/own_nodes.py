@@ -96,8 +96,8 @@ class OwnSample:
     def nodes(self, chunk: Chunk) -> OwnNodes:
         design = self._design
         statistics = DenseStatistics.of(chunk, design.at_events)
-        proposal = statistics.matrix.new_zeros(chunk.num_types, design.coordinates.size)
-        design.coordinates.split(proposal)[-1].copy_(self._kernels)
+        others = [self._kernels.new_zeros(chunk.num_types, *f.shape) for f in design.coordinates.features[:-1]]
+        proposal = design.coordinates.point([*others, self._kernels])
         density = statistics.apply(proposal, list(range(chunk.num_types))) + self._constant[statistics.targets]
         weights = 1 / density
         if (rhythm := design.description.rhythm) is not None:

@@ -24,6 +24,7 @@ _NODES_PER_EVENT = 1.5  # at least, for each event that is followed as its type 
 _CHEAP_CURVATURE = 5e7  # multiplications in the nodes' Hessians, which take a few milliseconds
 _CURVATURE_NODES_PER_PARAMETER = 20  # at least; the events give the other half of the information
 _STRAIGHT = 1e-6  # a curvature that counts as none, where the corner has a quarter
+_LARGEST_TILT = 10.0  # times its weight: the most that one statistic's correction adds to a node
 _SHRINKAGE = 1e-6  # of the calibration's diagonal, so that statistics which are nearly alike get no large correction
 
 
@@ -94,7 +95,7 @@ class Quadrature:
         sums, squares = design.total(sums), design.total(squares)
         # A statistic that no node sees, or next to none, can't be mended.
         diagonal = squares.diagonal(dim1=1, dim2=2)
-        diagonal += _SHRINKAGE * diagonal + (exact - sums).square() + (diagonal == 0)
+        diagonal += _SHRINKAGE * diagonal + ((exact - sums) / (2 * _LARGEST_TILT)).square() + (diagonal == 0)
         self._correction = torch.cholesky_solve((exact - sums)[..., None], factorize(squares)[0])[..., 0]
 
 

@@ -26,6 +26,7 @@ from memip_torch.estimation.selection.support import find_support
 from memip_torch.estimation.solving import Method, Progress, Steps, Task, point_near
 from memip_torch.estimation.starts import best_between, multiplicative_start, poisson_start
 from memip_torch.estimation.trials import Trials
+from memip_torch.optim.base import Evaluation
 
 _STEP_RANGE = -8.0, 4.0  # e-folds of a variance in one round. Most have to shrink away, and that is the safer way.
 _TRIES = (1.0, 1.0), (0.5, 0.25), (0.25, 0.0)  # the shares of the prior's step and of the link's, tried in turn
@@ -52,17 +53,21 @@ def learn(
     problem: Problem, trials: Trials, candidate: Candidate, near: Solution | None, interrupted: Solution | None
 ) -> Steps[Solution]:
     """The candidate's link must be smooth. It starts `near` an earlier fit, or goes on from an `interrupted` one."""
-    start = interrupted if interrupted is not None and interrupted.learning else _start(problem, candidate, near)
-    assert start.learning is not None
-    yield Progress(start, math.nan)
     enough = (_SETTLED + _SETTLED_PER_EVENT * problem.size) / problem.settings.effort
-    expected = _FIRST_GAIN * problem.size if near is None and start.learning.rounds == 0 else 0
-    best, settled = (yield from _optimum(problem, start, max(enough, expected), None)), False
+    if interrupted is not None and interrupted.learning is not None:
+        yield Progress(interrupted, math.nan)
+        objective = problem.objective(interrupted.candidate)
+        best = _assessed(objective, interrupted, objective(interrupted.x, torch.ones_like(interrupted.converged)))
+    else:
+        start = _start(problem, candidate, near)
+        yield Progress(start, math.nan)
+        best = yield from _optimum(problem, start, max(enough, _FIRST_GAIN * problem.size * (near is None)), None)
     if not math.isfinite(best.learning.evidence):
         raise InputError(
             "The evidence overflowed. Rescale the times, marks or covariates to sizes nearer 1, or give rates= and "
             "penalty= to fit without it."
         )
+    settled = False
     while not settled and best.learning.rounds < _MOST_ROUNDS * problem.settings.effort:
         trials.keep(problem, scored(problem, best.solution))
         better = yield from _round(problem, best, enough)
@@ -106,33 +111,38 @@ def _optimum(problem: Problem, start: Solution, gain: float, information: Tensor
 
     Fisher's `information` at the start, if it is known, serves the first steps.
     """
-    candidate, learning, settings = start.candidate, start.learning, problem.settings
-    objective, prior = problem.objective(candidate), candidate.prior
-    design, free = objective.design, objective.free
-    assert isinstance(prior, Relevance)
-    assert learning is not None
+    candidate, settings = start.candidate, problem.settings
+    objective = problem.objective(candidate)
 
     def information_at(x: Tensor, active: Tensor) -> Tensor:
         if information is not None and x.equal(start.x):
             return information[active]
-        return fisher_information(design, objective.link, x, active)
+        return fisher_information(objective.design, objective.link, x, active)
 
     # The information costs far less than the Hessian, and preconditions L-BFGS about as well.
     newton = settings.solver == "newton" or candidate.nonnegative
     solved = objective if newton else replace(objective, information=information_at)
-    tolerance = settings.tolerance or _INNER_GAP * gain / len(free)
+    tolerance = settings.tolerance or _INNER_GAP * gain / len(start.x)
     reached = yield Task(solved, start.x, tolerance, settings.max_steps, candidate, Method(newton, True))
+    return _assessed(objective, replace(start, x=reached.x, converged=reached.converged), reached.evaluation)
 
-    penalty, pull = prior.evaluate(design.coordinates, reached.x)
-    curvature = information_at(reached.x, torch.ones_like(reached.converged)) * (free[:, None] & free[..., None])
-    near = Quadratic(reached.x, pull, curvature, learning.dispersion)  # at an optimum the data pull as the prior does
+
+def _assessed(objective: Objective, solution: Solution, evaluation: Evaluation) -> _Optimum:
+    """The evidence of a `solution` at its optimum, by Laplace's approximation."""
+    design, free, prior, learning = objective.design, objective.free, objective.prior, solution.learning
+    assert isinstance(prior, Relevance)
+    assert learning is not None
+    penalty, pull = prior.evaluate(design.coordinates, solution.x)
+    information = fisher_information(design, objective.link, solution.x, torch.ones_like(solution.converged))
+    information *= free[:, None] & free[..., None]
+    near = Quadratic(solution.x, pull, information, learning.dispersion)  # the data pull as hard as the prior does
     posterior = prior.posterior(design.coordinates, near)
-    log_likelihoods = penalty - reached.evaluation.value
-    evidence = float((log_likelihoods / learning.dispersion + posterior.evidence).sum()) - softness_price(candidate)
+
+    log_likelihoods = penalty - evaluation.value
+    evidence = float((log_likelihoods / learning.dispersion + posterior.evidence).sum())
     predicted = float(design.log_exposure + log_likelihoods.sum() - posterior.parameters.sum())
-    learning = replace(learning, evidence=evidence, predicted=predicted)
-    solution = Solution(candidate, reached.x, reached.converged, reached.evaluation.unbounded, learning=learning)
-    return _Optimum(solution, prior, learning, objective, near, posterior)
+    learning = replace(learning, evidence=evidence - softness_price(solution.candidate), predicted=predicted)
+    return _Optimum(replace(solution, learning=learning), prior, learning, objective, near, posterior)
 
 
 def _start(problem: Problem, candidate: Candidate, near: Solution | None) -> Solution:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -41,7 +43,8 @@ def find_support(problem: Problem, candidate: Candidate, near: Quadratic) -> Sup
     members = _members(prior, coordinates, len(candidate.description.rates))
     used = list(range(len(members)))
     if not (settings.fixes_rates or settings.order):
-        used = [] if leaves_out(members.any(0)) else used
+        # The best of many edges gains something by chance, so all kernels together pay for the choice among them.
+        used = [] if leaves_out(members.any(0), MARGIN + 2 * math.log(len(near.x))) else used
         for end in (-1, 0) if settings.leaves_rates_free else (-1,):  # multiples of alpha begin with alpha
             while len(used) > 1 and not candidate.orthonormal and leaves_out(members[used[end]], MARGIN / 2):
                 used.pop(end)
