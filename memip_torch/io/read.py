@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Literal
 
-from memip_torch.errors import InputError, TooLargeError
+from memip_torch.errors import FitWarning, InputError, TooLargeError
 from memip_torch.events import Events
 from memip_torch.events.clocks import find_zone
 from memip_torch.events.opening_hours import OpeningHours
-from memip_torch.io.files.text import shown
-from memip_torch.io.reading import Reading, column_names
-from memip_torch.io.times import window
+from memip_torch.io.reading import Reading, column_names, shown
 
 __all__ = ["read_events"]
 
-_FORMATS = ["csv", "tsv", "parquet", "json", "jsonl", "excel", "numpy", "phy"]
+_FORMATS = ["csv", "tsv", "parquet", "json", "jsonl", "excel", "numpy", "phy", "xes"]
 _FORMATS += ["easytpp", "tick", "cascades", "infopath", "memetracker", "memetracker_posts", "clusters"]
 
 
@@ -48,10 +47,13 @@ def read_events(
     year: int | None = None,
     sampling_rate: float | None = None,
     sheet: str | None = None,
+    counts: str | Sequence[str] | Literal[False] | None = None,
+    clusters: str | Sequence[str] | None = None,
 ) -> Events:
     """Read events from a file, a folder, a list of files, a frame, records, arrays, or a dict of columns or of times.
 
-    Whatever is guessed is listed in the result's `notes`. What can't be guessed safely raises `InputError`.
+    Whatever is guessed is listed in the result's `notes`. What can't be guessed safely raises `InputError`,
+    and a result that looks misread gives a `FitWarning`.
 
     Args:
         time, type, sequence: a table's column names, guessed when omitted. `False` says there is no such column. A
@@ -63,8 +65,7 @@ def read_events(
         top_types: keep this many of the most frequent types.
         type_names: number the types as in this list, such as a model's, matching by name. Other types are refused,
             unless `top_types` is given too: then their events are left out.
-        format: csv, tsv, parquet, json, jsonl, excel, numpy, phy, easytpp, tick, cascades, infopath, memetracker
-            (links), memetracker_posts or clusters. By default the content decides.
+        format: such as "csv", "excel", "xes" or "tick". By default the content decides.
         day_first: whether 01/02/2024 is the 1st of February. Needed only when no date settles it.
         encoding: of a text file that is neither Unicode nor Windows-1252.
         marks: columns of numbers that scale an event's influence, such as a magnitude.
@@ -79,13 +80,22 @@ def read_events(
         year: of the earliest date, where the dates have none.
         sampling_rate: in Hz, where the times count samples.
         sheet: the name of a workbook's sheet.
+        counts: the column that says how many events a row stands for, or a list with one for each type.
+        clusters: the labels of a Phy folder's clusters to keep, such as "good". By default all but "noise".
     """
+    # polars is loaded only now, to keep `import memip_torch` quick.
+    from memip_torch.io import window
+    from memip_torch.io.columns.counts import expanded
+    from memip_torch.io.covariates import with_covariates_from
+
     reading = Reading(
         time=(column_names(time, "time") or None) if isinstance(time, list | tuple) or time is None else str(time),
         type=column_names(type, "type"),
         sequence=column_names(sequence, "sequence"),
         marks=column_names(marks, "marks"),
         constants=column_names(constants, "constants"),
+        counts=column_names(counts, "counts"),
+        clusters=column_names(clusters, "clusters"),
         format=format,
         encoding=encoding,
         sheet=None if sheet is None else str(sheet),
@@ -96,8 +106,12 @@ def read_events(
         sampling_rate=sampling_rate,
         skip_bad_rows=skip_bad_rows,
         top_types=top_types,
-        type_names=_checked_names(type_names),
+        type_names=None if type_names is None else [str(name) for name in type_names],
     )
+    if (names := reading.type_names) is not None and (
+        isinstance(type_names, str) or not 0 < len(names) == len({*names})
+    ):
+        raise InputError(f"type_names must be a list of distinct names, got {shown(type_names)}.")
     _check(reading, merge_ties)
     if time_zone is None and (zone := _zone_of_hours(gaps)) is not None:
         reading.time_zone, reading.zone_is_of_hours = zone, True
@@ -109,27 +123,23 @@ def read_events(
         if isinstance(error, TooLargeError):
             raise
         raise TooLargeError("Reading ran out of memory. Keep only the rows and columns that you need.") from None
-    events = _with_types(_on_clock(events, reading, start, end, time_unit, crop), reading)
+    events = window.on_clock(events, reading, start, end, time_unit, crop)
+    if reading.counts:
+        events = expanded(events, reading.counts, reading)
+    for doubt in reading.doubts:
+        warnings.warn(doubt, FitWarning, stacklevel=2)
+    events = _with_types(replace(events, notes=[*reading.doubts, *events.notes]), reading)
     if merge_ties is not False and merge_ties is not None:
         events = events.merge_ties(0.0 if merge_ties is True else merge_ties)
     if gaps is not None:
-        events = _with_gaps(events, gaps, reading)
+        events = window.with_gaps(events, gaps, reading)
     if covariates is not None:
-        from memip_torch.io.covariates import with_covariates_from
-
         events = with_covariates_from(covariates, events, reading)
     return events.with_constants(reading.sequence_constants) if reading.sequence_constants else events
 
 
-def _checked_names(type_names: Sequence[str] | None) -> list[str] | None:
-    names = None if type_names is None else [str(name) for name in type_names]
-    if names is not None and (isinstance(type_names, str) or not names or len(set(names)) < len(names)):
-        raise InputError(f"type_names must be a list of distinct names, got {shown(type_names)}.")
-    return names
-
-
 def _check(reading: Reading, merge_ties: Any) -> None:
-    from memip_torch.io.times.explicit import check_format
+    from memip_torch.io.times.dates import check_format
 
     if reading.format is not None and reading.format not in _FORMATS:
         raise InputError(f"format={reading.format!r} is unknown. Choose among {', '.join(_FORMATS)}.")
@@ -154,39 +164,22 @@ def _zone_of_hours(gaps: Any) -> str | None:
 
 
 def _read(source: Any, reading: Reading) -> Events:
-    """polars is loaded only now, to keep `import memip_torch` quick."""
     from memip_torch.io.columns.events import table_events
     from memip_torch.io.sources import load
 
     stated_format = reading.format
     found = load(source, reading)
+    if reading.clusters:  # a Phy folder's reader takes them
+        raise InputError("clusters= chooses among those of a Kilosort or Phy folder, and this is none. Leave it out.")
     if not isinstance(found, Events):
         return table_events(found, reading)
-    options = ("time", "type", "sequence", "marks", "constants", "time_format", "sampling_rate")
+    options = ("time", "type", "sequence", "marks", "constants", "counts", "time_format", "sampling_rate")
     if given := [name for name in options if getattr(reading, name)]:
         raise InputError(f"The source has the format {reading.format!r}, with no columns. Omit {' and '.join(given)}.")
     if stated_format is None:
         reading.notes.append(f"Read the source as format={reading.format!r}.")
     reading.notes += found.notes
     return found
-
-
-def _on_clock(events: Events, reading: Reading, start: Any, end: Any, time_unit: str | None, crop: bool) -> Events:
-    events = window.with_unit(events, time_unit, reading.notes)
-    if reading.time_zone is not None and not events.dated and not reading.zone_is_of_hours:
-        raise InputError(f"time_zone={reading.time_zone!r} needs dates or Unix times, and these times are neither.")
-    if reading.format != "memetracker":  # whose window runs from the first post to the last
-        if start is None:
-            like_tick = reading.format == "tick" and not events.dated and bool((events.times >= 0).all())
-            if like_tick or (reading.where is not None and window.starts_at_zero(events)):
-                start = 0.0
-            reading.notes.append(
-                f"No start was given: each sequence starts at {'its first event' if start is None else 0}."
-            )
-        if end is None:
-            reading.notes.append("No end was given: each sequence ends at its last event.")
-    events = window.with_window(events, start, end, crop, reading)
-    return replace(events, time_zone=reading.time_zone if events.dated else None, notes=reading.notes)
 
 
 def _with_types(events: Events, reading: Reading) -> Events:
@@ -196,16 +189,3 @@ def _with_types(events: Events, reading: Reading) -> Events:
     if reading.format == "tick" and len(names) == events.num_types and set(names) != set(events.type_names):
         return replace(events, type_names=names)
     return events.with_types(names, drop_unknown=top_types is not None)
-
-
-def _with_gaps(events: Events, gaps: Any, reading: Reading) -> Events:
-    """The ends of an interval are written like `start` and `end`. `with_gaps` checks the rest."""
-    items = list(gaps) if isinstance(gaps, list | tuple) or getattr(gaps, "ndim", 0) == 2 else [gaps]
-    is_pair = [not isinstance(item, str) and hasattr(item, "__len__") and len(item) == 2 for item in items]
-    if not all(is_pair) and any(isinstance(item, str) for item in items) and not events.dated:
-        raise InputError(f"gaps={shown(gaps)} needs dated events. For these, give intervals: gaps=[(start, end)].")
-    if not any(is_pair):
-        return events.with_gaps(gaps)
-    others = [item for item, pair in zip(items, is_pair, strict=True) if not pair]
-    pairs = [item for item, pair in zip(items, is_pair, strict=True) if pair]
-    return events.with_gaps([*others, *window.stated_times(pairs, "gaps", events, reading).tolist()])

@@ -1,19 +1,24 @@
-"""Tables from polars and pandas frames, Parquet, JSON records and dicts of columns."""
+"""Tables from polars and pandas frames, Parquet, JSON records, dicts of columns and NumPy's arrays."""
 
 from __future__ import annotations
 
 import io
+import sys
+import tokenize
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from memip_torch.errors import InputError
-from memip_torch.io.files.packing import BYTES_PER_CELL, require_room
-from memip_torch.io.files.text import shown
+from memip_torch.io.files import BYTES_PER_CELL, File, require_room
+from memip_torch.io.reading import shown
 from memip_torch.io.table import MOST_COLUMNS, POLARS_ERRORS, Table, distinct_names
+
+_MOST_MICROS = 8e18  # some 250,000 years. polars 1 panics when it prints a date that is further off.
 
 
 def from_frame(frame: Any) -> Table:
@@ -132,7 +137,9 @@ def _series(values: Any) -> pl.Series:
         if values.dtype.kind == "S":
             values = np.char.decode(values, errors="backslashreplace")
         if values.dtype.kind in "Mm":
-            return pl.Series(values.astype(f"{values.dtype.kind}8[us]"))
+            micros = values.astype(f"{values.dtype.kind}8[us]")
+            micros[np.abs(micros.view(np.int64)) > _MOST_MICROS] = "NaT"
+            return pl.Series(micros)
         values = values.tolist()
     kinds = set(map(type, values)) - {type(None)}
     if kinds == {float}:
@@ -162,7 +169,10 @@ def _from_pandas(frame: Any) -> pl.DataFrame:
 
 def _from_pandas_column(column: Any) -> pl.Series:
     if getattr(column.dtype, "tz", None) is not None:
-        return _series(column.dt.tz_convert(None).to_numpy()).dt.replace_time_zone("UTC")
+        moments = _series(column.dt.tz_convert(None).to_numpy()).dt.replace_time_zone("UTC")
+        with suppress(*POLARS_ERRORS):  # it knows a zone only by its name
+            moments = moments.dt.convert_time_zone(str(column.dtype.tz))
+        return moments
     if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
         return _series(column.to_numpy())
     return _series(column.astype(object).where(column.notna(), None).tolist())
@@ -175,3 +185,38 @@ def _polars_errors(subject: str) -> Iterator[None]:
     except (*POLARS_ERRORS, OSError) as error:
         reason = str(error).partition("\n")[0]
         raise InputError(f"{subject} can't be read ({reason}). Write it again from its source.") from None
+
+
+def load_array(file: File) -> np.ndarray:
+    try:
+        array = np.load(io.BytesIO(file.read()), allow_pickle=False)
+    except InputError:
+        raise
+    except (ValueError, EOFError, MemoryError, OverflowError, SyntaxError, TypeError, tokenize.TokenError) as error:
+        if "pickle" in str(error):
+            raise InputError(
+                f"{file.name} holds a pickle, which could run code and is never opened. Save plain arrays instead, "
+                "such as one for each type with np.savez."
+            ) from None
+        raise InputError(f"{file.name} is a damaged or cut-off NumPy file ({error}). Save it again.") from None
+    if not isinstance(array, np.ndarray):
+        raise InputError(f"{file.name} is not a NumPy array. Save it with np.save.")
+    texts = [x for x in ([array[name] for name in array.dtype.names or ()] or [array]) if x.dtype.kind == "U"]
+    if any(np.frombuffer(x.tobytes(), f"{x.dtype.byteorder}u4").max(initial=0) > sys.maxunicode for x in texts):
+        raise InputError(f"{file.name} is a damaged NumPy file: its text is not Unicode. Save it again.")
+    require_room(BYTES_PER_CELL * array.size, f"{file.name} holds {array.size:,} values")
+    return array
+
+
+def array_table(array: np.ndarray) -> Table:
+    """Rows of events: times `[N]`, a structured array, or `[N, k]` with fewer columns than rows."""
+    if array.dtype.names and array.ndim == 1 and all(is_vector(array[name]) for name in array.dtype.names):
+        return from_columns(array.dtype.names, [array[name] for name in array.dtype.names])
+    if is_vector(array) or (array.ndim == 2 and len(array) == 1):
+        return from_columns(["time"], [array])
+    if array.ndim != 2 or not 0 < array.shape[1] <= min(len(array), MOST_COLUMNS):
+        raise InputError(
+            f"An array of shape {array.shape} is not one event a row. Transpose it, or give format='tick' if each row "
+            "holds the times of one type."
+        )
+    return replace(from_columns([""] * array.shape[1], list(array.T)), named=False)
