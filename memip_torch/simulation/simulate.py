@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal, overload
 
 import torch
 from torch import Generator, Tensor
 
+from memip_torch._arrays import sorting_order
 from memip_torch._checks import check_count
 from memip_torch.errors import InputError
 from memip_torch.events import Events, intervals
@@ -31,6 +32,38 @@ _SIDE_BY_SIDE = 8  # sequences that share the cost of a step well enough for ste
 _FEW_TYPES = 30  # with more, its dense state costs more than the sweeps' sparse one
 
 
+@overload
+def simulate(
+    model: HawkesExpBasis | Process,
+    end: float,
+    num_sequences: int = 1,
+    seed: int = 0,
+    *,
+    start: float = 0.0,
+    max_events: int | None = None,
+    marks: Any = None,
+    covariates: Any = None,
+    gaps: Any = None,
+    parents: Literal[False] = False,
+) -> Events: ...
+
+
+@overload
+def simulate(
+    model: HawkesExpBasis | Process,
+    end: float,
+    num_sequences: int = 1,
+    seed: int = 0,
+    *,
+    start: float = 0.0,
+    max_events: int | None = None,
+    marks: Any = None,
+    covariates: Any = None,
+    gaps: Any = None,
+    parents: Literal[True],
+) -> tuple[Events, Tensor]: ...
+
+
 @torch.no_grad()
 def simulate(
     model: HawkesExpBasis | Process,
@@ -43,7 +76,8 @@ def simulate(
     marks: Any = None,
     covariates: Any = None,
     gaps: Any = None,
-) -> Events:
+    parents: bool = False,
+) -> Events | tuple[Events, Tensor]:
     """Independent realizations of `model` on `[start, end]`, each from an empty history, by thinning.
 
     Args:
@@ -54,6 +88,8 @@ def simulate(
         covariates: `Events` that carry them, or a dict by name of numbers, of one number for each sequence, or of
             tuples `(times, values)`.
         gaps: as for `Events.with_gaps`. No event comes in them, nor in the outages that the fit found.
+        parents: also return `[N]`, the row in `events.times` of the event that caused each one, or -1 for the
+            background. Only a linear model whose kernels excite has parents.
     """
     try:
         start, end = float(start), float(end)
@@ -71,6 +107,8 @@ def simulate(
     if isinstance(model, Process):
         dynamics = FunctionDynamics(model, end - start, None if frame.gaps is None else frame.gaps - start)
         generator, source = Generator(device).manual_seed(int(seed)), mark_source(marks, None, device)
+        if parents:
+            return _with_parents(dynamics, frame, source, seed, max_events)
         points = _fast(dynamics, None, num_sequences, generator, max_events)
         return _filled(frame, points._replace(times=points.times + start), None, source, generator)
 
@@ -86,6 +124,10 @@ def simulate(
     history = _empty(names, model.time_unit, start, start, 1, device)
     source, signals = mark_source(marks, description.find(Marks), device), frame.covariates
     scene = Scene(description, [part.detach() for part in weights], history, end, frame.gaps, signals, source)
+    if parents:
+        return _with_parents(
+            LayerDynamics(scene) if LayerDynamics.serves(scene) else None, frame, source, seed, max_events
+        )
     return _drawn(scene, frame, seed, max_events)
 
 
@@ -112,6 +154,29 @@ def _drawn(scene: Scene, frame: Events, seed: int, limit: int | None) -> Events:
     else:
         points, marks = _in_steps(scene, dynamics, count, generator, limit)
     return _filled(frame, points, marks, scene.marks, generator)
+
+
+def _with_parents(
+    dynamics: Dynamics | None, frame: Events, source: MarkSource | None, seed: int, limit: int | None
+) -> tuple[Events, Tensor]:
+    """`frame` with events that are drawn as clusters, and the row of each one's parent, or -1."""
+    if dynamics is None or not dynamics.linear:
+        raise InputError(
+            'parents=True needs a model that is a sum of positive parts: link="relu", repeats=True, no negative weight '
+            "in a kernel, a baseline that never falls below the floor, and no marks, levels, interactions or "
+            "covariates of single sequences. For any other model, attribution(model, events) gives likely parents."
+        )
+    count, generator = frame.num_sequences, Generator(frame.device).manual_seed(int(seed))
+    limit = limit or _default_limit(dynamics.spectral_radius() >= 1, dynamics, count)
+    try:
+        points, parents = thinning.families(dynamics, count, generator, limit)
+    except LimitReached as stop:
+        raise _stopped(stop, limit, _verdict(dynamics.spectral_radius())) from None
+    points = points._replace(times=(points.times + frame.start[0]).clamp_max(frame.end[0]))
+    if (order := sorting_order(points.sequences, points.times, points.types)) is not None:
+        points = points.take(order)
+        parents = torch.where(parents < 0, -1, order.argsort()[parents])[order]
+    return _filled(frame, points, None, source, generator), parents
 
 
 def _steps_are_quicker(dynamics: LayerDynamics, count: int) -> bool:

@@ -41,13 +41,13 @@ def sample(dynamics: Dynamics, count: int, generator: Generator, limit: int, pas
             if dynamics.linear or whole:
                 allowance = room if dynamics.linear else proposal_limit(limit)
                 recalled = dynamics.recall(memory, dynamics.span, generator, proposal_limit(room))
-                points = _clusters(dynamics, Points.join([seeds, recalled]), generator, allowance)
+                points = _clusters(dynamics, Points.join([seeds, recalled]), generator, allowance)[0]
                 points = lanes.thinned(dynamics, _sorted(points), past, generator) if whole else points
             else:
                 width = min(dynamics.span / max(expected / 16, 1), dynamics.safe_width())
                 points = _in_windows(dynamics, seeds, memory, width, generator, room)
         elif dynamics.linear:
-            points = _clusters(dynamics, seeds, generator, room)
+            points = _clusters(dynamics, seeds, generator, room)[0]
         else:
             points = _sweeps(dynamics, seeds, None, size, dynamics.span, dynamics.span, generator, room)[0]
         points = _sorted(points)
@@ -56,6 +56,12 @@ def sample(dynamics: Dynamics, count: int, generator: Generator, limit: int, pas
             raise LimitReached
         parts.append(points._replace(sequences=points.sequences + offset))
     return Points.join(parts)
+
+
+def families(dynamics: Dynamics, count: int, generator: Generator, limit: int) -> tuple[Points, Tensor]:
+    """The events of `count` realizations of `linear` dynamics, unsorted, and the row of each one's parent, or -1."""
+    seeds = dynamics.background.immigrants(count, generator, proposal_limit(limit))
+    return _clusters(dynamics, seeds, generator, limit)
 
 
 def _in_windows(
@@ -83,15 +89,23 @@ def _in_windows(
     return Points.join(parts)
 
 
-def _clusters(dynamics: Dynamics, seeds: Points, generator: Generator, room: int) -> Points:
-    """The bounding process, generation by generation. When nothing inhibits or clips, it is the process itself."""
-    generations = [seeds]
-    while len(generations[-1].times):
-        room -= len(generations[-1].times)
-        if room < 0:
+def _clusters(dynamics: Dynamics, seeds: Points, generator: Generator, room: int) -> tuple[Points, Tensor]:
+    """The bounding process, generation by generation, and the row of each point's parent, or -1.
+
+    When nothing inhibits or clips, it is the process itself.
+    """
+    generations, parents = [seeds], [torch.full_like(seeds.types, -1)]
+    first = 0
+    while size := len(generations[-1].times):
+        if first + size > room:
             raise LimitReached
-        generations.append(_children(dynamics, generations[-1], dynamics.span, dynamics.span, generator, room)[1])
-    return Points.join(generations)
+        parent, children = _children(
+            dynamics, generations[-1], dynamics.span, dynamics.span, generator, room - first - size
+        )
+        generations.append(children)
+        parents.append(first + parent)
+        first += size
+    return Points.join(generations), torch.cat(parents)
 
 
 def _sweeps(

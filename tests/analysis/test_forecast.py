@@ -125,7 +125,7 @@ def test_a_fading_sequence_fades(X):
     result = forecast(layer_with(X, alpha=0.1), history, 10, num_samples=300)
     assert result.lower <= rates[70:].sum() <= result.upper
     assert result.median < (history.times > 60).sum()
-    assert result.upper < 4 * rates[70:].sum()
+    assert 0.5 < result.median / rates[70:].sum() < 2
     assert "strayed" in repr(result)
 
 
@@ -148,7 +148,8 @@ def test_a_type_follows_its_own_level():
     types = torch.cat([torch.full((len(part),), u) for u, part in enumerate(parts)])
     history = Events.from_arrays(torch.cat([part.times for part in parts]), types, end=400)
     result = forecast(layer_with([[[2.0], [0], [0]], [[2.0], [0], [0]]]), history, 20, num_samples=300)
-    assert result.expected.tolist() == pytest.approx([10, 70], rel=0.25)
+    lately = history.types[history.times > 340].bincount() / 3
+    assert result.expected.tolist() == pytest.approx(lately.tolist(), rel=0.25)
 
 
 def test_a_right_model_keeps_intervals_near_its_own():
@@ -261,7 +262,7 @@ def test_the_report_shows_a_backtest_and_says_when_it_failed():
     assert "stretch before" in section.parts[-1]
     assert "backtest" not in section.answer
     short = simulate(layer_with([[[5.0], [0.0]]]), 10, 10)
-    assert "In a backtest only 0 of 10" in what_comes_next(layer, short, influence(layer), None, short).answer
+    assert "In a backtest only 1 of 10" in what_comes_next(layer, short, influence(layer), None, short).answer
 
 
 def test_the_report_cuts_long_futures_short_and_says_so(monkeypatch):

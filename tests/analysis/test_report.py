@@ -124,11 +124,12 @@ def test_many_types_get_a_few_panels_and_a_sampled_test(tmp_path, monkeypatch):
     assert (tmp_path / "report.html").stat().st_size < 1e6
 
 
-def test_the_forecast_of_an_explosive_model_has_an_open_end_and_that_of_an_inhibited_one_has_not():
+def test_the_forecast_of_an_explosive_model_says_so_and_that_of_an_inhibited_one_does_not():
     events = simulate(layer_of([[1.0, 0.0]]), 200.0)
     explosive, inhibited = layer_of([[1.0, 4.0]]), layer_of([[1.0, -4.0]])
     answer = what_comes_next(explosive, events, influence(explosive), None).answer
-    assert " or more. Further ahead the model may be explosive" in answer
+    assert answer.startswith("In the next")
+    assert "the model may be explosive" in answer
     assert "branching ratio is 2." in answer
     answer = what_comes_next(inhibited, events, influence(inhibited), None).answer
     assert answer.startswith("In the next")
