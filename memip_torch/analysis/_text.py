@@ -11,11 +11,13 @@ from torch import Tensor
 
 from memip_torch.errors import InputError
 from memip_torch.events import SECONDS_PER_UNIT
+from memip_torch.events.clocks import DAY
 from memip_torch.events.clocks import moment as moment
 
 LINE_WIDTH = 110  # in a terminal
 LONE_TYPE = "event"  # in place of the number that an only type has for a name
-_HANDY_UNITS = {"years": 365.25 * 86400} | {name: SECONDS_PER_UNIT[name] for name in ("d", "h", "min", "s", "ms", "us")}
+_DECADES = 20  # below a second and above a day: more than float64 times resolve
+_HANDY_UNITS = {"yr": 365.25 * DAY} | {name: SECONDS_PER_UNIT[name] for name in ("d", "h", "min", "s", "ms", "us")}
 
 
 def label(name: str, width: int = 40) -> str:
@@ -88,12 +90,24 @@ def round_length(most: float, time_unit: str | None) -> float:
     return max(step * power for step in (0.5, 1, 2, 5) if step * power <= most)
 
 
+def round_times(low: float, high: float, time_unit: str | None) -> list[float]:
+    """Times about a decade apart, such as 10 s, 1 min and 10 min, from the last one up to `low` to below `high`."""
+    times = [10.0**power for power in range(math.floor(math.log10(low)), math.ceil(math.log10(high)))]
+    if time_unit in SECONDS_PER_UNIT:
+        seconds = [10.0**power for power in range(-_DECADES, 2)] + [60, 600, 3600, 6 * 3600]
+        seconds += [DAY * 10.0**power for power in range(_DECADES)]
+        times = [length / SECONDS_PER_UNIT[time_unit] for length in seconds]
+    first = max((time for time in times if time <= low), default=low)
+    return [time for time in times if first <= time < high]
+
+
 def handy_unit(length: float, time_unit: str | None) -> tuple[float, str]:
     """The unit in which people would give `length`: its size in `time_unit`, and its name."""
     if time_unit in SECONDS_PER_UNIT:
         for name, seconds in _HANDY_UNITS.items():
             size = seconds / SECONDS_PER_UNIT[time_unit]
-            if abs(length) * (1 + 1e-9) >= size * (2 if seconds > 1 else 1):
+            count = round(abs(length) / size, 9)
+            if count == 1 or count >= (2 if seconds > 1 else 1):
                 return size, name
     return 1.0, unit_name(time_unit)
 
@@ -111,7 +125,7 @@ def rate_unit(rate: float, time_unit: str | None) -> tuple[float, str]:
 
 
 def duration(length: float, time_unit: str | None) -> str:
-    """Such as "500 ms" or "24 h", whatever the events' unit."""
+    """Such as "500 ms" or "36 h", whatever the events' unit."""
     size, name = handy_unit(length, time_unit)
     return f"{number(length / size)} {name}"
 

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from memip_torch.analysis._text import round_times
 from memip_torch.analysis.contributions import (
     NUMBERS_AT_ONCE,
     Kernels,
@@ -56,7 +57,7 @@ _DIED_OUT = 12.0  # e-folds of the slowest rate
 class Effects(NamedTuple):
     edges: Tensor  # [bins + 1]: of the fine bins of lag
     by_bin: Tensor  # [bins, target, source]
-    lags: Tensor  # [B + 1]: the edges of bands of lag: 0, powers of ten, any `max_lag`, and the longest lag counted
+    lags: Tensor  # [B + 1]: the edges of bands of lag: 0, round times, any `max_lag`, and the longest lag counted
     gain: Tensor  # [target, source]: the events that a unit of a kernel's integral is worth
     prevented: Tensor  # [target]: the events that all inhibition took away within the windows
     steps: Tensor  # [target, source] bool: see `earlier_steps`
@@ -244,9 +245,7 @@ def _bins(rates: Tensor, events: Events, fades: bool, max_lag: float | None, mos
     if fades:
         longest = min(longest, _DIED_OUT / float(rates.min()))
     # The first band ends within the fastest time scale. A last one of less than a factor of two joins the one before.
-    first = math.floor(math.log10(min(1 / float(rates.max()), longest / 10)))
-    count = math.ceil(math.log10(longest / 2)) - first
-    inner = [10.0 ** (first + band) for band in range(count)]
+    inner = round_times(min(1 / float(rates.max()), longest / 10), longest / 2, events.time_unit)
     if max_lag is not None and max_lag < longest:
         inner = sorted([max_lag, *(lag for lag in inner if not 0.5 < lag / max_lag < 2)])
     lags = rates.new_tensor([0, *inner, longest])

@@ -67,8 +67,8 @@ def _significant(table: Influence, sure: Uncertainty | None, edges: Tensor) -> s
         return "The tests find influence, but the fit set those kernels to zero, so its size is not known."
     # A kernel that excites early and inhibits late can be significant while the sign of its sum is in doubt.
     lower, upper = table.effect_bounds(sure)
-    clear = edges & ~(table.is_mixed & (lower < 0) & (upper > 0))
-    if not (clauses := _strongest(table, clear, sure)):
+    clear = edges & ~((lower < 0) & (upper > 0))
+    if not (clauses := _strongest(table, clear, sure) or _strongest(table, edges & ~table.is_mixed, sure)):
         return "There is influence, but whether it adds or prevents events on balance is unclear: see it by lag."
     return _introduced(table, "significant", clauses)
 

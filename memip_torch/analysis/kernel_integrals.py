@@ -117,9 +117,9 @@ class Influence:
     def effect_bounds(self, uncertainty: Uncertainty) -> tuple[Tensor, Tensor]:
         """An approximate interval on `effect`: that of the net integral, scaled by the events that a unit of it gave.
 
-        So it holds the effect with a drift in the baseline and without. It is cut to the sign of an edge that stands,
-        and to what the target's events allow. It is NaN with `max_lag` or interactions, and for the `steps` of a
-        process, where the integral is of something else.
+        So it holds the effect with a drift in the baseline and without. An excitation's is cut to what the target's
+        events allow. It is NaN with `max_lag` or interactions, and for the `steps` of a process, where the integral
+        is of something else.
         """
         self.check(uncertainty)
         if self.effect is None or self._gain is None or self.max_lag is not None:
@@ -127,14 +127,14 @@ class Influence:
         centre = self.effect if self._unlimited is None else self._unlimited
         lower = centre + self._gain * (uncertainty.lower - self.net)
         upper = centre + self._gain * (uncertainty.upper - self.net)
-        # The integral's doubt is mostly about lags so long that they can't turn the sign of the rest.
-        has_sign = (uncertainty.significant | uncertainty.undecided) & ~self.is_mixed
-        lower = lower.clamp_min(0).where(has_sign & (centre > 0), lower)
-        upper = upper.clamp_max(0).where(has_sign & (centre < 0), upper)
+        # Part of an integral may lie beyond the windows, and its doubt can't turn the sign of the rest.
+        lower = lower.clamp_min(0).where((uncertainty.lower >= 0) & ~self.is_mixed, lower)
+        upper = upper.clamp_max(0).where((uncertainty.upper <= 0) & ~self.is_mixed, upper)
         if self._counts is not None:
             counts, quantile = self._counts.clamp_min(1), NormalDist().inv_cdf((1 + uncertainty.level) / 2)
             all_of_them = counts[:, None] / counts * (1 + quantile / counts[:, None].sqrt())
-            upper = upper.minimum(all_of_them).where(centre <= all_of_them, upper)  # else the record is still growing
+            is_cut = (centre > 0) & (centre <= all_of_them)  # above that, the record is still growing
+            lower, upper = (bound.clamp(-all_of_them, all_of_them).where(is_cut, bound) for bound in (lower, upper))
         return lower.minimum(self.effect), upper.maximum(self.effect)
 
     def strongest(self, count: int, uncertainty: Uncertainty | None = None) -> list[tuple[int, int]]:
@@ -209,7 +209,7 @@ class Influence:
         if uncertainty and (found == Verdict.SIGNIFICANT).any():
             rate = 100 * uncertainty.false_discovery_rate
             lines.append(f"* significant at a false-discovery rate of {rate:g}%. Those come first.")
-        if (found == Verdict.UNDECIDED).any():
+        if any(found[edge] == Verdict.UNDECIDED for edge in edges):
             lines.append("? undecided: influence if the outside rate was steady, and perhaps none if it drifted.")
         has_news = uncertainty is not None or (found != Verdict.UNTESTED).any()
         return "\n".join([*lines, "", answer] if has_news else lines)

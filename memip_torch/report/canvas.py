@@ -17,16 +17,13 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 
-from memip_torch.analysis._text import label, number, short_duration, shown_names
+from memip_torch.analysis._text import label, number, round_times, short_duration, shown_names
 from memip_torch.events import SECONDS_PER_UNIT
 
 BLUE, RED, PURPLE, GREY = "#2166ac", "#b2182b", "#762a83", "#666666"
 ORANGE, GREEN = "#e08214", "#1b7837"
 WIDTH = 9.6  # inches
 _MOST_TICKS = 5
-# In seconds: a microsecond to ten seconds, then 2 and 10 minutes, 2 and 12 hours, 2 to 100 days, and decades.
-_ROUND_TIMES = (*(10.0**power for power in range(-6, 2)), 120, 600, 3600 * 2, 43200, 86400 * 2, 864e3, 864e4)
-_ROUND_TIMES += tuple(365.25 * 86400 * 10**power for power in range(1, 3))
 _FALLBACKS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Hiragino Sans", "Microsoft YaHei", "Malgun Gothic")
 
 
@@ -104,11 +101,11 @@ def count_in(axis: Axis, size: float) -> None:
 
 
 def tick_round_times(axis: Axis, low: float, high: float, time_unit: str | None) -> None:
-    """Label a logarithmic axis with such times as 10 s and 2 h, if the unit is known and some lie in the range."""
-    times = [time / SECONDS_PER_UNIT.get(time_unit or "", math.nan) for time in _ROUND_TIMES]
-    if time_unit in SECONDS_PER_UNIT:
-        axis.set_major_formatter(FuncFormatter(lambda time, _: short_duration(time, time_unit)))
-    if len(inside := [time for time in times if low <= time <= high]) > 1:
+    """Label a logarithmic axis with such times as 10 s and 1 h, if the unit is known and some lie in the range."""
+    if time_unit not in SECONDS_PER_UNIT:
+        return
+    axis.set_major_formatter(FuncFormatter(lambda time, _: short_duration(time, time_unit)))
+    if len(inside := round_times(low, high, time_unit)[1:]) > 1:
         axis.set_major_locator(FixedLocator(inside[:: math.ceil(len(inside) / _MOST_TICKS)]))
 
 

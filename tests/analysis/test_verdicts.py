@@ -116,7 +116,7 @@ def test_copied_spikes_are_flagged_while_two_real_connections_are_not():
 
 def test_times_are_given_in_units_that_people_use():
     lengths = (36000, "s"), (0.002, "s"), (0.0005, "d"), (90, "s"), (3652.5, "d"), (7, None), (7, "laps")
-    shown = ["10 h", "2 ms", "43.2 s", "90 s", "10 years", "7 time units", "7 laps"]
+    shown = ["10 h", "2 ms", "43.2 s", "90 s", "10 yr", "7 time units", "7 laps"]
     assert [duration(*length) for length in lengths] == shown
     layer = layer_of([[1 / 3600, 0.0]], time_unit="s")
     labels = texts(plots.plot_baselines(layer, 36000.0))
