@@ -1,16 +1,19 @@
-"""What the caller of `read_events` asked for, and what the parsers found out on the way."""
+"""What all readers share: what the caller asked for, what was found out, and how names are ordered and quoted."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 from memip_torch.errors import InputError
-from memip_torch.io.files.text import shown
 
 # The columns of one role: None to guess them, False if there are none.
 Choice = list[str] | Literal[False] | None
+_INTEGER = re.compile(r"-?[0-9]{1,30}")
 
 
 @dataclass
@@ -22,6 +25,8 @@ class Reading:
     sequence: Choice = None
     marks: Choice = None
     constants: Choice = None
+    counts: Choice = None
+    clusters: Choice = None
     format: str | None = None
     encoding: str | None = None
     sheet: str | None = None
@@ -35,8 +40,10 @@ class Reading:
     top_types: int | None = None
     type_names: list[str] | None = None
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # signs of a misreading: noted, and warned of too
     where: Callable[[int], str] | None = None  # names a row, if the source was a table
     sequence_columns: list[str] = field(default_factory=list)  # those that were used
+    type_columns: list[str] = field(default_factory=list)
     sequence_constants: dict[str, Any] = field(default_factory=dict)  # [S] values by name
 
     @property
@@ -52,3 +59,29 @@ def column_names(value: Any, option: str) -> Choice:
     if not names or any(isinstance(name, bool) or not isinstance(name, str | int | float) for name in names):
         raise InputError(f"{option} must be a column's name or a list of names, got {shown(value)}.")
     return [str(name) for name in names]
+
+
+def shown(value: object) -> str:
+    """A user's value, quoted and cut short for a message."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(names: list[str], most: int = 20) -> str:
+    return ", ".join(map(shown, names[:most])) + (", ..." if len(names) > most else "")
+
+
+def renumber(codes: np.ndarray, labels: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Sort the distinct `labels`, by value if all are integers, and renumber the `[N]` codes that index them."""
+    keys: Sequence = [(int(x), x) for x in labels] if all(map(_INTEGER.fullmatch, labels)) else labels
+    order = sorted(range(len(labels)), key=keys.__getitem__)
+    rank = np.empty(len(labels), dtype=np.int64)
+    rank[order] = np.arange(len(labels))
+    return rank[codes], [labels[i] for i in order]
+
+
+def encode(values: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Codes `[N]` and the sorted names that they index."""
+    index: dict[str, int] = {}
+    codes = np.fromiter((index.setdefault(x, len(index)) for x in values), np.int64, len(values))
+    return renumber(codes, list(index))
