@@ -118,8 +118,8 @@ class Influence:
         """An approximate interval on `effect`: that of the net integral, scaled by the events that a unit of it gave.
 
         So it holds the effect with a drift in the baseline and without. An excitation's is cut to what the target's
-        events allow. It is NaN with `max_lag` or interactions, and for the `steps` of a process, where the integral
-        is of something else.
+        events allow. It is NaN with `max_lag` or interactions, for the `steps` of a process, and for an effect
+        that had to be cut to the events that could have come: there the integral is of something else.
         """
         self.check(uncertainty)
         if self.effect is None or self._gain is None or self.max_lag is not None:
@@ -287,7 +287,7 @@ def influence(model: Model, events: Events | None = None, *, max_lag: float | No
         max_lag=max_lag,
         ties=ties,
         steps=found.steps,
-        _gain=None if any(map(interacts, description.features)) else found.gain * kept,
+        _gain=None if any(map(interacts, description.features)) else found.gain.where(kept == 1, math.nan),
         _unlimited=whole * kept,
         _counts=events.counts().cpu().double(),
     )

@@ -81,8 +81,8 @@ def _stacked(events: Events, layers: Tensor, names: list[str], held_out: Events 
     axes.set_ylabel(
         f"events {per_unit(unit if size > 1 else events.time_unit)}" + " observed" * (shading is not None), **plain(10)
     )
+    _show_open_sequences(axes, events, edges, x)  # first, since its twin axes reset the ticks of time
     _time_axis(axes, events, dated, f"in bins of {duration(width, events.time_unit)}")
-    _show_open_sequences(axes, events, edges, x)
 
     handles, texts = zip(*keys, *([] if shading is None else [(shading, "not observed")]), strict=True)
     legend = figure.legend(handles, ["name"] * len(texts), loc="upper center", ncols=4, frameon=False)

@@ -140,6 +140,13 @@ def test_the_rate_is_per_observed_time_on_an_axis_of_dates():
     assert "not observed" in texts(figure)
 
 
+def test_the_axis_keeps_its_dates_beside_the_count_of_open_sequences():
+    days = 19_000 + torch.arange(300.0)
+    events = Events.from_arrays(days, sequences=torch.arange(300) // 150 * (days % 2).long(), start=None, time_unit="d")
+    shown = texts(plots.plot_rate(replace(events, dated=True)))
+    assert {"sequences open (dotted)", "Jul"} <= set(shown)
+
+
 def test_names_stay_text_and_nothing_warns_or_changes_a_setting():
     model = HawkesExpBasis(5, type_names=NAMES, time_unit="$t^$")
     model.X.data[:, 1:, 0] = 0.2 * torch.eye(5)

@@ -27,8 +27,8 @@ def how_sure(model: Model, events: Events, table: Influence, sure: Uncertainty |
     else:
         found, rate = int(sure.significant.sum()), f"{100 * sure.false_discovery_rate:g}%"
         answer = f"Significant edges: {found:,} of the {tested:,} tested, at a false-discovery rate of {rate}."
-        if tied := int((sure.significant & (verdicts(table, sure) == Verdict.TIED)).sum()):
-            answer += f" Of those, {tied:,} show no more than that two types are tied."
+        if others := int((sure.significant & (verdicts(table, sure) != Verdict.SIGNIFICANT)).sum()):
+            answer += f" Of those, {others:,} show no more than a tie, or the order of a process's steps."
         if undecided := int(sure.undecided.sum()):
             answer += f" Undecided: {undecided:,} more, which the data can't tell from a drift in the outside rate."
         if tested == 1 and undecided:
