@@ -19,7 +19,7 @@ from logs import REAL_LOGS, real_log
 
 from memip_torch import Events, FitWarning, HawkesExpBasis, fit, load
 from memip_torch.analysis import backtest
-from memip_torch.analysis.backtesting import fold_error
+from memip_torch.analysis.forecasts.backtesting import fold_error
 
 SAMPLES = 199  # the fifth from either end then bound a 95% interval exactly
 FOLDS = "fold error", "of the mean", "of the rival"

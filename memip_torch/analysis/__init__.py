@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
-from memip_torch.analysis.backtesting import Backtest, backtest
-from memip_torch.analysis.causes import Attribution, attribution
-from memip_torch.analysis.forecasting import Forecast, forecast
+from memip_torch.analysis.causes.attribution import Attribution, attribution
+from memip_torch.analysis.checks.residuals import GoodnessOfFit, goodness_of_fit
+from memip_torch.analysis.edges.influence import Influence, influence
+from memip_torch.analysis.forecasts.backtesting import Backtest, backtest
+from memip_torch.analysis.forecasts.forecasting import Forecast, forecast
+from memip_torch.analysis.forecasts.prediction import NextEvents, predict_next
 from memip_torch.analysis.inference.uncertainty import Uncertainty, uncertainty
-from memip_torch.analysis.kernel_integrals import Influence, influence
 from memip_torch.analysis.metrics import score
-from memip_torch.analysis.prediction import NextEvents, predict_next
-from memip_torch.analysis.residuals import GoodnessOfFit, goodness_of_fit
 
 if TYPE_CHECKING:
     from memip_torch.report.page import write_report

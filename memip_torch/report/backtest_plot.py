@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from memip_torch.analysis._text import duration
-from memip_torch.analysis.backtesting import Backtest
+from memip_torch.analysis.forecasts.backtesting import Backtest
 from memip_torch.report.canvas import BLUE, RED, QuietFigure, add_legend, plain, tidy
 
 

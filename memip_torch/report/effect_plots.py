@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
 from memip_torch.analysis._text import label, short_duration, unit_name
+from memip_torch.analysis.edges.influence import Influence, notable_edges
 from memip_torch.analysis.inference.uncertainty import Uncertainty
-from memip_torch.analysis.kernel_integrals import Influence, notable_edges
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.basis import decay_integral, decayed

@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from memip_torch.analysis._text import counted, label
+from memip_torch.analysis.edges.influence import Influence
+from memip_torch.analysis.edges.verdicts import Verdict, is_claimed, verdicts
 from memip_torch.analysis.inference.uncertainty import Uncertainty
-from memip_torch.analysis.kernel_integrals import Influence
-from memip_torch.analysis.verdicts import Verdict, is_claimed, verdicts
 from memip_torch.report.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, QuietFigure, plain
 
 _MOST_TYPES, _MOST_EDGES = 48, 80  # between different types. With more, no arrow can be followed.

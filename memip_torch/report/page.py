@@ -13,10 +13,10 @@ import torch
 
 from memip_torch._checks import check_positive
 from memip_torch.analysis._text import counted, label, listed, shown_names, unit_name
-from memip_torch.analysis.causes import attribution, is_quick
+from memip_torch.analysis.causes.attribution import attribution, is_quick
+from memip_torch.analysis.edges.influence import Influence, influence
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.inference.uncertainty import uncertainty as uncertainty_of
-from memip_torch.analysis.kernel_integrals import Influence, influence
 from memip_torch.analysis.metrics import Model, as_seen_by, type_names
 from memip_torch.errors import InputError
 from memip_torch.estimation.result import FitResult

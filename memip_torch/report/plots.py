@@ -16,12 +16,12 @@ from scipy.special import betaincinv
 from torch import Tensor
 
 from memip_torch.analysis._text import duration, handy_unit, label, rate_unit, shown_names, type_index
-from memip_torch.analysis.forecasting import Forecast
+from memip_torch.analysis.checks.residuals import GoodnessOfFit
+from memip_torch.analysis.edges.influence import Influence, influence, notable_edges
+from memip_torch.analysis.edges.verdicts import Verdict, verdicts
+from memip_torch.analysis.forecasts.forecasting import Forecast
 from memip_torch.analysis.inference.uncertainty import Uncertainty
-from memip_torch.analysis.kernel_integrals import Influence, influence, notable_edges
 from memip_torch.analysis.metrics import Model, type_names
-from memip_torch.analysis.residuals import GoodnessOfFit
-from memip_torch.analysis.verdicts import Verdict, verdicts
 from memip_torch.baselines.mmel_model import MMEL
 from memip_torch.estimation.result import FitResult
 from memip_torch.events import SECONDS_PER_UNIT

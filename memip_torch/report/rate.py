@@ -24,7 +24,7 @@ from memip_torch.analysis._text import (
     round_length,
     shown_names,
 )
-from memip_torch.analysis.causes import Attribution
+from memip_torch.analysis.causes.attribution import Attribution
 from memip_torch.errors import InputError
 from memip_torch.events import SECONDS_PER_UNIT, Events, intervals
 from memip_torch.events.clocks import DAY, find_zone

@@ -9,7 +9,7 @@ from typing import Any
 
 from memip_torch._checks import check_count, check_share
 from memip_torch.analysis._text import label
-from memip_torch.analysis.forecasting import forecast, sequence_index
+from memip_torch.analysis.forecasts.forecasting import forecast, sequence_index
 from memip_torch.analysis.spreadsheets import text_cell, write_csv
 from memip_torch.errors import InputError
 from memip_torch.model.layer import HawkesExpBasis

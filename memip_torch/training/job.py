@@ -14,12 +14,12 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from memip_torch.analysis._text import paragraph
-from memip_torch.analysis.causes import attribution, is_quick
-from memip_torch.analysis.headline import outside_share
+from memip_torch.analysis.causes.attribution import attribution, is_quick
+from memip_torch.analysis.edges.headline import outside_share
+from memip_torch.analysis.edges.influence import Influence, influence
+from memip_torch.analysis.forecasts.prediction import score_next
 from memip_torch.analysis.inference.uncertainty import Uncertainty, uncertainty
-from memip_torch.analysis.kernel_integrals import Influence, influence
 from memip_torch.analysis.metrics import diff, score
-from memip_torch.analysis.prediction import score_next
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from memip_torch.analysis._text import LINE_WIDTH, counted
-from memip_torch.analysis.kernel_integrals import rates_in_use
+from memip_torch.analysis.edges.influence import rates_in_use
 from memip_torch.events import Events
 from memip_torch.training.comparison import Scores
 from memip_torch.training.config import shown

@@ -13,7 +13,8 @@ from benchmarks.logs import random_events
 from benchmarks.pretend_gpu import pretend_gpu
 from benchmarks.random_logs import BASELINES, LAGS, draw
 from memip_torch import Events, HawkesExpBasis, InputError, read_events, simulate
-from memip_torch.analysis import attribution, causes, influence
+from memip_torch.analysis import attribution, influence
+from memip_torch.analysis.causes import attribution as causes
 from memip_torch.model.description import Recording
 from memip_torch.model.features.marks import Marks
 

@@ -8,8 +8,8 @@ import torch
 from scipy import integrate, stats
 
 from memip_torch.analysis import backtest, influence
-from memip_torch.analysis.forecasting import forecast
-from memip_torch.analysis.futures import future_counts, scene_ahead
+from memip_torch.analysis.forecasts.forecasting import forecast
+from memip_torch.analysis.forecasts.futures import future_counts, scene_ahead
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.features.covariates import Covariates
@@ -171,7 +171,7 @@ def test_a_model_past_criticality_has_the_median_of_its_branching_process():
 
 
 def test_a_burst_that_outruns_the_clock_is_cut_short(monkeypatch):
-    monkeypatch.setattr("memip_torch.analysis.futures._RUNAWAY_EVENTS", 200)
+    monkeypatch.setattr("memip_torch.analysis.forecasts.futures._RUNAWAY_EVENTS", 200)
     result = forecast(layer_with([[[1.0], [2.0]]], link="exp"), Events.from_arrays([], end=1e6), 5, num_samples=20)
     assert (result.cut_short, int(result.median)) == (1, 200)
 
@@ -266,7 +266,7 @@ def test_the_report_shows_a_backtest_and_says_when_it_failed():
 
 
 def test_the_report_cuts_long_futures_short_and_says_so(monkeypatch):
-    monkeypatch.setattr("memip_torch.analysis.futures._RUNAWAY_EVENTS", 12)
+    monkeypatch.setattr("memip_torch.analysis.forecasts.futures._RUNAWAY_EVENTS", 12)
     layer = layer_with([[[0.5], [1500.0]]], alpha=1000)
     section = what_comes_next(layer, Events.from_arrays([1.0], end=10), influence(layer), 1.0)
     assert "expect 0 events (the median); 95% interval: 0 to 12 or more." in section.answer

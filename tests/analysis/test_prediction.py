@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from memip_torch import Events, HawkesExpBasis, InputError, simulate
-from memip_torch.analysis import predict_next, prediction
+from memip_torch.analysis import predict_next
+from memip_torch.analysis.forecasts import prediction
 from memip_torch.model.features.covariates import Covariates
 from memip_torch.model.features.interactions import LastEvents
 

@@ -5,7 +5,7 @@ import torch
 from scipy import stats
 
 from memip_torch.analysis import metrics
-from memip_torch.analysis.residuals import goodness_of_fit
+from memip_torch.analysis.checks.residuals import goodness_of_fit
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.events.calendar import Calendar

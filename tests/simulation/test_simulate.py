@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import stats
 
-from memip_torch.analysis.residuals import goodness_of_fit
+from memip_torch.analysis.checks.residuals import goodness_of_fit
 from memip_torch.errors import InputError
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.simulation import lanes

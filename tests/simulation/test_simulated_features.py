@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import stats
 
-from memip_torch.analysis.residuals import goodness_of_fit
+from memip_torch.analysis.checks.residuals import goodness_of_fit
 from memip_torch.errors import InputError
 from memip_torch.events.calendar import Calendar
 from memip_torch.model.description import Recording

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 
 from memip_torch.analysis._text import label, moment, number, percent
-from memip_torch.analysis.causes import Attribution, main_sources
-from memip_torch.analysis.headline import outside_share
+from memip_torch.analysis.causes.attribution import Attribution, main_sources
+from memip_torch.analysis.edges.headline import outside_share
+from memip_torch.analysis.edges.influence import Influence
 from memip_torch.analysis.inference.uncertainty import Uncertainty
-from memip_torch.analysis.kernel_integrals import Influence
 from memip_torch.events import Events
 from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
 from memip_torch.report.rate import plot_background

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 
 from memip_torch.analysis._text import duration, label, moment, number, p_equals, probability
+from memip_torch.analysis.edges.influence import Influence, notable_edges
+from memip_torch.analysis.edges.verdicts import Verdict, verdicts
 from memip_torch.analysis.inference.uncertainty import Uncertainty
-from memip_torch.analysis.kernel_integrals import Influence, notable_edges
 from memip_torch.analysis.metrics import Model
-from memip_torch.analysis.verdicts import Verdict, verdicts
 from memip_torch.events import Events
 from memip_torch.model.features.drift import Drift, SharedDrift
 from memip_torch.model.features.level import Level

@@ -14,8 +14,8 @@ from memip_torch.analysis._text import (
     per_unit,
     probability,
 )
+from memip_torch.analysis.checks.residuals import GoodnessOfFit, goodness_of_fit
 from memip_torch.analysis.metrics import Model
-from memip_torch.analysis.residuals import GoodnessOfFit, goodness_of_fit
 from memip_torch.estimation.sampling import sample
 from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis

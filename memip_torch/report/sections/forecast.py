@@ -8,11 +8,11 @@ from dataclasses import replace
 from scipy.special import bdtr
 
 from memip_torch.analysis._text import duration, label, listed, moment, number, round_length
-from memip_torch.analysis.backtesting import against_the_rival, backtest_of
-from memip_torch.analysis.contributions import interacts
-from memip_torch.analysis.forecasting import forecast_of, interval
-from memip_torch.analysis.futures import assumptions, ending_note, scene_ahead
-from memip_torch.analysis.kernel_integrals import Influence
+from memip_torch.analysis.causes.contributions import interacts
+from memip_torch.analysis.edges.influence import Influence
+from memip_torch.analysis.forecasts.backtesting import against_the_rival, backtest_of
+from memip_torch.analysis.forecasts.forecasting import forecast_of, interval
+from memip_torch.analysis.forecasts.futures import assumptions, ending_note, scene_ahead
 from memip_torch.analysis.metrics import Model
 from memip_torch.errors import InputError
 from memip_torch.events import Events, intervals, sequence_sizes

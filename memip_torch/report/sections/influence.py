@@ -7,12 +7,12 @@ import math
 import torch
 
 from memip_torch.analysis._text import duration, label, number, percent, short_duration
-from memip_torch.analysis.contributions import interacts
-from memip_torch.analysis.headline import headline, tied_pairs
+from memip_torch.analysis.causes.contributions import interacts
+from memip_torch.analysis.edges.headline import headline, tied_pairs
+from memip_torch.analysis.edges.influence import BELOW_MINUS_ONE, Influence, notable_edges
+from memip_torch.analysis.edges.verdicts import Verdict, has_two_readings, is_claimed, verdicts
 from memip_torch.analysis.inference.uncertainty import Uncertainty
-from memip_torch.analysis.kernel_integrals import BELOW_MINUS_ONE, Influence, notable_edges
 from memip_torch.analysis.metrics import Model
-from memip_torch.analysis.verdicts import Verdict, has_two_readings, is_claimed, verdicts
 from memip_torch.model.features.marks import Marks
 from memip_torch.report import plots
 from memip_torch.report.effect_plots import plot_marks, plot_time_scales

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from memip_torch.analysis._text import counted, label, percent, shown_names
-from memip_torch.analysis.contributions import (
+from memip_torch.analysis.causes.contributions import (
     NUMBERS_AT_ONCE,
     Kernels,
     background_share,
@@ -21,9 +21,9 @@ from memip_torch.analysis.contributions import (
     standing_share,
     through_interactions,
 )
-from memip_torch.analysis.parents import Claims, ParentSearch
+from memip_torch.analysis.causes.parents import Claims, ParentSearch
+from memip_torch.analysis.causes.steps import earlier_steps
 from memip_torch.analysis.spreadsheets import number_cells, text_cell, time_cells, write_csv
-from memip_torch.analysis.steps import earlier_steps
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.events.ties import first_of_equals, snapped_times

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from memip_torch.analysis.contributions import NUMBERS_AT_ONCE, Kernels
+from memip_torch.analysis.causes.contributions import NUMBERS_AT_ONCE, Kernels
 from memip_torch.model.basis import decayed
 
 _GRID_WORK = 2e7  # heights, of all kernels together, among which their peaks are looked for

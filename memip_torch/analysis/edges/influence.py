@@ -23,13 +23,13 @@ from memip_torch.analysis._text import (
     shown_names,
     unit_name,
 )
-from memip_torch.analysis.contributions import interacts
-from memip_torch.analysis.effects import effects, possible_part
-from memip_torch.analysis.headline import headline
+from memip_torch.analysis.causes.contributions import interacts
+from memip_torch.analysis.edges.effects import effects, possible_part
+from memip_torch.analysis.edges.headline import headline
+from memip_torch.analysis.edges.ties import tied_shares
+from memip_torch.analysis.edges.verdicts import Verdict, has_two_readings, is_claimed, verdicts
 from memip_torch.analysis.metrics import Model, as_seen_by
 from memip_torch.analysis.spreadsheets import number_cells, text_cell, write_csv
-from memip_torch.analysis.ties import tied_shares
-from memip_torch.analysis.verdicts import Verdict, has_two_readings, is_claimed, verdicts
 from memip_torch.baselines.mmel_model import MMEL
 from memip_torch.errors import InputError
 from memip_torch.events import Events

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from memip_torch._checks import check_count
 from memip_torch.analysis._text import duration
-from memip_torch.analysis.forecasting import check_request, interval
-from memip_torch.analysis.futures import draw_futures, scene_ahead
+from memip_torch.analysis.forecasts.forecasting import check_request, interval
+from memip_torch.analysis.forecasts.futures import draw_futures, scene_ahead
 from memip_torch.errors import InputError
 from memip_torch.events import Events, intervals
 from memip_torch.model.layer import HawkesExpBasis

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from memip_torch.analysis._text import counted, duration, first_pairs, listed, listed_pairs, number, percent
-from memip_torch.analysis.verdicts import IF_STEADY, Verdict, has_two_readings, is_claimed, verdicts
+from memip_torch.analysis.edges.verdicts import IF_STEADY, Verdict, has_two_readings, is_claimed, verdicts
 
 if TYPE_CHECKING:
-    from memip_torch.analysis.causes import Attribution
+    from memip_torch.analysis.causes.attribution import Attribution
+    from memip_torch.analysis.edges.influence import Influence
     from memip_torch.analysis.inference.uncertainty import Uncertainty
-    from memip_torch.analysis.kernel_integrals import Influence
 
 _NEGLIGIBLE = 0.01  # of the largest effect: one of the other sign that is smaller is no headline
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 if TYPE_CHECKING:
+    from memip_torch.analysis.edges.influence import Influence
     from memip_torch.analysis.inference.uncertainty import Uncertainty
-    from memip_torch.analysis.kernel_integrals import Influence
 
 IF_STEADY = "if the outside rate was steady; the data can't rule out that the rate drifted instead"
 _LEAST_NEXT = 0.05  # events. A model leaves some rate for a step before its turn, which goes to the earlier steps.

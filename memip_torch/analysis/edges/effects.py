@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from memip_torch.analysis._text import round_times
-from memip_torch.analysis.contributions import (
+from memip_torch.analysis.causes.contributions import (
     NUMBERS_AT_ONCE,
     Kernels,
     background_share,
@@ -32,7 +32,7 @@ from memip_torch.analysis.contributions import (
     standing_share,
     through_interactions,
 )
-from memip_torch.analysis.steps import earlier_steps
+from memip_torch.analysis.causes.steps import earlier_steps
 from memip_torch.estimation.sampling import sample
 from memip_torch.events import Events, intervals, sequence_sizes
 from memip_torch.model.basis import integrals_after

@@ -11,8 +11,8 @@ import torch
 from torch import Generator, Tensor
 
 from memip_torch.analysis._text import listed, number
-from memip_torch.analysis.effects import is_over
-from memip_torch.analysis.track_record import draw_factors
+from memip_torch.analysis.edges.effects import is_over
+from memip_torch.analysis.forecasts.track_record import draw_factors
 from memip_torch.errors import InputError
 from memip_torch.events import Events, StepSignal, intervals, sequence_sizes
 from memip_torch.model.features.covariates import Covariates

@@ -12,7 +12,13 @@ from torch import Tensor
 
 from memip_torch._checks import check_count, check_positive, check_share
 from memip_torch.analysis._text import label, moment, number
-from memip_torch.analysis.futures import assumptions, draw_futures, ending_note, scene_ahead, with_future_values
+from memip_torch.analysis.forecasts.futures import (
+    assumptions,
+    draw_futures,
+    ending_note,
+    scene_ahead,
+    with_future_values,
+)
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.inputs import check_events

@@ -1,0 +1,1 @@
+"""Which event caused which. The entry is `attribution`."""
