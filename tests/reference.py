@@ -72,6 +72,11 @@ class History:
         sizes = np.exp(values * f.growth.numpy() - f.log_means.numpy()) - 1
         return self.sums(f.rates, np.repeat(sizes, len(f.rates) // sizes.shape[1], 1))
 
+    def delays(self, f):
+        lags, edges = (self.t[:, None] - self.times)[..., None, None, None], f.lags.numpy()
+        heights = (((edges[..., :-1] < lags) & (lags <= edges[..., 1:])) * f.heights.numpy()).sum(-1)
+        return np.einsum("tjvk,jv->tvk", heights, self.types)
+
     def covariates(self, f):
         now = [values[np.maximum(np.digitize(self.t, times) - 1, 0)] for times, values in map(self.steps, f.names)]
         return ((np.stack(now, 1) - f.centres.numpy()) / f.spreads.numpy())[..., None]
@@ -182,6 +187,8 @@ def breakpoints(layer, events, sequence, since, until):
     for feature in layer.features:
         if "drift" in feature.name:
             found.append(feature.knots.numpy() + events.start[sequence].item() * (feature.name == "drift"))
+        if feature.name == "delays":
+            found.append(np.add.outer(found[1], feature.lags.unique().numpy()).ravel())
         if feature.name == "profile":
             period, edges = feature.rhythm.calendar.period, feature.rhythm.calendar.edges.numpy()
             found.append(np.add.outer(period * np.arange(since // period, until // period + 1), edges).ravel())

@@ -15,6 +15,7 @@ from memip_torch.events import Events, intervals
 from memip_torch.model.features.base import DecayedSums, Feature
 from memip_torch.model.features.baseline import Baseline
 from memip_torch.model.features.covariates import Covariates
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.features.profile import Profile, Rhythm
@@ -144,4 +145,5 @@ class Description(Plain):
             breakpoints += int((events.end - events.since).sum() / rhythm.calendar.period * rhythm.calendar.num_bins)
         for signal in events.covariates if self.find(Covariates) else ():
             breakpoints += len(signal.times) * (events.num_sequences if signal.sequences is None else 1)
-        return 1 + breakpoints / max(len(events), 1)
+        after_each = 0.0 if (delays := self.find(Delays)) is None else delays.cuts_per_event(events.counts())
+        return 1 + after_each + breakpoints / max(len(events), 1)

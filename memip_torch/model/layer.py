@@ -19,6 +19,7 @@ from memip_torch.model.description import Description, Recording
 from memip_torch.model.features.base import Feature
 from memip_torch.model.features.baseline import Baseline
 from memip_torch.model.features.cycle import Cycle
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.history.table import StateTable
@@ -160,6 +161,11 @@ class HawkesExpBasis(nn.Module):
         """`[K]`: the kernels' rates."""
         return self.initial_rates if self.log_rate_shift is None else self.initial_rates * self.log_rate_shift.exp()
 
+    @property
+    def delays(self) -> Delays | None:
+        """The kernels' sharp parts, if they have any. Their weights are `feature_weights["delays"]`."""
+        return next((feature.to(self.X.device) for feature in self.features if isinstance(feature, Delays)), None)
+
     def extra_repr(self) -> str:
         rates = "..." if self.X.is_meta else ", ".join(f"{rate:.3g}" for rate in self.rates.tolist())
         unit = f" per {self.time_unit}" if self.time_unit else ""
@@ -230,10 +236,15 @@ class HawkesExpBasis(nn.Module):
         return torch.stack(totals).sum()
 
     def kernel(self, t: Any) -> Tensor:
-        """`[target, source, len(t)]`: the kernels' heights at lags `t`; zero at negative lags."""
+        """`[target, source, len(t)]`: the kernels' heights at lags `t`, with any delays; zero at negative lags."""
         lags = time_grid(t, self.X)
         values = bases.decayed(self.rates.double()[:, None], lags.clamp_min(0)) * (lags >= 0)
-        return (self.X[:, 1:].double() @ values).to(self.X.dtype)
+        heights = self.X[:, 1:].double() @ values
+        if (delays := self.delays) is not None:
+            heights = heights + torch.einsum(
+                "uvj,vjn->uvn", self.feature_weights[delays.name].double(), delays.at(lags)
+            )
+        return heights.to(self.X.dtype)
 
     @uncompiled
     def baseline(self, t: Any, start: float | None = None) -> Tensor:

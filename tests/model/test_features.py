@@ -21,6 +21,7 @@ from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.description import Recording
 from memip_torch.model.features.base import Feature
 from memip_torch.model.features.covariates import CovariateDelays, Covariates
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.drift import Drift, SharedDrift
 from memip_torch.model.features.interactions import LastEvents, Saturations
 from memip_torch.model.features.level import Level
@@ -48,10 +49,15 @@ RHYTHM = Rhythm(CALENDAR, floats(0.8, 1.3, 0.9, 1.0), torch.tensor([0, 1, 2, 1])
 MARKS = Marks.of(EVENTS.marks, EVENTS.mark_names, RATES, 3)
 COVARIATES = [Covariates(NAMES, floats(0.5, 1), floats(1, 2)), CovariateDelays(NAMES, floats(1, 2), floats(0.5, 3))]
 KNOTS, MEANS, PATIENCE, LAGS = floats(0.5, 3.05, 4.15, 7), floats(0.6, 0.5, 0.1), floats(1, 6), floats(0, 2)
+DELAYS = Delays(
+    floats([[0, 0.73, 0.73], [1.12, 1.37, 1.87]], [[2.03, 2.28, 2.53], [0, 0, 0]], [[0.26, 0.76, 0.76], [0, 0, 0]]),
+    floats([[1 / 0.73, 0], [2, 1]], [[1, 3], [0, 0]], [[2, 0], [0, 0]]),
+)
 OPTIONS = {
     "baseline and excitation": {},
     "cycle": {"period": 2.5, "harmonics": 2, "origin": 0.0},
     "marks": {"features": [MARKS]},
+    "sharp delays": {"features": [DELAYS]},
     "covariates and delays": {"features": COVARIATES},
     "profile with closed hours": {"features": [Profile(RHYTHM), Drift(KNOTS, RHYTHM), Level(MEANS, PATIENCE, RHYTHM)]},
     "drift and shared drift": {"features": [Drift(KNOTS, jumps=KNOTS[1:2]), SharedDrift(KNOTS)]},

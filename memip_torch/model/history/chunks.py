@@ -157,6 +157,16 @@ class Chunk(Past):
         exists = (rows > 0) & (last >= back) & (events.sequences[index] == events.sequences[last])
         return torch.where(exists, events.types[index], self.num_types), events.times[index]
 
+    def lately(self, span: float) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        events, first = self.events, self.rows.start
+        if self._opening is not None:
+            opens = int(torch.searchsorted(events.sequences, events.sequences[first]))
+            earlier = events.times[opens:first].detach()
+            first = opens + int(torch.searchsorted(earlier, earlier[-1] - span))
+        rows = slice(first, self.rows.stop)
+        sizes = None if self._weights is None else self._weights[rows]
+        return events.times[rows], events.types[rows], events.sequences[rows] - self.sequences.start, sizes
+
     def seen(self) -> Tensor:
         return self._seen
 
