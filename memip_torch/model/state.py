@@ -11,9 +11,10 @@ from torch import Tensor
 
 from memip_torch._arrays import as_floats
 from memip_torch.errors import InputError
-from memip_torch.events import Events
+from memip_torch.events import Events, StepSignal
 from memip_torch.model.basis import decayed
 from memip_torch.model.description import Description
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.history.table import StateTable
 from memip_torch.model.likelihood import Intensities
 
@@ -22,7 +23,8 @@ from memip_torch.model.likelihood import Intensities
 class MarkovState:
     """The state of `S` sequences, from `HawkesExpBasis.state`. Its size and cost don't grow with the history.
 
-    It keeps the parameters that the layer had when it was made.
+    It keeps the parameters that the layer had when it was made. Under sharp delays it also keeps the events that are
+    within the longest of them.
     """
 
     time: Tensor  # [S]
@@ -37,7 +39,7 @@ class MarkovState:
     def of(cls, description: Description, weights: Sequence[Tensor], events: Events) -> MarkovState:
         """At the ends of the windows of `events`."""
         start = events.start.detach()
-        empty = StateTable.empty(description.summed, events.num_types, start, events.covariates)
+        empty = empty_table(description, start, events.covariates)
         state = cls(start, start, description, weights, events._rows(events.types[:0]), empty, empty)
         state.advance(events)
         return state
@@ -117,6 +119,12 @@ class MarkovState:
             before = Intensities(self._description, self._weights, self._before).at(self._before.ahead(time))
             rates = torch.where(tied[:, None], before, rates)
         return rates
+
+
+def empty_table(description: Description, start: Tensor, covariates: tuple[StepSignal, ...]) -> StateTable:
+    """For sequences that begin at `start`, `[S]`: a table that will keep all that the model asks of their past."""
+    span = 0.0 if (delays := description.find(Delays)) is None else delays.longest
+    return StateTable.empty(description.summed, description.num_types, start, covariates, span)
 
 
 def _as_list(values: Any) -> Any:

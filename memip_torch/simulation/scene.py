@@ -16,6 +16,7 @@ from memip_torch.errors import InputError
 from memip_torch.events import Events, StepSignal
 from memip_torch.model.description import Description
 from memip_torch.model.history.table import StateTable
+from memip_torch.model.state import empty_table
 from memip_torch.simulation.marks import MarkSource
 
 
@@ -47,7 +48,7 @@ class Scene:
     def state(self) -> StateTable:
         """The Markov state of the history."""
         past = self.history
-        empty = StateTable.empty(self.description.summed, past.num_types, past.start, self.covariates)
+        empty = empty_table(self.description, past.start, self.covariates)
         return empty.after(past.times, past.types, past.sequences, past.marks)
 
     def factors_of(self, sequences: Tensor) -> Tensor:

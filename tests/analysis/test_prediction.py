@@ -8,6 +8,7 @@ from memip_torch import Events, HawkesExpBasis, InputError, simulate
 from memip_torch.analysis import predict_next
 from memip_torch.analysis.forecasts import prediction
 from memip_torch.model.features.covariates import Covariates
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.interactions import LastEvents
 
 
@@ -15,10 +16,11 @@ def tensor(*values):
     return torch.tensor(values, dtype=torch.float64)
 
 
-@pytest.mark.parametrize("link", ["relu", "softplus", "exp"])
-def test_predictions_match_quadrature(link, monkeypatch):
+@pytest.mark.parametrize(("link", "delayed"), [("relu", 0), ("softplus", 0), ("exp", 0), ("relu", 1), ("softplus", 1)])
+def test_predictions_match_quadrature(link, delayed, monkeypatch):
     monkeypatch.setattr(prediction, "_AT_ONCE", 1 << 8)  # several chunks, and several batches of pieces
     features = [Covariates(("x",), tensor(0), tensor(1)), LastEvents(tensor(0, 3), tensor(1), 2)]
+    features += [Delays(tensor([[0.3, 0.8, 1.3]], [[1.1, 1.6, 1.6]]), tensor([[0.5, 1.5]], [[2, 0]]))] * delayed
     layer = HawkesExpBasis(2, rates=[0.5, 20.0], link=link, features=features)
     generator = torch.Generator().manual_seed(0)
     for weights in layer.X[:, 1:], *layer.feature_weights.values():

@@ -14,10 +14,14 @@ from memip_torch.estimation.sampling import sample
 from memip_torch.events import Events
 from memip_torch.model.batches import product
 from memip_torch.model.blocks import Block, fastest_rate
+from memip_torch.model.features.delays import Delays
+from memip_torch.model.history.chunks import Chunk
+from memip_torch.model.history.past import Past, Summed
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.model.likelihood import Intensities
 from memip_torch.model.memory import require_memory
+from memip_torch.simulation.pairs import chunks, expand, history_ranges
 
 # The wait is followed in spans that each end at so many times their start, with the intensity held constant on each
 # of so many steps. That is right to about 0.2%.
@@ -49,7 +53,12 @@ class NextEvents:
 def predict_next(model: HawkesExpBasis, events: Events, *, horizon: float | None = None) -> NextEvents:
     """The expected time and the type's probabilities of the next observed event, after every one of `events`.
 
-    `horizon` is by default the longest window. Covariates and gaps are taken as known in advance.
+    Covariates and gaps are taken as known in advance.
+
+    Args:
+        model: a layer, such as `result.model`.
+        events: `N` events of `d` types. The result has `time` and `no_event`, `[N]`, and `type_probabilities`, `[N, d]`.
+        horizon: the longest wait considered, in the model's time unit. By default it is the longest window.
     """
     if not isinstance(model, HawkesExpBasis):
         raise InputError(f"Can't predict with a {type(model).__name__}. Pass a layer, such as result.model.")
@@ -93,6 +102,54 @@ def _width(model: HawkesExpBasis) -> int:
     return (model.num_types + 4) * sum(feature.num_functions for feature in model.parts()[0].features)
 
 
+class _Branches(Past):
+    """A window for each of some `rows` of a chunk: its sequence as far as that row, with none of the later events."""
+
+    def __init__(self, chunk: Chunk, rows: Tensor) -> None:
+        self.chunk, self.rows = chunk, rows
+        self.num_types = chunk.num_types
+        self.covariates = chunk.covariates
+        self.row_times = chunk.row_times
+        self.start = chunk.start[chunk.windows[rows]]
+        self.sequence_numbers = chunk.sequence_numbers[chunk.windows[rows]]
+
+    def moments(self) -> Stretches:
+        """The moment just after each row."""
+        times = self.chunk.times[self.rows]
+        return Stretches(self, self.rows + 1, torch.arange(len(times), device=times.device), times, 0 * times)
+
+    def sums(self, feature: Summed) -> Tensor:
+        return self.chunk.sums(feature)
+
+    def weighted_sums(self, feature: Summed, weights: Tensor) -> Tensor:
+        return self.chunk.weighted_sums(feature, weights)
+
+    def recent(self, rows: Tensor, back: int) -> tuple[Tensor, Tensor]:
+        return self.chunk.recent(rows, back)
+
+    def seen(self) -> Tensor:
+        return self.chunk.seen()
+
+    def lately(self, span: float) -> tuple[Tensor, Tensor, Tensor, None]:
+        events = self.chunk.events
+        last = self.rows - self.chunk.carried + self.chunk.rows.start
+        windows, rows = expand(_first_within(events, last, span), last + 1)
+        return events.times[rows], events.types[rows], windows, None
+
+
+def _first_within(events: Events, rows: Tensor, span: float) -> Tensor:
+    """For each of these `rows` of the events, the first row of its sequence that is at most `span` earlier."""
+    return history_ranges(events, events.times[rows], events.sequences[rows], span)[0]
+
+
+def _batches(events: Events, rows: Tensor, delays: Delays | None) -> list[Tensor]:
+    """`rows` in parts. Under delays each branch holds a number for each shape and each step that is still to come."""
+    if delays is None or not len(rows):
+        return [rows] if len(rows) else []
+    steps = (rows + 1 - _first_within(events, rows, delays.longest)) * math.ceil(delays.cuts_per_event(events.counts()))
+    return [rows[part] for part in chunks(steps * math.prod(delays.shape), _AT_ONCE)]
+
+
 def _after(model: HawkesExpBasis, events: Events, chosen: Tensor, horizon: float) -> tuple[Tensor, Tensor, Tensor]:
     """The expected wait `[n]`, the types' chances `[n, d]` and that of no event `[n]`, after the `chosen` events."""
     description, weights = model.parts()
@@ -101,11 +158,10 @@ def _after(model: HawkesExpBasis, events: Events, chosen: Tensor, horizon: float
     parts = [(events.times[:0], events.times.new_zeros(0, events.num_types), events.times[:0])]
     for plan in description.plan_chunks(events, size, events.scored()):
         chunk = plan()
-        rows = chosen[(chosen >= chunk.rows.start) & (chosen < chunk.rows.stop)] - chunk.rows.start + chunk.carried
-        if len(rows):
-            times = chunk.times[rows]
-            moments = Stretches(chunk, rows + 1, chunk.windows[rows], times, torch.zeros_like(times))
-            parts.append(_first_event(Intensities(description, weights, chunk), moments, gaps, horizon))
+        inside = chosen[(chosen >= chunk.rows.start) & (chosen < chunk.rows.stop)]
+        for rows in _batches(events, inside, description.find(Delays)):
+            past = _Branches(chunk, rows - chunk.rows.start + chunk.carried)
+            parts.append(_first_event(Intensities(description, weights, past), past.moments(), gaps, horizon))
     wait, chances, no_event = (torch.cat(part) for part in zip(*parts, strict=True))
     return wait, chances, no_event
 
@@ -113,7 +169,7 @@ def _after(model: HawkesExpBasis, events: Events, chosen: Tensor, horizon: float
 def _first_event(
     rates: Intensities, moments: Stretches, gaps: Tensor | None, horizon: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The same from these moments, each of which has a history of its own, in rising order."""
+    """The same from these moments, one for each window of their past, in order."""
     description, origin = rates.description, moments.begin
     expected, waits, low = origin.new_zeros(3, len(origin))  # `expected` is the integral of the total intensity so far
     chances = origin.new_zeros(len(origin), description.num_types)
@@ -122,11 +178,10 @@ def _first_event(
     while len(waiting):
         spans = replace(moments[waiting], begin=(origin + low)[waiting], length=(high - low)[waiting])
         pieces = description.cut(spans, gaps).nonempty()
-        owners = torch.searchsorted(moments.history, pieces.history)
-        pieces, owners, steps = _evened(pieces, owners, _STEPS * pieces.length / (high - low)[owners])
+        pieces, steps = _evened(pieces, _STEPS * pieces.length / (high - low)[pieces.windows])
         size = max(_AT_ONCE // (steps * (description.num_types + 32)), 1)
         for part in (slice(first, first + size) for first in range(0, len(pieces), size)):
-            _take_steps(rates, pieces[part], steps, owners[part], origin, expected, waits, chances)
+            _take_steps(rates, pieces[part], steps, origin, expected, waits, chances)
         low, high = high, (_GROWTH * high).clamp_max(horizon)
         waiting = waiting[(expected[waiting] < _SURELY_COME) & (low[waiting] < horizon)]
     comes = chances.sum(1)
@@ -134,36 +189,30 @@ def _first_event(
     return torch.where(comes > 0, waits / comes, horizon), chances, (-expected).exp()
 
 
-def _evened(pieces: Stretches, owners: Tensor, needed: Tensor) -> tuple[Stretches, Tensor, int]:
-    """Pieces and their owners for which one number of steps will do, given the steps `needed` on each, `[n]`.
+def _evened(pieces: Stretches, needed: Tensor) -> tuple[Stretches, int]:
+    """Pieces for which one number of steps will do, given the steps `needed` on each, `[n]`.
 
     Breakpoints cut some spans short and leave others whole. The long pieces are split, so the short ones stay cheap.
     """
     if not len(pieces):
-        return pieces, owners, 1
+        return pieces, 1
     steps = min(math.ceil(float(needed.mean())) + 1, math.ceil(float(needed.max())), _STEPS)
     parts = (needed / steps - _ROUNDING).ceil().clamp_min(1).long()
-    rows = torch.repeat_interleave(parts)
-    place, length = torch.arange(len(rows), device=rows.device) - (parts.cumsum(0) - parts)[rows], pieces.length / parts
-    return (
-        replace(pieces[rows], begin=pieces.begin[rows] + place * length[rows], length=length[rows]),
-        owners[rows],
-        steps,
-    )
+    return pieces.cut_evenly(parts), steps
 
 
 def _take_steps(
     rates: Intensities,
     pieces: Stretches,
     steps: int,
-    owners: Tensor,
     origin: Tensor,
     expected: Tensor,
     waits: Tensor,
     chances: Tensor,
 ) -> None:
-    """Add what happens on the `pieces`, which are in order of their `owners` and of time, to the last three."""
-    description, step = rates.description, pieces.length[:, None] / steps
+    """Add what happens on the `pieces`, which are in order of window and time, to the last three."""
+    description, owners = rates.description, pieces.windows.contiguous()
+    step = pieces.length[:, None] / steps
     offsets = step * torch.arange(steps, device=step.device)
     values = Block(description.features, pieces).values(offsets + step / 2)
     heights = description.link(product(values, rates.coefficients(pieces)))  # [n, steps, d]
