@@ -1,20 +1,41 @@
 """Time the simulation of a linear Hawkes process against tick, and of the paper's d=300 family.
 
-    python benchmarks/simulation.py [--events 1000000] [--device cpu]
+    python benchmarks/simulation.py [--events 1000000] [--device cpu] [--samplers]
 
 Both libraries get the same process. tick runs on one core; so does torch with OMP_NUM_THREADS=1.
-Each time is the best of `--repeats` runs.
+Each time is the best of `--repeats` runs. --samplers compares our own three instead, in microseconds an event.
 """
 
 from __future__ import annotations
 
+import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from common import BASELINE, RATES, TYPES, flags, kernel_integrals, layer_of, print_machine, timed
+import torch
+from common import (
+    BASELINE,
+    RATES,
+    TYPES,
+    flags,
+    kernel_integrals,
+    layer_of,
+    print_header,
+    print_machine,
+    print_row,
+    timed,
+)
 
+from memip_torch import Events, HawkesExpBasis
+from memip_torch.analysis.forecasts.futures import scene_ahead
+from memip_torch.model.features.delays import Delays
 from memip_torch.simulation.paper import paper_process
-from memip_torch.simulation.simulate import simulate
+from memip_torch.simulation.simulate import continuations, simulate
+
+SAMPLERS = "clusters", "sweeps", "ogata"
+SHAPES = {"one long sequence": (1, 10_000), "a forecast's futures": (400, 100)}  # sequences, and events in each
+MOST_STEPS = 500  # of Ogata's in one sequence, whose cost for an event doesn't depend on its length
 
 
 def ours(integrals: np.ndarray, end: float, sequences: int, device: str) -> int:
@@ -40,11 +61,46 @@ def papers(p: float, sequences: int) -> int:
     return len(simulate(paper_process(300, p), 20.0, sequences))
 
 
+def with_timers(layer: HawkesExpBasis) -> HawkesExpBasis:
+    """The same layer, in which each type also causes 0.2 events of the next, after 1 to 1.1."""
+    lags = torch.tensor([1.0, 1.1], dtype=torch.float64).repeat(TYPES, 1, 1)
+    timed_layer = HawkesExpBasis(TYPES, rates=RATES, features=[Delays(lags, 1 / lags.diff())]).requires_grad_(False)
+    timed_layer.X.copy_(layer.X)
+    timed_layer.feature_weights["delays"][..., 0] = 0.2 * torch.eye(TYPES).roll(1, 0)
+    return timed_layer
+
+
+def compare_samplers(repeats: int) -> None:
+    exciting, signed = (layer_of(np.full(TYPES, BASELINE), kernel_integrals(share), RATES) for share in (0.0, 0.3))
+    cases = {
+        "exciting": (exciting, SAMPLERS),
+        "30% inhibiting": (signed, SAMPLERS),
+        "exciting, with delays": (with_timers(exciting), SAMPLERS),
+        "30% inhibiting, with delays": (with_timers(signed), SAMPLERS[1:]),
+    }
+    print_header("Process", "Drawn as", *SAMPLERS)
+    for name, (layer, serving) in cases.items():
+        rate = len(simulate(layer, 1000.0)) / 1000
+        for shape, (count, events) in SHAPES.items():
+            cells = dict.fromkeys(SAMPLERS, "")
+            for sampler in serving:
+                horizon = (min(events, MOST_STEPS) if sampler == "ogata" else events) / rate
+                scene = scene_ahead(layer, Events.from_arrays([], end=0, num_types=TYPES), horizon)
+                draw = partial(continuations, replace(scene, sampler=sampler), count, 0, None)
+                seconds, drawn = timed(draw, repeats, time.process_time)
+                cells[sampler] = f"{1e6 * seconds / len(drawn):,.1f}"
+            print_row(name, shape, *cells.values())
+
+
 def main() -> None:
     parser = flags(__doc__)
     parser.add_argument("--events", type=int, default=1_000_000, help="about how many events each case draws")
     parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--samplers", action="store_true")
     options = parser.parse_args()
+    if options.samplers:
+        compare_samplers(options.repeats)
+        return
     try:
         import tick.hawkes  # noqa: F401 (imported now, so that it is not timed)
     except ImportError:

@@ -7,13 +7,15 @@ ignores inhibition altogether, and so stays valid when inhibition wears off. Tim
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
-from memip_torch.events import Events
 from memip_torch.model.basis import decay_integral, decayed
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.history.scan import scan_in_place
 from memip_torch.simulation.background import SmoothBackground, background_of
@@ -27,10 +29,19 @@ _CHUNK_ENTRIES = 2**17
 
 
 class Memory(NamedTuple):
-    """The Markov state: one stand-in event for each (sequence, type) that has occurred, with its decayed weights."""
+    """The state at `now`: the events within the longest delay, and one that stands for all older ones of each type."""
 
     points: Points
-    weights: Tensor  # [n, M]
+    weights: Tensor  # [n, M]: of the exponentials, at each point's own time
+    now: float
+
+    def copies(self, count: int) -> Memory:
+        """This memory of one sequence, for each of `count`."""
+        times, types, _ = self.points
+        sequences = torch.arange(count, device=times.device).repeat_interleave(len(times))
+        return Memory(
+            Points(times.repeat(count), types.repeat(count), sequences), self.weights.repeat(count, 1), self.now
+        )
 
 
 class Sums(NamedTuple):
@@ -43,12 +54,17 @@ class FunctionDynamics:
 
     def __init__(self, process: Process, span: float, gaps: Tensor | None = None) -> None:
         d, self.device = process.num_types, torch.device("cpu")
-        self.process, self.span, self.repeats = process, span, True
+        self.process, self.span = process, span
+        self.repeats = True
+        self.most_events = math.inf
         steps = step_envelope(process.baseline, d, span, self.device)
         self.background = SmoothBackground(self._baseline, _clipped, steps, gaps=gaps)
         self.steps = step_envelope(process.kernel, d * d, min(span, process.support), self.device)
         self.table = cumulative(self.steps.masses.transpose(0, 1))  # [source, target, bin]
         self.linear = bool((self.steps.lowest >= 0).all() and (self.background.steps.lowest >= 0).all())
+
+    def seeds(self, first: int, count: int, generator: Generator, limit: int) -> Points:
+        return self.background.immigrants(count, generator, limit)
 
     def _baseline(self, points: Points) -> Tensor:
         return self.process.baseline_function(points.types, points.times) + torch.zeros_like(points.times)
@@ -76,59 +92,100 @@ class FunctionDynamics:
 
     def sums(self, queries: Points, sources: Points, first: Tensor, last: Tensor, weights: Tensor) -> Sums:
         """Sum over `sources`, each of which precedes the queries `first:last` in its sequence."""
-        if math.isfinite(self.process.support):
-            last = search_ranges(queries.times, first, last, sources.times + self.process.support)
         kernels, envelopes = torch.zeros_like(queries.times), torch.zeros_like(queries.times)
-        for part in chunks(last - first, _CHUNK_ENTRIES // 4):
-            source, query = expand(first[part], last[part])
-            lag = queries.times.take(query) - sources.times[part].take(source)
-            values = self.process.kernel_at(queries.types.take(query), sources.types[part].take(source), lag)
+        for query, cause, lag in _pairs(queries, sources, first, last, self.process.support, _CHUNK_ENTRIES // 4):
+            values = self.process.kernel_at(queries.types.take(query), cause, lag)
             kernels.scatter_add_(0, query, values)
             envelopes.scatter_add_(0, query, values.clamp(min=0))
         return Sums(kernels, envelopes)
 
 
+class _DelayedKernels:
+    """The kernels' sharp parts. `G` has the shapes whose `weights`, `[target, source, J]`, are positive."""
+
+    def __init__(self, feature: Delays, weights: Tensor) -> None:
+        self.feature, self.signed = feature, weights
+        self.bound = weights.clamp_min(0)
+        masses = self.bound[..., None] * feature.heights * feature.lags.diff()
+        self.table = cumulative(masses.transpose(0, 1))  # [source, target, J, L]
+
+    def offspring(self, parents: Points, generator: Generator, limit: int) -> tuple[Tensor, Points]:
+        """The index of each proposal's parent, and all the proposals that `parents` ever make."""
+        d, shapes, steps = self.feature.heights.shape
+        width = d * shapes * steps
+        parent, cell = draw(self.table, parents.types * width, width, 1.0, generator, limit)
+        source, target, shape, step = cell // width, cell // (shapes * steps) % d, cell // steps % shapes, cell % steps
+        early, late = (self.feature.lags[source, shape, step + side] for side in (0, 1))
+        lag = late.lerp(early, uniform(len(cell), generator))
+        return parent, Points(parents.times[parent] + lag, target, parents.sequences[parent])
+
+    def add_to(self, sums: Sums, queries: Points, sources: Points, first: Tensor, last: Tensor) -> None:
+        feature = self.feature
+        size = _CHUNK_ENTRIES // feature.shape[1]
+        padded = pad(feature.heights, (1, 1))
+        for query, cause, lag in _pairs(queries, sources, first, last, feature.longest, size):
+            steps = (feature.lags[cause] < lag[:, None, None]).sum(2, keepdim=True)
+            heights = padded[cause].gather(2, steps)[..., 0]
+            for total, weights in zip(sums, (self.signed, self.bound), strict=True):
+                total.scatter_add_(0, query, (weights[queries.types.take(query), cause] * heights).sum(1))
+
+
 class LayerDynamics:
-    """A layer: `G` is a mixture of exponentials, so both sums are Markov."""
+    """A layer: `G` is a mixture of exponentials, whose sums are Markov, plus any sharp delays."""
 
     def __init__(self, scene: Scene) -> None:
         description, X, rates = scene.description, scene.weights[-1], scene.description.rates
         self.repeats, self.link, self.device = description.repeats, description.link, X.device
         self.start, self.span = scene.start, scene.end - scene.start
         bound, proposing, self.rates = markov_envelope(X, rates)
-        signed = torch.nn.functional.pad(X, (0, len(self.rates) - len(rates)))
+        signed = pad(X, (0, len(self.rates) - len(rates)))
         used = ((proposing != 0) | (signed != 0)).flatten(0, 1).any(0)
         used[0] = True
         self.signed, self.bound, self.rates = signed[..., used], bound[..., used], self.rates[used]
         self.proposing, self.rejects = proposing[..., used], not bound.equal(proposing)
         self._table = (math.nan, X)
-        self.factors = scene.factors
+        self.factors, self.most_events = scene.factors, scene.most_events
         self.first_sequence = 0  # the scene's number of sequence 0 in the batch that is being drawn
         self.background = background_of(scene)
         unclipped = self.link.is_linear and bool((self.background.lowest >= self.link.floor).all())
-        self.linear = unclipped and self.repeats and bool((X >= 0).all())
+        feature, delayed = description.find(Delays), scene.weights_of(Delays)
+        self.delays = None if feature is None or delayed is None else _DelayedKernels(feature, delayed)
+        exciting = (X >= 0).all() and (delayed is None or (delayed >= 0).all())
+        self.linear = unclipped and self.repeats and bool(exciting)
+        history = Points(scene.history.times - self.start, scene.history.types, scene.history.sequences)
+        self.past = self.remember(history, history.times.new_ones(1, 1), 0.0)
 
     @staticmethod
     def serves(scene: Scene) -> bool:
-        """Whether the bound holds, and all that is not a plain kernel is the same in every sequence."""
+        """Whether the bound holds, and all that is not a kernel is the same in every sequence."""
         *others, last = scene.description.features
         shared = all(signal.sequences is None for signal in scene.covariates)
-        plain = type(last) is Excitation and not any(feature.reads_events for feature in others)
+        plain = type(last) is Excitation and all(type(other) is Delays or not other.reads_events for other in others)
         return plain and shared and scene.description.link.is_additive
 
     def activate(self, z: Tensor, types: Tensor) -> Tensor:
         return self.link[types](z)
 
     def spectral_radius(self) -> float:
-        return absolute_radius(self.signed, self.rates)
+        return absolute_radius(self.signed, self.rates, None if self.delays is None else self.delays.signed)
+
+    def seeds(self, first: int, count: int, generator: Generator, limit: int) -> Points:
+        """Begin the scene's `count` sequences from number `first`, with the proposals of their baselines."""
+        self.first_sequence = first
+        seeds = self.background.immigrants(count, generator, limit)
+        return seeds.take(self._under_factors(seeds, generator))
 
     def offspring(self, parents: Points, span: float, generator: Generator, limit: int) -> tuple[Tensor, Points]:
         """The proposals that `parents` make within `span`, and the index of each one's parent."""
         width = self.bound[0].numel()
         parent, cell = draw(self._masses(span), parents.types * width, width, 1.0, generator, limit)
-        return self._place(parents, None, parent, cell, span, generator)
+        parent, children = self._place(parents, None, parent, cell, span, generator)
+        if self.delays is None:
+            return parent, children
+        delayed_parent, delayed = self._at_risk(*self.delays.offspring(parents, generator, limit), generator)
+        return torch.cat([parent, delayed_parent]), Points.join([children, delayed])
 
-    def under_factors(self, proposals: Points, generator: Generator) -> Tensor | slice:
+    def _under_factors(self, proposals: Points, generator: Generator) -> Tensor | slice:
         """Which `proposals` to keep. Thinning all of them scales the bound, and with it the intensity."""
         if self.factors is None:
             return slice(None)
@@ -137,7 +194,11 @@ class LayerDynamics:
 
     def fertility(self) -> Tensor:
         """`[target, source]`: the proposals that an event makes within the window, at most."""
-        return self.bound @ decay_integral(self.rates, self.rates.new_tensor(self.span))
+        proposals = self.bound @ decay_integral(self.rates, self.rates.new_tensor(self.span))
+        if self.delays is None:
+            return proposals
+        areas = self.delays.feature.areas_until(self.rates.new_full((1,), self.span))[..., 0]
+        return proposals + (self.delays.bound * areas).sum(2)
 
     def safe_width(self) -> float:
         """A length of time in which a cascade of proposals can't grow by much."""
@@ -147,25 +208,41 @@ class LayerDynamics:
     def recall(self, memory: Memory, span: float, generator: Generator, limit: int) -> Points:
         """The proposals that the past still makes within `span`."""
         d, count = len(self.bound), len(self.rates)
-        rows = (memory.points.types[:, None] * count + torch.arange(count, device=self.device)).flatten()
-        owner, cell = draw(self._masses(span), rows * d, d, memory.weights.flatten(), generator, limit)
-        return self._place(memory.points, memory.weights, owner // count, cell, span, generator)[1]
+        points, weights = self._folded(memory.points, memory.weights, memory.now)
+        rows = (points.types[:, None] * count + torch.arange(count, device=self.device)).flatten()
+        owner, cell = draw(self._masses(span), rows * d, d, weights.flatten(), generator, limit)
+        proposals = self._place(points, weights, owner // count, cell, span, generator)[1]
+        if self.delays is None:
+            return proposals
+        parent, delayed = self.delays.offspring(memory.points, generator, limit)
+        due = ((delayed.times > memory.now) & (delayed.times <= memory.now + span)).nonzero()[:, 0]
+        return Points.join([proposals, self._at_risk(parent[due], delayed.take(due), generator)[1]])
 
     def remember(self, points: Points, weights: Tensor, now: float) -> Memory:
-        """Fold `[n]` points with `[n, M]` weights into the Markov state at `now`."""
+        """The state at `now`, after `[n]` points whose `weights` broadcast to `[n, M]`."""
+        if self.delays is None:
+            return Memory(*self._folded(points, weights, now), now)
+        # What stands for the older events is put so far back that its delays are over too.
+        since = now - self.delays.feature.longest
+        weights = weights.expand(len(points.times), len(self.rates))
+        is_old = points.times <= since
+        old, totals = self._folded(points.take(is_old), weights[is_old], since)
+        return Memory(Points.join([old, points.take(~is_old)]), torch.cat([totals, weights[~is_old]]), now)
+
+    def _folded(self, points: Points, weights: Tensor, now: float) -> tuple[Points, Tensor]:
+        """One point at `now` for each sequence and type among the `points`, with the sum of their decayed weights."""
         d = len(self.bound)
         keys, group = (points.sequences * d + points.types).unique(return_inverse=True)
         left = weights * decayed(self.rates, now - points.times[:, None])
         total = left.new_zeros(len(keys), len(self.rates)).index_add_(0, group, left)
-        return Memory(Points(total.new_full((len(keys),), now), keys % d, keys // d), total)
-
-    def remember_history(self, history: Events) -> Memory:
-        past = Points(history.times - self.start, history.types, history.sequences)
-        return self.remember(past, past.times.new_ones(1, 1), 0.0)
+        return Points(total.new_full((len(keys),), now), keys % d, keys // d), total
 
     def sums(self, queries: Points, sources: Points, first: Tensor, last: Tensor, weights: Tensor) -> Sums:
         """Sum over `sources` with `[n, M]` weights, each of which precedes the queries `first:last` in its sequence."""
         d = len(self.bound)
+        sums = Sums(torch.zeros_like(queries.times), torch.zeros_like(queries.times))
+        if self.delays is not None:
+            self.delays.add_to(sums, queries, sources, first, last)
         keys, order = (sources.sequences * d + sources.types).sort(stable=True)
         sources, first, last = sources.take(order), first[order], last[order]
         follows = keys.diff(prepend=keys[:1] - 1) == 0
@@ -173,16 +250,15 @@ class LayerDynamics:
         state = scan_in_place(decayed(self.rates, gaps[:, None]) * follows[:, None], weights[order])
         # The state at an event stands for all earlier ones of its type, until the next of that type takes over.
         last = torch.where(follows.roll(-1), first.roll(-1), last)
-        kernels, envelopes = torch.zeros_like(queries.times), torch.zeros_like(queries.times)
         for part in chunks(last - first, _CHUNK_ENTRIES // len(self.rates)):
             source, query = expand(first[part], last[part])
             lag = queries.times.take(query) - sources.times[part].take(source)
             left = decayed(self.rates, lag[:, None]).mul_(state[part].index_select(0, source))
             target, cause = queries.types.take(query), sources.types[part].take(source)
             pair, ones = target * d + cause, torch.ones_like(self.rates)
-            for total, table in ((kernels, self.signed), (envelopes, self.bound)):
+            for total, table in zip(sums, (self.signed, self.bound), strict=True):
                 total.scatter_add_(0, query, table.flatten(0, 1).index_select(0, pair).mul_(left) @ ones)
-        return Sums(kernels, envelopes)
+        return sums
 
     def _masses(self, span: float) -> Tensor:
         """The running total of the envelope's integrals over `[0, span]`, in the order [source, rate, target]."""
@@ -206,7 +282,10 @@ class LayerDynamics:
             wanted, drawn = ((table[pair] * left).sum(1) for table in (self.bound, self.proposing))
             under_bound = (uniform(len(lag), generator) * drawn < wanted).nonzero()[:, 0]
             parent, children = parent[under_bound], children.take(under_bound)
-        for keeps in self.background.at_risk, self.under_factors:
+        return self._at_risk(parent, children, generator)
+
+    def _at_risk(self, parent: Tensor, children: Points, generator: Generator) -> tuple[Tensor, Points]:
+        for keeps in self.background.at_risk, self._under_factors:
             kept = keeps(children, generator)
             parent, children = parent[kept], children.take(kept)
         return parent, children
@@ -219,13 +298,25 @@ def radius(integrals: Tensor) -> float:
     return float(torch.linalg.eigvals(integrals).abs().max())
 
 
-def absolute_radius(kernels: Tensor, rates: Tensor) -> float:
-    """The spectral radius of the absolute integrals of the kernels with `[d, d, K]` weights."""
+def absolute_radius(kernels: Tensor, rates: Tensor, delayed: Tensor | None) -> float:
+    """The spectral radius of the absolute integrals of kernels with `[d, d, K]` weights and `[d, d, J]` of delays."""
     low, high = math.log10(1e-3 / float(rates.max())), math.log10(40 / float(rates.min()))
     lags = torch.logspace(low, high, 400, dtype=torch.float64, device=rates.device)
     lags[0] = 0
     decays = (-rates[:, None] * lags).exp() / rates[:, None]
-    return radius(torch.stack([(row @ decays.diff()).abs().sum(1) for row in kernels]))
+    integrals = torch.stack([(row @ decays.diff()).abs().sum(1) for row in kernels])
+    return radius(integrals if delayed is None else integrals + delayed.abs().sum(2))
+
+
+def _pairs(
+    queries: Points, sources: Points, first: Tensor, last: Tensor, support: float, size: int
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Each source with those of its queries `first:last` within `support`: the query, the source's type, the lag."""
+    if math.isfinite(support):
+        last = search_ranges(queries.times, first, last, sources.times + support)
+    for part in chunks(last - first, size):
+        source, query = expand(first[part], last[part])
+        yield query, sources.types[part].take(source), queries.times.take(query) - sources.times[part].take(source)
 
 
 def _clipped(z: Tensor, types: Tensor) -> Tensor:

@@ -62,10 +62,10 @@ def cell_bounds(block: Block, coefficients: Tensor, density: float) -> tuple[Ten
     count = math.ceil(density * (folds + 1))
     edges = block.spread(torch.linspace(0, 1, count + 1, dtype=torch.float64, device=coefficients.device))[0]
     z = product(block.values(edges), coefficients)
-    return edges, above_cells(z), z
+    return edges, _above_cells(z), z
 
 
-def above_cells(z: Tensor) -> Tensor:
+def _above_cells(z: Tensor) -> Tensor:
     """`[n, J, d]`: bounds on smooth functions between their values `z`, `[n, J + 1, d]`, on an even grid.
 
     Between two points such a function rises above both by an eighth of its second difference. This allows twice that.

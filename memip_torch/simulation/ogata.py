@@ -13,19 +13,20 @@ import torch
 from torch import Generator, Tensor
 
 from memip_torch.model.batches import product
-from memip_torch.model.blocks import Block
+from memip_torch.model.blocks import ExponentialBlock
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.history.table import StateTable
 from memip_torch.model.likelihood import Intensities
 from memip_torch.simulation.envelopes import DENSITY, FINEST, cell_bounds
 from memip_torch.simulation.points import Drawn, LimitReached, Points, in_sequences, uniform
 from memip_torch.simulation.scene import Scene
-from memip_torch.simulation.watch import Watch
 
 _STATE_NUMBERS = 1 << 19  # in the coefficients of the sequences that are drawn together
 _MOST_PIECES = 1 << 12  # that breakpoints may add to the look-aheads before these are shortened
 _LOOK_AHEAD = 8.0  # recent waits between events: few steps then find nothing, and the cost grows only with its log
 _TRIES = 2  # proposals in each cell of the grid
+_FIRST_CHECK = 1024  # steps before the pace is judged: a stable process has shorter bursts
+_STALLED = 64  # steps at one instant, which show that the intensity has outgrown the clock's precision
 
 
 class _Step(NamedTuple):
@@ -48,7 +49,7 @@ def sample(scene: Scene, count: int, generator: Generator, limit: float) -> Draw
 def _run(scene: Scene, table: StateTable, generator: Generator, room: float) -> list[Drawn]:
     now = torch.full_like(table.start, scene.start)
     width = torch.full_like(now, (scene.end - scene.start) / 1024)
-    parts, density, watch = [], DENSITY, Watch(scene.start, scene.end, now, scene.most_steps)
+    parts, density, watch = [], DENSITY, _Watch(scene.start, scene.end, now, scene.most_events)
     rows, counts = torch.arange(len(now), device=now.device), torch.zeros_like(table.sequence_numbers)
     while len(now):
         while (step := _step(scene, table, now, (now + width).clamp_max(scene.end), density, generator)) is None:
@@ -77,7 +78,7 @@ def _step(
     pieces = description.cut(table.ahead(now, until - now), scene.gaps)
     if not len(pieces):
         return _Step(until, pieces.windows, pieces.windows, 0)
-    block = Block(description.features, pieces)
+    block = ExponentialBlock.of(description.features, pieces, 1)
     coefficients = Intensities(description, scene.weights, table).coefficients(pieces)
     factors = scene.factors_of(table.sequence_numbers[pieces.windows])
     if (at_risk := description.at_risk(pieces)) is not None:
@@ -120,3 +121,36 @@ def _proposals(
     cells, offsets = (torch.cat(column) for column in zip(*found, strict=True))
     cells, order = cells.sort(stable=True)
     return cells // bounds.shape[1], cells % bounds.shape[1], offsets[order], reached
+
+
+class _Watch:
+    """Stops a run that is speeding up towards its limit of events. Step by step, it would take hours to get there.
+
+    It follows as many sequences as `like`, `[S]`, has entries, from `start` to `end` or to their `most` events.
+    """
+
+    def __init__(self, start: float, end: float, like: Tensor, most: float) -> None:
+        self.most = most
+        self.start, self.end, self.steps = start, end, 0
+        self.recent, self.times = torch.full_like(like, start), torch.full_like(like, start)
+        self.counts = torch.zeros_like(like)  # at `times`: when the steps were half as many
+
+    def may_go_on(self, rows: Tensor, counts: Tensor, now: Tensor, room: float) -> Tensor:
+        """After each step, with the sequences still going, their events and times so far, and the events allowed."""
+        if math.isinf(self.most):
+            self._check_pace(rows, counts, now, room)
+        return counts < self.most
+
+    def _check_pace(self, rows: Tensor, counts: Tensor, now: Tensor, room: float) -> None:
+        self.steps += 1
+        if self.steps % _STALLED:
+            return
+        if (now == self.recent[rows]).any():
+            raise LimitReached(early=True)
+        self.recent[rows] = now
+        if self.steps.bit_count() == 1:
+            earlier, then = self.counts[rows], self.times[rows]
+            pace, before = (counts - earlier) / (now - then), earlier / (then - self.start)
+            if self.steps >= _FIRST_CHECK and (pace * (self.end - now))[pace > 2 * before].sum() > room:
+                raise LimitReached(early=True)
+            self.times[rows], self.counts[rows] = now, counts.to(now.dtype)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from memip_torch._arrays import sorting_order
 from memip_torch.errors import InputError
 
 _PROPOSALS_PER_EVENT, _SPARE_PROPOSALS = 4, 1000  # most proposals may be rejected, and a small limit leaves no slack
@@ -19,6 +20,10 @@ class Points(NamedTuple):
 
     def take(self, rows: Tensor | slice) -> Points:
         return Points(*(column[rows] for column in self))
+
+    def in_order(self) -> Points:
+        """Sorted by sequence and time."""
+        return self.take(order_of(self.sequences, self.times))
 
     @staticmethod
     def join(parts: list[Points]) -> Points:
@@ -33,6 +38,12 @@ def in_sequences(parts: list[Drawn]) -> Drawn:
     points = Points.join([part for part, _ in parts])
     order, marks = points.sequences.argsort(stable=True), [marks for _, marks in parts if marks is not None]
     return points.take(order), torch.cat(marks)[order] if marks else None
+
+
+def order_of(*keys: Tensor) -> Tensor | slice:
+    """What sorts by these `[n]` keys, the first foremost."""
+    order = sorting_order(*keys)
+    return slice(None) if order is None else order
 
 
 class LimitReached(Exception):

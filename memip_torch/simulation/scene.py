@@ -3,21 +3,32 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from memip_torch._arrays import as_floats
+from memip_torch._arrays import as_columns, as_floats
 from memip_torch.errors import InputError
 from memip_torch.events import Events, StepSignal
 from memip_torch.model.description import Description
+from memip_torch.model.features.base import Feature
+from memip_torch.model.features.marks import Marks
 from memip_torch.model.history.table import StateTable
 from memip_torch.model.state import empty_table
-from memip_torch.simulation.marks import MarkSource
+
+Sampler = Literal["clusters", "sweeps", "ogata"]
+
+
+@dataclass(frozen=True)
+class MarkSource:
+    """Marks for simulated events. They are drawn independently of the past."""
+
+    names: list[str]
+    draw: Callable[[Tensor, Generator], Tensor]  # from the events' types, [n], to their marks, [n, m]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +43,8 @@ class Scene:
     covariates: tuple[StepSignal, ...] = ()  # shared, or numbered as the simulated sequences are
     marks: MarkSource | None = None
     factors: Tensor | None = None  # [S, d], at most 1: on the whole intensity of each simulated sequence and type
-    most_steps: float = math.inf  # events at which a sequence that may run away is cut short
+    most_events: float = math.inf  # at which a simulated sequence is cut short
+    sampler: Sampler | None = None  # by default the quickest that serves the model
 
     def __post_init__(self) -> None:
         if not all(part.isfinite().all() for part in self.weights):
@@ -50,6 +62,11 @@ class Scene:
         past = self.history
         empty = empty_table(self.description, past.start, self.covariates)
         return empty.after(past.times, past.types, past.sequences, past.marks)
+
+    def weights_of(self, kind: type[Feature]) -> Tensor | None:
+        """`[d, rows, width]`, if the model has a feature of this kind."""
+        feature = self.description.find(kind)
+        return None if feature is None else self.weights[self.description.features.index(feature)]
 
     def factors_of(self, sequences: Tensor) -> Tensor:
         """`[n, d]`, or `[n, 1]` of ones: the factors in these simulated sequences."""
@@ -88,3 +105,56 @@ def with_signals(events: Events, covariates: Any) -> Events:
         else:
             events = events.with_constants({name: values})
     return events
+
+
+def mark_source(given: Any, feature: Marks | None, device: torch.device) -> MarkSource | None:
+    """From the user's function of `(types, generator)` or sample of marks, or else from those that the model saw."""
+    if given is None:
+        return None if feature is None else _resampled(list(feature.names), feature.seen, seen_shares(feature))
+    if not callable(given):
+        column = next(iter(given.values()), ()) if isinstance(given, dict) else given
+        if isinstance(column, str) or not hasattr(column, "__len__") or not len(column):
+            raise InputError("marks must be a function of (types, generator), or a sample of marks to draw from.")
+        sample, names = _in_order(given, len(column), feature, device)
+        return _resampled(names, sample, torch.ones_like(sample[:, 0]))
+
+    def columns(types: Tensor, generator: Generator) -> tuple[Tensor, list[str]]:
+        return _in_order(given(types, generator), len(types), feature, device)
+
+    names = columns(torch.zeros(1, dtype=torch.int64, device=device), Generator(device))[1]
+    return MarkSource(names, lambda types, generator: columns(types, generator)[0])
+
+
+def seen_shares(feature: Marks) -> Tensor:
+    """`[sample]`: how often to draw each of the marks that a model kept.
+
+    They include the largest mark of all the training events, which is rarer than the others and may outweigh them all.
+    It gets the share at which the sizes average zero, as they did in training.
+    """
+    sizes = feature.sizes(feature.seen)[:, :: feature.order]
+    shares = torch.ones_like(sizes[:, 0])
+    for column in sizes.T[sizes.amax(0).argsort(descending=True)]:
+        top = column.argmax()
+        if shares[top] == 1 and column[top] > 0:
+            shares[top] = (1 - shares @ column / column[top]).clamp(0, 1)
+    return shares
+
+
+def _resampled(names: list[str], sample: Tensor, shares: Tensor) -> MarkSource:
+    def draw(types: Tensor, generator: Generator) -> Tensor:
+        return sample[torch.multinomial(shares, max(len(types), 1), True, generator=generator)[: len(types)]]
+
+    return MarkSource(names, draw)
+
+
+def _in_order(values: Any, count: int, feature: Marks | None, device: torch.device) -> tuple[Tensor, list[str]]:
+    """`[count, m]` marks and their names: the model's, in its order, if it has any."""
+    table, names = as_columns(values, "mark", count, "event", device)
+    if feature is None:
+        return table, names
+    wanted = list(feature.names)
+    if set(wanted) <= set(names):
+        return table[:, [names.index(name) for name in wanted]], wanted
+    if len(names) != len(wanted) or isinstance(values, dict):
+        raise InputError(f"The model uses the marks {wanted}, and marks= gives {names}. Give one column for each.")
+    return table, wanted

@@ -18,18 +18,11 @@ from memip_torch.model.features.covariates import Covariates
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.inputs import numbered_names
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.simulation import lanes, ogata, stepping, thinning
-from memip_torch.simulation.dynamics import Dynamics, FunctionDynamics, LayerDynamics, absolute_radius, radius
-from memip_torch.simulation.marks import MarkSource, mark_source
-from memip_torch.simulation.points import Drawn, LimitReached, Points
+from memip_torch.simulation.dynamics import Dynamics, FunctionDynamics, LayerDynamics
+from memip_torch.simulation.points import Points
 from memip_torch.simulation.process import Process
-from memip_torch.simulation.scene import Scene, with_signals
-
-EVENT_LIMIT = 50_000_000
-_EXPLOSIVE_LIMIT = 1_000_000
-_FERTILE = 3.0  # proposals from one event, above which sweeps take long to settle even in one sequence
-_SIDE_BY_SIDE = 8  # sequences that share the cost of a step well enough for steps to beat sweeps
-_FEW_TYPES = 30  # with more, its dense state costs more than the sweeps' sparse one
+from memip_torch.simulation.samplers import draw_families, draw_in_batches, draw_scene
+from memip_torch.simulation.scene import MarkSource, Scene, mark_source, with_signals
 
 
 @overload
@@ -81,6 +74,10 @@ def simulate(
     """Independent realizations of `model` on `[start, end]`, each from an empty history, by thinning.
 
     Args:
+        model: a layer, such as `result.model`, or a `Process`.
+        end: of every window, in the model's time unit; `start` is by default 0.
+        num_sequences: by default 1.
+        seed: by default 0. The same one gives the same events, and torch's global generator is left alone.
         max_events: beyond so many in all it stops with an `InputError`. The default is 50 million, and about 1 million
             for a model that may explode: one with a spectral radius of 1 or more, or the exp link.
         marks: a sample to draw from, or a function of `(types, generator)` that gives one row for each type given.
@@ -109,7 +106,7 @@ def simulate(
         generator, source = Generator(device).manual_seed(int(seed)), mark_source(marks, None, device)
         if parents:
             return _with_parents(dynamics, frame, source, seed, max_events)
-        points = _fast(dynamics, None, num_sequences, generator, max_events)
+        points = draw_in_batches(dynamics, num_sequences, generator, max_events)
         return _filled(frame, points._replace(times=points.times + start), None, source, generator)
 
     description, weights = model.parts()
@@ -136,24 +133,16 @@ def continuations(scene: Scene, count: int, seed: int, max_events: int | None) -
     """`count` futures of the scene's history. They don't include it."""
     check_draws(count, seed, max_events)
     past = scene.history
-    if max_events is None and math.isfinite(scene.most_steps):
-        max_events = EVENT_LIMIT
     frame = _empty(past.type_names, past.time_unit, scene.start, scene.end, count, past.device)
     return _drawn(scene, replace(frame, gaps=scene.gaps, covariates=scene.covariates), seed, max_events)
 
 
 def _drawn(scene: Scene, frame: Events, seed: int, limit: int | None) -> Events:
-    """`frame`, with events from the quickest sampler that serves the scene."""
-    count, generator, marks = frame.num_sequences, Generator(frame.device).manual_seed(int(seed)), None
+    """`frame` with the events of the scene."""
+    generator = Generator(frame.device).manual_seed(int(seed))
     if frame.gaps is not None and not frame.observed_time().any():
         return _filled(frame, Points(frame.times, frame.types, frame.sequences), None, scene.marks, generator)
-    dynamics = LayerDynamics(scene) if LayerDynamics.serves(scene) else None
-    if dynamics is not None and not (_steps_are_quicker(dynamics, count) or _needs_cutting(scene, dynamics)):
-        points = _fast(dynamics, scene.history, count, generator, limit)
-        points = points._replace(times=points.times + scene.start)
-    else:
-        points, marks = _in_steps(scene, dynamics, count, generator, limit)
-    return _filled(frame, points, marks, scene.marks, generator)
+    return _filled(frame, *draw_scene(scene, frame.num_sequences, generator, limit), scene.marks, generator)
 
 
 def _with_parents(
@@ -163,76 +152,17 @@ def _with_parents(
     if dynamics is None or not dynamics.linear:
         raise InputError(
             'parents=True needs a model that is a sum of positive parts: link="relu", repeats=True, no negative weight '
-            "in a kernel, a baseline that never falls below the floor, and no marks, levels, interactions or "
-            "covariates of single sequences. For any other model, attribution(model, events) gives likely parents."
+            "in a kernel or a delay, a baseline that never falls below the floor, and no marks, levels, "
+            "interactions or covariates of single sequences. For any other model, attribution(model, events) gives "
+            "likely parents."
         )
     count, generator = frame.num_sequences, Generator(frame.device).manual_seed(int(seed))
-    limit = limit or _default_limit(dynamics.spectral_radius() >= 1, dynamics, count)
-    try:
-        points, parents = thinning.families(dynamics, count, generator, limit)
-    except LimitReached as stop:
-        raise _stopped(stop, limit, _verdict(dynamics.spectral_radius())) from None
+    points, parents = draw_families(dynamics, count, generator, limit)
     points = points._replace(times=(points.times + frame.start[0]).clamp_max(frame.end[0]))
     if (order := sorting_order(points.sequences, points.times, points.types)) is not None:
         points = points.take(order)
         parents = torch.where(parents < 0, -1, order.argsort()[parents])[order]
     return _filled(frame, points, None, source, generator), parents
-
-
-def _steps_are_quicker(dynamics: LayerDynamics, count: int) -> bool:
-    """Sweeps pay for each proposal that inhibition cancels, while a step costs the same whatever the weights."""
-    if dynamics.linear or not dynamics.repeats or lanes.suit(dynamics, 1, EVENT_LIMIT):
-        return False
-    proposals = dynamics.fertility()
-    reasons = count >= _SIDE_BY_SIDE, float(proposals.sum(0).max()) > _FERTILE
-    return any(reasons) if len(proposals) <= _FEW_TYPES else all(reasons)
-
-
-def _needs_cutting(scene: Scene, dynamics: LayerDynamics) -> bool:
-    """Only steps can cut a sequence short, as the scene may ask for one that runs away within the window."""
-    return math.isfinite(scene.most_steps) and dynamics.repeats and radius(dynamics.fertility()) >= 1
-
-
-def _fast(dynamics: Dynamics, history: Events | None, count: int, generator: Generator, limit: int | None) -> Points:
-    if limit is None:
-        limit = _default_limit(dynamics.repeats and dynamics.spectral_radius() >= 1, dynamics, count)
-    past = dynamics.remember_history(history) if history and isinstance(dynamics, LayerDynamics) else None
-    try:
-        return thinning.sample(dynamics, count, generator, limit, past)
-    except LimitReached as stop:
-        raise _stopped(stop, limit, _verdict(dynamics.spectral_radius())) from None
-
-
-def _in_steps(scene: Scene, dynamics: Dynamics | None, count: int, generator: Generator, limit: int | None) -> Drawn:
-    description = scene.description
-    growth = absolute_radius(scene.weights[-1], description.rates) if description.link.is_additive else math.inf
-    if limit is None:
-        limit = _default_limit(description.repeats and growth >= 1, dynamics, count)
-    try:
-        return (stepping if stepping.serves(scene) else ogata).sample(scene, count, generator, limit)
-    except LimitReached as stop:
-        cause = "Under the exp link effects multiply, so a burst can feed itself without end."
-        if description.link.is_additive:
-            cause = _verdict(growth) if dynamics or growth >= 1 else "Its marks or other features may make it explode."
-        raise _stopped(stop, limit, cause) from None
-
-
-def _default_limit(may_explode: bool, dynamics: Dynamics | None, count: int) -> int:
-    expected = count * float(dynamics.background.expected.sum()) if dynamics else 0
-    return int(min(EVENT_LIMIT, _EXPLOSIVE_LIMIT + 10 * expected)) if may_explode else EVENT_LIMIT
-
-
-def _verdict(growth: float) -> str:
-    verdict = "1 or more, so the process may explode" if growth >= 1 else "below 1, so the process is stable"
-    return f"The spectral radius of the kernels' absolute integrals is {growth:.3g}: {verdict}."
-
-
-def _stopped(stop: LimitReached, limit: int, cause: str) -> InputError:
-    how = "ran away: it was speeding up past" if stop.early else "stopped at"
-    return InputError(
-        f"The simulation {how} its limit of {limit:,} events. {cause} "
-        "Shorten the window, draw fewer sequences or raise max_events."
-    )
 
 
 def check_draws(count: int, seed: int, limit: int | None) -> None:

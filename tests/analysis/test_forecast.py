@@ -1,5 +1,4 @@
 import math
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -17,8 +16,6 @@ from memip_torch.model.features.drift import Drift
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.report.sections.forecast import what_comes_next
-from memip_torch.simulation import lanes, stepping, thinning
-from memip_torch.simulation.dynamics import LayerDynamics
 from memip_torch.simulation.simulate import continuations, simulate
 
 
@@ -102,20 +99,14 @@ def test_a_forecast_follows_a_level_that_has_moved_and_leaves_a_steady_one(link)
     assert result.next_time - 1000 == pytest.approx(math.log(2) / 2, rel=0.25)
 
 
-@pytest.mark.parametrize("sampler", ["clusters", "lanes", "sweeps", "steps", "ogata"])
-def test_each_future_follows_its_own_factors(sampler, monkeypatch):
-    monkeypatch.setattr(lanes, "suit", lambda *_: sampler == "lanes")
-    monkeypatch.setattr(thinning, "_BATCH_SEQUENCES", 999)
-    monkeypatch.setattr(sys.modules[simulate.__module__], "_steps_are_quicker", lambda *_: sampler == "steps")
-    if sampler == "ogata":
-        for kind in LayerDynamics, stepping:
-            monkeypatch.setattr(kind, "serves", lambda scene: False)
-    # Type 1 only follows type 0, half an event for each. Any inhibition, however slight, rules out the clusters.
-    slight = 0.0 if sampler == "clusters" else -1e-9
+@pytest.mark.parametrize(("sampler", "slight"), [("clusters", 0), ("clusters", -1e-9), ("sweeps", 0), ("ogata", 0)])
+def test_each_future_follows_its_own_factors(sampler, slight):
+    # Type 1 only follows type 0, half an event for each. Any inhibition, however slight, has the clusters thinned.
     scene = scene_ahead(layer_with([[[3.0], [0], [slight]], [[0.0], [25.0], [0]]], alpha=50), HISTORY.until(5), 4)
-    factors = torch.tensor([[1.0, 0.5], [0.25, 1.0]], dtype=torch.float64).repeat(1000, 1)
-    counts = future_counts(replace(scene, factors=factors), 2000, 0, None)
-    assert counts.view(1000, 4).double().mean(0).tolist() == pytest.approx([12, 3, 3, 1.5], rel=0.07)
+    # So many futures are drawn in several batches.
+    factors = torch.tensor([[1.0, 0.5], [0.25, 1.0]], dtype=torch.float64).repeat_interleave(2000, 0)
+    counts = future_counts(replace(scene, factors=factors, sampler=sampler), 4000, 0, None)
+    assert counts.view(2, 2000, 2).double().mean(1).flatten().tolist() == pytest.approx([12, 3, 3, 1.5], rel=0.07)
 
 
 @pytest.mark.parametrize("X", [[[[30.0], [0.0]]], [[[3.0], [0.09]]]], ids=["steady", "slow kernel"])
@@ -170,10 +161,9 @@ def test_a_model_past_criticality_has_the_median_of_its_branching_process():
         forecast(layer, history, 1, num_samples=100, max_events=50)
 
 
-def test_a_burst_that_outruns_the_clock_is_cut_short(monkeypatch):
-    monkeypatch.setattr("memip_torch.analysis.forecasts.futures._RUNAWAY_EVENTS", 200)
+def test_a_burst_that_outruns_the_clock_is_cut_short():
     result = forecast(layer_with([[[1.0], [2.0]]], link="exp"), Events.from_arrays([], end=1e6), 5, num_samples=20)
-    assert (result.cut_short, int(result.median)) == (1, 200)
+    assert (result.cut_short, int(result.median)) == (1, 1000)
 
 
 def test_the_rival_is_the_count_in_the_stretch_before():
@@ -235,9 +225,7 @@ def test_covariates_ahead_are_given_or_said_to_be_assumed():
         forecast(layer, past, 10, covariates={"cold": 1})
 
 
-@pytest.mark.parametrize("quick", [True, False])
-def test_the_marks_of_the_past_and_the_future_scale_their_offspring(quick, monkeypatch):
-    monkeypatch.setattr(stepping, "serves", lambda scene: quick)
+def test_the_marks_of_the_past_and_the_future_scale_their_offspring():
     marks = Marks.of(torch.arange(5.0).double()[:, None], ["size"], torch.ones(1).double(), 1)
     layer = layer_with([[[0.0], [0.3]]], features=[marks])
     layer.feature_weights["marks"].data[..., -1] = 0.3
@@ -265,12 +253,11 @@ def test_the_report_shows_a_backtest_and_says_when_it_failed():
     assert "In a backtest only 1 of 10" in what_comes_next(layer, short, influence(layer), None, short).answer
 
 
-def test_the_report_cuts_long_futures_short_and_says_so(monkeypatch):
-    monkeypatch.setattr("memip_torch.analysis.forecasts.futures._RUNAWAY_EVENTS", 12)
+def test_the_report_cuts_long_futures_short_and_says_so():
     layer = layer_with([[[0.5], [1500.0]]], alpha=1000)
     section = what_comes_next(layer, Events.from_arrays([1.0], end=10), influence(layer), 1.0)
-    assert "expect 0 events (the median); 95% interval: 0 to 12 or more." in section.answer
-    assert "cut short at 12 events" in section.parts[2]
+    assert "expect 0 events (the median); 95% interval: 0 to 1,000 or more." in section.answer
+    assert "cut short at 1,000 events" in section.parts[2]
 
 
 def test_types_that_have_occurred_do_not_come_again():

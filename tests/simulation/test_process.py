@@ -6,7 +6,6 @@ import torch
 
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.simulation import process as process_module
 from memip_torch.simulation.paper import paper_process, toy_process
 from memip_torch.simulation.process import Process
 
@@ -14,9 +13,7 @@ EVENTS = Events.from_arrays([1.0, 2, 2, 4.5, 3, 3.2], [0, 1, 0, 1, 1, 1], [0, 0,
 
 
 @pytest.mark.parametrize("support", [math.inf, 2.0])
-@pytest.mark.parametrize("entries", [2**23, 40])
-def test_intensities_match_a_brute_force(support, entries, monkeypatch):
-    monkeypatch.setattr(process_module, "_CHUNK_ENTRIES", entries)
+def test_intensities_match_a_brute_force(support):
     process = replace(toy_process(), support=support)
     rows = list(zip(EVENTS.times.tolist(), EVENTS.types.tolist(), EVENTS.sequences.tolist(), strict=True))
     expected = [
@@ -28,10 +25,17 @@ def test_intensities_match_a_brute_force(support, entries, monkeypatch):
     torch.testing.assert_close(actual, torch.stack(expected).clamp(min=0))
 
 
-@pytest.mark.parametrize("entries", [2**23, 400])
-def test_the_compensator_matches_its_closed_form(entries, monkeypatch):
-    monkeypatch.setattr(process_module, "_CHUNK_ENTRIES", entries)
-    process = Process(2, lambda u, v, lag: (1 + u) * (-lag).exp(), lambda u, age: 0.5 * age)
+def test_the_intensities_of_a_long_sequence_come_in_pieces_that_fit_together():
+    process = Process(1, lambda u, v, lag: (-lag).exp(), lambda u, age: 0 * age)
+    steps = torch.arange(1500, dtype=torch.float64)
+    pieces = [values for _, values in process.intensities(Events.from_arrays(0.01 * steps))]
+    assert len(pieces) > 1
+    torch.testing.assert_close(torch.cat(pieces)[:, 0], -(-0.01 * steps).expm1() / math.expm1(0.01))
+
+
+@pytest.mark.parametrize("step", [0.25, 4e-5], ids=["at once", "in pieces"])
+def test_the_compensator_matches_its_closed_form(step):
+    process = Process(2, lambda u, v, lag: (1 + u) * (-lag).exp(), lambda u, age: 0.5 * age, step=step)
 
     def integral(u, s, t):
         past = EVENTS.times[(EVENTS.sequences == s) & (EVENTS.times < t)]

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,13 +7,15 @@ import torch
 from scipy import stats
 
 from memip_torch.analysis.checks.residuals import goodness_of_fit
+from memip_torch.analysis.forecasts.futures import scene_ahead
 from memip_torch.errors import InputError
+from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.simulation import lanes
+from memip_torch.simulation.clusters import standing_sums
 from memip_torch.simulation.envelopes import exponential_envelope
 from memip_torch.simulation.paper import paper_process, toy_process
 from memip_torch.simulation.process import Process
-from memip_torch.simulation.simulate import simulate
+from memip_torch.simulation.simulate import continuations, simulate
 
 EXCITING = [[[0.6, 0.0], [0.2, 0.3], [0.1, 0.0]], [[0.3, 0.0], [0.0, 0.8], [0.3, 0.1]]]
 SIGNED = [[[1.0, 0.5], [1.5, -4.0], [0.5, 0.2]], [[0.8, -1.5], [-0.7, 0.0], [-0.5, 1.8]]]
@@ -68,28 +71,29 @@ def test_layers_pass_time_rescaling(X, settings, end, sequences):
 
 
 @pytest.mark.parametrize(("end", "sequences"), [(10, 1000), (5000, 1)])
-def test_sweeps_pass_time_rescaling_where_lanes_would_serve(end, sequences, monkeypatch):
-    monkeypatch.setattr(lanes, "suit", lambda *_: False)
-    monkeypatch.setattr("memip_torch.simulation.simulate._SIDE_BY_SIDE", math.inf)
+def test_sweeps_pass_time_rescaling_where_clusters_would_serve(end, sequences):
     layer = layer_with(SIGNED)
-    assert_rescales_to_poisson(layer, simulate(layer, end, sequences, seed=1))
+    scene = replace(scene_ahead(layer, Events.from_arrays([], end=0, num_types=2), end), sampler="sweeps")
+    assert_rescales_to_poisson(layer, continuations(scene, sequences, 1, None))
 
 
-@pytest.mark.parametrize("slowest", [1.0, 0.01])
-@pytest.mark.parametrize("seed", range(3))
-def test_lanes_give_the_verdicts_of_one_pass_in_order(seed, slowest, monkeypatch):
-    monkeypatch.setattr(lanes, "_DEPTH", 8)
-    monkeypatch.setattr(lanes, "_STATE", 200)
+@pytest.mark.parametrize(
+    ("seed", "slowest", "d", "order", "count"),
+    [*((seed, slowest, 3, 2, 600) for seed in range(3) for slowest in (1.0, 0.01)), (0, 0.3, 64, 64, 9000)],
+)
+def test_lanes_give_the_verdicts_of_one_pass_in_order(seed, slowest, d, order, count):
+    """The last state is so large that the points are judged in several blocks."""
     generator = np.random.default_rng(seed)
-    rates, kernels = np.array([slowest, 3.0]), generator.normal(-0.3, 1, (3, 3, 2))
-    times, types = generator.exponential(0.2, 600).cumsum(), generator.integers(3, size=600)
-    sequences, hurdles = (np.arange(600) > 450).astype(int), generator.normal(-1, 1, 600)
-    expected = np.zeros(600)
-    for i in range(600):
-        j = np.flatnonzero((expected[:i] > hurdles[:i]) & (sequences[:i] == sequences[i]))
-        expected[i] = (kernels[types[i], types[j]] * np.exp(-np.outer(times[i] - times[j], rates))).sum()
+    rates, kernels = np.geomspace(slowest, 3.0, order), generator.normal(-0.3, 1, (d, d, order)) * 2 / order
+    times, types = generator.exponential(0.2, count).cumsum(), generator.integers(d, size=count)
+    sequences, hurdles = (np.arange(count) > 0.75 * count).astype(int), generator.normal(-1, 1, count)
     gaps = np.where(np.diff(sequences), np.inf, np.diff(times))
-    sums = lanes._sums(*map(torch.from_numpy, (kernels, rates, types, gaps, hurdles)))
+    expected, state = np.zeros(count), np.zeros((d, order))
+    for i, gap in enumerate([*gaps, 0]):
+        expected[i] = (kernels[types[i]] * state).sum()
+        state[types[i]] += expected[i] > hurdles[i]
+        state *= np.exp(-gap * rates)
+    sums = standing_sums(*map(torch.from_numpy, (kernels, rates, types, gaps, hurdles)))
     assert 0.05 < (expected > hurdles).mean() < 0.95
     np.testing.assert_allclose(sums, expected, atol=1e-9)
 

@@ -1,28 +1,30 @@
 """Every feature and link simulates, by the general sampler and by any fast one that serves it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pytest
 import torch
 from scipy import stats
 
 from memip_torch.analysis.checks.residuals import goodness_of_fit
+from memip_torch.analysis.forecasts.futures import scene_ahead
 from memip_torch.errors import InputError
+from memip_torch.events import Events
 from memip_torch.events.calendar import Calendar
 from memip_torch.model.description import Recording
 from memip_torch.model.features.base import Feature
 from memip_torch.model.features.covariates import CovariateDelays, Covariates
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.drift import Drift
 from memip_torch.model.features.interactions import LastEvents, Saturations
 from memip_torch.model.features.level import Level
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.features.profile import Profile, Rhythm
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.simulation import lanes, points, stepping
-from memip_torch.simulation.dynamics import LayerDynamics
-from memip_torch.simulation.marks import seen_shares
-from memip_torch.simulation.simulate import simulate
+from memip_torch.simulation import points
+from memip_torch.simulation.scene import seen_shares, with_signals
+from memip_torch.simulation.simulate import continuations, simulate
 
 
 def floats(*values):
@@ -50,12 +52,17 @@ MAGNITUDES = -torch.rand(5000, 1, generator=torch.Generator().manual_seed(0), dt
 MARKS = Marks.of(MAGNITUDES, ["size"], floats(1, 2), 2)
 HEAT = [Covariates(("heat",), floats(0), floats(1)), CovariateDelays(("heat",), floats(1), floats(0.5, 4))]
 STEPS = {"heat": ([0.0, 2.5, 4.0, 9.0], [0.0, 2.0, -1.0, 1.0])}
+DELAYS = Delays(
+    floats([[0, 0.5, 0.5], [1.1, 1.35, 1.85]], [[2, 2.25, 2.5], [0, 0, 0]]),
+    floats([[2, 0], [2, 1]], [[1, 3], [0, 0]]),
+)
 CASES = {
     "plain": ([], {}),
     "drift": ([Drift(floats(1, 4, 8), RHYTHM), Profile(RHYTHM)], {}),
     "gaps": ([], {"gaps": [(1, 2.5), (6, 7)]}),
     "covariates": (HEAT, {"covariates": STEPS}),
     "constants": (HEAT, {"covariates": {"heat": torch.linspace(-1, 2, 400)}}),
+    "delays": ([DELAYS], {}),
     "marks": ([MARKS], {}),
     "level": ([Level(floats(1, 1), floats(0.5, 5))], {}),
     "interactions": ([LastEvents(floats(0, 2), floats(1), 2), Saturations(floats(1), floats(0, 2), 2)], {}),
@@ -80,52 +87,55 @@ def assert_rescales_to_poisson(layer, events):
         assert abs(count - expected) < 4 * math.sqrt(expected)
 
 
-@pytest.fixture
-def general(monkeypatch):
-    monkeypatch.setattr(stepping, "serves", lambda scene: False)
-    monkeypatch.setattr(LayerDynamics, "serves", lambda scene: False)
+def simulate_by(sampler, layer, end, count, seed=0, gaps=None, covariates=None):
+    blank = Events.from_arrays([], end=end, num_types=layer.num_types, num_sequences=count)
+    world = with_signals(blank, covariates).with_gaps(gaps)
+    scene = scene_ahead(layer, blank.select([0]).until(0), end)
+    return continuations(
+        replace(scene, sampler=sampler, gaps=world.gaps, covariates=world.covariates), count, seed, None
+    )
 
 
 @pytest.mark.parametrize("link", ["relu", "softplus", "exp"])
 @pytest.mark.parametrize("case", CASES)
-def test_the_general_sampler_passes_time_rescaling(case, link, general):
+def test_the_general_sampler_passes_time_rescaling(case, link):
     features, options = CASES[case]
     # Under the exp link any net excitation may run away.
     X = SIGNED - floats(0.4, 0.6, 0.6)[:, None] * floats(1, 0) if link == "exp" else SIGNED
     layer = layer_with(features, X, 0.05 if (link, case) == ("exp", "marks") else 0.3, link=link, link_scale=0.3)
-    assert_rescales_to_poisson(layer, simulate(layer, 12, 400, seed=1, **options))
+    assert_rescales_to_poisson(layer, simulate_by("ogata", layer, 12, 400, seed=1, **options))
 
 
-@pytest.mark.parametrize("sampler", ["clusters", "lanes", "sweeps", "steps"])
-def test_fast_samplers_agree_with_the_general_one(sampler, monkeypatch):
-    features, options = (
-        CASES["drift"][0] + HEAT + [MARKS] * (sampler == "steps"),
-        CASES["gaps"][1] | {"covariates": STEPS},
-    )
-    X = SIGNED.abs() * floats(4, 0.3, 0.3)[:, None] if sampler == "clusters" else SIGNED * floats(3, 1, 1)[:, None]
-    layer = layer_with(features, X, period=2.0, harmonics=1)
+@pytest.mark.parametrize(
+    ("sampler", "linear", "delayed"),
+    [("clusters", 1, 0), ("clusters", 0, 0), ("sweeps", 0, 0), ("clusters", 1, 1), ("sweeps", 0, 1)],
+)
+def test_fast_samplers_agree_with_the_general_one(sampler, linear, delayed):
+    options = CASES["gaps"][1] | {"covariates": STEPS}
+    X = SIGNED.abs() * floats(4, 0.3, 0.3)[:, None] if linear else SIGNED * floats(3, 1, 1)[:, None]
+    layer = layer_with(CASES["drift"][0] + HEAT + [DELAYS] * delayed, X, period=2.0, harmonics=1)
     layer.cycle.data.fill_(0.2)
-    monkeypatch.setattr("memip_torch.simulation.simulate._SIDE_BY_SIDE", math.inf)
-    monkeypatch.setattr(lanes, "suit", lambda *_: sampler == "lanes")
-    fast = simulate(layer, 12, 300, seed=1, **options)
+    if linear and delayed:
+        layer.feature_weights["delays"].data.abs_()
+    fast = simulate_by(sampler, layer, 12, 300, seed=1, **options)
     assert_rescales_to_poisson(layer, fast)
-    for kind in LayerDynamics, stepping:
-        monkeypatch.setattr(kind, "serves", lambda scene: False)
-    counts = [events.sequences.bincount(minlength=300) for events in (fast, simulate(layer, 12, 300, **options))]
-    assert stats.ks_2samp(*counts).pvalue > 1e-3
+    general = simulate_by("ogata", layer, 12, 300, **options)
+    assert stats.ks_2samp(*(events.sequences.bincount(minlength=300) for events in (fast, general))).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("link", ["relu", "softplus"])
-def test_steps_follow_a_negative_baseline_and_a_floor(link):
+def test_the_general_sampler_follows_a_negative_baseline_and_a_floor(link):
     layer = layer_with(
         [MARKS], SIGNED - floats(1, 0, 0)[:, None] * floats(0.9, 0), link=link, link_scale=0.3, floor=0.2
     )
     assert_rescales_to_poisson(layer, simulate(layer, 20, 400))
 
 
-def test_the_general_sampler_matches_closed_forms(general):
+def test_the_general_sampler_matches_closed_forms():
     mu, height, end = 0.5, 0.6, 6.0
-    counts = simulate(layer_with([], floats([[mu], [height]])), end, 10_000).sequences.bincount(minlength=10_000)
+    counts = simulate_by("ogata", layer_with([], floats([[mu], [height]])), end, 10_000).sequences.bincount(
+        minlength=10_000
+    )
     mean = mu / (1 - height) * end - mu * height / (1 - height) ** 2 * (1 - math.exp((height - 1) * end))
     assert abs(counts.double().mean() - mean) < 4 * counts.double().std() / 100
     # With a rate of exp(heat), the steps hold 2.5, 1.5 e^2, 5 / e and 3 e events.
@@ -137,14 +147,14 @@ def test_the_general_sampler_matches_closed_forms(general):
     assert events.covariate_names == ["heat"]
 
 
-def test_the_general_sampler_follows_types_that_do_not_repeat_and_weights_that_cancel(general):
+def test_the_general_sampler_follows_types_that_do_not_repeat_and_weights_that_cancel():
     layer = layer_with([], repeats=False)
-    assert_rescales_to_poisson(layer, simulate(layer, 3, 2000))
+    assert_rescales_to_poisson(layer, simulate_by("ogata", layer, 3, 2000))
     # 400 x (x - 0.2)^2 (x - 0.6)^2 (1 - x), with x = exp(-lag), has three humps.
     layer = layer_with(
         [], floats([[0.5, 0, 0, 0, 0, 0], [5.76, -82.56, 428.8, -992, 1040, -400]]) * floats(1, 0.5)[:, None]
     )
-    assert_rescales_to_poisson(layer, simulate(layer, 10, 400))
+    assert_rescales_to_poisson(layer, simulate_by("ogata", layer, 10, 400))
 
 
 @pytest.mark.parametrize("link", ["relu", "exp"])

@@ -109,17 +109,17 @@ def backtest_of(
     level: float,
     seed: int,
     max_events: int | None,
-    most_steps: float = math.inf,
+    most_events: float = math.inf,
 ) -> Backtest:
-    """For `events` as the model sees them. A future may be cut at `most_steps` events, once well past the outcome."""
+    """For `events` as the model sees them. A future may be cut at `most_events` events, once well past the outcome."""
     sequences, origins = _origins(events, horizon, num_origins)
     rows = []
     for step, (sequence, origin) in enumerate(zip(sequences.tolist(), origins.tolist(), strict=True)):
         whole = events.select([sequence])
         observed = _counts_between(whole, origin, origin + horizon)
         previous = _counts_between(whole, origin - horizon, origin)
-        most = max(most_steps, _ROOM * int(observed[-1].maximum(previous[-1])))
-        scene = replace(scene_ahead(model, whole.until(origin), horizon), most_steps=most)
+        most = max(most_events, _ROOM * int(observed[-1].maximum(previous[-1])))
+        scene = replace(scene_ahead(model, whole.until(origin), horizon), most_events=most)
         counts = _with_total(draw_futures(scene, num_samples, seed ^ step, max_events).counts)
         rows.append((observed, counts.double().mean(0), *interval(counts, level), counts.median(0).values, previous))
     observed, expected, lower, upper, median, previous = (torch.stack(column) for column in zip(*rows, strict=True))

@@ -19,9 +19,9 @@ from memip_torch.model.features.covariates import Covariates
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.model.likelihood import Intensities
-from memip_torch.simulation.marks import mark_source
-from memip_torch.simulation.scene import Scene, with_signals
-from memip_torch.simulation.simulate import EVENT_LIMIT, check_draws, continuations
+from memip_torch.simulation.samplers import EVENT_LIMIT
+from memip_torch.simulation.scene import Scene, mark_source, with_signals
+from memip_torch.simulation.simulate import check_draws, continuations
 
 _FEWEST_CASES = 10  # with fewer sequences, a rare type may close most of them by chance
 # A future that may run away is cut short at so many times the events to be reckoned with, and at no fewer events.
@@ -57,8 +57,8 @@ def draw_futures(scene: Scene, count: int, seed: int, max_events: int | None) ->
     # The factors must not share their random numbers with the events.
     generator = Generator(scene.history.device).manual_seed(~int(seed))
     factors = draw_factors(scene, count, generator)
-    most = min(scene.most_steps, _most_events(scene, count, max_events))
-    thinned = replace(scene, factors=None if factors is None else factors.values.clamp_max(1), most_steps=most)
+    most = min(scene.most_events, _most_events(scene, count, max_events))
+    thinned = replace(scene, factors=None if factors is None else factors.values.clamp_max(1), most_events=most)
     counts = future_counts(thinned, count, seed, max_events)
     cut_short = counts.sum(1) == most
     if factors is None:

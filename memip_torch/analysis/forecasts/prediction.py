@@ -57,7 +57,7 @@ def predict_next(model: HawkesExpBasis, events: Events, *, horizon: float | None
 
     Args:
         model: a layer, such as `result.model`.
-        events: `N` events of `d` types. The result has `time` and `no_event`, `[N]`, and `type_probabilities`, `[N, d]`.
+        events: `N` events of `d` types. `NextEvents` gives the shapes of the result.
         horizon: the longest wait considered, in the model's time unit. By default it is the longest window.
     """
     if not isinstance(model, HawkesExpBasis):

@@ -1,9 +1,9 @@
-"""Thin a finished draw of the bounding process, in many lanes at once.
+"""Draw the linear process that bounds a model, a generation of offspring at a time, and thin it in many lanes at once.
 
-If the linear process whose kernels are the envelopes is stable, it can be drawn whole. Its intensity is above the
-model's, so each of its points stands with probability intensity / bound. The sorted points are dealt into lanes, which
-are judged side by side, each in order and from a guess at its opening state. Lanes whose guess was wrong are judged
-again. When none is left, the verdicts are those of sequential thinning.
+When nothing inhibits or clips, that process is the model itself. Otherwise its kernels are the envelopes, and each of
+its points stands with probability intensity / bound. The sorted points are dealt into lanes, which are judged side by
+side, each in order and from a guess at its opening state. Lanes whose guess was wrong are judged again. When none is
+left, the verdicts are those of sequential thinning.
 """
 
 from __future__ import annotations
@@ -16,8 +16,8 @@ from torch.nn.functional import pad
 
 from memip_torch.model.basis import decay_integral, decayed
 from memip_torch.model.history.scan import in_lanes, scan_in_place
-from memip_torch.simulation.dynamics import LayerDynamics, Memory, radius
-from memip_torch.simulation.points import Points, uniform
+from memip_torch.simulation.dynamics import Dynamics, LayerDynamics, radius
+from memip_torch.simulation.points import LimitReached, Points, proposal_limit, uniform
 
 _MOST_WASTE = 20.0  # points of the bounding process that may be expected for each one that stands
 _CRITICAL = 0.998  # the spectral radius from which its clusters are too erratic in size
@@ -27,11 +27,62 @@ _ROUNDS = 6  # after so many, the lanes are made longer: they are too short for 
 _SAME = 1e-12  # states that differ by less are equal but for rounding
 
 
-def suit(dynamics: LayerDynamics, sequences: int, limit: int) -> bool:
-    """Whether lanes are the quicker way to draw so many `sequences`."""
+def sample(dynamics: Dynamics, seeds: Points, count: int, generator: Generator, room: int) -> Points:
+    """The events of `count` sequences, unsorted, given the baseline's proposals `seeds`."""
+    if not isinstance(dynamics, LayerDynamics):
+        return families(dynamics, seeds, generator, room)[0]
+    allowance = proposal_limit(room)
+    seeds = Points.join([seeds, dynamics.recall(dynamics.past.copies(count), dynamics.span, generator, allowance)])
+    if dynamics.linear:
+        # A sequence is cut only after the generation that takes it past its most, which needs some room to spare.
+        most = dynamics.most_events
+        return families(dynamics, seeds, generator, room if math.isinf(most) else allowance, most)[0]
+    return _thinned(dynamics, families(dynamics, seeds, generator, allowance)[0].in_order(), generator)
+
+
+def families(
+    dynamics: Dynamics, seeds: Points, generator: Generator, room: int, most: float = math.inf
+) -> tuple[Points, Tensor]:
+    """The `seeds` with all their descendants in the bounding process, and the row of each point's parent, or -1.
+
+    A sequence that has its `most` points gets no further generation.
+    """
+    generations, parents = [seeds], [torch.full_like(seeds.types, -1)]
+    first = 0
+    counts = seeds.sequences.bincount()
+    while size := len(generations[-1].times):
+        if first + size > room:
+            raise LimitReached
+        span = dynamics.span
+        parent, children = children_of(dynamics, generations[-1], span, span, generator, room - first - size)
+        if math.isfinite(most):
+            wanted = (counts[children.sequences] < most).nonzero()[:, 0]
+            parent, children = parent[wanted], children.take(wanted)
+            counts += children.sequences.bincount(minlength=len(counts))
+        generations.append(children)
+        parents.append(first + parent)
+        first += size
+    return Points.join(generations), torch.cat(parents)
+
+
+def children_of(
+    dynamics: Dynamics, parents: Points, span: float, end: float, generator: Generator, room: int
+) -> tuple[Tensor, Points]:
+    """The proposals that `parents` make in a window of length `span` that closes at `end`, after each one's parent."""
+    parent, children = dynamics.offspring(parents, span, generator, proposal_limit(room))
+    inside = (children.times <= end).nonzero()[:, 0]
+    return parent[inside], children.take(inside)
+
+
+def suit(dynamics: Dynamics, sequences: int, limit: int) -> bool:
+    """Whether clusters can draw so many `sequences` at once within the `limit` of events, and are the quickest way."""
+    if dynamics.linear:
+        return True
+    if not isinstance(dynamics, LayerDynamics) or dynamics.delays is not None or not dynamics.repeats:
+        return False  # lanes carry nothing but decayed sums
     immigrants = float(dynamics.background.expected.sum())
     # Short sequences of many types don't repay a dense state.
-    if dynamics.linear or not dynamics.repeats or len(dynamics.bound) > 30 + 10 * immigrants:
+    if len(dynamics.bound) > 30 + 10 * immigrants:
         return False
     areas = decay_integral(dynamics.rates, dynamics.rates.new_tensor(dynamics.span))
     children = dynamics.bound @ areas
@@ -51,21 +102,23 @@ def _descendants(children: Tensor) -> Tensor:
     return torch.linalg.inv_ex(torch.diag(children.new_ones(len(children))) - children).inverse.sum(0)
 
 
-def thinned(dynamics: LayerDynamics, points: Points, past: Memory | None, generator: Generator) -> Points:
-    """Those of the sorted `points` that stand. Each sequence continues from `past`, if that is given."""
+def _thinned(dynamics: LayerDynamics, points: Points, generator: Generator) -> Points:
+    """Those of the sorted `points` of the bounding process that stand."""
+    past = dynamics.past
     gaps = points.times.diff().masked_fill_(points.sequences.diff() != 0, torch.inf)
     base = dynamics.background.baseline(points)
     bound = dynamics.activate(base, points.types)
-    bound += _sums(dynamics.bound, dynamics.rates, points.types, gaps, torch.full_like(bound, -torch.inf))
-    if past is not None:
+    bound += standing_sums(dynamics.bound, dynamics.rates, points.types, gaps, torch.full_like(bound, -torch.inf))
+    if len(past.weights):
         left = decayed(dynamics.rates, points.times[:, None])
         for total, kernels in (base, dynamics.signed), (bound, dynamics.bound):
             total += ((kernels[:, past.points.types] * past.weights).sum(1)[points.types] * left).sum(1)
     hurdles = dynamics.link[points.types].inverse(uniform(len(bound), generator) * bound) - base
-    return points.take((_sums(dynamics.signed, dynamics.rates, points.types, gaps, hurdles) > hurdles).nonzero()[:, 0])
+    sums = standing_sums(dynamics.signed, dynamics.rates, points.types, gaps, hurdles)
+    return points.take((sums > hurdles).nonzero()[:, 0])
 
 
-def _sums(kernels: Tensor, rates: Tensor, types: Tensor, gaps: Tensor, hurdles: Tensor) -> Tensor:
+def standing_sums(kernels: Tensor, rates: Tensor, types: Tensor, gaps: Tensor, hurdles: Tensor) -> Tensor:
     """`[n]`: the sum of the `kernels` over the earlier points that stand: those whose own sum is above their hurdle."""
     used = (kernels != 0).flatten(0, 1).any(0)
     kernels, rates, sums = kernels[..., used], rates[used], kernels.new_zeros(len(types))

@@ -1,0 +1,133 @@
+"""Choose among the three samplers, and run the chosen one within a limit of events.
+
+`ogata` serves every model. `clusters` and `sweeps` serve kernels under an additive link, and are many times quicker.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from memip_torch.errors import InputError
+from memip_torch.model.features.delays import Delays
+from memip_torch.simulation import clusters, ogata, sweeps
+from memip_torch.simulation.dynamics import Dynamics, LayerDynamics, absolute_radius, radius
+from memip_torch.simulation.points import Drawn, LimitReached, Points, proposal_limit
+from memip_torch.simulation.scene import Sampler, Scene
+
+EVENT_LIMIT = 50_000_000
+_EXPLOSIVE_LIMIT = 1_000_000
+_BATCH_SEQUENCES = 8192  # drawn together, at most
+_WINDOW_EVENTS = 32  # that a batch leaves room for, in each sequence, within one window of the sweeps
+_FERTILE = 3.0  # proposals from one event, above which sweeps take long to settle even in one sequence
+_SIDE_BY_SIDE = 8  # sequences that share the cost of one of Ogata's steps well enough to beat such sweeps
+_CHEAP_STATE = 30  # types up to which those steps beat them alone, though their state is dense
+
+
+def draw_scene(scene: Scene, count: int, generator: Generator, limit: int | None) -> Drawn:
+    """The events of `count` sequences, sorted and in absolute time, and any marks that had a part in drawing them."""
+    if limit is None and math.isfinite(scene.most_events):
+        limit = EVENT_LIMIT
+    dynamics = LayerDynamics(scene) if LayerDynamics.serves(scene) else None
+    if dynamics is None or (scene.sampler or _quickest(dynamics, count, limit or EVENT_LIMIT)) == "ogata":
+        return _in_steps(scene, dynamics, count, generator, limit)
+    points = draw_in_batches(dynamics, count, generator, limit, scene.sampler)
+    return points._replace(times=points.times + scene.start), None
+
+
+def draw_in_batches(
+    dynamics: Dynamics, count: int, generator: Generator, limit: int | None, sampler: Sampler | None = None
+) -> Points:
+    """The sorted events of `count` sequences, by clusters or by sweeps. Times count from the window's start."""
+    if limit is None:
+        limit = _default_limit(dynamics.repeats and dynamics.spectral_radius() >= 1, dynamics, count)
+    size = _batch_size(dynamics, count)
+    in_clusters = clusters.suit(dynamics, size, limit) if sampler is None else sampler == "clusters"
+    sample = clusters.sample if in_clusters else sweeps.sample
+    parts = []
+    room = limit
+    try:
+        for first in range(0, count, size):
+            batch = min(size, count - first)
+            seeds = dynamics.seeds(first, batch, generator, proposal_limit(room))
+            points = _earliest(sample(dynamics, seeds, batch, generator, room).in_order(), dynamics.most_events)
+            room -= len(points.times)
+            if room < 0:
+                raise LimitReached
+            parts.append(points._replace(sequences=points.sequences + first))
+    except LimitReached as stop:
+        raise _stopped(stop, limit, _verdict(dynamics.spectral_radius())) from None
+    return Points.join(parts)
+
+
+def draw_families(dynamics: Dynamics, count: int, generator: Generator, limit: int | None) -> tuple[Points, Tensor]:
+    """The events of `count` realizations of `linear` dynamics, unsorted, and the row of each one's parent, or -1."""
+    limit = limit or _default_limit(dynamics.spectral_radius() >= 1, dynamics, count)
+    try:
+        seeds = dynamics.seeds(0, count, generator, proposal_limit(limit))
+        return clusters.families(dynamics, seeds, generator, limit)
+    except LimitReached as stop:
+        raise _stopped(stop, limit, _verdict(dynamics.spectral_radius())) from None
+
+
+def _quickest(dynamics: LayerDynamics, count: int, limit: int) -> Sampler:
+    """Sweeps pay for each proposal that inhibition cancels, while a step of Ogata's costs the same for any weights."""
+    if clusters.suit(dynamics, _batch_size(dynamics, count), limit):
+        return "clusters"
+    if not dynamics.repeats:
+        return "sweeps"
+    proposals = dynamics.fertility()
+    if math.isfinite(dynamics.most_events) and radius(proposals) >= 1:
+        return "ogata"  # sweeps can't leave off within a window in which a sequence runs away
+    steps_are_cheap = count >= _SIDE_BY_SIDE or len(proposals) <= _CHEAP_STATE
+    return "ogata" if steps_are_cheap and float(proposals.sum(0).max()) > _FERTILE else "sweeps"
+
+
+def _batch_size(dynamics: Dynamics, count: int) -> int:
+    expected = float(dynamics.background.expected.sum())
+    return min(int(sweeps.WINDOW_PROPOSALS / min(max(expected, 1), _WINDOW_EVENTS)), _BATCH_SEQUENCES, count)
+
+
+def _earliest(points: Points, most: float) -> Points:
+    """The first `most` of each sequence's sorted points."""
+    if math.isinf(most):
+        return points
+    sequences = points.sequences
+    places = torch.arange(len(sequences), device=sequences.device) - torch.searchsorted(sequences, sequences)
+    return points.take((places < most).nonzero()[:, 0])
+
+
+def _in_steps(scene: Scene, dynamics: Dynamics | None, count: int, generator: Generator, limit: int | None) -> Drawn:
+    description = scene.description
+    growth = math.inf
+    if description.link.is_additive:
+        growth = absolute_radius(scene.weights[-1], description.rates, scene.weights_of(Delays))
+    if limit is None:
+        limit = _default_limit(description.repeats and growth >= 1, dynamics, count)
+    try:
+        return ogata.sample(scene, count, generator, limit)
+    except LimitReached as stop:
+        cause = "Under the exp link effects multiply, so a burst can feed itself without end."
+        if description.link.is_additive:
+            cause = _verdict(growth) if dynamics or growth >= 1 else "Its marks or other features may make it explode."
+        raise _stopped(stop, limit, cause) from None
+
+
+def _default_limit(may_explode: bool, dynamics: Dynamics | None, count: int) -> int:
+    expected = count * float(dynamics.background.expected.sum()) if dynamics else 0
+    return int(min(EVENT_LIMIT, _EXPLOSIVE_LIMIT + 10 * expected)) if may_explode else EVENT_LIMIT
+
+
+def _verdict(growth: float) -> str:
+    verdict = "1 or more, so the process may explode" if growth >= 1 else "below 1, so the process is stable"
+    return f"The spectral radius of the kernels' absolute integrals is {growth:.3g}: {verdict}."
+
+
+def _stopped(stop: LimitReached, limit: int, cause: str) -> InputError:
+    how = "ran away: it was speeding up past" if stop.early else "stopped at"
+    return InputError(
+        f"The simulation {how} its limit of {limit:,} events. {cause} "
+        "Shorten the window, draw fewer sequences or raise max_events."
+    )
