@@ -24,6 +24,7 @@ from memip_torch.model.description import Description, Recording
 from memip_torch.model.features.base import Feature
 from memip_torch.model.features.baseline import Baseline
 from memip_torch.model.features.cycle import Cycle
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.features.level import Level
 from memip_torch.model.features.profile import Rhythm
@@ -202,6 +203,8 @@ class Problem:
                 part &= allowed[..., None]
             if isinstance(feature, Excitation):
                 part &= exposure[..., :1] > 0
+            if isinstance(feature, Delays):
+                part &= feature.heights.any(2)
             if isinstance(feature, ScreenedExcitation):
                 part &= feature.listens[..., None]
             if candidate.depth is not None and feature.is_influence:

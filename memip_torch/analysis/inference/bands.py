@@ -15,6 +15,7 @@ from memip_torch.analysis.inference.unpenalised import Unpenalised
 from memip_torch.model.basis import decayed
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.features.covariates import Covariates
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.history.table import StateTable
 from memip_torch.model.inputs import time_grid
@@ -61,7 +62,13 @@ class Bands:
         assert rates is not None
         functions = decayed(rates, lags.clamp_min(0)[:, None]) @ frame.matrices(lags)[0] * (lags >= 0)[:, None]
         weights = self.coordinates.split(found.x)[-1][target, row]
-        lower, upper = self._bounds(functions, weights, found.edges[target, row, :order, :order])
+        used = list(range(order))
+        for feature, part in zip(self.coordinates.features, self.coordinates.split(found.x), strict=True):
+            if isinstance(feature, Delays):
+                functions = torch.cat([functions, feature.at(lags)[source].T], 1)
+                weights = torch.cat([weights, part[target, row]])
+                used += range(-feature.shape[1], 0)
+        lower, upper = self._bounds(functions, weights, found.edges[target, row, used][:, used])
         resolved = lags >= max(self.tick, _RESOLVED / float(self.rates[depth]) if depth < order else 0)
         resolved = (resolved | (lags < 0)).cpu()
         return lower.where(resolved, math.nan), upper.where(resolved, math.nan)
@@ -99,6 +106,8 @@ class FitBands:
         own, *others = (bands.kernel(target, source, t) for bands in self.readings)
         lags = time_grid(t, self.layer.X)
         curve = decayed(self.layer.rates, lags.clamp_min(0)[:, None]) @ self.layer.X[target, 1 + source] * (lags >= 0)
+        if (delays := self.layer.delays) is not None:
+            curve = curve + self.layer.feature_weights[delays.name][target, source] @ delays.at(lags)[source]
         return _widened(own, [curve.cpu(), *(bound for band in others for bound in band)])
 
     @torch.no_grad()

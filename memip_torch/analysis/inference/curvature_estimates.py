@@ -144,7 +144,8 @@ def _within_reach(model: Unpenalised) -> Tensor:
         seen += part.apply_transposed(torch.ones_like(part.targets, dtype=seen.dtype), everyone)
     by_chance, back = design.exposure * design.mean_rates[:, None], model.kernels.matrices(seen)[1]
     counts = torch.maximum(*(design.coordinates.split(sums)[-1] @ back for sums in (seen, by_chance)))
-    return counts[..., torch.searchsorted(design.description.rates, model.rates)] >= EVENTS_IN_REACH
+    rates = model.rates.nan_to_num(posinf=0)  # a delay is within reach if the slowest exponential is
+    return counts[..., torch.searchsorted(design.description.rates, rates)] >= EVENTS_IN_REACH
 
 
 def _slowest_tested(model: Unpenalised, shares: Tensor) -> Tensor:

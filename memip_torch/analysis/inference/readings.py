@@ -22,6 +22,7 @@ from memip_torch.estimation.result import FitResult
 from memip_torch.estimation.scales import FINEST_RATIO, Rates
 from memip_torch.estimation.selection.softness import SHARPEST
 from memip_torch.estimation.selection.wide import RECURRING, drift_knots, may_drift
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.drift import Drift, slowest_beside_drift
 
 
@@ -67,10 +68,11 @@ def _quick(rates: Rates, problem: Problem) -> Rates:
 
 
 def _fit_with_drift(result: FitResult, problem: Problem, quick: Rates) -> FitResult:
-    link = result._solution.candidate.description.link
+    link, delays = result._solution.candidate.description.link, result.model.delays
     settings = replace(
         problem.settings,
         drift=True,
+        features=[*(f for f in problem.settings.features if not isinstance(f, Delays)), *filter(None, [delays])],
         rates=quick,
         order=None,
         alpha=None,

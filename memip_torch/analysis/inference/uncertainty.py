@@ -128,7 +128,9 @@ def uncertainty(
     correlograms = None if max_lag is None else Correlograms.of(result.events, max_lag, max_work)
     own, *others = everyone = readings(result, problem, tested_rates(result, problem, max_work), max_work)
     notes = _missing_intervals(names, own)
-    integrals = (layer.X.detach()[:, 1:] / layer.rates.detach()).sum(-1).to(own.found.x)
+    integrals = (layer.X[:, 1:] / layer.rates).sum(-1).to(own.found.x)
+    if (delays := layer.delays) is not None:
+        integrals += layer.feature_weights[delays.name].sum(-1).to(integrals)
     lower, upper = _bounds(everyone, level, integrals, notes)
     bands = FitBands(layer, [Bands.of(reading.model, reading.found, level) for reading in everyone])
 

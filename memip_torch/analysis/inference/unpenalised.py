@@ -5,12 +5,14 @@ A fit's prior shrinks absent edges to nothing and real ones towards it, so its o
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from memip_torch.estimation.candidate import Candidate
 from memip_torch.estimation.objective.design import Design, Protocols
@@ -29,6 +31,7 @@ from memip_torch.model.features.base import Feature
 from memip_torch.model.features.baseline import Baseline
 from memip_torch.model.features.covariates import Covariates
 from memip_torch.model.features.cycle import Cycle
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.links.clip import TiltedClip
@@ -57,7 +60,7 @@ class _ClosedForm(Objective):
 class Unpenalised:
     """Each target has `m` edges, one for each row of its kernels, and an edge has `W` coordinates.
 
-    The first `K` of them are the kernel's, from slow to quick. Any others are the weights of its marks.
+    The first `K` of them are the kernel's, from slow to quick. Then come those of its marks, and of its delays.
     """
 
     objective: Objective  # its prior is a `Relevance`, in which only the nuisance features have groups
@@ -90,19 +93,29 @@ class Unpenalised:
 
     @cached_property
     def rates(self) -> Tensor:
-        """`[W]`: the quickest exponential in each coordinate. Those that float64 can't resolve have none."""
+        """`[W]`: the quickest exponential in each coordinate. Those that float64 can't resolve have none.
+
+        A delay is sharper than any drift, so its rate counts as infinite.
+        """
         description = self.design.description
         own = description.rates[self.kernels.matrices(self.x)[0].any(1)]
-        return own if (marks := description.find(Marks)) is None else torch.cat([own, marks.rates])
+        own = own if (marks := description.find(Marks)) is None else torch.cat([own, marks.rates])
+        return pad(own, (0, self.num_delays), value=math.inf)
+
+    @property
+    def num_delays(self) -> int:
+        """The coordinates of an edge that belong to its delays."""
+        return 0 if (delays := self.design.description.find(Delays)) is None else delays.shape[1]
 
     def areas_from(self, slowest: Tensor) -> Tensor:
         """`[d, W]`: what each coordinate adds to the integral of the exponentials with rates from `slowest`, `[d]`.
 
-        Marks add nothing on average.
+        Marks add nothing on average, and a delay adds its weight.
         """
         rates = self.design.description.rates
         own = ((rates >= slowest[:, None]) / rates) @ self.kernels.matrices(self.x)[0]
-        return torch.nn.functional.pad(own, (0, len(self.rates) - own.shape[1]))
+        own = pad(own, (0, len(self.rates) - own.shape[1] - self.num_delays))
+        return pad(own, (0, self.num_delays), value=1.0)
 
     @cached_property
     def sources(self) -> Tensor:
@@ -148,6 +161,8 @@ def described(result: FitResult, problem: Problem, rates: Sequence[float], all_r
     if all_rivals and result._solution.learning is not None:
         names = {feature.name for feature in features}
         features += [f for f in rival_features(problem) if f.name not in names]
+    if (delays := description.find(Delays)) is not None:
+        features.append(delays)
     if (marks := description.find(Marks)) is not None:
         features.append(marks.with_rates(listed))
     kernels = description.find(Excitation)

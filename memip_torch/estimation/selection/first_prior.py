@@ -67,7 +67,7 @@ def prior_near(problem: Problem, candidate: Candidate, near: Solution | None) ->
     changes = torch.ones_like(first.variances)
     for feature, part in zip(candidate.description.features, first.split(changes), strict=True):
         earlier, change = known.get(feature.name, (feature, part))
-        if not feature.is_influence:
+        if not feature.is_influence or feature.exponents() is None:
             part.copy_(change if change.shape == part.shape else part)
         elif near.candidate.orthonormal == candidate.orthonormal:
             distances = _places(feature, part.shape[2])[:, None] + _LEANING - _places(earlier, change.shape[2])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from memip_torch.estimation.candidate import Candidate, Solution
+from memip_torch.estimation.delays import find_delays
 from memip_torch.estimation.export import with_centred_marks
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.rivals.findings import find_rivals, found_notes
@@ -83,10 +84,13 @@ def _chosen(problem: Problem, trials: Trials, is_large: bool) -> Steps[Solution]
         if signed is None or lead(best, signed) > MARGIN:
             return (yield from _refit(problem, part, trials, best))
 
-    wide = wide_candidate(problem, _SCREENED_ORDER if is_large else _most_wide_rates(problem))
-    if is_large and can_screen:
-        trials.stage = "screening"
-        wide = yield from screened(problem, wide, pause)
+    if not is_large:
+        wide = wide_candidate(problem, _most_wide_rates(problem), find_delays(problem))
+    else:
+        wide = wide_candidate(problem, _SCREENED_ORDER)
+        if can_screen:
+            trials.stage = "screening"
+            wide = yield from screened(problem, wide, pause)
     best = yield from ByEvidence(problem, trials).select(wide)
     return (yield from finish(problem, trials, best))
 

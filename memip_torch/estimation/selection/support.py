@@ -14,9 +14,11 @@ from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.selection.rule import MARGIN
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.features.covariates import CovariateDelays
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.drift import Drift
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.features.level import Level
+from memip_torch.model.features.marks import Marks
 
 _SURE = 1 - 1e-9  # the most of an amplitude that counts as determined, so that its strength stays finite
 
@@ -37,14 +39,15 @@ def find_support(problem: Problem, candidate: Candidate, near: Quadratic) -> Sup
         evidence, left_out = without, left_out | atoms
         return True
 
-    optional = [f.name for f in coordinates.features if isinstance(f, Drift | Level | CovariateDelays)]
+    optional = [f.name for f in coordinates.features if isinstance(f, Drift | Level | CovariateDelays | Delays)]
     unsupported = tuple(name for name in optional if leaves_out(_atoms_of(prior, coordinates, name)))
 
     members = _members(prior, coordinates, len(candidate.description.rates))
     used = list(range(len(members)))
     if not (settings.fixes_rates or settings.order):
         # The best of many edges gains something by chance, so all kernels together pay for the choice among them.
-        used = [] if leaves_out(members.any(0), MARGIN + 2 * math.log(len(near.x))) else used
+        has_delays = Delays.name in set(optional) - set(unsupported)
+        used = [] if not has_delays and leaves_out(members.any(0), MARGIN + 2 * math.log(len(near.x))) else used
         for end in (-1, 0) if settings.leaves_rates_free else (-1,):  # multiples of alpha begin with alpha
             while len(used) > 1 and not candidate.orthonormal and leaves_out(members[used[end]], MARGIN / 2):
                 used.pop(end)
@@ -69,6 +72,6 @@ def _members(prior: Relevance, coordinates: Coordinates, order: int) -> Tensor:
     for feature, atoms, part in zip(coordinates.features, prior.atoms, prior.split(members), strict=True):
         if isinstance(feature, Excitation) and atoms is not None:
             part.copy_(kernel_atoms(feature.rates)[:, None] != 0)
-        elif feature.is_influence:
+        elif isinstance(feature, Excitation | Marks):
             part.copy_((torch.arange(part.shape[2], device=members.device) % order == ranks)[:, None])
     return members

@@ -19,6 +19,7 @@ from memip_torch.events import Events
 from memip_torch.model.description import Description
 from memip_torch.model.features.base import Feature
 from memip_torch.model.features.covariates import CovariateDelays, Covariates
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.drift import Drift, SharedDrift
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.features.interactions import LastEvents, Saturations
@@ -41,13 +42,13 @@ _SQUEEZE = 0.6  # of the rates' span on a log scale, in one move
 _LAG_RATES, _SUM_RATES = 5, 3  # of the interactions
 
 
-def wide_candidate(problem: Problem, most: int | None = None) -> Candidate:
+def wide_candidate(problem: Problem, most: int | None = None, delays: Delays | None = None) -> Candidate:
     """With at `most` so many rates. The clip's corner can't be followed on nodes, so a sharp softplus stands in."""
     settings, rates = problem.settings, widest_rates(problem, most)
     kind = link_class(settings.link or (Exp.name if settings.interactions else Softplus.name))
     for_clip = kind.is_linear or settings.objective == "relaxed"
     kind = Softplus if for_clip else kind
-    further = [*rival_features(problem), *given_features(problem, rates)]
+    further = [*rival_features(problem), *([] if delays is None else [delays]), *given_features(problem, rates)]
     description = problem.describe(rates, baseline_rates(problem, rates), problem.link(kind), further)
     candidate = Candidate(description, on_nodes=True, orthonormal=False, prior_name="learned", penalty=None)
     if kind is Softplus and settings.link_scale is None:
