@@ -151,7 +151,7 @@ def contributions(layer, events, sequence, t):
     past, size = History(events, sequence, t), layer.num_types
     by_source = np.einsum("tvk,uvk->tuv", past.sums(layer.rates), layer.X[:, 1:].detach().numpy())
     for f in layer.features:
-        if f.name in ("marks", "last_events", "saturations"):
+        if f.name in ("marks", "delays", "last_events", "saturations"):
             by_row = np.einsum("trk,urk->tur", getattr(past, f.name)(f), layer.feature_weights[f.name].detach().numpy())
             typed = 2 * size if f.name == "last_events" else by_row.shape[2]
             by_source += by_row[..., :typed].reshape(len(t), size, -1, size).sum(2)

@@ -79,6 +79,8 @@ def plot_marks(model: HawkesExpBasis, table: Influence, uncertainty: Uncertainty
         points[:, column] = points.new_tensor(values)
         by_size = marks.sizes(points) * weights[description.features.index(marks)][u, v]
         integrals = ((weights[-1][u, v] + by_size.unflatten(1, (-1, marks.order)).sum(1)) @ areas).cpu()
+        if (delays := model.delays) is not None:  # marks don't scale these
+            integrals += float(model.feature_weights[delays.name][u, v] @ delays.areas_until(longest[None])[v, :, 0])
         axes.plot(values, integrals, color=BLUE)
         if logarithmic:
             _log_scale(axes, "x")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,15 +17,13 @@ from torch import Tensor
 from memip_torch.analysis._text import duration, handy_unit, label, rate_unit, shown_names, type_index
 from memip_torch.analysis.checks.residuals import GoodnessOfFit
 from memip_torch.analysis.edges.influence import Influence, influence, notable_edges
+from memip_torch.analysis.edges.kernels import BinnedKernels, Extent, kernel_heights
 from memip_torch.analysis.edges.verdicts import Verdict, verdicts
 from memip_torch.analysis.forecasts.forecasting import Forecast
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.metrics import Model, type_names
-from memip_torch.baselines.mmel_model import MMEL
 from memip_torch.estimation.result import FitResult
 from memip_torch.events import SECONDS_PER_UNIT
-from memip_torch.model.basis import decayed
-from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.report.canvas import (
     BLUE,
     GREY,
@@ -124,10 +121,11 @@ def plot_kernels(
         (type_index(names, u), type_index(names, v))
         for u, v in edges or notable_edges(table, 9, uncertainty) or [(0, 0)]
     ]
-    extents = [_extent(model, table, u, v) for u, v in pairs]
+    binned, scale = BinnedKernels.of(model), float(table.time_scale.max()) or 1.0
+    extents = [binned.extent(u, v) or Extent(scale, scale, scale, 0.0, 0.0) for u, v in pairs]
     scales = [extent.scale for extent in extents]
     # If the time scales span decades, within a kernel or between kernels, all panels share a logarithmic axis.
-    spread = max(scales) > _DECADES * min(scales) or any(extent.is_wide for extent in extents)
+    spread = max(scales) > _DECADES * min(scales) or any(map(_is_wide, extents))
     shortest, longest = min(extent.early for extent in extents) / 3, 3 * max(extent.late for extent in extents)
     size, unit = handy_unit(5 * max(scales), time_unit)
     size_of_rate, per = rate_unit(max(extent.peak for extent in extents), time_unit)
@@ -144,9 +142,15 @@ def plot_kernels(
             lags = torch.logspace(math.log10(shortest), math.log10(longest), 200, dtype=torch.float64)
             _logarithmic(axes, extent, size_of_rate)
             tick_round_times(axes.xaxis, shortest, longest, time_unit)
-        true = None if truth is None else _kernel(truth, index_in(truth, names, u), index_in(truth, names, v), lags)
+        if binned.delays is not None:  # both sides of each step
+            steps = binned.delays.lags[v].flatten().cpu()
+            steps = steps[(steps > lags[0]) & (steps < lags[-1])]
+            lags = torch.cat([lags, steps, steps.nextafter(lags[-1])]).unique()
+        true = None
+        if truth is not None:
+            true = kernel_heights(truth, index_in(truth, names, u), index_in(truth, names, v), lags)
         band = uncertainty.kernel_band(u, v, lags) if uncertainty else None
-        draw_curves(axes, lags, _kernel(model, u, v, lags), true, uncertainty, band)
+        draw_curves(axes, lags, kernel_heights(model, u, v, lags), true, uncertainty, band)
         set_title(axes, edge_name(names, u, v, 17 if len(pairs) > 2 else 24))
     figure.text(0.01, 0.99, "source → target", va="top", color=GREY, **plain())
     add_legend(figure)
@@ -207,41 +211,8 @@ def plot_convergence(result: FitResult) -> Figure:
     return figure
 
 
-@dataclass(frozen=True)
-class _Extent:
-    """The lags over which a kernel acts."""
-
-    early: float  # by which a tenth of its absolute integral has come, or a spike has fallen to half its height
-    scale: float  # by which 63% have come
-    late: float  # by which nine tenths have come
-    tail_height: float  # its typical height there
-    peak: float  # its largest
-
-    @property
-    def is_wide(self) -> bool:
-        return self.late > _DECADES * self.early
-
-
-def _extent(model: Model, table: Influence, target: int, source: int) -> _Extent:
-    size, scale = float(table.absolute[target, source]), float(table.time_scale[target, source])
-    if not size or not scale:
-        scale = float(table.time_scale.max()) or 1.0
-        return _Extent(scale, scale, scale, 1.0, 0.0)
-    lags = scale * torch.logspace(-9, 9, 900, dtype=torch.float64)
-    heights = _kernel(model, target, source, lags).abs()
-    mass = (heights * lags).cumsum(0)  # the lags are evenly spaced in their logarithm
-    early, scale, late = lags[torch.searchsorted(mass, mass[-1] * mass.new_tensor([0.1, 0.63, 0.9]))].tolist()
-    halved = float(lags[heights >= heights.max() / 2][-1])
-    return _Extent(min(early, halved), scale, late, 0.1 * size / late, float(heights.max()))
-
-
-def _kernel(model: Model, target: int, source: int, lags: Tensor) -> Tensor:
-    """One kernel, without the `d * d` that `model.kernel` would work out."""
-    if isinstance(model, HawkesExpBasis):
-        return model.X[target, source + 1].double().cpu() @ decayed(model.rates.double().cpu()[:, None], lags)
-    if isinstance(model, MMEL):
-        return replace(model, amplitudes=model.amplitudes[target, source]).kernel(lags).cpu()
-    return model.kernel_at(torch.tensor([target]), torch.tensor([source]), lags) * (lags <= model.support)
+def _is_wide(extent: Extent) -> bool:
+    return extent.late > _DECADES * extent.early
 
 
 def index_in(truth: Model, names: list[str], kind: int) -> int:
@@ -266,12 +237,13 @@ def draw_curves(
     axes.set_xlim(float(times[0]), float(times[-1]))
 
 
-def _logarithmic(axes: Axes, extent: _Extent, size_of_rate: float) -> None:
+def _logarithmic(axes: Axes, extent: Extent, size_of_rate: float) -> None:
     """The axis of lags; and that of heights, if a spike would otherwise hide the tail."""
     axes.set_xscale("log")
     axes.xaxis.set_major_locator(LogLocator(numticks=5))
-    if extent.is_wide:
-        lowest, highest = (math.ceil(math.log10(height / size_of_rate)) for height in (extent.tail_height, extent.peak))
+    if _is_wide(extent):
+        tail_height = 0.1 * extent.size / extent.late  # a tenth of the integral lies beyond that lag
+        lowest, highest = (math.ceil(math.log10(height / size_of_rate)) for height in (tail_height, extent.peak))
         axes.set_yscale("symlog", linthresh=size_of_rate * 10.0**lowest)
         # None within the linear part, where it would run into the zero.
         powers = size_of_rate * 10.0 ** np.arange(lowest, highest + 2, max(math.ceil((highest - lowest) / 4), 1))

@@ -16,21 +16,30 @@ from memip_torch import Events, HawkesExpBasis, InputError, read_events, simulat
 from memip_torch.analysis import attribution, influence
 from memip_torch.analysis.causes import attribution as causes
 from memip_torch.model.description import Recording
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.marks import Marks
 
+DELAYS = Delays(
+    torch.tensor([[[1.005, 1.505, 2.005], [7.005, 7.255, 7.255]], [[0, 0.305, 4.305], [0, 0, 0]]]).double(),
+    torch.tensor([[[0.5, 1.5], [4, 0]], [[0, 0.25], [0, 0]]]).double(),
+)
+delayed_or_not = pytest.mark.parametrize("delayed", [False, True])
 
-def exciting(marked):
+
+def exciting(marked, delayed):
     """A layer with a bump, a kernel of two peaks and two that only fall, and events in two sequences, with ties."""
     random, rates = np.random.default_rng(0), torch.tensor([0.3, 0.6, 0.9, 6.0], dtype=torch.float64)
     marks = random.exponential(size=300) if marked else None
     times, types, sequences = random.uniform(0, 40, 300).round(2), *random.integers(2, size=(2, 300))
     events = Events.from_arrays(times, types, sequences, end=40.0, marks=marks)
     features = [Marks.of(events.marks, events.mark_names, rates, 2)] if marked else []
-    layer = HawkesExpBasis(2, rates=rates, baseline_rates=[0.0], features=features)
+    layer = HawkesExpBasis(2, rates=rates, baseline_rates=[0.0], features=features + [DELAYS] * delayed)
     layer.X.data[:, 0, 0] = 0.05
     layer.X.data[:, 1:] = torch.tensor([[[1, -2, 1, 0], [0.05, 0, 0, 0.3]], [[1, -2, 1, 0.3], [0, 0.1, 0, 0]]])
     if marked:
         layer.feature_weights["marks"].data[..., -4:] = layer.X.data[:, 1:]
+    if delayed:
+        layer.feature_weights["delays"].data[:] = torch.tensor([[[0.2, 0.05], [0, 0]], [[0, 0.1], [0.3, 0]]])
     return layer, events
 
 
@@ -40,9 +49,15 @@ def heights(layer, events):
     earlier = (lags > 0) & (events.sequences[:, None] == events.sequences).numpy()
     weights = layer.X.detach()[:, 1:][events.types][:, events.types].numpy()
     sizes = 1.0
-    if layer.features:
+    if events.marks is not None:
         sizes = (layer.features[0].growth[-1] * events.marks[:, 0] - layer.features[0].log_means[-1]).exp().numpy()
-    return (weights * reference.decays(np.abs(lags), layer.rates)).sum(2) * earlier * sizes
+    added = (weights * reference.decays(np.abs(lags), layer.rates)).sum(2) * sizes
+    if layer.delays is not None:
+        edges, steps = DELAYS.lags[events.types].numpy(), DELAYS.heights[events.types].numpy()
+        under = (edges[..., :-1] < lags[..., None, None]) & (lags[..., None, None] <= edges[..., 1:])
+        weights = layer.feature_weights["delays"].detach()[events.types][:, events.types].numpy()
+        added += ((under * steps).sum(3) * weights).sum(2)
+    return added * earlier
 
 
 def assert_matches(found, chances, events):
@@ -56,19 +71,23 @@ def assert_matches(found, chances, events):
     assert with_background[np.arange(len(events)), found.parent] == pytest.approx(with_background.max(1), abs=1e-6)
 
 
+@delayed_or_not
 @pytest.mark.parametrize("marked", [False, True])
 @pytest.mark.parametrize("numbers", [1 << 21, 1000])
-def test_a_linear_model_gives_the_probabilities_of_its_branching_process(marked, numbers, monkeypatch):
+def test_a_linear_model_gives_the_probabilities_of_its_branching_process(marked, delayed, numbers, monkeypatch):
     monkeypatch.setattr(causes, "NUMBERS_AT_ONCE", numbers)
-    layer, events = exciting(marked)
+    layer, events = exciting(marked, delayed)
     added, found = heights(layer, events), attribution(layer, events)
     assert_matches(found, added / (0.05 + added.sum(1, keepdims=True)), events)
     assert (found.parent < torch.arange(300) - 10).logical_and(found.parent >= 0).sum() > 20
 
 
-def test_strong_inhibition_undoes_the_oldest_events_first():
-    layer, events = exciting(False)
+@delayed_or_not
+def test_strong_inhibition_undoes_the_oldest_events_first(delayed):
+    layer, events = exciting(False, delayed)
     layer.X.data[:, 2] = torch.tensor([[0, -0.2, 0, 0], [0, -0.25, 0, 0]])
+    if delayed:
+        layer.feature_weights["delays"].data[:, 1] = -0.1
     added = heights(layer, events)
     exciting_part = added.clip(0, None)
     total, z = exciting_part.sum(1, keepdims=True), 0.05 + added.sum(1, keepdims=True)
@@ -101,8 +120,9 @@ def test_every_link_and_feature_is_shared_by_what_each_type_adds(name, link):
     assert (found.parent_probability >= found.background).all()
 
 
-def test_trees_draw_each_parent_with_its_probability():
-    layer, events = exciting(True)
+@delayed_or_not
+def test_trees_draw_each_parent_with_its_probability(delayed):
+    layer, events = exciting(True, delayed)
     added, found, copies = heights(layer, events), attribution(layer, events), 300
     chances = np.column_stack([added, np.full(300, 0.05)]) / (0.05 + added.sum(1, keepdims=True))
     sequences = (events.sequences + 2 * torch.arange(copies)[:, None]).flatten()

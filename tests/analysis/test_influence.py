@@ -11,9 +11,14 @@ from memip_torch import Events, HawkesExpBasis, InputError, fit, simulate
 from memip_torch.analysis import attribution, influence, uncertainty
 from memip_torch.analysis.edges import effects
 from memip_torch.baselines.mmel_model import MMEL
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.interactions import LastEvents, Saturations
 from memip_torch.model.features.marks import Marks
 from memip_torch.simulation.paper import toy_process
+
+DELAYS = Delays(
+    torch.tensor([[[9.0, 9.125, 9.25]], [[0.5, 1.5, 1.5]]]).double(), torch.tensor([[[2.0, 6]], [[1, 0]]]).double()
+)
 
 
 def layer_of(integrals, rate=2.0, **keywords):
@@ -58,6 +63,23 @@ def test_signed_parts_match_quadrature(types, tolerance):
         assert table.exciting[u, v] == pytest.approx(integral(lambda g: max(g, 0)), abs=tolerance * size)
         assert table.inhibiting[u, v] == pytest.approx(integral(lambda g: min(g, 0)), abs=tolerance * size)
         assert integral(abs, float(table.time_scale[u, v])) / size == pytest.approx(1 - 1 / math.e, abs=tolerance)
+
+
+def test_a_delay_is_part_of_its_kernel_and_of_the_effect():
+    layer = layer_of([[0.0, 0.0], [0.1, 0.2]], features=[DELAYS])
+    layer.feature_weights["delays"].data[..., 0] = torch.tensor([[0.6, 0.0], [0.0, 0.1]], dtype=torch.float64)
+    integrals, lag = np.array([[0.6, 0], [0.1, 0.3]]), 9.125 + (1 - 1 / math.e - 0.25) / 6
+    for table in influence(layer), influence(layer, Events.from_arrays(range(100), [0, 1] * 50, end=150.0)):
+        assert table.net.numpy() == pytest.approx(integrals)
+        assert table.effect.numpy() == pytest.approx(integrals, abs=1e-5)
+        assert table.time_scale[0, 0] == pytest.approx(lag)
+        assert table.branching_ratio == pytest.approx(0.6)
+    assert table.by_lag[table.lags[1:] < 9, 0, 0].abs().sum() == 0
+
+    layer.feature_weights["delays"].data[1, 1] = -0.5
+    heights = layer.kernel(torch.arange(0.00005, 20, 0.0001))[1, 1].detach()
+    assert influence(layer).inhibiting[1, 1] == pytest.approx(0.0001 * float(heights.clamp_max(0).sum()), abs=1e-4)
+    assert influence(layer).effect is None
 
 
 def test_mmel_steps():
@@ -120,11 +142,12 @@ def scattered(count, marked):
 
 
 @pytest.mark.parametrize("link", ["relu", "softplus", "exp"])
-@pytest.mark.parametrize("extra", ["plain", "marks", "interactions"])
+@pytest.mark.parametrize("extra", ["plain", "marks", "interactions", "delays"])
 def test_the_effect_is_a_types_share_of_the_events_added_and_prevented(link, extra):
     events, rates = scattered(30, extra == "marks"), torch.tensor([2.0], dtype=torch.float64)
     features = {
         "plain": [],
+        "delays": [DELAYS],
         "marks": [events.marks is not None and Marks.of(events.marks, events.mark_names, rates, 2)],
         "interactions": [LastEvents(rates, rates, 2), Saturations(rates, rates, 2)],
     }[extra]

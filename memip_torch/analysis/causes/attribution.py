@@ -23,6 +23,7 @@ from memip_torch.analysis.causes.contributions import (
 )
 from memip_torch.analysis.causes.parents import Claims, ParentSearch
 from memip_torch.analysis.causes.steps import earlier_steps
+from memip_torch.analysis.edges.kernels import check_finite
 from memip_torch.analysis.spreadsheets import number_cells, text_cell, time_cells, write_csv
 from memip_torch.errors import InputError
 from memip_torch.events import Events
@@ -148,8 +149,7 @@ def attribution(model: HawkesExpBasis, events: Events) -> Attribution:
     """
     if not isinstance(model, HawkesExpBasis):
         raise InputError(f"Can't attribute events with a {type(model).__name__}. Pass a layer, such as result.model.")
-    if not all(parameter.isfinite().all() for parameter in model.parameters()):
-        raise InputError("The model's parameters hold NaN or infinity. If training led there, take smaller steps.")
+    check_finite(model)
     seen = model.observed(events)
     remedy = "Take some sequences at a time, with events.select."
     require_memory(16 * len(events) * seen.num_types, seen.device, "The [events, types] result", remedy)
@@ -211,18 +211,19 @@ class _Sharing:
         if not len(events):
             return background, by_source, parent, probability, offspring
         kernels = Kernels(self.description, self.weights, events)
-        search, claimed = ParentSearch(kernels), torch.zeros_like(kernels.sums)
+        search = ParentSearch(kernels)
+        claimed = _Claimed(search)
         for rows, outside, claims in self._chunks(kernels):
             background[rows], by_source[rows] = outside, claims.share
             parent[rows], probability[rows] = _likeliest(search, outside, claims)
             claims = claims[claims.share > 0]
-            _add_claimed(search, claims, claims.latest, claimed, 1)
+            claimed.add(claims, claims.latest, 1)
             offspring.index_add_(0, claims.latest, claims.bonus)
             cut = claims[claims.undone > 0]
             oldest, remainder = search.oldest_standing(cut)
-            _add_claimed(search, cut, oldest, claimed, -1)
+            claimed.add(cut, oldest, -1)
             offspring.index_add_(0, oldest, remainder)
-        offspring += _spread_backwards(kernels, claimed)
+        offspring += claimed.by_event()
         return background, by_source, parent, probability, offspring[kernels.places].clamp_min(0)
 
     def drawn_parents(self, seed: int) -> Tensor:
@@ -246,6 +247,7 @@ class _Sharing:
         description, events = self.description, self.events
         steps, sources = earlier_steps(events), torch.arange(events.num_types, device=events.device)
         width = sum(max(f.shape[0], events.num_types) * f.num_functions for f in description.features)
+        width += 0 if kernels.delays is None else kernels.delays.lags[0].numel()
         for plan in description.plan_chunks(events, NUMBERS_AT_ONCE / width, events.scored()):
             chunk = plan()
             moments, rows = Stretches.before_events(chunk), chunk.rows
@@ -296,18 +298,29 @@ def _likeliest(search: ParentSearch, background: Tensor, claims: Claims) -> tupl
     return parent, probability
 
 
-def _add_claimed(search: ParentSearch, claims: Claims, places: Tensor, claimed: Tensor, sign: int) -> None:
-    """Book the claims on the running sums at `places`, which hold those events and all earlier ones of their types.
+class _Claimed:
+    """Claims, booked on the running sums, each of which holds an event and all the earlier ones of its type."""
 
-    `claimed`, `[place, K]`, runs from the last place to the first, so that it can be scanned without a copy.
-    """
-    decay = search.kernels.decay(places, search.events.times[claims.row])
-    claimed.index_add_(0, len(claimed) - 1 - places, search.weights(claims) * decay, alpha=sign)
+    def __init__(self, search: ParentSearch) -> None:
+        self.search = search
+        self.decaying = torch.zeros_like(search.kernels.sums)  # [place, K], last place first, to be scanned in place
+        self.steps = self.decaying.new_zeros(len(self.decaying) + 1)  # the delays' part, less that of the place before
 
+    def add(self, claims: Claims, places: Tensor, sign: int) -> None:
+        kernels = self.search.kernels
+        times, weights = kernels.events.times[claims.row], sign * self.search.weights(claims)
+        decaying = weights[:, : kernels.order] * kernels.decay(places, times)
+        self.decaying.index_add_(0, len(self.decaying) - 1 - places, decaying)
+        if kernels.delays is not None:
+            found = kernels.delayed(places, times)
+            heights = (found.heights * weights[found.moment, kernels.order + found.shape, None]).flatten()
+            self.steps.index_add_(0, found.bounds[:, 1:].flatten(), heights)
+            self.steps.index_add_(0, found.bounds[:, :-1].flatten(), heights, alpha=-1)
 
-def _spread_backwards(kernels: Kernels, claimed: Tensor) -> Tensor:
-    """`[place]`: each event's part of what was `claimed` through the running sums that hold it."""
-    follows = ~first_of_equals(kernels.types, kernels.sequences)
-    gaps = kernels.times.diff(prepend=kernels.times[:1]).masked_fill(~follows, torch.inf)
-    totals = scan_in_place(decayed(kernels.rates, gaps.roll(-1).flip(0)[:, None]), claimed).flip(0)
-    return (totals if kernels.sizes is None else totals.mul_(kernels.sizes)).sum(1)
+    def by_event(self) -> Tensor:
+        """`[place]`: each event's part of what was claimed through the sums that hold it."""
+        kernels = self.search.kernels
+        follows = ~first_of_equals(kernels.types, kernels.sequences)
+        gaps = kernels.times.diff(prepend=kernels.times[:1]).masked_fill(~follows, torch.inf)
+        totals = scan_in_place(decayed(kernels.rates, gaps.roll(-1).flip(0)[:, None]), self.decaying).flip(0)
+        return (totals if kernels.sizes is None else totals.mul_(kernels.sizes)).sum(1) + self.steps.cumsum(0)[:-1]

@@ -11,16 +11,18 @@ again. So where inhibition takes away more than it leaves, the excess is taken t
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from memip_torch.events import Events
-from memip_torch.model.basis import decayed
+from memip_torch.model.basis import decayed, integrals_after
 from memip_torch.model.batches import product
 from memip_torch.model.blocks import Block, coefficients
 from memip_torch.model.description import Description
 from memip_torch.model.features.base import DecayedSums, Feature
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.interactions import LastEvents
 from memip_torch.model.features.level import Level
 from memip_torch.model.history.past import Past
@@ -38,7 +40,7 @@ def is_background(feature: Feature) -> bool:
 
 
 def is_kernel(feature: Feature) -> bool:
-    return feature.is_influence and isinstance(feature, DecayedSums)
+    return feature.is_influence and isinstance(feature, DecayedSums | Delays)
 
 
 def interacts(feature: Feature) -> bool:
@@ -72,8 +74,20 @@ def intensity_ratio(link: Link, z: Tensor, higher: Tensor) -> Tensor:
     return (link.log(z) - link.log(higher)).exp().clamp_max(1)
 
 
+class DelayedEvents(NamedTuple):
+    """The events that lie under the delays' shapes at some moments, for the `m` shapes that have any."""
+
+    moment: Tensor  # [m]
+    shape: Tensor  # [m]
+    bounds: Tensor  # [m, L + 1]: falling places. Step `k` holds those from `bounds[k + 1]` to before `bounds[k]`.
+    heights: Tensor  # [m, L]
+
+
 class Kernels:
-    """The kernels of all events, with any marks. An event's `place` is its rank by type, sequence and time."""
+    """The kernels of all events, with any marks. An event's `place` is its rank by type, sequence and time.
+
+    A kernel is a sum of `M` functions of the lag: first `K` exponentials, then the `J` shapes of its source's delays.
+    """
 
     def __init__(self, description: Description, weights: Sequence[Tensor], events: Events) -> None:
         pairs = zip(description.features, weights, strict=True)
@@ -83,7 +97,13 @@ class Kernels:
         used = all_weights.flatten(0, 1).any(0)
         used[-1] = True  # so that a model without kernels has a rate too
         self.rates = torch.cat([feature.rates for feature, _ in kernels])[used]  # [K]
-        self.weights = all_weights[..., used]  # [target, source, K]
+        self.order = len(self.rates)
+        self.weights = all_weights[..., used]  # [target, source, M]
+        self.integrals = 1 / self.rates  # [M]
+        self.delays = description.find(Delays)
+        if self.delays is not None:
+            self.weights = torch.cat([self.weights, weights[description.features.index(self.delays)]], 2)
+            self.integrals = torch.cat([self.integrals, self.rates.new_ones(self.delays.shape[1])])
         self.types, self.rows = events.types.sort(stable=True)  # [place]
         self.places = self.rows.argsort()  # [row]
         self.times = events.times[self.rows]
@@ -116,15 +136,51 @@ class Kernels:
         return self.times[places].masked_fill(places < 0, -torch.inf)
 
     def sums_at(self, places: Tensor, times: Tensor) -> Tensor:
-        """`[..., K]`: what is left at `times` of the events at `places`, and of the earlier ones of their types."""
-        return self.sums[places] * self.decay(places, times)
+        """`[..., M]`: what is left at `times` of the events at `places`, and of the earlier ones of their types."""
+        sums = self.sums[places] * self.decay(places, times)
+        if self.delays is None:
+            return sums
+        found = self.delayed(places.flatten(), times.expand_as(places).flatten())
+        delayed = sums.new_zeros(places.numel(), self.delays.shape[1])
+        delayed[found.moment, found.shape] = (found.heights * -found.bounds.diff()).sum(1)
+        return torch.cat([sums, delayed.unflatten(0, places.shape)], -1)
 
     def left_of(self, places: Tensor, times: Tensor) -> Tensor:
-        """`[..., K]`: what is left at `times` of the events at `places` alone."""
-        return self.sized(places, self.decay(places, times))
+        """`[n, M]`: what is left at `times` of the events at `places`, `[n]`, alone."""
+        left = self._sized(places, self.decay(places, times))
+        if self.delays is None:
+            return left
+        sources = self.types[places]
+        has_passed = self.times_of(places)[:, None, None] < times[:, None, None] - self.delays.lags[sources]
+        is_under = has_passed[..., :-1] & ~has_passed[..., 1:]
+        return torch.cat([left, (self.delays.heights[sources] * is_under).sum(2)], 1)
 
-    def sized(self, places: Tensor, functions: Tensor) -> Tensor:
-        return functions if self.sizes is None else functions * self.sizes[places]
+    def areas(self, places: Tensor, edges: Tensor, bins: Tensor) -> Tensor:
+        """`[n, M]`: the integrals of the functions of the events at `places` over these `bins` of the lag's `edges`."""
+        areas = self._sized(places, integrals_after(self.rates, edges[:-1], edges.diff())[bins])
+        if self.delays is None:
+            return areas
+        return torch.cat([areas, self.delays.areas_until(edges).diff()[self.types[places], :, bins]], 1)
+
+    def delayed(self, places: Tensor, times: Tensor) -> DelayedEvents:
+        """Among the events at `places`, `[n]`, and the earlier ones of their types, as seen from `times`, `[n]`."""
+        assert self.delays is not None
+        lags, sources = self.delays.lags, self.types[places]
+
+        def bounds(moment: Tensor, lags: Tensor) -> Tensor:
+            rows = self.rows_before(self.sequences[places[moment], None], times[moment, None] - lags)
+            return self.first_place(sources[moment, None], rows).minimum(places[moment, None] + 1)
+
+        # Few shapes have an event under them, so their ends are looked up before their steps.
+        is_recent = self.times_of(places)[:, None] >= times[:, None] - lags[sources, :, -1]
+        moment, shape = (is_recent & self.weights[..., self.order :].any(0)[sources]).nonzero().unbind(1)
+        has_events = bounds(moment, lags[..., [0, -1]][sources[moment], shape]).diff()[:, 0] < 0
+        moment, shape = moment[has_events], shape[has_events]
+        cells = sources[moment], shape
+        return DelayedEvents(moment, shape, bounds(moment, lags[cells]), self.delays.heights[cells])
+
+    def _sized(self, places: Tensor, exponentials: Tensor) -> Tensor:
+        return exponentials if self.sizes is None else exponentials * self.sizes[places]
 
     def decay(self, places: Tensor, times: Tensor) -> Tensor:
         """`[..., K]`: zero for the place -1."""

@@ -7,13 +7,12 @@ from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from memip_torch.analysis.causes.contributions import NUMBERS_AT_ONCE, Kernels
+from memip_torch.analysis.edges.kernels import fine_lags
 from memip_torch.model.basis import decayed
 
-_GRID_WORK = 2e7  # heights, of all kernels together, among which their peaks are looked for
-_FEWEST_LAGS, _MOST_LAGS = 64, 4096
-_DIED_OUT = 40.0  # e-folds of the slowest rate
 _LONGEST_CHAIN = 64  # of ever larger events. Random sizes make one of about the logarithm of their number.
 
 
@@ -44,8 +43,8 @@ class ParentSearch:
     def likeliest(self, claims: Claims) -> tuple[Tensor, Tensor]:
         """The place of each claim's likeliest parent, and its probability.
 
-        It is the latest event, or next to a lag at which the kernel peaks. With marks it may lie further from there,
-        but only if it is larger than all the events in between.
+        It is the latest event, or next to a lag at which the kernel peaks or steps. With marks it may lie further from
+        there, but only if it is larger than all the events in between.
         """
         times, first = self.events.times[claims.row], self._first(claims)
         weights = self.weights(claims)
@@ -63,8 +62,9 @@ class ParentSearch:
                 index, places = index[is_earlier], places[is_earlier]
                 chances = torch.linalg.vecdot(weights[index], self.kernels.left_of(places, times[index]))
                 wins = chances > highest[index]
-                best[index[wins]] = places[wins]
-                highest[index[wins]] = chances[wins]
+                highest.scatter_reduce_(0, index, chances, "amax")
+                wins &= chances == highest[index]
+                best.scatter_reduce_(0, index[wins], places[wins], "amax", include_self=False)
                 if not chains or not len(index):
                     return
                 places = chains[0][places]
@@ -78,6 +78,12 @@ class ParentSearch:
             after_peak = self.kernels.first_place(claims.source[index], rows)
             consider(index, after_peak - 1, self._larger[:1])
             consider(index, after_peak, self._larger[1:])
+        if self.kernels.delays is not None:
+            found = self.kernels.delayed(claims.latest, times)
+            is_held = found.bounds.diff() < 0
+            entry, knot = (pad(is_held, (1, 0)) | pad(is_held, (0, 1))).nonzero().unbind(1)
+            consider(found.moment[entry], found.bounds[entry, knot] - 1, self._larger[:1])
+            consider(found.moment[entry], found.bounds[entry, knot], self._larger[1:])
         return best, highest.minimum(claims.share)
 
     def oldest_standing(self, claims: Claims) -> tuple[Tensor, Tensor]:
@@ -99,7 +105,7 @@ class ParentSearch:
         return high
 
     def weights(self, claims: Claims) -> Tensor:
-        """`[n, K]`: those of the kernels, scaled to give probabilities."""
+        """`[n, M]`: those of the kernels, scaled to give probabilities."""
         return self.kernels.weights[self.events.types[claims.row], claims.source] * claims.per_height[:, None]
 
     def _first(self, claims: Claims) -> Tensor:
@@ -109,18 +115,16 @@ class ParentSearch:
 
 
 def _peaks(kernels: Kernels) -> Tensor:
-    """`[target, source, m]`: the lags above 0 at which the average event's kernel has a positive peak; then NaN."""
+    """`[target, source, m]`: the lags above 0 at which the average event's exponentials peak; then NaN."""
     rates, size = kernels.rates, kernels.events.num_types
-    weights = kernels.weights if kernels.sizes is None else kernels.weights * kernels.sizes.mean(0)
-    count = int(min(max(_GRID_WORK / size**2, _FEWEST_LAGS), _MOST_LAGS))
-    span = math.log1p(_DIED_OUT * float(rates.max() / rates.min()))
-    lags = torch.linspace(0, span, count, dtype=rates.dtype, device=rates.device).expm1() / rates.max()
+    weights = kernels.weights[..., : kernels.order] * (1 if kernels.sizes is None else kernels.sizes.mean(0))
+    lags = fine_lags(rates, size)
     functions = decayed(rates[:, None], lags)
     most = len(rates.unique()) // 2  # a sum of K exponentials turns at most K - 1 times
     peaks = rates.new_full((size * size, most), math.nan)
     by_edge = weights.flatten(0, 1)
     can_turn = ((by_edge > 0).any(1) & (by_edge < 0).any(1)).nonzero()[:, 0]
-    for edges in can_turn.split(max(NUMBERS_AT_ONCE // count, 1)):
+    for edges in can_turn.split(max(NUMBERS_AT_ONCE // len(lags), 1)):
         heights = by_edge[edges] @ functions
         inner = heights[:, 1:-1]
         tops, where = (inner * ((inner > heights[:, :-2]) & (inner >= heights[:, 2:]))).topk(most)
@@ -134,7 +138,8 @@ def _next_larger(kernels: Kernels, step: int) -> Tensor:
     It is found by pointer jumping, and may be of another type or sequence.
     """
     assert kernels.sizes is not None
-    integrals = torch.linalg.vecdot(kernels.sizes, (kernels.weights.sum(0) / kernels.rates)[kernels.types])
+    by_source = kernels.weights[..., : kernels.order].sum(0) / kernels.rates
+    integrals = torch.linalg.vecdot(kernels.sizes, by_source[kernels.types])
     integrals = torch.cat([integrals, integrals.new_full((1,), math.inf)])  # at the places -1 and N
     waiting = torch.arange(len(kernels.sizes), device=integrals.device)
     pointers = waiting + step

@@ -37,6 +37,7 @@ from memip_torch.estimation.sampling import sample
 from memip_torch.events import Events, intervals, sequence_sizes
 from memip_torch.model.basis import integrals_after
 from memip_torch.model.description import Description
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.links import Link
@@ -92,7 +93,7 @@ def effects(description: Description, weights: Sequence[Tensor], events: Events,
     steps, count = earlier_steps(events), len(events)
     events = sample(events, int(_HISTORY_WORK / width))
     fades = not steps.any() and not any(map(interacts, description.features))
-    edges, lags = _bins(rates, events, fades, max_lag, budget / min(_FEWEST_SOURCES, len(events)))
+    edges, lags = _bins(description, events, fades, max_lag, budget / min(_FEWEST_SOURCES, len(events)))
     bins = len(edges) - 1
     moments = _moments(description, events, edges, math.ceil(max(budget / bins, _FEWEST_SOURCES) / size))
 
@@ -112,6 +113,8 @@ def effects(description: Description, weights: Sequence[Tensor], events: Events,
 
     # A kernel that is zero, or whose source is not among the events, is given the target's typical factor.
     areas = integrals_after(rates, edges[:-1], edges.diff()) @ weights[-1].permute(1, 2, 0)  # [source, bin, target]
+    if (delays := description.find(Delays)) is not None:
+        areas += delays.areas_until(edges).diff().mT @ weights[description.features.index(delays)].permute(1, 2, 0)
     absent = events.counts() == 0
     by_bin[absent] = areas[absent] * typical
     absolute = areas.abs_().sum(1)
@@ -153,13 +156,12 @@ def _yields(
     """Indices of some moments, and what their events yield there."""
     kernels = Kernels(description, weights, events)
     link, size = description.link, events.num_types
-    targets, order = torch.arange(size, device=events.device), len(kernels.rates)
+    targets, order = torch.arange(size, device=events.device), kernels.weights.shape[2]
     apart = _main_sources(kernels, steps, int(_PAIR_WORK / (max(len(moments.event), 1) * size * (order + 3))))
-    main_weights = kernels.weights[targets[:, None], apart].flatten(0, 1)  # [target and m, K]
+    main_weights = kernels.weights[targets[:, None], apart].flatten(0, 1)  # [target and m, M]
     bags = apart.reshape(-1, 1) * order + torch.arange(order, device=events.device)  # the sums that those weigh
     leading = apart[:, : max(int(steps.sum(1).max()), 1)]  # these hold all the earlier steps
     is_step, has_interactions = steps.gather(1, leading), any(map(interacts, description.features))
-    areas = integrals_after(kernels.rates, edges[:-1], edges.diff())
     mean_rates = events.counts() / (events.end - events.start).sum()
     width = size * (
         max(apart.shape[1], 3 * order) + sum(math.prod(f.shape) for f in description.features if interacts(f))
@@ -174,6 +176,7 @@ def _yields(
         )
         latest = kernels.latest(events.sequences[rows], times)
         sums = kernels.sums_at(latest, times[:, None])
+        z = z + sums[..., kernels.order :].flatten(1) @ kernels.weights[..., kernels.order :].flatten(1).T
         direct = through_interactions(description, weights, at, targets[None])
         by_source = embedding_bag(bags, sums.flatten(1).T.contiguous(), mode="sum", per_sample_weights=main_weights)
         by_source = by_source.view(*apart.shape, -1)  # [target, m, n]
@@ -188,7 +191,7 @@ def _yields(
 
         # The same sums again, for the sampled event's type alone.
         left = [sums[everyone, sources], kernels.sums_at(places, times), kernels.left_of(places, times)]
-        functions = torch.stack([*left, kernels.sized(places, areas[moments.bin[index]])], 2)
+        functions = torch.stack([*left, kernels.areas(places, edges, moments.bin[index])], 2)
         of_type, up_to_it, height, area = (kernels.weights.transpose(0, 1)[sources] @ functions).unbind(2)
         is_latest = (latest[everyone, sources] == places)[:, None]
         own_direct = direct[everyone, :, sources] * is_latest
@@ -235,15 +238,19 @@ def _slope(link: Link, low: Tensor, high: Tensor) -> Tensor:
 
 def _main_sources(kernels: Kernels, steps: Tensor, count: int) -> Tensor:
     """`[target, m]`: any earlier steps, then the strongest sources. Among hundreds, the others are pooled."""
-    strengths = (kernels.weights.abs() @ (1 / kernels.rates) * kernels.events.counts()).masked_fill(steps, math.inf)
+    strengths = (kernels.weights.abs() @ kernels.integrals * kernels.events.counts()).masked_fill(steps, math.inf)
     return strengths.topk(min(max(count, 1 + int(steps.sum(1).max())), len(steps))).indices
 
 
-def _bins(rates: Tensor, events: Events, fades: bool, max_lag: float | None, most: float) -> tuple[Tensor, Tensor]:
-    """The edges of about `most` bins of lag, and those of the bands, which each hold equally many bins."""
+def _bins(
+    description: Description, events: Events, fades: bool, max_lag: float | None, most: float
+) -> tuple[Tensor, Tensor]:
+    """The edges of about `most` bins of lag, and those of the bands. Each delay's first and last lag are edges too."""
+    rates, delays = description.rates, description.find(Delays)
+    ends = rates.new_zeros(1) if delays is None else delays.lags[..., [0, -1]].flatten()
     longest = float((events.end - events.start).max()) or 1 / float(rates.max())
     if fades:
-        longest = min(longest, _DIED_OUT / float(rates.min()))
+        longest = min(longest, max(_DIED_OUT / float(rates.min()), float(ends.max())))
     # The first band ends within the fastest time scale. A last one of less than a factor of two joins the one before.
     inner = round_times(min(1 / float(rates.max()), longest / 10), longest / 2, events.time_unit)
     if max_lag is not None and max_lag < longest:
@@ -252,7 +259,7 @@ def _bins(rates: Tensor, events: Events, fades: bool, max_lag: float | None, mos
     parts = int(min(max(most / (len(inner) + 1), 1), _BINS_PER_DECADE))
     fractions = torch.arange(parts, dtype=rates.dtype, device=rates.device) / parts
     later = lags[1:-1, None] * (lags[2:] / lags[1:-1])[:, None] ** fractions
-    return torch.cat([lags[1] * fractions.square(), later.flatten(), lags[-1:]]), lags
+    return torch.cat([lags[1] * fractions.square(), later.flatten(), lags[-1:], ends[ends < longest]]).unique(), lags
 
 
 def _moments(description: Description, events: Events, edges: Tensor, per_source: int) -> _Moments:
@@ -305,7 +312,7 @@ def is_over(events: Events) -> Tensor:
 def _in_batches(
     description: Description, weights: Sequence[Tensor], kernels: Kernels, moments: _Moments, size: int
 ) -> Iterator[tuple[Tensor, Stretches, Tensor, Tensor]]:
-    """Indices of some moments, those moments, and `[n, target]` there: the background's part of `z`, and all of it."""
+    """Indices of some moments, those moments, and `[n, target]` there: `z` of the background, and without delays."""
     events = kernels.events
     last_rows = kernels.rows_before(events.sequences[moments.event], moments.time) - 1
     width = events.num_types * sum(feature.num_functions for feature in description.features)
@@ -315,7 +322,7 @@ def _in_batches(
         if not len(inside):
             continue
         background = part_of_z(description, weights, chunk, is_background)
-        whole = part_of_z(description, weights, chunk, lambda _: True)
+        whole = part_of_z(description, weights, chunk, lambda feature: feature is not kernels.delays)
         for index in inside.split(max(size, 1)):
             row, times = last_rows[index] - chunk.rows.start + chunk.carried, moments.time[index]
             at = Stretches(chunk, row + 1, chunk.windows[row], times, torch.zeros_like(times))

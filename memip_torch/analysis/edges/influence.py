@@ -26,6 +26,7 @@ from memip_torch.analysis._text import (
 from memip_torch.analysis.causes.contributions import interacts
 from memip_torch.analysis.edges.effects import effects, possible_part
 from memip_torch.analysis.edges.headline import headline
+from memip_torch.analysis.edges.kernels import MOSTLY, BinnedKernels, lags_holding
 from memip_torch.analysis.edges.ties import tied_shares
 from memip_torch.analysis.edges.verdicts import Verdict, has_two_readings, is_claimed, verdicts
 from memip_torch.analysis.metrics import Model, as_seen_by
@@ -33,7 +34,8 @@ from memip_torch.analysis.spreadsheets import number_cells, text_cell, write_csv
 from memip_torch.baselines.mmel_model import MMEL
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.model.basis import decay_integral, decayed
+from memip_torch.model.basis import decayed
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.model.links import link_class
 from memip_torch.simulation.dynamics import radius
@@ -42,11 +44,9 @@ if TYPE_CHECKING:
     from memip_torch.analysis.inference.uncertainty import Uncertainty
 
 _ROWS_SHOWN = 15
-_MOSTLY = 1 - 1 / math.e  # the share of an exponential that lies within its time scale
 _MIXED = 0.25  # an edge has both signs if the smaller part is this share of its size
 _NEGLIGIBLE = 1e-3  # of the strongest edge: a prior leaves absent edges far below this, but not at zero
 BELOW_MINUS_ONE = "An effect below -1 may overstate: the first prevented event could have prevented the others."
-_BLOCK = 1 << 17  # numbers; about what the cache holds
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -274,7 +274,8 @@ def influence(model: Model, events: Events | None = None, *, max_lag: float | No
     found, ties = effects(description, weights, events, max_lag), tied_shares(events)
     # The model has no term for a lag of zero. What is missing just after a tie has come with it, and was not prevented.
     by_bin = found.by_bin.clamp_min(0).where(ties > 0, found.by_bin)
-    by_lag = by_bin.unflatten(0, (len(found.lags) - 1, -1)).sum(1)
+    bands = torch.searchsorted(found.lags, found.edges[:-1], right=True) - 1
+    by_lag = by_bin.new_zeros(len(found.lags) - 1, *ties.shape).index_add_(0, bands, by_bin)
     whole, within = by_lag.sum(0), by_lag[found.lags[:-1] < (max_lag or math.inf)].sum(0)
     possible = possible_part(whole, within, events, found.prevented)
     kept = possible.where(whole < 0, possible.ceil())  # what a record's end has cut off is still growth
@@ -295,20 +296,10 @@ def influence(model: Model, events: Events | None = None, *, max_lag: float | No
 
 def _time_scales(by_bin: Tensor, edges: Tensor, of_kernels: Tensor) -> Tensor:
     """The lags that hold most of the effects. The kernel's own is more precise, and stays if it is in the same bin."""
-    scales, bins = _lags_holding_most(by_bin.flatten(1).T, edges)
+    scales, bins = lags_holding(MOSTLY, by_bin.flatten(1).T, edges)
     scales, bins = scales.view_as(of_kernels), bins.view_as(of_kernels)
     agree = (edges[bins] < of_kernels) & (of_kernels <= edges[bins + 1])
     return of_kernels.where(agree | (scales == 0), scales)
-
-
-def _lags_holding_most(parts: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
-    """`[n]` each, from `parts`, `[n, bins]`: the lag that holds 63% of their absolute sum, or 0, and its bin."""
-    parts = parts.abs()
-    running = parts.cumsum(1).contiguous()
-    wanted = _MOSTLY * running[:, -1:]
-    index = torch.searchsorted(running, wanted)
-    beyond = (running.gather(1, index) - wanted) / parts.gather(1, index)
-    return edges[index + 1].lerp(edges[index], beyond).nan_to_num(0.0)[:, 0], index[:, 0]
 
 
 def notable_edges(table: Influence, count: int, uncertainty: Uncertainty | None = None) -> list[tuple[int, int]]:
@@ -329,7 +320,7 @@ def _is_linear(model: Model, table: Influence) -> bool:
     if isinstance(model, MMEL):
         return True
     description, weights = model.parts()
-    if model.features or not description.link.is_linear:
+    if any(not isinstance(feature, Delays) for feature in model.features) or not description.link.is_linear:
         return False
     rates = description.baseline.rates
     times = torch.logspace(-3, 3, 61, dtype=rates.dtype, device=rates.device)[:, None] / rates.where(rates > 0, 1)
@@ -339,30 +330,13 @@ def _is_linear(model: Model, table: Influence) -> bool:
 
 
 def _integrals(model: Model) -> Influence:
-    weights, lags, areas = _binned(model)
-    if not weights.isfinite().all():
-        raise InputError("The model's parameters hold NaN or infinity. If training led there, take smaller steps.")
-    exciting, inhibiting, scales = weights.new_zeros(3, weights.shape[0] ** 2)
-    step, by_edge = max(_BLOCK // areas.shape[1], 1), weights.flatten(0, 1)
-    for rows in (slice(first, first + step) for first in range(0, len(scales), step)):
-        parts = by_edge[rows] @ areas
-        exciting[rows], inhibiting[rows] = parts.clamp_min(0).sum(1), parts.clamp_max(0).sum(1)
-        scales[rows] = _lags_holding_most(parts, lags)[0]
-    matrices = (x.view(weights.shape[:2]).cpu() for x in (exciting + inhibiting, exciting, inhibiting, scales))
-    net, exciting, inhibiting, scales = matrices
+    kernels = BinnedKernels.of(model)
+    figures = kernels.edges.new_zeros(3, model.num_types, model.num_types)
+    for source in range(model.num_types):
+        areas = kernels.areas(source)
+        scales, _ = lags_holding(MOSTLY, areas, kernels.edges)
+        figures[..., source] = torch.stack([areas.clamp_min(0).sum(1), areas.clamp_max(0).sum(1), scales])
+    exciting, inhibiting, scales = figures.cpu()
     log_rates = isinstance(model, HawkesExpBasis) and not link_class(model.link).is_additive
-    return Influence(list(model.type_names), net, exciting, inhibiting, scales, model.time_unit, log_rates=log_rates)
-
-
-def _binned(model: Model) -> tuple[Tensor, Tensor, Tensor]:
-    """The kernels' weights `[d, d, M]`, the edges of `B` bins of lag, and the `M` functions' integrals, `[M, B]`."""
-    if isinstance(model, MMEL):
-        return model.amplitudes, model.edges, model.shapes * model.edges.diff()
-    if not isinstance(model, HawkesExpBasis):
-        raise InputError(f"Can't take the influence of a {type(model).__name__}. Pass a model, such as result.model.")
-    rates = model.rates.double()[:, None]
-    fastest = float(rates.max())
-    span = math.log1p(40 * fastest / float(rates.min()))
-    bins = int(min(max(2e7 / model.num_types**2, 20 * span), 4096))
-    lags = torch.linspace(0, span, bins + 1, dtype=rates.dtype, device=rates.device).expm1() / fastest
-    return model.X[:, 1:].double(), lags, decayed(rates, lags[:-1]) * decay_integral(rates, lags.diff())
+    names = list(model.type_names)
+    return Influence(names, exciting + inhibiting, exciting, inhibiting, scales, model.time_unit, log_rates=log_rates)
