@@ -1,10 +1,9 @@
 """Find the shapes of kernels that are too sharp for exponentials, from the lags between pairs of events.
 
-1. Each pair of types gets a histogram of lags. Bins that stand out from a smooth curve through it are sharp.
-2. A histogram with sharp bins is cut into steps, by Scargle's Bayesian blocks.
-3. EM shares each event among the baseline and all steps, as in Marsan and Lengliné's declustering. That empties the
+1. Each pair of types gets a histogram of lags, which is cut into steps by Scargle's Bayesian blocks.
+2. EM shares each event among the baseline and all steps, as in Marsan and Lengliné's declustering. That empties the
    peaks that are only echoes of others.
-4. The runs of steps that are still needed, and that touch a sharp bin, make up a shape.
+3. A peak is a run of steps that are still needed. It is sharp if smoothing it loses more than its steps cost.
 
 Like the rates, the shapes are only a basis: the fit gives them their weights, and drops them if it has no use for them.
 """
@@ -29,12 +28,11 @@ _FOLLOWERS = 24  # events after each one that it is paired with; a longer delay 
 _BIN = 0.03  # of the log of the lag: the finest step
 _QUICKEST = 0.1  # of the shortest common gap: where the first bin ends
 _OFF_TICK = 0.4  # on a coarse clock, bins end this far past a tick: clear of the events, and of the nodes' rounding
-_SMOOTH = 0.3  # the spread, in the log of the lag, of the narrowest bump that the exponentials draw
-_TOLERATED = 1.25  # the ratio to the smooth curve up to which a histogram counts as smooth, however many its events
-_WIDTHS = 1, 2, 4, 8, 16  # of the runs of bins that are compared with the smooth curve
-_COARSE = 16  # bins in a step of a smooth histogram
-_PASSES = 30  # of EM. An echo loses about half of its events in each.
+_PASSES = 15  # of EM. An echo loses about half of its events in each.
+_SMOOTH = 0.5  # the spread, in the log of the lag, of the narrowest bump among the prior's atoms
 _MOST_PEAKS = 3  # in one kernel: more are the marks of a clock or a rhythm, and no delay
+_TINY = 1e-300  # stands for a zero that is divided by
+_NEGLIGIBLE = 1e-9  # share of an intensity or of a weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,20 +60,17 @@ def find_delays(problem: Problem) -> Delays | None:
         return None
     if (pairs := _pairs(sample(problem.train, _SAMPLE, settings.seed), problem)) is None:
         return None
-    counts, mask = pairs.counts, settings.mask
-    sharp = _sharp_bins(counts, pairs.exposure, pairs.edges) & (True if mask is None else mask[..., None])
-    if not (is_sharp := sharp.any(2)).any():
-        return None
-    opens = (torch.arange(counts.shape[2], device=counts.device) % _COARSE == 0).repeat(*is_sharp.shape, 1)
-    opens[is_sharp] = _block_starts(counts[is_sharp], pairs.exposure.expand_as(counts)[is_sharp])
+    counts = pairs.counts
+    opens = _block_starts(counts.flatten(0, 1), pairs.exposure.repeat(len(counts), 1)).view_as(counts)
     steps = opens.flatten().cumsum(0).view_as(opens) - 1
-    heights, losses = _declustered(pairs, steps, is_sharp.any(1), problem)
+    kernels, rates = _declustered(pairs, steps, problem)
 
-    needed = losses[steps] > MARGIN
-    runs = (needed & ~pad(needed, (1, -1))).flatten().cumsum(0).view_as(steps) * needed
-    kept = torch.isin(runs, runs[_beside(sharp) & needed])
-    peaks = (kept & ~pad(kept, (1, -1))).sum(2)
-    return _as_delays(heights[steps] * (kept & (peaks <= _MOST_PEAKS)[..., None]), pairs.edges)
+    is_needed = _sums(steps.flatten(), _losses(pairs, rates, -kernels).flatten(), steps.numel())[steps] > MARGIN
+    is_needed &= True if settings.mask is None else settings.mask[..., None]
+    gains = _losses(pairs, rates, _smoothed(kernels, pairs) - kernels)
+    is_sharp = _sharp_peaks(is_needed, gains - MARGIN * (opens & is_needed))
+    peaks = (is_sharp & ~pad(is_sharp, (1, -1))).sum(2, keepdim=True)
+    return _as_delays(kernels * (is_sharp & (peaks <= _MOST_PEAKS)), pairs.edges)
 
 
 def _pairs(events: Events, problem: Problem) -> _Pairs | None:
@@ -112,42 +107,13 @@ def _bin_edges(shortest: float, longest: float, tick: float | None, like: Tensor
     return pad(edges, (1, 0))
 
 
-def _sharp_bins(counts: Tensor, exposure: Tensor, edges: Tensor) -> Tensor:
-    """`[target, source, B]` bool: the bins in a run that has far more or far fewer pairs than the smooth curve."""
-    places = ((edges[1:] + edges[:-1]) / 2).log()
-    smoother = (-((places[:, None] - places) / _SMOOTH).square() / 2).clamp_min(-50).exp()
-    smoothed = counts @ smoother
-    expected = exposure.expand_as(counts)
-    for _ in range(2):  # the second pass takes out most of the first one's bias, as in Tukey's twicing
-        expected = expected * smoothed / (expected @ smoother).clamp_min(1e-300)
-
-    sharp, chance = torch.zeros_like(counts, dtype=torch.bool), math.log(counts.numel()) + MARGIN
-    for width in _WIDTHS:
-        seen, usual = (_run_sums(x, width) for x in (counts, expected))
-        nearest = seen.clamp(usual / _TOLERATED, usual * _TOLERATED).clamp_min(1e-300)
-        stands_out = seen.xlogy(seen / nearest) - seen + nearest > chance
-        sharp |= _run_sums(stands_out.flip(2).double(), width).flip(2) > 0
-    return sharp
-
-
-def _run_sums(values: Tensor, width: int) -> Tensor:
-    """Along the last axis, the sums of `width` values that end at each place."""
-    totals = values.cumsum(-1)
-    return totals - pad(totals, (width, 0))[..., :-width]
-
-
-def _beside(bins: Tensor) -> Tensor:
-    """The flagged bins and their neighbours: a kernel's abrupt end may show only in the lack of pairs just after it."""
-    return bins | pad(bins, (1, -1)) | pad(bins, (-1, 1))
-
-
 def _block_starts(counts: Tensor, exposure: Tensor) -> Tensor:
     """`[m, B]` bool: where the steps begin that fit `m` histograms best, if each step costs the margin."""
     counts, exposure = (pad(x.cumsum(1), (1, 0)) for x in (counts, exposure))
     best, starts = torch.zeros_like(counts), torch.zeros_like(counts, dtype=torch.long)
     for end in range(1, counts.shape[1]):
         inside, time = counts[:, end, None] - counts[:, :end], exposure[:, end, None] - exposure[:, :end]
-        fits = inside.xlogy(inside / time.clamp_min_(1e-300)) + best[:, :end] - MARGIN
+        fits = inside.xlogy(inside / time.clamp_min_(_TINY)) + best[:, :end] - MARGIN
         best[:, end], starts[:, end] = fits.max(1)
     opens, place = torch.zeros_like(starts, dtype=torch.bool), starts[:, -1:]
     while not opens[:, 0].all():
@@ -156,31 +122,59 @@ def _block_starts(counts: Tensor, exposure: Tensor) -> Tensor:
     return opens[:, :-1]
 
 
-def _declustered(pairs: _Pairs, steps: Tensor, targets: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
-    """For each step of the `targets`, `[d]` bool: its height, and the log-likelihood that is lost without it.
-
-    `steps`, `[target, source, B]`, numbers the step of each bin.
-    """
-    events, rhythm = pairs.events, problem.rhythm
-    wanted = targets[events.types[pairs.later]]
-    later, own = pairs.later[wanted], steps.flatten()[pairs.cells[wanted]]
-
-    def sums(places: Tensor, values: Tensor, size: int) -> Tensor:
-        return values.new_zeros(size).index_put_((places,), values, accumulate=True)
-
-    count = int(steps.max()) + 1
-    exposure = sums(steps.flatten(), pairs.exposure.expand_as(steps).flatten(), count).clamp_min(1e-300)
+def _declustered(pairs: _Pairs, steps: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
+    """The kernels, `[target, source, B]`, and the intensity at each pair's later event. `steps` numbers the bins'."""
+    events, rhythm, count = pairs.events, problem.rhythm, int(steps.max()) + 1
+    own = steps.flatten().index_select(0, pairs.cells)
+    exposure = _sums(steps.flatten(), pairs.exposure.expand_as(steps).flatten(), count).clamp_min(_TINY)
     profile = events.scored(problem.protocols.skip_first).double()
     if rhythm is not None:
         profile *= (rhythm.heights * rhythm.exposure)[rhythm.calendar.bins(events.times)]
     duration = events.observed_time().sum()
     heights, levels = own.bincount(minlength=count) / exposure / _FOLLOWERS, events.counts() / duration
     for _ in range(_PASSES):
-        background, parts = levels[events.types] * profile, heights[own]
-        rates = (background + sums(later, parts, len(events))).clamp_min(1e-300)
-        levels = sums(events.types, background / rates, events.num_types) / duration
-        heights = sums(own, shares := parts / rates[later], count) / exposure
-    return heights, sums(own, -(-shares.clamp_max(1 - 1e-9)).log1p() - shares, count)
+        background = levels[events.types] * profile
+        rates = (background + _sums(pairs.later, heights.index_select(0, own), len(events))).clamp_min(_TINY)
+        levels = _sums(events.types, background / rates, events.num_types) / duration
+        heights = heights * _sums(own, rates.reciprocal().index_select(0, pairs.later), count) / exposure
+    rates = levels[events.types] * profile + _sums(pairs.later, heights.index_select(0, own), len(events))
+    return heights[steps], rates.index_select(0, pairs.later)
+
+
+def _losses(pairs: _Pairs, rates: Tensor, changes: Tensor) -> Tensor:
+    """`[target, source, B]`: the log-likelihood that each bin loses by these `changes` of the kernels."""
+    logs = (changes.flatten().index_select(0, pairs.cells) / rates).clamp_min_(_NEGLIGIBLE - 1).log1p_()
+    return changes * pairs.exposure - _sums(pairs.cells, logs, changes.numel()).view_as(changes)
+
+
+def _smoothed(kernels: Tensor, pairs: _Pairs) -> Tensor:
+    """The second pass takes out most of the first one's bias, as in Tukey's twicing."""
+    places = ((pairs.edges[1:] + pairs.edges[:-1]) / 2).log()
+    smoother = (-((places[:, None] - places) / _SMOOTH).square() / 2).exp()
+    smoother = smoother * (smoother > _NEGLIGIBLE)
+    children, smoothed = (kernels * pairs.exposure) @ smoother, torch.ones_like(kernels)
+    for _ in range(2):
+        smoothed = smoothed * children / ((smoothed * pairs.exposure) @ smoother).clamp_min(_TINY)
+    return smoothed
+
+
+def _sharp_peaks(is_needed: Tensor, gains: Tensor) -> Tensor:
+    """The runs of needed bins whose `gains`, with those of the flanks that smoothing would fill, are beyond chance.
+
+    A peak pays the margin for its place and for its width, and then for the choice among all pairs of types.
+    """
+    changes, totals = pad(is_needed.flatten(0, 1).long(), (1, 1)).diff(), pad(gains.flatten(0, 1).cumsum(1), (1, 0))
+    (pair, first), last = (changes > 0).nonzero().unbind(1), (changes < 0).nonzero()[:, 1]
+    flank = round(2 * _SMOOTH / _BIN)
+    gained = totals[pair, (last + flank).clamp_max(gains.shape[2])] - totals[pair, (first - flank).clamp_min(0)]
+    is_kept = (gained > 2 * MARGIN + math.log(len(changes))).long()
+    changes[pair, first], changes[pair, last] = is_kept, -is_kept
+    return changes.cumsum(1)[:, :-1].view_as(is_needed) > 0
+
+
+def _sums(places: Tensor, values: Tensor, size: int) -> Tensor:
+    """Unlike a scatter, this gives the same bits in every process on CUDA."""
+    return values.new_zeros(size).index_put_((places,), values, accumulate=True)
 
 
 def _as_delays(kernels: Tensor, edges: Tensor) -> Delays | None:
@@ -190,7 +184,9 @@ def _as_delays(kernels: Tensor, edges: Tensor) -> Delays | None:
     if not (width := int(areas.count_nonzero(1).max())):
         return None
     largest = areas.topk(width)
-    shapes = pad(kernels.take_along_dim(largest.indices[..., None], 1) / largest.values.clamp_min(1e-300)[..., None], (1, 1))
+    shapes = pad(
+        kernels.take_along_dim(largest.indices[..., None], 1) / largest.values.clamp_min(_TINY)[..., None], (1, 1)
+    )
     changes = shapes.diff() != 0
     # Each shape's breakpoints come first, and then the last of them is repeated.
     sizes = changes.sum(2, keepdim=True)
