@@ -6,8 +6,10 @@ from dataclasses import replace
 
 from memip_torch.estimation.candidate import Solution
 from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.rivals.coarsening import coarsened
 from memip_torch.estimation.rivals.cycles import find_cycle, find_period
 from memip_torch.estimation.rivals.outages import describe_outages, find_outages, without_long_outages
+from memip_torch.estimation.selection.screening import MOST_SOURCES
 from memip_torch.model.features.profile import Rhythm
 from memip_torch.model.features.screened import ScreenedExcitation
 
@@ -45,7 +47,8 @@ def _found_rhythm(problem: Problem) -> tuple[Rhythm | None, list[str]]:
         notes.append(f"The rate has a clear period of {period:.6g}. If you know its exact length, give period=.")
     if found is None or (settings.period is not None and not settings.cycles and bool((found.exposure == 1).all())):
         return None, notes
-    return Rhythm(found.calendar, found.heights, found.labels, found.exposure), notes + found.notes
+    rhythm = Rhythm(found.calendar, found.heights, found.labels, found.exposure)
+    return coarsened(rhythm, events), notes + found.notes
 
 
 def found_notes(problem: Problem, solution: Solution) -> list[str]:
@@ -61,7 +64,7 @@ def found_notes(problem: Problem, solution: Solution) -> list[str]:
         if (
             isinstance(feature, ScreenedExcitation)
             and (full := int(feature.listens.all(1).sum()))
-            and feature.shape[0] >= 12
+            and feature.shape[0] >= MOST_SOURCES
         ):
             notes.append(
                 f"With so many types each target keeps its {feature.shape[0]} clearest sources, and {full:,} may "
