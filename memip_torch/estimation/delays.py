@@ -1,0 +1,195 @@
+"""Find the shapes of kernels that are too sharp for exponentials, from the lags between pairs of events.
+
+1. Each pair of types gets a histogram of lags, which is cut into steps by Scargle's Bayesian blocks.
+2. EM shares each event among the baseline and all steps, as in Marsan and Lengliné's declustering. That empties the
+   peaks that are only echoes of others.
+3. A peak is a run of steps that are still needed. It is sharp if smoothing it loses more than its steps cost.
+
+Like the rates, the shapes are only a basis: the fit gives them their weights, and drops them if it has no use for them.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.sampling import sample
+from memip_torch.estimation.selection.rule import MARGIN
+from memip_torch.events import Events
+from memip_torch.model.features.delays import Delays
+
+_SAMPLE = 40_000  # events, which show any delay that matters to the whole
+_FOLLOWERS = 24  # events after each one that it is paired with; a longer delay is not looked for
+_BIN = 0.03  # of the log of the lag: the finest step
+_QUICKEST = 0.1  # of the shortest common gap: where the first bin ends
+_OFF_TICK = 0.4  # on a coarse clock, bins end this far past a tick: clear of the events, and of the nodes' rounding
+_PASSES = 15  # of EM. An echo loses about half of its events in each.
+_SMOOTH = 0.5  # the spread, in the log of the lag, of the narrowest bump among the prior's atoms
+_MOST_PEAKS = 3  # in one kernel: more are the marks of a clock or a rhythm, and no delay
+_TINY = 1e-300  # stands for a zero that is divided by
+_NEGLIGIBLE = 1e-9  # share of an intensity or of a weight
+
+
+@dataclass(frozen=True, eq=False)
+class _Pairs:
+    """`n` pairs of an event and one that follows it, in `B` bins of lag."""
+
+    events: Events
+    edges: Tensor  # [B + 1]: of the bins
+    later: Tensor  # [n]: the row of the second event
+    cells: Tensor  # [n]: its place in a flattened [target, source, B]
+    exposure: Tensor  # [source, B]: the time for which the source's events were followed, in each bin
+
+    @property
+    def counts(self) -> Tensor:
+        """`[target, source, B]`."""
+        types, bins = self.exposure.shape
+        return self.cells.bincount(minlength=types * types * bins).view(types, types, bins).double()
+
+
+def find_delays(problem: Problem) -> Delays | None:
+    """None if the kernels all look smooth, or if the caller's settings say what form they have."""
+    settings = problem.settings
+    is_given = settings.interactions or any(isinstance(feature, Delays) for feature in settings.features)
+    if is_given or not (settings.leaves_rates_free and settings.learns_prior and settings.repeats):
+        return None
+    if (pairs := _pairs(sample(problem.train, _SAMPLE, settings.seed), problem)) is None:
+        return None
+    counts = pairs.counts
+    opens = _block_starts(counts.flatten(0, 1), pairs.exposure.repeat(len(counts), 1)).view_as(counts)
+    steps = opens.flatten().cumsum(0).view_as(opens) - 1
+    kernels, rates = _declustered(pairs, steps, problem)
+
+    is_needed = _sums(steps.flatten(), _losses(pairs, rates, -kernels).flatten(), steps.numel())[steps] > MARGIN
+    is_needed &= True if settings.mask is None else settings.mask[..., None]
+    gains = _losses(pairs, rates, _smoothed(kernels, pairs) - kernels)
+    is_sharp = _sharp_peaks(is_needed, gains - MARGIN * (opens & is_needed))
+    peaks = (is_sharp & ~pad(is_sharp, (1, -1))).sum(2, keepdim=True)
+    return _as_delays(kernels * (is_sharp & (peaks <= _MOST_PEAKS)), pairs.edges)
+
+
+def _pairs(events: Events, problem: Problem) -> _Pairs | None:
+    """Each event is followed until its window ends, or until `_FOLLOWERS` more have come."""
+    times, sequences, count = events.times, events.sequences, len(events)
+    moves_on = pad((times.diff() != 0) | (sequences.diff() != 0), (0, 1), value=True)
+    last_tied = moves_on.nonzero()[:, 0][moves_on.cumsum(0) - moves_on.long()]
+    later = last_tied[:, None] + torch.arange(1, _FOLLOWERS + 2, device=times.device)
+    exists = (later < count) & (sequences[later.clamp_max_(count - 1)] == sequences[:, None])
+    lags = (times[later] - times[:, None]).masked_fill_(~exists, math.inf)
+    reach = lags[:, -1].minimum(events.end[sequences] - times)
+    is_pair = (lags < lags[:, -1:]) & events.scored(problem.protocols.skip_first)[later]
+    earlier, place = is_pair.nonzero().unbind(1)
+    if not len(earlier):
+        return None
+    later, lags = later[earlier, place], lags[earlier, place]
+
+    edges = _bin_edges(_QUICKEST / problem.scales.fastest, float(lags.max()), problem.protocols.tick, times)
+    types, bins = events.num_types, len(edges) - 1
+    cells = (events.types[later] * types + events.types[earlier]) * bins + torch.bucketize(lags, edges) - 1
+    # An event is followed through the whole of each bin before the one that holds its reach, and part of that.
+    ending = (torch.bucketize(reach, edges) - 1).clamp(0, bins - 1)
+    parts = torch.stack([torch.ones_like(reach), reach.clamp_max(edges[-1]) - edges[ending]], 1)
+    ends, partial = parts.new_zeros(types, bins, 2).index_put_((events.types, ending), parts, accumulate=True).unbind(2)
+    beyond = ends.sum(1, keepdim=True) - ends.cumsum(1)
+    return _Pairs(events, edges, later, cells, beyond * edges.diff() + partial)
+
+
+def _bin_edges(shortest: float, longest: float, tick: float | None, like: Tensor) -> Tensor:
+    count = max(math.ceil(math.log(longest / shortest) / _BIN), 0) + 2
+    edges = shortest * (_BIN * torch.arange(count, dtype=like.dtype, device=like.device)).exp()
+    if tick is not None:
+        edges = ((edges / tick).ceil().unique() + _OFF_TICK) * tick
+    return pad(edges, (1, 0))
+
+
+def _block_starts(counts: Tensor, exposure: Tensor) -> Tensor:
+    """`[m, B]` bool: where the steps begin that fit `m` histograms best, if each step costs the margin."""
+    counts, exposure = (pad(x.cumsum(1), (1, 0)) for x in (counts, exposure))
+    best, starts = torch.zeros_like(counts), torch.zeros_like(counts, dtype=torch.long)
+    for end in range(1, counts.shape[1]):
+        inside, time = counts[:, end, None] - counts[:, :end], exposure[:, end, None] - exposure[:, :end]
+        fits = inside.xlogy(inside / time.clamp_min_(_TINY)) + best[:, :end] - MARGIN
+        best[:, end], starts[:, end] = fits.max(1)
+    opens, place = torch.zeros_like(starts, dtype=torch.bool), starts[:, -1:]
+    while not opens[:, 0].all():
+        opens.scatter_(1, place, True)
+        place = starts.gather(1, place)
+    return opens[:, :-1]
+
+
+def _declustered(pairs: _Pairs, steps: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
+    """The kernels, `[target, source, B]`, and the intensity at each pair's later event. `steps` numbers the bins'."""
+    events, rhythm, count = pairs.events, problem.rhythm, int(steps.max()) + 1
+    own = steps.flatten().index_select(0, pairs.cells)
+    exposure = _sums(steps.flatten(), pairs.exposure.expand_as(steps).flatten(), count).clamp_min(_TINY)
+    profile = events.scored(problem.protocols.skip_first).double()
+    if rhythm is not None:
+        profile *= (rhythm.heights * rhythm.exposure)[rhythm.calendar.bins(events.times)]
+    duration = events.observed_time().sum()
+    heights, levels = own.bincount(minlength=count) / exposure / _FOLLOWERS, events.counts() / duration
+    for _ in range(_PASSES):
+        background = levels[events.types] * profile
+        rates = (background + _sums(pairs.later, heights.index_select(0, own), len(events))).clamp_min(_TINY)
+        levels = _sums(events.types, background / rates, events.num_types) / duration
+        heights = heights * _sums(own, rates.reciprocal().index_select(0, pairs.later), count) / exposure
+    rates = levels[events.types] * profile + _sums(pairs.later, heights.index_select(0, own), len(events))
+    return heights[steps], rates.index_select(0, pairs.later)
+
+
+def _losses(pairs: _Pairs, rates: Tensor, changes: Tensor) -> Tensor:
+    """`[target, source, B]`: the log-likelihood that each bin loses by these `changes` of the kernels."""
+    logs = (changes.flatten().index_select(0, pairs.cells) / rates).clamp_min_(_NEGLIGIBLE - 1).log1p_()
+    return changes * pairs.exposure - _sums(pairs.cells, logs, changes.numel()).view_as(changes)
+
+
+def _smoothed(kernels: Tensor, pairs: _Pairs) -> Tensor:
+    """The second pass takes out most of the first one's bias, as in Tukey's twicing."""
+    places = ((pairs.edges[1:] + pairs.edges[:-1]) / 2).log()
+    smoother = (-((places[:, None] - places) / _SMOOTH).square() / 2).exp()
+    smoother = smoother * (smoother > _NEGLIGIBLE)
+    children, smoothed = (kernels * pairs.exposure) @ smoother, torch.ones_like(kernels)
+    for _ in range(2):
+        smoothed = smoothed * children / ((smoothed * pairs.exposure) @ smoother).clamp_min(_TINY)
+    return smoothed
+
+
+def _sharp_peaks(is_needed: Tensor, gains: Tensor) -> Tensor:
+    """The runs of needed bins whose `gains`, with those of the flanks that smoothing would fill, are beyond chance.
+
+    A peak pays the margin for its place and for its width, and then for the choice among all pairs of types.
+    """
+    changes, totals = pad(is_needed.flatten(0, 1).long(), (1, 1)).diff(), pad(gains.flatten(0, 1).cumsum(1), (1, 0))
+    (pair, first), last = (changes > 0).nonzero().unbind(1), (changes < 0).nonzero()[:, 1]
+    flank = round(2 * _SMOOTH / _BIN)
+    gained = totals[pair, (last + flank).clamp_max(gains.shape[2])] - totals[pair, (first - flank).clamp_min(0)]
+    is_kept = (gained > 2 * MARGIN + math.log(len(changes))).long()
+    changes[pair, first], changes[pair, last] = is_kept, -is_kept
+    return changes.cumsum(1)[:, :-1].view_as(is_needed) > 0
+
+
+def _sums(places: Tensor, values: Tensor, size: int) -> Tensor:
+    """Unlike a scatter, this gives the same bits in every process on CUDA."""
+    return values.new_zeros(size).index_put_((places,), values, accumulate=True)
+
+
+def _as_delays(kernels: Tensor, edges: Tensor) -> Delays | None:
+    """From histograms, `[target, source, B]`: a shape for each that is not empty."""
+    kernels = kernels.transpose(0, 1)
+    areas = kernels @ edges.diff()
+    if not (width := int(areas.count_nonzero(1).max())):
+        return None
+    largest = areas.topk(width)
+    shapes = pad(
+        kernels.take_along_dim(largest.indices[..., None], 1) / largest.values.clamp_min(_TINY)[..., None], (1, 1)
+    )
+    changes = shapes.diff() != 0
+    # Each shape's breakpoints come first, and then the last of them is repeated.
+    sizes = changes.sum(2, keepdim=True)
+    numbers = torch.arange(int(sizes.max()), device=edges.device).minimum((sizes - 1).clamp_min(0))
+    places = (~changes).byte().argsort(dim=2, stable=True).gather(2, numbers)
+    return Delays(edges[places], shapes[..., 1:].gather(2, places)[..., :-1])
