@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from memip_torch.analysis.causes.attribution import Attribution, attribution
+from memip_torch.analysis.checks.lags import KernelCheck, check_kernels
 from memip_torch.analysis.checks.residuals import GoodnessOfFit, goodness_of_fit
 from memip_torch.analysis.edges.influence import Influence, influence
 from memip_torch.analysis.forecasts.backtesting import Backtest, backtest
@@ -20,10 +21,12 @@ __all__ = [
     "Forecast",
     "GoodnessOfFit",
     "Influence",
+    "KernelCheck",
     "NextEvents",
     "Uncertainty",
     "attribution",
     "backtest",
+    "check_kernels",
     "forecast",
     "goodness_of_fit",
     "influence",

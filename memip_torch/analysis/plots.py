@@ -9,6 +9,7 @@ from memip_torch.report.plots import (
     plot_convergence,
     plot_forecast,
     plot_influence,
+    plot_kernel_check,
     plot_kernels,
     plot_qq,
 )
@@ -23,6 +24,7 @@ __all__ = [
     "plot_covariates",
     "plot_forecast",
     "plot_influence",
+    "plot_kernel_check",
     "plot_kernels",
     "plot_marks",
     "plot_network",

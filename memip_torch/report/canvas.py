@@ -15,7 +15,7 @@ from matplotlib import font_manager, rc_context
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from memip_torch.analysis._text import label, number, round_times, short_duration, shown_names
 from memip_torch.events import SECONDS_PER_UNIT
@@ -98,6 +98,25 @@ def count_in(axis: Axis, size: float) -> None:
     """Label a linear axis in another unit, which is `size` of the data's."""
     words = ticks()
     axis.set(major_locator=_ScaledLocator(size), major_formatter=FuncFormatter(lambda x, at: words(x / size, at)))
+
+
+class _ScaledLogLocator(LogLocator):
+    """Ticks at a `size` times powers of ten."""
+
+    def __init__(self, size: float) -> None:
+        super().__init__(numticks=_MOST_TICKS)
+        self._size = size
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        return np.asarray(super().tick_values(vmin / self._size, vmax / self._size)) * self._size
+
+
+def log_scale(axes: Axes, which: str, size: float = 1.0) -> None:
+    """Make the axis "x" or "y" logarithmic, with plain numbers in a unit that is `size` of the data's."""
+    axes.set(**{f"{which}scale": "log"})
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    count_in(axis, size)
+    axis.set(major_locator=_ScaledLogLocator(size), minor_locator=NullLocator())
 
 
 def tick_round_times(axis: Axis, low: float, high: float, time_unit: str | None) -> None:

@@ -8,9 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullLocator
 
 from memip_torch.analysis._text import label, short_duration, unit_name
 from memip_torch.analysis.edges.influence import Influence, notable_edges
@@ -21,7 +19,7 @@ from memip_torch.model.basis import decay_integral, decayed
 from memip_torch.model.features.covariates import CovariateDelays, Covariates
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.report.canvas import BLUE, GREY, QuietFigure, edge_name, panels, plain, set_title, ticks
+from memip_torch.report.canvas import BLUE, GREY, QuietFigure, edge_name, log_scale, panels, plain, set_title
 from memip_torch.report.parts import ROWS
 from memip_torch.report.plots import colour_limit
 
@@ -83,9 +81,9 @@ def plot_marks(model: HawkesExpBasis, table: Influence, uncertainty: Uncertainty
             integrals += float(model.feature_weights[delays.name][u, v] @ delays.areas_until(longest[None])[v, :, 0])
         axes.plot(values, integrals, color=BLUE)
         if logarithmic:
-            _log_scale(axes, "x")
+            log_scale(axes, "x")
         if integrals.max() > _WIDE * integrals.min() > 0:
-            _log_scale(axes, "y")
+            log_scale(axes, "y")
         else:
             axes.axhline(0, color=GREY, linewidth=0.6)
         set_title(axes, f"{edge_name(table.type_names, u, v, 12)}, by {label(marks.names[column], 14)}")
@@ -120,7 +118,7 @@ def plot_covariates(model: HawkesExpBasis, events: Events | None = None) -> Figu
             axes.axhline(0, color=GREY, linewidth=0.6)
             axes.plot(lags[shown], curve[shown], color=BLUE)
             if late > _WIDE * max(early, blur) / 4:
-                _log_scale(axes, "x")
+                log_scale(axes, "x")
             set_title(axes, f"{label(covariate, 14)} → {label(target, 14)}: {title}")
     return figure
 
@@ -161,9 +159,3 @@ def _smoothness(events: Events, name: str) -> float:
     covariances = torch.fft.irfft(power)[: len(changes)]
     steps = int((covariances > covariances[0] / 2).cumprod(0).sum()) - 1
     return max(steps, 0) * max(float(signal.times[:_STEPS_SEEN].diff().median()), 0.0)
-
-
-def _log_scale(axes: Axes, which: str) -> None:
-    axes.set(**{f"{which}scale": "log"})
-    axis = axes.xaxis if which == "x" else axes.yaxis
-    axis.set(major_locator=LogLocator(numticks=5), minor_locator=NullLocator(), major_formatter=ticks())

@@ -14,7 +14,8 @@ import torch
 from memip_torch._checks import check_positive
 from memip_torch.analysis._text import counted, label, listed, shown_names, unit_name
 from memip_torch.analysis.causes.attribution import attribution, is_quick
-from memip_torch.analysis.edges.influence import Influence, influence
+from memip_torch.analysis.checks.lags import EDGES_CHECKED, check_kernels
+from memip_torch.analysis.edges.influence import Influence, influence, notable_edges
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.inference.uncertainty import uncertainty as uncertainty_of
 from memip_torch.analysis.metrics import Model, as_seen_by, type_names
@@ -81,7 +82,9 @@ def write_report(
     table.check(uncertainty)
     if (names := shown_names(type_names(model))) != type_names(model):
         model, events, test, table, uncertainty = (_named(x, names) for x in (model, events, test, table, uncertainty))
-    origins = None
+    origins = kernels = None
+    if isinstance(model, HawkesExpBasis):
+        kernels = check_kernels(model, events, notable_edges(table, EDGES_CHECKED, uncertainty), skip_first=skip_first)
     if isinstance(model, HawkesExpBasis) and len(events) and table.sizes.any() and is_quick(events):
         origins = where_events_come_from(attribution(model, events), events, table, uncertainty)
     # Held-out events are the later history if they end later, as the end of a split sequence does.
@@ -90,7 +93,7 @@ def write_report(
         what_drives_what(model, table, uncertainty),
         certainty.how_sure(model, events, table, uncertainty, truth),
         *filter(None, [origins, what_covariates_do(model, events, uncertainty)]),
-        fit.does_it_fit(model, events if test is None else test, test is not None, skip_first, scores or {}),
+        fit.does_it_fit(model, events if test is None else test, test is not None, skip_first, scores or {}, kernels),
         forecast.what_comes_next(model, latest, table, horizon, test),
         data.the_data(events, test),
         selection.the_model(model, result),
@@ -105,7 +108,7 @@ def write_report(
         title=label(title or "Hawkes process report", 200),
         subtitle=" · ".join([*(counted(*count) for count in counts), unit]),
         findings=result.notes if result else [],
-        warnings=_warnings(events, result, [notes] if isinstance(notes, str) else notes),
+        warnings=_warnings(events, result, [notes] if isinstance(notes, str) else notes) + fit.misfit_warnings(kernels),
         unconverged=result is not None and not result.converged,
         lead=next(picture for picture in pictures if picture.name != "time_scales"),
         sections=sections,

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
 from scipy.special import betaincinv
 from torch import Tensor
 
-from memip_torch.analysis._text import duration, handy_unit, label, rate_unit, shown_names, type_index
+from memip_torch.analysis._text import duration, handy_unit, label, rate_unit, shown_names, type_index, unit_name
+from memip_torch.analysis.checks.lags import KernelCheck
 from memip_torch.analysis.checks.residuals import GoodnessOfFit
 from memip_torch.analysis.edges.influence import Influence, influence, notable_edges
 from memip_torch.analysis.edges.kernels import BinnedKernels, Extent, kernel_heights
@@ -32,6 +34,7 @@ from memip_torch.report.canvas import (
     add_legend,
     count_in,
     edge_name,
+    log_scale,
     panels,
     plain,
     set_title,
@@ -178,6 +181,42 @@ def plot_qq(check: GoodnessOfFit, *, types: Types = None) -> Figure:
     return figure
 
 
+def plot_kernel_check(check: KernelCheck) -> Figure:
+    """For each edge of a `check_kernels`, the target's rate at each lag after a source event, and the model's.
+
+    The band is what chance allows in 95% of the bins. Those that clearly misfit are red.
+    """
+    rates = [edge.expected / edge.lags.diff() / max(edge.source_events, 1) for edge in check.edges]
+    size_of_rate, per = rate_unit(max((float(rate.max()) for rate in rates), default=1.0), check.time_unit)
+    unit = "" if check.time_unit in SECONDS_PER_UNIT else f" ({unit_name(check.time_unit)})"
+    figure, grid = panels(len(check.edges), f"lag since the source event{unit}", f"target events {per}")
+    for axes, edge, rate in zip(grid, check.edges, rates, strict=True):
+        per_count = 1 / (edge.lags.diff() * max(edge.source_events, 1))
+        lags = edge.lags.clone()
+        lags[0] = lags[0] or lags[1] / 2  # a logarithmic axis has no zero
+        middles, observed = (lags[:-1] * lags[1:]).sqrt(), edge.observed * per_count
+        # The square root of a count has a variance of a quarter of its dispersion.
+        margins = edge.dispersion.sqrt() * NormalDist().inv_cdf(0.975) / 2
+        lower, upper = ((edge.expected.sqrt() + side * margins).clamp_min(0).square() * per_count for side in (-1, 1))
+        axes.stairs(
+            upper, lags, baseline=lower.numpy(), fill=True, color=BLUE, alpha=0.18, linewidth=0, label="95% by chance"
+        )
+        axes.stairs(rate, lags, baseline=None, color=BLUE, label="expected")
+        axes.plot(middles, observed, ".", color="k", markersize=4, label="observed")
+        if edge.misfits.any():
+            axes.plot(middles[edge.misfits], observed[edge.misfits], "o", color=RED, markersize=4, label="misfit")
+        log_scale(axes, "x")
+        tick_round_times(axes.xaxis, float(lags[0]), float(lags[-1]), check.time_unit)
+        axes.set(xlim=(float(lags[0]), float(lags[-1])), ylim=(0, None))
+        count_in(axes.yaxis, size_of_rate)
+        if rate.max() > _DECADES * rate[-1] > 0:
+            axes.set_ylim(float(rate[-1]) / 5, 2 * float(upper.maximum(observed).max()))
+            log_scale(axes, "y", size_of_rate)
+        set_title(axes, edge_name(check.type_names, edge.target, edge.source, 17 if len(grid) > 2 else 24))
+    add_legend(figure)
+    return figure
+
+
 def plot_forecast(ahead: Forecast, count: int = 12) -> Figure:
     """Median counts and their intervals, for the `count` busiest types."""
     shown = ahead.expected.argsort(descending=True, stable=True)[:count].tolist()
@@ -204,8 +243,7 @@ def plot_convergence(result: FitResult) -> Figure:
         axes.plot(*(np.insert(x, breaks, np.nan) for x in (steps, values)), ".-", color=BLUE, markersize=3, linewidth=1)
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         if axes is right and np.isfinite(values).any():
-            axes.set_yscale("log")
-            axes.yaxis.set(major_locator=LogLocator(numticks=6), minor_locator=NullLocator(), major_formatter=ticks())
+            log_scale(axes, "y")
     set_title(left, "training log-likelihood per event")
     set_title(right, "Newton decrement (0 at the optimum)")
     return figure
@@ -239,8 +277,7 @@ def draw_curves(
 
 def _logarithmic(axes: Axes, extent: Extent, size_of_rate: float) -> None:
     """The axis of lags; and that of heights, if a spike would otherwise hide the tail."""
-    axes.set_xscale("log")
-    axes.xaxis.set_major_locator(LogLocator(numticks=5))
+    log_scale(axes, "x")
     if _is_wide(extent):
         tail_height = 0.1 * extent.size / extent.late  # a tenth of the integral lies beyond that lag
         lowest, highest = (math.ceil(math.log10(height / size_of_rate)) for height in (tail_height, extent.peak))
@@ -249,4 +286,3 @@ def _logarithmic(axes: Axes, extent: Extent, size_of_rate: float) -> None:
         powers = size_of_rate * 10.0 ** np.arange(lowest, highest + 2, max(math.ceil((highest - lowest) / 4), 1))
         count_in(axes.yaxis, size_of_rate)
         axes.yaxis.set(major_locator=FixedLocator([*-powers[::-1], 0, *powers]), minor_locator=NullLocator())
-    axes.xaxis.set(major_formatter=ticks(), minor_locator=NullLocator())

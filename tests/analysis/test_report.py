@@ -65,6 +65,7 @@ def test_the_report_of_a_fit_answers_the_four_questions(tmp_path):
         "baselines",
         "background",
         "qq",
+        "kernel_check",
         "forecast",
         "backtest",
         "rate",

@@ -14,6 +14,7 @@ from memip_torch.analysis._text import (
     per_unit,
     probability,
 )
+from memip_torch.analysis.checks.lags import KernelCheck
 from memip_torch.analysis.checks.residuals import GoodnessOfFit, goodness_of_fit
 from memip_torch.analysis.metrics import Model
 from memip_torch.estimation.sampling import sample
@@ -36,7 +37,12 @@ _SCORES = {
 
 
 def does_it_fit(
-    model: Model, events: Events, held_out: bool, skip_first: bool, scores: Mapping[str, Mapping[str, float]]
+    model: Model,
+    events: Events,
+    held_out: bool,
+    skip_first: bool,
+    scores: Mapping[str, Mapping[str, float]],
+    kernels: KernelCheck | None = None,
 ) -> Section:
     title, parts, tested = "Does the model fit?", _scores(scores, per_unit(model.time_unit)), _sample(events)
     if not isinstance(model, HawkesExpBasis):
@@ -65,10 +71,39 @@ def does_it_fit(
     caption = "Points on the line mean a good fit." + " The three busiest types, then the worst." * (len(tests) > 6)
     header = ["type" if len(tests) <= ROWS else f"type (the {ROWS} worst)", "events", "expected", "KS distance", "p"]
     parts += [text, Picture("qq", plots.plot_qq(check), caption), Table(header, rows)]
-    return Section(title, _verdict(check, tests, "held-out events" if held_out else "events"), parts)
+    which = "held-out events" if held_out else "events"
+    rejection = _rejection(check, tests, which)
+    few = " They are too few to show much." * (sum(map(len, check.residuals)) < 100)
+    answer = (
+        f"Not exactly. {rejection}"
+        if rejection
+        else f"No misfit was found on the {which} (p {p_equals(check.p_value)}).{few}"
+    )
+    if kernels is None or not kernels.edges:
+        return Section(title, answer, parts)
+    caption = (
+        "The strongest edges: the target's rate at each lag after a source event, from all causes. Points that leave "
+        f"the band show what a kernel misses. From {kernels.events:,} events."
+    )
+    parts += [Picture("kernel_check", plots.plot_kernel_check(kernels), caption)]
+    if not (misfits := kernels.misfits):
+        return Section(title, answer, parts)
+    which = f"{len(misfits)} of the {len(kernels.edges)} strongest edges" if len(kernels.edges) > 1 else "the kernel"
+    answer = f"Not at every lag: the model has the wrong shape for {which}. {rejection}".strip()
+    return Section(title, answer, [*parts, " ".join(map(kernels.describe, misfits))])
 
 
-def _verdict(check: GoodnessOfFit, tests: list[tuple[float, int]], which: str) -> str:
+def misfit_warnings(kernels: KernelCheck | None) -> list[str]:
+    if kernels is None or not kernels.misfits:
+        return []
+    consequence = "Read that effect's size and lag with care"
+    if len(kernels.type_names) > 1:
+        consequence += ", and doubt weak edges: what one kernel misses may be credited to other types"
+    return [f"A kernel misfits. {kernels.describe(kernels.misfits[0])} {consequence}."]
+
+
+def _rejection(check: GoodnessOfFit, tests: list[tuple[float, int]], which: str) -> str:
+    """Why the test of the gaps rejects the model; empty if it does not."""
     failed, doubtful = [u for p, u in tests if p * len(tests) < 0.05], sum(p < 0.05 for p, _ in tests)
     if failed:
         names = listed([check.type_names[u] for u in failed], 3)
@@ -77,12 +112,11 @@ def _verdict(check: GoodnessOfFit, tests: list[tuple[float, int]], which: str) -
         size = f"The misfit is {'small' if distance < 0.05 else 'clear'}: the KS distance reaches {distance:.2g}."
         if check.ties > 0.1 * sum(map(len, check.residuals)):
             size = f"The KS distance reaches {distance:.2g}, but so many times are tied that any model would fail."
-        return f"Not exactly. The test on the {which} rejects it (p {p_equals(check.p_value)}){where}. {size}"
+        return f"The test on the {which} rejects it (p {p_equals(check.p_value)}){where}. {size}"
     # Under a right model the types' tests are independent, so many mild misfits count too.
     if bdtrc(doubtful - 1, len(tests), 0.05) < 0.005:
-        return f"Not exactly. On the {which}, {doubtful:,} of {len(tests):,} types have p < 0.05: too many for chance."
-    few = " They are too few to show much." * (sum(map(len, check.residuals)) < 100)
-    return f"No misfit was found on the {which} (p {p_equals(check.p_value)}).{few}"
+        return f"On the {which}, {doubtful:,} of {len(tests):,} types have p < 0.05: too many for chance."
+    return ""
 
 
 def _scores(scores: Mapping[str, Mapping[str, float]], per: str) -> list[Part]:
