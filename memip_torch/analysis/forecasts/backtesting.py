@@ -12,7 +12,9 @@ from memip_torch._checks import check_count
 from memip_torch.analysis._text import duration
 from memip_torch.analysis.forecasts.forecasting import check_request, interval
 from memip_torch.analysis.forecasts.futures import draw_futures, scene_ahead
+from memip_torch.analysis.forecasts.track_record import just_after, whole_ticks
 from memip_torch.errors import InputError
+from memip_torch.estimation.clock import clock_step
 from memip_torch.events import Events, intervals
 from memip_torch.model.layer import HawkesExpBasis
 
@@ -112,10 +114,13 @@ def backtest_of(
     most_events: float = math.inf,
 ) -> Backtest:
     """For `events` as the model sees them. A future may be cut at `most_events` events, once well past the outcome."""
+    tick = clock_step(events)
+    horizon = whole_ticks(horizon, tick)
     sequences, origins = _origins(events, horizon, num_origins)
     rows = []
     for step, (sequence, origin) in enumerate(zip(sequences.tolist(), origins.tolist(), strict=True)):
         whole = events.select([sequence])
+        origin = just_after(origin, tick)
         observed = _counts_between(whole, origin, origin + horizon)
         previous = _counts_between(whole, origin - horizon, origin)
         most = max(most_events, _ROOM * int(observed[-1].maximum(previous[-1])))

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from memip_torch.estimation.clock import clock_step
 from memip_torch.model.description import Description
 from memip_torch.model.features.drift import Drift
 from memip_torch.model.likelihood import Intensities, observed_stretches
@@ -21,17 +22,19 @@ from memip_torch.model.prepared import Inputs, prepare
 from memip_torch.simulation.scene import Scene
 
 _FEWEST_EVENTS = 30  # that make a record, of a sequence or of a type
-_FEWEST_HORIZONS, _MOST_HORIZONS = 3, 16  # in the record. In a shorter history the past horizons are shortened.
+_FEWEST_HORIZONS = 3  # in the record. In a shorter history the past horizons are shortened.
 _HORIZON_EVENTS = 10  # a past horizon is lengthened to hold so many on average, since fewer say little of a level
-_BINS = 8  # in a horizon
+_HORIZON_BINS = 8  # or fewer, where they would be shorter than a tick of the events' clock
+_MOST_BINS = 128  # in the record
 _MEMORIES = 2, 4, 8, 16, 32, 64, 128  # of the smoothers, in bins
 _SPREADS = 0.0, 0.03, 0.06, 0.1, 0.16, 0.25, 0.4, 0.6, 1.0  # standard deviations of the factor's log
-_RECORD_MEMORY = 4.0  # horizons, in which the weight of a past error falls e-fold
+_RECORD_MEMORY = 32.0  # bins, in which the weight of a past error falls e-fold
 # Past horizons overlap, so the errors that start within one count as this many, not as one for each bin.
 _ERRORS_PER_HORIZON = 3.0
 _STEADY = 0.1  # the prior probability that the model needs no factor
 _LARGEST_TREND = 1.0  # in the factor's log: a trend is a difference of noisy levels, and is not followed far
 _OWN_FACTORS = 16  # so many of the busiest types may also depart from the others
+_HAIR = 1e-6  # of a tick
 _TOLERANCE = 1e-3  # of the expected counts: far below the noise of the observed ones
 
 
@@ -46,38 +49,57 @@ def draw_factors(scene: Scene, count: int, generator: Generator) -> Factors | No
     span = scene.start - float(history.start[0])
     if not scene.description.repeats or len(history) < _FEWEST_EVENTS or span <= 0:
         return None
-    horizon = max(scene.end - scene.start, _HORIZON_EVENTS * span / len(history))
-    width = min(horizon, span / _FEWEST_HORIZONS) / _BINS
-    bins = min(math.floor(span / width + 1e-9), _MOST_HORIZONS * _BINS)
-    edges = scene.start + width * torch.arange(-bins, 1, dtype=torch.float64, device=history.device)
+    tick = clock_step(history)
+    horizon = min(max(scene.end - scene.start, _HORIZON_EVENTS * span / len(history)), span / _FEWEST_HORIZONS)
+    width = whole_ticks(horizon / _HORIZON_BINS, tick)
+    ahead = max(round(horizon / width), 1)
+    bins = min(math.floor(span / width + 1e-9), _MOST_BINS)
+    if bins <= ahead:
+        return None
+    edges = just_after(scene.start, tick) + width * torch.arange(-bins, 1, dtype=torch.float64, device=history.device)
     observed, expected = _binned(scene, edges)
 
     observed_total = observed.sum(1, keepdim=True)
     expected_total = expected.sum(1, keepdim=True)
-    shared, wanders = _log_factors(observed_total, expected_total, count, generator)
+    shared, wanders = _log_factors(observed_total, expected_total, ahead, count, generator)
     values = shared.exp().repeat(1, history.num_types)
     events_by_type, busiest = observed.sum(0).topk(min(_OWN_FACTORS, history.num_types))
     busiest = busiest[events_by_type >= _FEWEST_EVENTS]
     if history.num_types > 1 and len(busiest):
         shares = expected[:, busiest] / expected_total.clamp_min(1e-300)
-        own = _log_factors(observed[:, busiest], shares * observed_total, count, generator)[0].exp()
+        own = _log_factors(observed[:, busiest], shares * observed_total, ahead, count, generator)[0].exp()
         # The types' own factors only share out their total.
-        recent = expected[-_BINS:, busiest].sum(0) + 1e-300
+        recent = expected[-ahead:, busiest].sum(0) + 1e-300
         values[:, busiest] *= own * recent.sum() / (own @ recent)[:, None]
     return Factors(values, bool(wanders))
 
 
-def _log_factors(observed: Tensor, expected: Tensor, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
-    """From `n` series of counts, `[bins, n]`: draws `[count, n]`, and `[n]`, whether the record favours a factor."""
-    centres, noises = _smoothers(observed, expected)
-    came, awaited = (counts[1:].unfold(0, _BINS, 1).sum(2) for counts in (observed, expected))  # [origins, n]
-    predicted = centres[:, :-_BINS].exp() * awaited
+def whole_ticks(length: float, tick: float | None) -> float:
+    """The nearest length in which a clock with this step, if any, ticks the same number of times wherever it lies."""
+    return length if tick is None else max(round(length / tick), 1) * tick
+
+
+def just_after(time: float, tick: float | None) -> float:
+    """A time that is after the events of the tick at `time`, however either was rounded."""
+    return time if tick is None else time + _HAIR * tick
+
+
+def _log_factors(
+    observed: Tensor, expected: Tensor, ahead: int, count: int, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """From `n` series of counts, `[bins, n]`: draws `[count, n]`, and `[n]`, whether the record favours a factor.
+
+    The horizon is `ahead` bins.
+    """
+    centres, noises = _smoothers(observed, expected, ahead)
+    came, awaited = (counts[1:].unfold(0, ahead, 1).sum(2) for counts in (observed, expected))  # [origins, n]
+    predicted = centres[:, :-ahead].exp() * awaited
     errors = ((came + 0.5) / (predicted + 0.5)).log()
     poisson = 2 / (came + predicted + 1)
     spreads = observed.new_tensor(_SPREADS)[:, None, None, None]
-    variances = poisson + noises[:, :-_BINS] + spreads.square()  # [spread, smoother, origin, n]
-    ages = torch.arange(len(came) - 1, -1, -1, dtype=observed.dtype, device=observed.device) / _BINS
-    weights = (-ages / _RECORD_MEMORY).exp()[:, None] * _ERRORS_PER_HORIZON / _BINS
+    variances = poisson + noises[:, :-ahead] + spreads.square()  # [spread, smoother, origin, n]
+    ages = torch.arange(len(came) - 1, -1, -1, dtype=observed.dtype, device=observed.device)
+    weights = (-ages / _RECORD_MEMORY).exp()[:, None] * min(_ERRORS_PER_HORIZON / ahead, 1)
     scores = -((errors.square() / variances + variances.log()) * weights).sum(2).flatten(0, 1) / 2
     scores[0] += math.log(_STEADY / (1 - _STEADY) * (len(scores) - 1))
     chances = scores.softmax(0)  # [spread and smoother, n]; the first is the model as it is
@@ -89,7 +111,7 @@ def _log_factors(observed: Tensor, expected: Tensor, count: int, generator: Gene
     return centre - variance / 2 + variance.sqrt() * shocks, chances[0] < _STEADY
 
 
-def _smoothers(observed: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
+def _smoothers(observed: Tensor, expected: Tensor, ahead: int) -> tuple[Tensor, Tensor]:
     """Both `[smoother, bins, n]`: the log factor forecast for the horizon after each bin, and its Poisson variance.
 
     The first smoother always says that there is no factor.
@@ -103,7 +125,7 @@ def _smoothers(observed: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
     levels = (events / (weights @ expected + 1)).log()
     noises = 1 / (2 * events[:-1])
     # A level lags by its memory. The next, of twice the memory, gives the slope up to the middle of the horizon.
-    reach = 1 + _BINS / 2 / memories[:-1]
+    reach = 1 + ahead / 2 / memories[:-1]
     trends = (-reach * levels.diff(dim=0)).clamp(-_LARGEST_TREND, _LARGEST_TREND)
     none = torch.zeros_like(levels[:1])
     return torch.cat([none, levels[:-1], levels[:-1] + trends]), torch.cat([none, noises, noises * (1 + reach)])
