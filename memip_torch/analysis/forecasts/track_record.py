@@ -32,7 +32,7 @@ _RECORD_MEMORY = 32.0  # bins, in which the weight of a past error falls e-fold
 # Past horizons overlap, so the errors that start within one count as this many, not as one for each bin.
 _ERRORS_PER_HORIZON = 3.0
 _STEADY = 0.1  # the prior probability that the model needs no factor
-_LARGEST_TREND = 1.0  # in the factor's log: a trend is a difference of noisy levels, and is not followed far
+_TRENDS = 0.0, -0.1, 0.1, -0.25, 0.25, -0.5, 0.5, -1.0, 1.0  # changes of the factor's log in a horizon
 _OWN_FACTORS = 16  # so many of the busiest types may also depart from the others
 _HAIR = 1e-6  # of a tick
 _TOLERANCE = 1e-3  # of the expected counts: far below the noise of the observed ones
@@ -101,8 +101,7 @@ def _log_factors(
     ages = torch.arange(len(came) - 1, -1, -1, dtype=observed.dtype, device=observed.device)
     weights = (-ages / _RECORD_MEMORY).exp()[:, None] * min(_ERRORS_PER_HORIZON / ahead, 1)
     scores = -((errors.square() / variances + variances.log()) * weights).sum(2).flatten(0, 1) / 2
-    scores[0] += math.log(_STEADY / (1 - _STEADY) * (len(scores) - 1))
-    chances = scores.softmax(0)  # [spread and smoother, n]; the first is the model as it is
+    chances = (scores + _prior(scores).log()[:, None]).softmax(0)  # [spread and smoother, n]; the first is the model as it is
 
     drawn = torch.multinomial(chances.T, count, True, generator=generator).T
     centre = centres[:, -1].repeat(len(_SPREADS), 1).gather(0, drawn)
@@ -111,24 +110,32 @@ def _log_factors(
     return centre - variance / 2 + variance.sqrt() * shocks, chances[0] < _STEADY
 
 
+def _prior(like: Tensor) -> Tensor:
+    """`[spread and smoother]`: the chances before the record is seen. Some trend is as likely as none."""
+    chances = like.new_ones(len(_SPREADS), 1 + len(_TRENDS) * len(_MEMORIES))
+    chances[:, 1 + len(_MEMORIES) :] /= len(_TRENDS) - 1
+    chances[0, 0] = 0
+    chances *= (1 - _STEADY) / chances.sum()
+    chances[0, 0] = _STEADY
+    return chances.flatten()
+
+
 def _smoothers(observed: Tensor, expected: Tensor, ahead: int) -> tuple[Tensor, Tensor]:
     """Both `[smoother, bins, n]`: the log factor forecast for the horizon after each bin, and its Poisson variance.
 
     The first smoother always says that there is no factor.
     """
     steps = torch.arange(len(observed), dtype=observed.dtype, device=observed.device)
-    lags = steps[:, None] - steps
-    memories = observed.new_tensor([*_MEMORIES, 2 * _MEMORIES[-1]])[:, None, None]
-    weights = (-lags.abs() / memories).exp() * (lags >= 0)
+    lags = (steps[:, None] - steps).clamp_min(0)
+    weights = (-lags / observed.new_tensor(_MEMORIES)[:, None, None]).exp().tril()  # [memory, bins, bins]
+    slopes = observed.new_tensor(_TRENDS)[:, None, None, None] / ahead
     # One event more on either side keeps the ratio near 1 where there is nothing to go by.
     events = weights @ observed + 1
-    levels = (events / (weights @ expected + 1)).log()
-    noises = 1 / (2 * events[:-1])
-    # A level lags by its memory. The next, of twice the memory, gives the slope up to the middle of the horizon.
-    reach = 1 + ahead / 2 / memories[:-1]
-    trends = (-reach * levels.diff(dim=0)).clamp(-_LARGEST_TREND, _LARGEST_TREND)
-    none = torch.zeros_like(levels[:1])
-    return torch.cat([none, levels[:-1], levels[:-1] + trends]), torch.cat([none, noises, noises * (1 + reach)])
+    levels = (events / ((weights * (-slopes * lags).exp()) @ expected + 1)).log()  # [trend, memory, bins, n]
+    centres = (levels + slopes * (ahead + 1) / 2).flatten(0, 1)
+    noises = (1 / (2 * events)).repeat(len(_TRENDS), 1, 1)
+    none = torch.zeros_like(centres[:1])
+    return torch.cat([none, centres]), torch.cat([none, noises])
 
 
 def _binned(scene: Scene, edges: Tensor) -> tuple[Tensor, Tensor]:
