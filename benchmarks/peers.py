@@ -1,6 +1,9 @@
 """Time fits with known rates against tick and intensify, on the same events and cores, in one run.
 
-    python benchmarks/peers.py [--events 1000000 100000 10000] [--rounds 5] [--slow] [--device cpu]
+    python benchmarks/peers.py [--events 1000000 100000 10000] [--rounds 5] [--slow] [--hard] [--device cpu]
+
+The easy cases have every kernel in use and a branching ratio of 0.5. The hard one, at the first size, has five rates,
+four in five kernels zero and a branching ratio of 0.85; `--hard` runs it alone.
 
 Each time runs from NumPy arrays in the library's own format to the fitted parameters. After a warm-up the contestants
 take turns, so that a busy moment of the machine hits all alike: a ratio is of times in the same round. `--slow` adds
@@ -24,13 +27,25 @@ from itertools import product
 
 import numpy as np
 import torch
-from common import RATES, TYPES, flags, layer_of, long_sequences, print_header, print_machine, print_row, timed
+from common import (
+    BASELINE,
+    RATES,
+    TYPES,
+    flags,
+    layer_of,
+    long_sequences,
+    print_header,
+    print_machine,
+    print_row,
+    timed,
+)
 from scipy.optimize import OptimizeResult, minimize
 
-from memip_torch import Events, HawkesExpBasis, fit
+from memip_torch import Events, HawkesExpBasis, fit, simulate
 
 UNPENALISED = {"objective": "relaxed", "penalty": 0.0, "progress": False}
 SETTLING = 0.3  # seconds for which one library's idle threads go on spinning, and would slow the next
+HARD_DENSITY, HARD_BRANCHING = 0.2, 0.85
 
 
 @dataclass(frozen=True)
@@ -42,8 +57,8 @@ class Data:
     rates: np.ndarray
 
     @classmethod
-    def of(cls, size: int, order: int) -> Data:
-        events = long_sequences(size, order)
+    def of(cls, size: int, order: int, hard: bool = False) -> Data:
+        events = sparse_and_near_critical(size, order) if hard else long_sequences(size, order)
         times, types = events.times.numpy(), events.types.numpy()
         return cls(times, types, [times[types == u] for u in range(TYPES)], times[-1], RATES[:order])
 
@@ -53,6 +68,17 @@ class Data:
     def layer(self, coefficients: np.ndarray) -> HawkesExpBasis:
         """From the peers' parameters: the baselines, then the kernels' integrals by target, source and rate."""
         return layer_of(coefficients[:TYPES], coefficients[TYPES:].reshape(TYPES, TYPES, -1), self.rates)
+
+
+def sparse_and_near_critical(size: int, order: int) -> Events:
+    """About `size` events. Most true weights lie on the peers' bound of zero, and bursts are long."""
+    generator = np.random.default_rng(0)
+    edges = generator.permutation(TYPES * TYPES).reshape(TYPES, TYPES) < HARD_DENSITY * TYPES * TYPES
+    integrals = generator.random((TYPES, TYPES, order)) * edges[..., None]
+    integrals *= HARD_BRANCHING / np.abs(np.linalg.eigvals(integrals.sum(2))).max()
+    baselines = np.full(TYPES, BASELINE)
+    rate = np.linalg.solve(np.eye(TYPES) - integrals.sum(2), baselines).sum()
+    return simulate(layer_of(baselines, integrals, RATES[:order]), size / rate)
 
 
 def ours(data: Data, device: str) -> HawkesExpBasis:
@@ -119,7 +145,7 @@ def contestants(data: Data, device: str, slow: bool) -> dict[str, Callable[[Data
 
 
 def race(
-    data: Data, fits: dict[str, Callable[[Data], HawkesExpBasis]], rounds: int, clock: Callable[[], float]
+    case: str, data: Data, fits: dict[str, Callable[[Data], HawkesExpBasis]], rounds: int, clock: Callable[[], float]
 ) -> None:
     warm_up, seconds, layers = Data.of(5000, len(data.rates)), {name: [] for name in fits}, {}
     for run in fits.values():
@@ -132,7 +158,7 @@ def race(
     for name, layer in layers.items():
         ratios, reached = np.divide(seconds[name], seconds["memip-torch"]), log_likelihood(layer, data.events())
         figures = with_range(seconds[name]), with_range(ratios), f"{reached:,.1f}"
-        print_row(f"{len(data.times):,}", len(data.rates), name, *figures)
+        print_row(case, f"{len(data.times):,}", len(data.rates), name, *figures)
 
 
 def with_range(values: Sequence[float]) -> str:
@@ -148,17 +174,21 @@ def main() -> None:
     parser.add_argument("--events", type=int, nargs="+", default=[1_000_000, 100_000, 10_000], help="about how many")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--slow", action="store_true", help="time tick's likelihood too, at the first size")
+    parser.add_argument("--hard", action="store_true", help="leave out the easy cases")
     parser.add_argument("--cpu-time", action="store_true", help="for a busy machine; use it with one thread")
     options = parser.parse_args()
     if not (find_spec("tick") and find_spec("intensify")):
         print("Peers that are not installed are left out: pip install '.[peers]'")
 
     print_machine(options.device)
-    print_header("Events", "Rates", "Fit", "Seconds: median (range)", "Times ours", "Log-likelihood")
+    print_header("Case", "Events", "Rates", "Fit", "Seconds: median (range)", "Times ours", "Log-likelihood")
     clock = time.process_time if options.cpu_time else time.perf_counter
-    for size, order in product(options.events, (5, 1)):
-        data = Data.of(size, order)
-        race(data, contestants(data, options.device, options.slow and size == options.events[0]), options.rounds, clock)
+    cases = [("hard", options.events[0], len(RATES))]
+    cases += [] if options.hard else product(["easy"], options.events, (len(RATES), 1))
+    for case, size, order in cases:
+        data = Data.of(size, order, hard=case == "hard")
+        fits = contestants(data, options.device, options.slow and size == options.events[0])
+        race(case, data, fits, options.rounds, clock)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         first, second = pool.submit(first_and_second_fit, data, options.device).result()
     print(f"\nIn a new process the last of our fits takes {first:.2f} s, and then {second:.2f} s.")
