@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "memip_torch"
 # From the bottom up. A part may import itself and the layers below it, but not its neighbours.
 LAYERS = [
-    {"errors"},
+    {"errors", "_progress"},
     {"_checks"},
     {"_arrays"},
     {"events"},

@@ -11,7 +11,7 @@ from memip_torch.events import Events
 
 
 def fit_poisson(events: Events, *, skip_first: bool | None = None, repeats: bool = True) -> FitResult:
-    """A constant rate for each type."""
+    """A constant rate for each type. `skip_first` and `repeats` are as in `fit`."""
     fixed: dict[str, Any] = {"objective": "relaxed", "penalty": 0.0, "mask": False, "progress": False}
     return fit(events, rates=[Scales.of(events).slowest], skip_first=skip_first, repeats=repeats, **fixed)
 

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from memip_torch._checks import check_count, check_positive
+from memip_torch._progress import tally
 from memip_torch.baselines.mmel_model import MMEL, causes, check_no_repeats, exposure
 from memip_torch.errors import InputError
 from memip_torch.events import Events
@@ -73,10 +74,18 @@ def fit_mmel(
     iterations: int | None = None,
     seed: int = 0,
 ) -> MMEL:
-    """Fit MMEL with `shapes` step functions on the bins with edges `support * (k / bins) ** spacing`.
+    """Fit MMEL, whose kernels are non-negative mixtures of a few step functions that all edges share.
 
     Each setting left as `None` is chosen by log-likelihood on `validation`. Without those events a fifth of `events`,
     picked by `seed`, is held out for the choice, and the final fit uses all of them.
+
+    Args:
+        skip_first: take each sequence's first event as history.
+        repeats: False if a type occurs at most once in a sequence.
+        shapes: how many step functions there are.
+        smoothing: the strength of the penalty on their roughness.
+        support, bins, spacing: their steps lie between the lags `support * (k / bins) ** spacing`, for k to `bins`.
+        iterations: of the updates, where stopping early acts as a penalty too.
     """
     asked = {"shapes": shapes, "smoothing": smoothing, "support": support, "bins": bins, "spacing": spacing}
     for name, value in (asked | {"iterations": iterations}).items():
@@ -227,6 +236,7 @@ def _iterates(statistics: _Statistics, settings: _Settings) -> Iterator[tuple[_I
     stiffness = 1 / centres.diff()
     iterate = _start(statistics, settings.shapes, centres)
     while True:
+        tally.count_step()
         levels, amplitudes, shapes = iterate
         likelihood, intensities = _log_likelihood(statistics, iterate)
         yield (

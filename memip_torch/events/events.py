@@ -23,10 +23,8 @@ from memip_torch.errors import InputError
 from memip_torch.events import intervals
 from memip_torch.events.clocks import SECONDS_PER_UNIT, as_times
 from memip_torch.events.covariates import StepSignal, checked_signal
-from memip_torch.events.gaps import read_gaps
-from memip_torch.events.opening_hours import OpeningHours
 from memip_torch.events.ties import first_of_equals, largest_marks, snapped_times
-from memip_torch.events.windows import checked_windows
+from memip_torch.events.windows import OpeningHours, checked_windows, read_gaps
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,10 +73,17 @@ class Events:
     ) -> Events:
         """Check and sort lists, NumPy arrays or tensors of one entry per event, given in any order.
 
-        `types` and `sequences` are integers from 0, or text. `start` and `end` are scalars or one per sequence;
-        `None` stands for each sequence's first or last event. Give `end` when you know it: the quiet time after the
-        last event is evidence too, and without it the rates come out a little high. Text is numbered in sorted order.
-        `marks` are `[N]`, `[N, m]` or a dict by name. For `gaps` see `with_gaps`.
+        Args:
+            times: `[N]`, finite.
+            types, sequences: `[N]` integers from 0, or text, numbered in sorted order. By default all are 0.
+            start, end: of the windows, as scalars or `[S]`. `None` stands for each sequence's first or last event.
+                Give `end` when you know it: the quiet time after the last event is evidence too, and without it the
+                rates come out a little high.
+            num_types, num_sequences: by default the highest number given, plus 1. Give them if some have no events.
+            type_names: a name for each type. By default its text or its number.
+            time_unit: a label for results. With ns, us, ms, s, min, h, d or w, times can be converted too.
+            marks: numbers that each event carries: `[N]`, `[N, m]` or a dict by name.
+            gaps: time that was not observed, as in `with_gaps`.
         """
         times = as_floats(times, "times")
         if times.ndim != 1:
@@ -114,9 +119,13 @@ class Events:
         *,
         marks: Any = None,
     ) -> Events:
-        """Read a batch as a `DataLoader` yields it: `[B, L]` times and types, and a mask that is true at events.
+        """Read a batch of `B` sequences, padded to the length `L`, as a `DataLoader` yields it.
 
-        `marks` are `[B, L]`, `[B, L, m]` or a dict of `[B, L]` by name.
+        Args:
+            times, types: `[B, L]`. Types are integers from 0.
+            mask: `[B, L]`, true at events. By default nothing is padding.
+            start, end, num_types: as in `from_arrays`.
+            marks: `[B, L]`, `[B, L, m]` or a dict of `[B, L]` by name.
         """
         times = as_floats(times, "times")
         types = (types if isinstance(types, Tensor) else as_floats(types, "types")).to(times.device)
@@ -305,6 +314,7 @@ class Events:
     def split(self, held_out: float = 0.2, seed: int = 0) -> tuple[Events, Events]:
         """Set a share of the data aside: random sequences if it `has_many_sequences`, else the end of each one.
 
+        Returns the rest, and then the share `held_out`. `seed` picks the sequences.
         A held-out end keeps all earlier events as history (see `scored_from`), so the two likelihoods add up.
         """
         if not 0 < held_out < 1:

@@ -12,7 +12,7 @@ from typing import Any, Literal
 from memip_torch.errors import FitWarning, InputError, TooLargeError
 from memip_torch.events import Events
 from memip_torch.events.clocks import find_zone
-from memip_torch.events.opening_hours import OpeningHours
+from memip_torch.events.windows import OpeningHours
 from memip_torch.io.reading import Reading, column_names, shown
 
 __all__ = ["read_events"]

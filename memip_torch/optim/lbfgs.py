@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from memip_torch._progress import tally
 from memip_torch.optim.base import BatchOptimizer, Evaluation
 from memip_torch.optim.cholesky import rough_inverse
 
@@ -50,6 +51,7 @@ class LBFGS(BatchOptimizer):
         self._calm = (self._calm + self._moved) * (self.gap < self.tolerance)
         self._stop((self._calm >= (2 if self.whole_hessians else 3)) | (self.gap < 1e-3 * self.tolerance), self.running)
         self.steps += 1
+        tally.count_step()
         if not self.done:
             trying, sizes = self.running, self.step_size
             self._moved, tried = self._try(closure, direction, trying)

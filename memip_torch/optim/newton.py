@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from memip_torch._progress import tally
 from memip_torch.optim.base import Evaluation
 from memip_torch.optim.bounded import bounded_step
 from memip_torch.optim.cholesky import factorize
@@ -48,6 +49,7 @@ class Newton(LBFGS):
         if direction is None:
             return super().step(closure)
         self.steps += 1
+        tally.count_step()
         self.step_size = torch.ones_like(self.step_size)
         self._stop(self.gap < self.tolerance, self.running)
         trying = whole = self.running

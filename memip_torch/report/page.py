@@ -13,7 +13,7 @@ import torch
 
 from memip_torch._checks import check_positive
 from memip_torch.analysis._text import counted, label, listed, shown_names, unit_name
-from memip_torch.analysis.causes.attribution import attribution, is_quick
+from memip_torch.analysis.causes.attribution import Attribution, attribution, is_quick
 from memip_torch.analysis.edges.influence import Influence, influence
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.inference.uncertainty import uncertainty as uncertainty_of
@@ -44,6 +44,7 @@ def write_report(
     uncertainty: Uncertainty | None = None,
     horizon: float | None = None,
     table: Influence | None = None,
+    causes: Attribution | None = None,
 ) -> dict[str, Figure]:
     """Write the report on a layer or an MMEL `model` to the HTML file `path`, and return its figures by name.
 
@@ -57,6 +58,7 @@ def write_report(
         uncertainty: `uncertainty(result)`, if you have it already or want other levels or a `max_lag`.
         horizon: how far ahead to forecast. By default, some tens of events.
         table: `influence(model, events)`, if you have it already.
+        causes: `attribution(model, events)`, likewise.
     """
     # These load matplotlib, which takes a while and which the package's other calls don't need.
     from jinja2 import Environment, StrictUndefined
@@ -83,7 +85,9 @@ def write_report(
         model, events, test, table, uncertainty = (_named(x, names) for x in (model, events, test, table, uncertainty))
     origins = None
     if isinstance(model, HawkesExpBasis) and len(events) and table.sizes.any() and is_quick(events):
-        origins = where_events_come_from(attribution(model, events), events, table, uncertainty)
+        if causes is None or len(causes.background) != len(events):  # the page counts merged rows once
+            causes = attribution(model, events)
+        origins = where_events_come_from(_named(causes, names), events, table, uncertainty)
     # Held-out events are the later history if they end later, as the end of a split sequence does.
     latest = test if test is not None and test.end.max() > events.end.max() else events
     sections = [

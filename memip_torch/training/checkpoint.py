@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import io
+import json
 import os
 import warnings
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from memip_torch.errors import InputError
 from memip_torch.model.layer import HawkesExpBasis, restore
 from memip_torch.model.storage import write_atomically
-from memip_torch.training.weights import take_layer
 
 CHECKPOINT_FILE = "checkpoint.ckpt"
 ENTRY = "memip_torch"  # our entry among Lightning's: the version, and the estimator's state
 VERSION = 3  # format 1 had the layer in our entry rather than in Lightning's state_dict; 3 has a layer of format 3
+_TENSORS = "layer."  # the prefix of the layer's tensors in a state dict
+_SETTINGS = "layer_settings"  # and the entry that holds its settings, as JSON
 
 
 def write_checkpoint(checkpoint: dict[str, Any], path: str | os.PathLike[str]) -> None:
@@ -62,3 +65,29 @@ def checkpoint_layer(checkpoint: dict[str, Any], name: str = "This") -> HawkesEx
 def load_checkpoint_model(path: str | os.PathLike[str]) -> HawkesExpBasis:
     """The best layer that a run had found when it wrote this checkpoint."""
     return checkpoint_layer(read_checkpoint(path), str(path))
+
+
+def layer_entries(layer: HawkesExpBasis, prefix: str = "") -> dict[str, Tensor]:
+    """A layer as entries of a module's `state_dict`: tensors only, as tools that copy or move one expect."""
+    settings = as_tensor(json.dumps(layer.settings()).encode())
+    return {**layer.state_dict(prefix=prefix + _TENSORS), prefix + _SETTINGS: settings}
+
+
+def take_layer(state: dict[str, Any], prefix: str = "") -> HawkesExpBasis | None:
+    """The layer that `layer_entries` gave, if `state` holds one. Its entries are removed from `state`."""
+    if prefix + _SETTINGS not in state:
+        return None
+    keys = [key for key in state if key.startswith(prefix + _TENSORS)]
+    tensors = {key.removeprefix(prefix + _TENSORS): state.pop(key) for key in keys}
+    try:
+        return restore(json.loads(as_bytes(state.pop(prefix + _SETTINGS))), tensors)
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"The state dict is damaged ({error}). Pass the whole of a module's state_dict().") from None
+
+
+def as_tensor(content: bytes) -> Tensor:
+    return torch.frombuffer(bytearray(content), dtype=torch.uint8)
+
+
+def as_bytes(tensor: Tensor) -> bytes:
+    return tensor.cpu().numpy().tobytes()

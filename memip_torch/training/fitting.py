@@ -90,7 +90,7 @@ def _check_events(data: Data, settings: dict[str, Any]) -> None:
 def _prepare_lightning(
     settings: dict[str, Any], config: dict[str, Any], data: Data, folder: Path, stage: Stage
 ) -> Callable[[], Fitted | None]:
-    stage.name = _GETTING_READY
+    stage.enter(_GETTING_READY)
     # Imported late: a missing file or a saved model should not wait the seconds that Lightning takes to load.
     from pytorch_lightning.callbacks import LambdaCallback
 
@@ -104,7 +104,7 @@ def _prepare_lightning(
     trainer = make_trainer(folder, **setup)
 
     def fit() -> Fitted | None:
-        stage.name = _GETTING_READY  # again, while any other processes start
+        stage.enter(_GETTING_READY)  # again, while any other processes start
         checkpoint = folder / CHECKPOINT_FILE
         resuming = checkpoint.is_file() and (config["resume"] is not None or not under_torchrun())
         # Any further ranks find the options, and any checkpoint, in the folder.

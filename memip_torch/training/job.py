@@ -14,7 +14,7 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from memip_torch.analysis._text import paragraph
-from memip_torch.analysis.causes.attribution import attribution, is_quick
+from memip_torch.analysis.causes.attribution import Attribution, attribution, is_quick
 from memip_torch.analysis.edges.headline import outside_share
 from memip_torch.analysis.edges.influence import Influence, influence
 from memip_torch.analysis.forecasts.prediction import score_next
@@ -59,6 +59,7 @@ class _Findings:
     scores: dict[str, Scores] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     sections: list[str] = field(default_factory=list)
+    causes: Attribution | None = None
     stage: Stage = field(default_factory=lambda: Stage("Reading the data"))
 
     @contextmanager
@@ -126,7 +127,7 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
             if isinstance(fitted.model, HawkesExpBasis) and data.truth is None:
                 _attribute(fitted.model, all_events(config, data), table, errors, folder, found)
             if report.html:
-                _write_report(fitted, data, table, errors, config["forecast"]["horizon"], folder, found)
+                _write_report(fitted, data, table, errors, config, folder, found)
     _write_metrics(found.metrics, folder)
     for logger in fitted.loggers:
         tested = {key: x for key, x in found.metrics.items() if key.startswith("test/") and math.isfinite(x)}
@@ -206,7 +207,7 @@ def _explain(
     fitted: Fitted, data: Data, report: _Report, folder: Path, found: _Findings
 ) -> tuple[Influence, Uncertainty | None]:
     """The influence table, and its tests."""
-    found.stage.name = "Testing the edges"
+    found.stage.enter("Testing the edges")
     table, errors = influence(fitted.model, data.train, max_lag=report.max_lag), None
     if fitted.result is not None:
         with found.optional("uncertainty"):
@@ -225,7 +226,7 @@ def _attribute(
         return
     found.stage.begin("Attributing", describe(events))
     with found.optional("attribution"):
-        causes = attribution(model, events)
+        causes = found.causes = attribution(model, events)
         causes.to_csv(folder / "attribution.csv")
         if len(events) and table.sizes.any():
             found.sections.insert(1, paragraph(outside_share(causes, table, errors)))
@@ -236,13 +237,14 @@ def _write_report(
     data: Data,
     table: Influence,
     errors: Uncertainty | None,
-    horizon: Any,
+    config: dict[str, Any],
     folder: Path,
     found: _Findings,
 ) -> None:
     from memip_torch.report.page import write_report  # loads matplotlib
 
     found.stage.begin("Writing the report")
+    horizon = config["forecast"]["horizon"]
     with found.optional("report"):
         figures = write_report(
             folder / "report.html",
@@ -257,6 +259,7 @@ def _write_report(
             notes=[note for note in (data.split, *data.notes, *found.notes) if note and note not in data.train.notes],
             uncertainty=errors,
             table=table,
+            causes=found.causes if all_events(config, data) is data.train else None,
             horizon=horizon and duration(horizon, fitted.model.time_unit or data.train.time_unit, "forecast.horizon"),
         )
         for logger in fitted.loggers:

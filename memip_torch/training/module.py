@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
+import math
 import multiprocessing
 import pickle
 import secrets
@@ -22,9 +23,18 @@ from memip_torch.estimation.result import FitResult
 from memip_torch.estimation.settings import Settings
 from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.training.checkpoint import ENTRY, VERSION, checkpoint_layer, our_entry
-from memip_torch.training.step_log import BEST_VALIDATION, VALIDATION, StepLog
-from memip_torch.training.weights import as_bytes, as_tensor, layer_entries, take_layer
+from memip_torch.training.checkpoint import (
+    ENTRY,
+    VERSION,
+    as_bytes,
+    as_tensor,
+    checkpoint_layer,
+    layer_entries,
+    our_entry,
+    take_layer,
+)
+
+VALIDATION, BEST_VALIDATION = "val/log_likelihood", "val/best_log_likelihood"
 
 
 class EventsDataModule(LightningDataModule):
@@ -66,7 +76,7 @@ class HawkesModule(LightningModule):
         # stay out of sight of DistributedDataParallel, which in turn refuses a module that has none.
         self.placeholder = nn.Parameter(torch.zeros(()))
         self._estimator: Estimator | None = None
-        self._step_log: StepLog | None = None
+        self._step_log: _StepLog | None = None
         self._kept = _Kept()
         self._epoch_is_over = False
         # Lightning brings only the state dict back from spawned processes, so there it also holds the pickled result.
@@ -110,7 +120,7 @@ class HawkesModule(LightningModule):
         self._estimator = Estimator(
             data.train.to(self.device), validation, self.settings, distributed, kept.estimator_state, kept.layer
         )
-        self._step_log = StepLog(self._estimator)
+        self._step_log = _StepLog(self._estimator)
         self._show_step_size()
         return self._estimator.optimizer
 
@@ -200,3 +210,37 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+class _StepLog:
+    """Follows an estimator, which may have been resumed, and tells which of its figures are new."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator, self._trials_seen = estimator, len(estimator.trials)
+        self._last_validation = estimator.history[-1].validation if estimator.history else None
+        self.scores: dict[str, float] = {}  # the latest validation score, and the best
+        for score in [*(trial.score for trial in estimator.trials), *(s.validation for s in estimator.history)]:
+            self._note(score)
+
+    def after_step(self) -> dict[str, float]:
+        """The step's figures. Those of validation are among them only if the step brought a new score."""
+        status, trials = self._estimator.status, self._estimator.trials
+        values = {
+            "train/log_likelihood": status.log_likelihood,
+            "train/decrement": status.decrement,
+            "train/step_size": status.step_size,
+            "train/order": status.order,
+            "train/trial": status.trial,
+        }
+        finished = [trial.score for trial in trials[self._trials_seen :] if trial.score is not None]
+        repeated = status.validation in (self._last_validation, self.scores.get(VALIDATION))
+        self._trials_seen, self._last_validation = len(trials), status.validation
+        if self._note(finished[-1] if finished else None if repeated else status.validation):
+            values |= self.scores
+        return {name: value for name, value in values.items() if value is not None and math.isfinite(value)}
+
+    def _note(self, score: float | None) -> bool:
+        if score is None or not math.isfinite(score):
+            return False
+        self.scores = {VALIDATION: score, BEST_VALIDATION: max(score, self.scores.get(BEST_VALIDATION, score))}
+        return True

@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from memip_torch._progress import tally
+
 log = logging.getLogger(__name__)
 
 SECONDS_BETWEEN_LINES = 5.0  # a user who sees nothing for twice as long suspects a hang
@@ -32,13 +34,18 @@ def every(seconds: float, show: Callable[[float], None]) -> Iterator[None]:
 
 
 class Stage:
-    """What a run is doing, for a line every few seconds. It has no `name` while something else shows progress."""
+    """What a run is doing and how far it has come, for a line every few seconds. No `name` means no line."""
 
     def __init__(self, name: str | None = None) -> None:
         self.name = name
 
-    def begin(self, name: str, details: str = "") -> None:
+    def enter(self, name: str) -> None:
+        """Without a word, unless it lasts."""
+        tally.reset()
         self.name = name
+
+    def begin(self, name: str, details: str = "") -> None:
+        self.enter(name)
         log.info("%s", f"{name} {details}".rstrip())
 
     def pause(self) -> None:
@@ -48,7 +55,8 @@ class Stage:
     def shown(self, enabled: bool = True) -> Iterator[None]:
         def show(elapsed: float) -> None:
             if enabled and (name := self.name):
-                log.info("%s ... %.0f s", name, elapsed)
+                how_far = ", ".join([*tally.steps(), *tally.shares()])
+                log.info("%s ... %.0f s", f"{name}: {how_far}" if how_far else name, elapsed)
 
         with every(SECONDS_BETWEEN_LINES, show):
             yield

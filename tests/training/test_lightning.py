@@ -33,6 +33,12 @@ class At(pl.Callback):
             self.step = None
             self.action()
 
+    def on_train_batch_end(self, trainer, module, *_):
+        """Or after the last step, if none of those did."""
+        if self.step is not None and module.estimator.done:
+            self.step = None
+            self.action()
+
 
 def train(folder, events, settings, checkpoint=None, **setup):
     module, trainer = HawkesModule(**settings), make_trainer(folder, accelerator="cpu", **setup)
@@ -177,7 +183,6 @@ def test_a_slow_step_shows_progress_and_is_abandoned_after_a_signal(tmp_path, ev
         time.sleep(60)
         pytest.fail("The step was waited for.")
 
-    monkeypatch.setattr("memip_torch.training.callbacks._GRACE_SECONDS", 1.1)
     monkeypatch.setattr("memip_torch.training.progress.SECONDS_BETWEEN_LINES", 0.1)
     with caplog.at_level(logging.INFO, "memip_torch"), pytest.raises(Interrupted, match="SIGTERM"):
         train(tmp_path, events, FIXED, checkpoint_seconds=0, callbacks=[At(3, slow_step)])

@@ -10,6 +10,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from memip_torch._progress import tally
 from memip_torch.events import Events
 from memip_torch.model.basis import decayed
 from memip_torch.model.history.past import Past, Summed
@@ -46,6 +47,7 @@ class Chunk(Past):
         goes_on: bool,
     ) -> None:
         """`scored` and `weights` are `[N]`. If the last window `goes_on` in the next chunk, it ends at its last row."""
+        tally.note(rows.stop, len(events), "events")
         self.events, self.rows, self.sequences, self._opening = events, rows, sequences, opening
         self.num_types, self.covariates, self.start = events.num_types, events.covariates, events.start[sequences]
         self.sequence_numbers = torch.arange(sequences.start, sequences.stop, device=events.device)
