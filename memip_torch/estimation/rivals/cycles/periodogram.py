@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from memip_torch.estimation.clock import clock_step
-from memip_torch.estimation.rivals.folding import Observed, chance_of_rhythm, ticks_per_period
+from memip_torch.estimation.rivals.cycles.folding import Observed, ticks_per_period
+from memip_torch.estimation.rivals.cycles.significance import chance_of_rhythm
 from memip_torch.events import Events
 
 _FALSE_ALARMS = 1e-4  # over all frequencies and types

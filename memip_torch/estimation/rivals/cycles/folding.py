@@ -1,4 +1,4 @@
-"""Fold events onto one period, and test whether the folded pattern repeats from period to period.
+"""Fold events onto one period: count them, and the time observed, in its cells.
 
 Bursts make counts far noisier than Poisson counts. So the noise is measured here, as the disagreement between rows:
 each row is one period, or several in a row where events are few.
@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from memip_torch.events import Events, intervals
 from memip_torch.events.clocks import ROUNDING, zone_offsets
@@ -20,9 +21,6 @@ HOURS = 24  # coarse cells of a day, in which noise is measured and days are com
 _NOISIEST = 2.0  # times the median row: a noisier row, such as one with a swarm, gets less weight
 _MOST_TYPES = 8  # the busiest types are also looked at one by one
 _MOST_ROWS = 48  # more would hardly measure the noise better
-_TEST_CELLS = 144  # of a period: ten minutes of a day
-_HARMONICS_PER_ROW = 4  # with more, two bursts that fall on the same phase by chance would pass for a rhythm
-_LOUDEST = 1.5  # times the median row: a row that varies more is scaled down to this
 _TICK_SAMPLE = 2000  # events, enough to show a clock's ticks
 
 
@@ -134,11 +132,8 @@ def fold(observed: Observed, period: float, resolution: int, count: int, origin:
 
 def coarse(values: Tensor, count: int) -> Tensor:
     """Sums of the last axis over at most `count` cells."""
-    size = values.shape[-1]
-    count = min(count, size)
-    cells = torch.arange(size, device=values.device) * count // size
-    # A product, since a scatter's atomic sums would differ in their last bits among the processes on CUDA.
-    return values @ torch.nn.functional.one_hot(cells, count).to(values.dtype)
+    width = math.ceil(values.shape[-1] / count)
+    return pad(values, (0, -values.shape[-1] % width)).unflatten(-1, (-1, width)).sum(-1)
 
 
 def pool(folded: Fold, days: int) -> tuple[Tensor, Tensor, float]:
@@ -175,46 +170,3 @@ def ticks_per_period(times: Tensor, period: float) -> int | None:
         if count * error < 0.01 and ((phases * count - (phases * count).round()).abs() < 0.02).double().mean() > 0.99:
             return count
     return None
-
-
-def chance_of_rhythm(observed: Observed, period: float, resolution: int, beyond: int | None = None) -> float:
-    """A p-value: the chance that rows agree so well on a pattern, in any busy type or in all, if there is no rhythm.
-
-    With `beyond`, whatever repeats that many times in a period is ignored, as the days of a week do.
-    """
-    low, high = observed.span
-    count = min(resolution, _TEST_CELLS if beyond is None else _TEST_CELLS // beyond * beyond)
-    if count < 2 or high - low < 1.75 * period:
-        return 1.0
-    folded = fold(observed, period, resolution, count, math.floor(low / period * resolution))
-    if (rows := len(folded.exposure)) < 2:
-        return 1.0
-    expected = folded.exposure * folded.levels * folded.growth
-    totals = folded.counts.sum(2, keepdim=True)
-    # Relative to the expected count, but cells and rows that expect little are mostly noise, and weigh less.
-    floor = totals.maximum(totals.median(1, keepdim=True).values).clamp_min(1) / (3 * count)
-    residuals = (folded.counts - expected) / expected.maximum(floor)
-    sizes = residuals.norm(dim=2, keepdim=True).clamp_min(1e-9)
-    residuals = residuals * (_LOUDEST * sizes.quantile(0.5, 1, keepdim=True) / sizes).clamp_max(1)
-
-    waves = torch.view_as_real(torch.fft.rfft(residuals)[..., 1:])  # [groups, rows, harmonics, 2]
-    # For Gaussian noise this is an exact F test of each harmonic. The constant keeps rounding errors from agreeing.
-    agreement = waves.sum(1).square().sum(2) / (rows * waves.square().sum(1).sum(2) + 1e-9)
-    surprise = -(rows - 1) * (-agreement).log1p()  # -log p
-    if count % 2 == 0:
-        surprise[:, -1] /= 2  # the last harmonic has no sine
-    if beyond is not None:
-        surprise = surprise[:, torch.arange(1, surprise.shape[1] + 1, device=surprise.device) % beyond != 0]
-
-    # A sharp peak shows a little in many harmonics, so also add up the first 2, 4, 8 ... of them. They are
-    # independent only as far as the noise is spread evenly over the period.
-    harmonics = torch.arange(1, surprise.shape[1] + 1, device=surprise.device)
-    chances = [(-surprise).exp() * harmonics * (1 + math.log(len(harmonics)))]
-    noise = (residuals - residuals.mean(1, keepdim=True)).square().sum(1) + 1e-30
-    evenness = noise.mean(1, keepdim=True).square() / noise.square().mean(1, keepdim=True)
-    sums = harmonics[(harmonics & (harmonics - 1) == 0) & (harmonics <= _HARMONICS_PER_ROW * rows)]
-    independent = (sums * evenness).clamp_min(1)
-    chances.append(
-        len(sums) * torch.special.gammaincc(independent, surprise.cumsum(1)[:, sums - 1] * independent / sums)
-    )
-    return min(2 * len(surprise) * float(torch.cat(chances, 1).min()), 1.0)

@@ -1,0 +1,127 @@
+"""Settle whether events have a cycle, with which period, and on which clock."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from memip_torch.errors import InputError
+from memip_torch.estimation.rivals.cycles.bins import FoundCycle, binned
+from memip_torch.estimation.rivals.cycles.folding import HOURS, Observed, fold, pool, ticks_per_period
+from memip_torch.estimation.rivals.cycles.profile import estimate_profile
+from memip_torch.estimation.rivals.cycles.significance import chance_of_days_off, chance_of_rhythm
+from memip_torch.events import SECONDS_PER_UNIT, Calendar, Events
+from memip_torch.events.clocks import DAY, WEEK, zone_offsets
+
+_FALSE_ALARMS = 1e-3  # the level of each test for a rhythm
+_USUAL_UNITS = ("ms", "s", "min", "h", "d")  # without dates, a period is taken for a week if it is one in any of these
+_MINUTES = 1440  # cells of a day, and of most other periods
+_FINE_CLOCK = 50 * _MINUTES  # ticks in a period: with more, one tick more or less in a cell doesn't show
+_FEW_PERIODS = 3  # in the span of all sequences: too few rows to measure the noise by
+
+# One zone for each of the common rules of summer time. Any zone that changes on the same days fits as well.
+_ZONES = ("America/New_York", "Europe/London", "Australia/Sydney")
+_HALF_HOURS = 48  # the cells of a day in which zones are compared
+_CLEARLY_BETTER = 60.0  # deviance: about four standard deviations of what chance gives with these cells
+_ENOUGH_FOR_A_ZONE = 50_000  # events
+
+
+@torch.no_grad()
+def find_cycle(events: Events, period: float | None = None) -> FoundCycle | None:
+    """The rhythm that repeats with `period`, or else with the days or weeks of dated events. None if none does."""
+    if period is not None and not 0 < period < math.inf:
+        raise InputError(f"period must be a positive length of time in the events' unit, got {period}.")
+    dated = (events.dated or events.time_zone is not None) and events.time_unit in SECONDS_PER_UNIT
+    zone, unit = (events.time_zone, events.time_unit) if dated else (None, None)
+    day = DAY / SECONDS_PER_UNIT[unit] if unit else math.nan
+    if period is None:
+        base, choices = day, [7, 1]
+    elif any(math.isclose(period * SECONDS_PER_UNIT[name], WEEK) for name in ([unit] if unit else _USUAL_UNITS)):
+        base, choices = period / 7, [7]  # a week, whose days may be alike
+    else:
+        base, choices = period, [1]
+    if period is not None:
+        events = _end_to_end(events, period)
+    if math.isnan(base) or (observed := Observed.of(events, zone)) is None:
+        return None
+
+    cells = _cells(observed.times, base)
+    days = _repeating_days(observed, base, cells, choices)
+    notes = []
+    if days and math.isclose(base, day) and zone is None and (zone := zone_by_summer_time(events, day, cells)):
+        notes.append(
+            f"The daily rhythm moves with summer time, on the same dates as in {zone}, so that zone's clock is used. "
+            "Give the events' own time zone to see their local times."
+        )
+        # On that clock the times may turn out to be mere dates, which have no daily rhythm.
+        observed = Observed.of(events, zone) or observed
+        cells = _cells(observed.times, base)
+        days = _repeating_days(observed, base, cells, choices)
+    if days is None:
+        return None
+
+    profile = estimate_profile(fold(observed, days * base, days * cells, days * cells), days)
+    if profile.is_flat:
+        return None
+    clock = Calendar(days * base, events.times.new_tensor([0, days * base]), zone, unit)
+    cycle = binned(profile, clock, observed)
+    return replace(cycle, notes=cycle.notes + notes)
+
+
+def _end_to_end(events: Events, period: float) -> Events:
+    """Move many short sequences apart by whole periods, so that they can confirm one another."""
+    turns = math.ceil(float(events.end.max() - events.start.min()) / period)
+    if turns > _FEW_PERIODS or not events.has_many_sequences or events.gaps is not None or events.time_zone is not None:
+        return events
+    moves = torch.arange(events.num_sequences, dtype=torch.float64, device=events.device) * (turns * period)
+    times = events.times + moves[events.sequences]
+    return replace(events, times=times, start=events.since + moves, end=events.end + moves, scored_from=None)
+
+
+def _cells(times: Tensor, period: float) -> int:
+    """How many fine cells to cut a period into. Each holds equally many ticks of the clock that gave the `times`."""
+    ticks = ticks_per_period(times, period)
+    if ticks is None or ticks > _FINE_CLOCK:
+        return _MINUTES
+    cells = next(count for count in range(min(_MINUTES, ticks), 0, -1) if ticks % count == 0)
+    return cells if cells >= min(ticks, _MINUTES / 10) else min(ticks, 5 * _MINUTES)
+
+
+def _repeating_days(observed: Observed, day: float, cells: int, choices: list[int]) -> int | None:
+    """The first of the `choices` of days over which there is a rhythm. A daily one counts as weekly only if it must."""
+    for days in choices:
+        beyond = days if days > min(choices) else None
+        if chance_of_rhythm(observed, days * day, days * cells, beyond) < _FALSE_ALARMS:
+            return days
+        if days > 1 and chance_of_days_off(observed, day) < _FALSE_ALARMS:
+            return days
+    return None
+
+
+def zone_by_summer_time(events: Events, day: float, cells: int) -> str | None:
+    """A zone on whose clock the days agree clearly better than on the events' own, which has `cells` in a day.
+
+    Local habits move by an hour twice a year in times that were recorded in UTC.
+    """
+    low, high = float(events.since.min()), float(events.end.max())
+    try:
+        changes = {zone: zone_offsets(zone, events.time_unit or "s", low, high, events.device)[0] for zone in _ZONES}
+    except InputError:  # this machine has no database of zones, and the user has asked for none
+        return None
+    zones = [zone for zone, times in changes.items() if ((times > low) & (times < high)).any()]
+    if not zones or cells % HOURS:
+        return None
+    events = events._rows(torch.arange(0, len(events), 1 + len(events) // _ENOUGH_FOR_A_ZONE, device=events.device))
+    folds, deviances = {}, {}
+    for zone in (None, *zones):
+        if (observed := Observed.of(events, zone)) is None:
+            return None
+        folds[zone] = fold(observed, day, cells, min(cells, _HALF_HOURS))
+        counts, exposure = folds[zone].counts[0].sum(0), folds[zone].exposure.sum(0)
+        deviances[zone] = -2 * float(counts.xlogy(counts / exposure)[exposure > 0].sum())
+    best = min(deviances, key=deviances.__getitem__)
+    dispersion = pool(folds[best], 1)[2]
+    return best if deviances[None] - deviances[best] > _CLEARLY_BETTER * dispersion else None
