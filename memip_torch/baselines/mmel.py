@@ -198,7 +198,8 @@ def _statistics(
 ) -> _Statistics:
     from scipy import sparse
 
-    d, edges = events.num_types, torch.linspace(0, 1, bins + 1, dtype=torch.float64) ** spacing
+    d = events.num_types
+    edges = torch.linspace(0, 1, bins + 1, dtype=torch.float64) ** spacing
     # Grouped by target, a pass over the events stays within one row of the kernels at a time.
     rows = events.scored(skip_first).nonzero()[:, 0]
     types, order = events.types[rows].sort(stable=True)
@@ -230,8 +231,11 @@ def _log_likelihood(statistics: _Statistics, iterate: _Iterate) -> tuple[float, 
 
 def _iterates(statistics: _Statistics, settings: _Settings) -> Iterator[tuple[_Iterate, float]]:
     """The start and each MM iterate after it, with its penalised loss, which never rises."""
-    d, weight, edges = len(statistics.observed), settings.smoothing, statistics.edges
-    observed, exposed = statistics.observed.clamp(min=1e-9), statistics.exposed
+    d = len(statistics.observed)
+    weight = settings.smoothing
+    edges = statistics.edges
+    observed = statistics.observed.clamp(min=1e-9)
+    exposed = statistics.exposed
     centres = (edges[1:] + edges[:-1]) / 2
     stiffness = 1 / centres.diff()
     iterate = _start(statistics, settings.shapes, centres)
@@ -279,7 +283,8 @@ def _smooth(shapes: Tensor, curvature: Tensor, share: Tensor, coupling: Tensor) 
 
     Each bin moves to the positive root of its own quadratic, which lowers the surrogate however few sweeps are made.
     """
-    padded, links = np.pad(shapes.numpy(), ((0, 0), (1, 1))), np.pad(coupling.numpy(), 1)
+    padded = np.pad(shapes.numpy(), ((0, 0), (1, 1)))
+    links = np.pad(coupling.numpy(), 1)
     square = np.maximum(curvature.numpy() + links[:-1] + links[1:], _TINY)
     constant = 4 * square * share.numpy()
     for sweep in range(40):

@@ -134,7 +134,8 @@ def exposure(events: Events, edges: Tensor, repeats: bool) -> tuple[Tensor, Tens
 
     totals = edges.new_zeros(2, d * bins)
     add(totals, events.types, events.times, opens, closes)
-    observed, exposed = events.observed_time().sum().repeat(d), lengths(totals)
+    observed = events.observed_time().sum().repeat(d)
+    exposed = lengths(totals)
     if repeats:
         return observed, exposed
     # Once a type has occurred, the rest of the window is no exposure for it, to any source.

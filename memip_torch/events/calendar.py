@@ -84,7 +84,8 @@ class Calendar:
             # Where the clock is put forward or back, it may land in another bin.
             if since > low and self.bins(edges.new_tensor([since - 2 * slack, since])).diff() != 0:
                 found.append(edges.new_tensor([since]))
-            after, before = since + slack * (since > low), until - slack * (until < high)
+            after = since + slack * (since > low)
+            before = until - slack * (until < high)
             found.append(times[(times > after) & (times < before)])
         return torch.cat(found)
 

@@ -56,7 +56,8 @@ class StepSignal:
             rows[:, self.names.index(name)] = value.flatten()
         copies = len(times) if self.sequences is None else 1
         owners = every.repeat_interleave(len(self.times)) if self.sequences is None else self.sequences
-        old_times, old_values = self.times.repeat(copies), self.values.repeat(copies, 1)
+        old_times = self.times.repeat(copies)
+        old_values = self.values.repeat(copies, 1)
         kept = old_times <= times[owners]
         owners, order = torch.cat([owners[kept], every]).sort(stable=True)
         new_times, new_values = torch.cat([old_times[kept], times]), torch.cat([old_values[kept], rows])
@@ -77,7 +78,9 @@ class StepSignal:
 
 def checked_signal(signal: StepSignal, start: Tensor, sequence_names: Sequence[str] | None) -> StepSignal:
     """The signal, sorted, if it has a value in each sequence from its `start`, `[S]`."""
-    times, sequences, name = signal.times, signal.sequences, signal.names[0]
+    times = signal.times
+    sequences = signal.sequences
+    name = signal.names[0]
     order = sorting_order(times) if sequences is None else sorting_order(sequences, times)
     if order is not None:
         signal = StepSignal(

@@ -230,7 +230,8 @@ class Events:
 
     def gaps_until(self, end: Any) -> Tensor | None:
         """`[G, 2]`: the gaps, with those that the opening hours leave from the windows' end to the later `end`."""
-        known, end = float(self.end.detach().max()), float(as_floats(end, "end").detach().max())
+        known = float(self.end.detach().max())
+        end = float(as_floats(end, "end").detach().max())
         if self.opening_hours is None or end <= known:
             return self.gaps
         return intervals.union(self.gaps, self.opening_hours.gaps(known, end, self.time_unit, self.device))
@@ -290,7 +291,8 @@ class Events:
             keep[torch.as_tensor(sequences, device=self.device)] = True
         except (IndexError, TypeError, ValueError, RuntimeError):
             raise InputError(f"select takes a list of sequence indices, from 0 to {self.num_sequences - 1}.") from None
-        kept, names = self._rows(keep[self.sequences]), self.sequence_names
+        kept = self._rows(keep[self.sequences])
+        names = self.sequence_names
         return replace(
             kept,
             sequences=(keep.cumsum(0) - 1)[kept.sequences],
@@ -327,7 +329,8 @@ class Events:
         cut = self.end - held_out * (self.end - since)
         # Cut halfway between two events, so that each part gets its share of a bursty sequence, whatever the unit.
         scored = self.scored()
-        times, sizes = self.times[scored], torch.bincount(self.sequences[scored], minlength=self.num_sequences)
+        times = self.times[scored]
+        sizes = torch.bincount(self.sequences[scored], minlength=self.num_sequences)
         if len(times) > 1:
             tail = (held_out * sizes.double()).round().long()
             first = (sizes.cumsum(0) - tail).clamp(1, len(times) - 1)
@@ -351,7 +354,8 @@ class Events:
             return self
         index = {name: u for u, name in enumerate(names)}
         types = self.types.new_tensor([index.get(name, -1) for name in self.type_names])[self.types]
-        events, known = replace(self, types=types, type_names=names), types >= 0
+        events = replace(self, types=types, type_names=names)
+        known = types >= 0
         if (row := first_true(~known)) is not None:
             if not drop_unknown:
                 raise InputError(

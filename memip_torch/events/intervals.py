@@ -44,7 +44,9 @@ def covered(intervals: Tensor, low: Tensor, high: Tensor) -> Tensor:
 def sparing(intervals: Tensor, times: Tensor) -> Tensor:
     """The intervals, each shrunk to leave out the times that are inside it only by a rounding error."""
     which, within = _locate(intervals, times)
-    which, times, intervals = which[within], times.detach()[within], intervals.clone()
+    which = which[within]
+    times = times.detach()[within]
+    intervals = intervals.clone()
     for side, inward in enumerate(("amax", "amin")):
         near = (times - intervals[which, side]).abs() <= 2 * ROUNDING * times.abs()
         intervals[:, side] = intervals[:, side].scatter_reduce(0, which[near], times[near], inward)

@@ -33,7 +33,8 @@ def compare(
     assert data.test is not None
     test = sample(data.test, max(size * _TYPES_AT_FULL_SAMPLE // max(model.num_types, _TYPES_AT_FULL_SAMPLE), 1), seed)
     protocol: dict[str, Any] = {"skip_first": skip_first, "repeats": model.repeats}
-    train, plain_test = _plain(model, data.train), _plain(model, test)
+    train = _plain(model, data.train)
+    plain_test = _plain(model, test)
     validation = None if data.validation is None else _plain(model, data.validation)
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         poisson = fit_poisson(train, **protocol).model
@@ -66,7 +67,8 @@ def _order_1(
     whole: Events, validation: Events | None, settings: dict[str, Any], size: int, seconds: float
 ) -> tuple[HawkesExpBasis, list[str]]:
     """A plain Hawkes process with one exponential, and how its fit fell short to save time."""
-    train, shortcuts = sample(whole, size, settings["seed"]), []
+    train = sample(whole, size, settings["seed"])
+    shortcuts = []
     validation = None if validation is None else sample(validation, size, settings["seed"])
     if train is not whole:
         shortcuts.append(f"saw {len(train):,} of the {len(whole):,} training events")

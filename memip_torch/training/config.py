@@ -39,7 +39,8 @@ def plain(cfg: DictConfig) -> dict[str, Any]:
 
 def as_typed(path: object) -> Path:
     """The file that a user means: relative to where the command was typed, though `hydra.job.chdir` has left there."""
-    file, home = Path(os.path.expanduser(str(path))), _typed_in()
+    file = Path(os.path.expanduser(str(path)))
+    home = _typed_in()
     return file if home == Path.cwd() else home / file
 
 
@@ -61,7 +62,8 @@ def _absolute(value: Any) -> Any:
 
 def resumed(folder: Path, cfg: DictConfig, overrides: list[str]) -> dict[str, Any]:
     """The options of the run in `folder`, with those `overrides` of `cfg` that leave its fit the same."""
-    config, now = yaml.safe_load((folder / CONFIG_FILE).read_bytes()), plain(cfg)
+    config = yaml.safe_load((folder / CONFIG_FILE).read_bytes())
+    now = plain(cfg)
     if not isinstance(config, dict) or not all(isinstance(config.get(group), dict) for group in GROUPS):
         raise InputError(f"{folder / CONFIG_FILE} is not the configuration of a run. Give a run's folder.")
     for override in overrides:

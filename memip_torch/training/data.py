@@ -150,18 +150,22 @@ def _for_fitting(file: _File, source: str | list, seed: int) -> Data:
     if not 0 <= file.held_out < 1:
         raise InputError(f"dataset.held_out must be a share from 0 to below 1, such as 0.2; got {file.held_out:g}.")
     events, path = _read(file, source), _spelled(source)
-    notes, names, others = list(events.notes), list(events.type_names), {}
+    notes = list(events.notes)
+    names = list(events.type_names)
+    others = {}
     for role, other_source in ("validation", file.validation), ("test", file.test):
         if other_source is None:
             continue
-        dropping, other_path = file.drop_unknown or file.top_types is not None, _spelled(other_source)
+        dropping = file.drop_unknown or file.top_types is not None
+        other_path = _spelled(other_source)
         other = _read(file, other_source, f"{role}_", **(_only(names) if dropping else {}))
         if not set(other.type_names) & set(events.type_names):
             raise InputError(f"{other_path} has none of the types of {path}. Check the files, and dataset.type.")
         others[role] = _in_unit(other, events.time_unit, other_path, path)
         names += [name for name in other.type_names if name not in names]
         notes += [f"{other_path}: {note}" for note in other.notes if note not in events.notes]
-    events, others = events.with_types(names), {role: other.with_types(names) for role, other in others.items()}
+    events = events.with_types(names)
+    others = {role: other.with_types(names) for role, other in others.items()}
 
     train, test, split = events, others.get("test"), ""
     if test is None and file.held_out > 0:
@@ -187,7 +191,8 @@ def _for_scoring(file: _File, source: str | list, model: HawkesExpBasis) -> Data
     if file.validation is not None or file.test is not None:
         raise InputError("A saved model scores all of dataset.path. Leave out dataset.validation and dataset.test.")
     types = _only(model.type_names) if file.drop_unknown or file.top_types else {"type_names": model.type_names}
-    events, path = _read(file, source, time_unit=file.time_unit or model.time_unit, **types), _spelled(source)
+    events = _read(file, source, time_unit=file.time_unit or model.time_unit, **types)
+    path = _spelled(source)
     if file.time_unit is None or model.time_unit is not None:  # else the user has said what the model's unit is
         events = _in_unit(events, model.time_unit, path, "the model")
     return Data(path, events, None, events, file.skip_first, model.repeats, whole=events, notes=list(events.notes))
@@ -224,7 +229,8 @@ def _read(file: _File, source: str | list, role: str = "", **keywords: Any) -> E
 
     options = {name: getattr(file, name) for name in _SHARED_KEYWORDS}
     options |= {name: getattr(file, role + name) for name in _OWN_KEYWORDS}
-    options["covariates"], path = options["covariates"] and as_typed(options["covariates"]), _spelled(source)
+    options["covariates"] = options["covariates"] and as_typed(options["covariates"])
+    path = _spelled(source)
     paths = as_typed(source) if isinstance(source, str) else [*map(as_typed, source)]
     try:
         with warnings.catch_warnings(record=True) as caught:

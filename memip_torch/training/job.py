@@ -88,7 +88,8 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
             run_experiment(OmegaConf.create(config["experiment"]), folder)
         return {}
 
-    report, found = _Report(**checked(_Report, config["report"], "report")), _Findings()
+    report = _Report(**checked(_Report, config["report"], "report"))
+    found = _Findings()
     if report.sample < 100 or not report.seconds > 0:
         raise InputError("report.sample must be at least 100 events, and report.seconds above 0.")
     with found.timing("total"), found.stage.shown(config["trainer"].get("progress") is not False):
@@ -208,7 +209,8 @@ def _explain(
 ) -> tuple[Influence, Uncertainty | None]:
     """The influence table, and its tests."""
     found.stage.enter("Testing the edges")
-    table, errors = influence(fitted.model, data.train, max_lag=report.max_lag), None
+    table = influence(fitted.model, data.train, max_lag=report.max_lag)
+    errors = None
     if fitted.result is not None:
         with found.optional("uncertainty"):
             errors = uncertainty(fitted.result, max_lag=report.max_lag)

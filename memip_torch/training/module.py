@@ -81,7 +81,8 @@ class HawkesModule(LightningModule):
         self._epoch_is_over = False
         # Lightning brings only the state dict back from spawned processes, so there it also holds the pickled result.
         # Its key is a secret between this module and its workers: no other state dict gets anything unpickled.
-        self._result_key, self._is_worker = f"result_{secrets.token_hex(16)}", False
+        self._result_key = f"result_{secrets.token_hex(16)}"
+        self._is_worker = False
 
     @property
     def estimator(self) -> Estimator:
@@ -171,7 +172,8 @@ class HawkesModule(LightningModule):
         if (layer := take_layer(state_dict, prefix)) is not None:
             self._kept.layer = layer
         if (result := state_dict.pop(prefix + self._result_key, None)) is not None:
-            self._estimator, self._kept = None, _Kept(layer, pickle.loads(as_bytes(result)))
+            self._estimator = None
+            self._kept = _Kept(layer, pickle.loads(as_bytes(result)))
         super()._load_from_state_dict(state_dict, prefix, *more)
 
     def _model_if_any(self) -> HawkesExpBasis | None:
@@ -184,7 +186,8 @@ class HawkesModule(LightningModule):
     def _log_step(self) -> None:
         """Straight to the loggers and callbacks: `self.log` would round to float32, and cost more than a small step."""
         assert self._step_log is not None
-        metrics, trainer = self._step_log.after_step(), self.trainer
+        metrics = self._step_log.after_step()
+        trainer = self.trainer
         scored = VALIDATION in metrics
         self._epoch_is_over = scored and trainer.current_epoch + 1 != trainer.max_epochs
         self._tell_callbacks(metrics)
@@ -216,7 +219,8 @@ class _StepLog:
     """Follows an estimator, which may have been resumed, and tells which of its figures are new."""
 
     def __init__(self, estimator: Estimator) -> None:
-        self._estimator, self._trials_seen = estimator, len(estimator.trials)
+        self._estimator = estimator
+        self._trials_seen = len(estimator.trials)
         self._last_validation = estimator.history[-1].validation if estimator.history else None
         self.scores: dict[str, float] = {}  # the latest validation score, and the best
         for score in [*(trial.score for trial in estimator.trials), *(s.validation for s in estimator.history)]:
@@ -234,7 +238,8 @@ class _StepLog:
         }
         finished = [trial.score for trial in trials[self._trials_seen :] if trial.score is not None]
         repeated = status.validation in (self._last_validation, self.scores.get(VALIDATION))
-        self._trials_seen, self._last_validation = len(trials), status.validation
+        self._trials_seen = len(trials)
+        self._last_validation = status.validation
         if self._note(finished[-1] if finished else None if repeated else status.validation):
             values |= self.scores
         return {name: value for name, value in values.items() if value is not None and math.isfinite(value)}

@@ -40,7 +40,8 @@ def as_options(note: str) -> str:
 
 def checked(target: Callable[..., Any], options: Mapping[str, Any], group: str) -> dict[str, Any]:
     """The `options` of a config group as keywords of `target`, checked against its annotations."""
-    hints, parameters = get_type_hints(target), inspect.signature(target).parameters
+    hints = get_type_hints(target)
+    parameters = inspect.signature(target).parameters
     known = [name for name, parameter in parameters.items() if parameter.kind is parameter.KEYWORD_ONLY] or [
         *parameters
     ]

@@ -62,7 +62,8 @@ def process_group(count: int, arguments: list[str]) -> Iterator[None]:
 
     Lightning's launcher would repeat our whole command in each, and so run every job of a sweep in each job.
     """
-    environment, threads = dict(os.environ), torch.get_num_threads()
+    environment = dict(os.environ)
+    threads = torch.get_num_threads()
     others, finished = _other_ranks, threading.Event()
     try:
         if count > 1 and is_first() and not under_torchrun():

@@ -172,7 +172,9 @@ class Checkpoints(Checkpoint):
 
     def __init__(self, path: Path, seconds: float) -> None:
         self.path, self.seconds = path, seconds
-        self._signal, self._signalled, self._saved = 0, 0.0, -math.inf
+        self._signal = 0
+        self._signalled = 0.0
+        self._saved = -math.inf
         self._handlers, self._grace = ExitStack(), ExitStack()
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
@@ -181,7 +183,8 @@ class Checkpoints(Checkpoint):
         self._handlers.callback(self._grace.close)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
-        number, due = self._signal, int(time.monotonic() - self._saved >= self.seconds)
+        number = self._signal
+        due = int(time.monotonic() - self._saved >= self.seconds)
         if trainer.world_size > 1:  # the ranks' clocks and signals differ, but they have to act together
             votes = torch.tensor([number, due], device=pl_module.device)
             torch.distributed.all_reduce(votes, torch.distributed.ReduceOp.MAX)
@@ -210,7 +213,8 @@ class Checkpoints(Checkpoint):
 
     def _on_signal(self, number: int) -> None:
         if not self._signal:
-            self._signal, self._signalled = number, time.monotonic()
+            self._signal = number
+            self._signalled = time.monotonic()
             self._grace.enter_context(repeating_signal(number, _GRACE_SECONDS))
         elif time.monotonic() - self._signalled > 1:  # a launcher may pass on at once a signal that we got too
             raise Interrupted(number)

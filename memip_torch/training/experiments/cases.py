@@ -81,7 +81,8 @@ def toy(plan: Plan) -> Case:
         return Dataset("toy", events, None, events.select([0]).until(0.0))  # scored against the truth, not on events
 
     def measure(case: Case, model: Model) -> Cell:
-        baselines, true = model.baseline(GRID).detach(), truth.baseline(GRID)
+        baselines = model.baseline(GRID).detach()
+        true = truth.baseline(GRID)
         errors = (torch.trapezoid((baselines - true).square()) / torch.trapezoid(true.square())).sqrt()
         curves = {"kernels": model.kernel(GRID).tolist(), "baselines": baselines.tolist()}
         return {"diff": diff(model, truth), "baseline_errors": errors.tolist(), "curves": curves}

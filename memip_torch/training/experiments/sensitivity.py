@@ -96,7 +96,8 @@ def _output(plan: Plan, sweeps: dict[str, _Sweep], scores: list[str], note: str)
 
 def _draw(axes: Axes, sweep: _Sweep, method: str, varied: str, values: Iterable[float], score: str) -> list[str]:
     """Draw one method's mean and range, and return them as text."""
-    values, level = list(values), sweep.get(_Point(method, varied, None))
+    values = list(values)
+    level = sweep.get(_Point(method, varied, None))
     spreads = [spread(cell[score] for cell in level or sweep[_Point(method, varied, value)]) for value in values]
     means, lows, highs = zip(*spreads, strict=True)
     axes.plot(values, means, "--" if level else "o-", color=COLOURS[method], label=LABELS[method], markersize=4)

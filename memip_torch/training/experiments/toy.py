@@ -35,7 +35,8 @@ def figure1(plan: Plan) -> Output:
 
 
 def _figure(curves: dict[str, Cell]) -> Figure:
-    truth, figure = toy_process(), Figure((12, 6.4), layout="constrained")
+    truth = toy_process()
+    figure = Figure((12, 6.4), layout="constrained")
     true = {"kernels": truth.kernel(GRID).numpy(), "baselines": truth.baseline(GRID).numpy()}
     for (target, column), axes in np.ndenumerate(figure.subplots(2, 3)):
         if column < 2:

@@ -62,7 +62,8 @@ def _labels(profile: Profile) -> Tensor:
     change = _change(profile.shares) + _change(profile.rates[None]) / 4 + _STEP * HOURS / 2 / closed.shape[1]
     change = change * ~(closed | closed.roll(1, 1))
     steps = _steps(change[[days[0] for days in groups]], _MOST_LABELS)
-    labels, used = torch.zeros_like(closed, dtype=torch.long), 0
+    labels = torch.zeros_like(closed, dtype=torch.long)
+    used = 0
     for days, row in zip(groups, steps, strict=True):
         if not closed[days].all():  # days that are closed throughout need no label of their own
             labels[days] = used + row

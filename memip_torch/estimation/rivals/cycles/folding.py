@@ -74,7 +74,8 @@ class Observed:
         Row `r` begins with period number `firsts[r]`. The time in a piece is that before its end, less that before
         its start.
         """
-        position, signs = (self.pieces / period).T.flatten(), torch.cat([-self.at_risk, self.at_risk])
+        position = (self.pieces / period).T.flatten()
+        signs = torch.cat([-self.at_risk, self.at_risk])
         turn = position.floor()
         phase, count = position - turn, len(cells) - 1
         row = torch.bucketize(turn, firsts[1:], right=True)
@@ -139,8 +140,10 @@ def coarse(values: Tensor, count: int) -> Tensor:
 def pool(folded: Fold, days: int) -> tuple[Tensor, Tensor, float]:
     """Add up the rows: counts `[G, days, F]`, those expected with no rhythm `[days, F]`, and their variance / mean."""
     exposure = folded.exposure * folded.growth[0]
-    counts, seen = coarse(folded.counts[0], days * HOURS), coarse(exposure, days * HOURS)
-    weights, pattern = torch.ones_like(counts[:, :1]), torch.ones_like(counts[0])
+    counts = coarse(folded.counts[0], days * HOURS)
+    seen = coarse(exposure, days * HOURS)
+    weights = torch.ones_like(counts[:, :1])
+    pattern = torch.ones_like(counts[0])
     for _ in range(4):  # each row's level and weight, and the pattern, depend on one another
         levels = counts.sum(1, keepdim=True) / (seen * pattern).sum(1, keepdim=True).clamp_min(1e-300)
         pattern = (weights * counts).sum(0) / (weights * levels * seen).sum(0).clamp_min(1e-300)

@@ -48,7 +48,8 @@ def _peak(heights: Tensor) -> tuple[int, int]:
 
 def _opening_hours(calendar: Calendar, closed: Tensor, name: str | None) -> str:
     edges = calendar.edges
-    opens, closes = edges[:-1][~closed & closed.roll(1)].tolist(), edges[1:][~closed & closed.roll(-1)].tolist()
+    opens = edges[:-1][~closed & closed.roll(1)].tolist()
+    closes = edges[1:][~closed & closed.roll(-1)].tolist()
     if closes[0] <= opens[0]:  # the last range runs over the period's end
         closes = closes[1:] + closes[:1]
     ranges = list(zip(opens, closes, strict=True))

@@ -77,8 +77,10 @@ def _residuals(events: Events, observed: Observed) -> tuple[Tensor, float]:
     pooled = events.times if events.num_sequences == 1 else events.times.sort().values
     if tick := clock_step(replace(events, times=pooled, sequences=torch.zeros_like(events.sequences))):
         first = float(observed.times.min())
-        width, low = tick * math.ceil(width / tick), first - (math.ceil((first - low) / tick) + 0.5) * tick
-    size, groups = math.ceil((high - low) / width - 1e-6), min(observed.num_busy, _MOST_TYPES) + 1
+        width = tick * math.ceil(width / tick)
+        low = first - (math.ceil((first - low) / tick) + 0.5) * tick
+    size = math.ceil((high - low) / width - 1e-6)
+    groups = min(observed.num_busy, _MOST_TYPES) + 1
     cells = ((observed.times - low) / width).long().clamp(0, size - 1)
     counts = (observed.groups.clamp_max(groups - 1) * size + cells).bincount(minlength=groups * size).view(groups, size)
     counts = torch.cat([counts.sum(0, keepdim=True), counts[:-1]])
@@ -103,7 +105,8 @@ def _neighbours(power: Tensor, lines: Tensor, spacing: float, reach: int) -> Ten
     """`[groups, k, 2 reach]`: the power at whole cycles from each line, NaN where one side passes frequency 0."""
     away = torch.arange(1, reach + 1, dtype=torch.float64, device=power.device) * spacing
     away = torch.cat([-away, away])
-    places, last = (lines[..., None] + away).round().long().abs(), power.shape[1] - 1
+    places = (lines[..., None] + away).round().long().abs()
+    last = power.shape[1] - 1
     values = power.gather(1, (last - (last - places).abs()).clamp_min(0).flatten(1)).view_as(places)
     return values.masked_fill(away.abs() > (lines[..., None] - spacing / 2).clamp_min(spacing), torch.nan)
 
@@ -112,7 +115,8 @@ def _judge(power: Tensor, lines: Tensor, spacing: float) -> tuple[Tensor, Tensor
     """For lines `[groups, k]`: -log of the chance that noise stands so far above its neighbours, and if it is sharp."""
     height = power.gather(1, lines.round().long().clamp_max(power.shape[1] - 1))
     around, close = (_neighbours(power, lines, spacing, reach) for reach in (_NEIGHBOURS, _CLOSE_NEIGHBOURS))
-    continuum, shoulders = around.nanmedian(2).values.clamp_min(1e-12), close.nanmedian(2).values
+    continuum = around.nanmedian(2).values.clamp_min(1e-12)
+    shoulders = close.nanmedian(2).values
     ratio = (height / continuum).double()
     # Powers of noise are exponential, so the ratio to the median of n others has this exact tail.
     count = around.isfinite().sum(2).double()

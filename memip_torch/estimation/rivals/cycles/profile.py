@@ -56,7 +56,8 @@ def estimate_profile(folded: Fold, days: int) -> Profile:
     shares = torch.ones_like(counts)
     unseen = torch.zeros_like(expected, dtype=torch.bool)
     for kind in kinds:
-        found, exposure = counts[:, kind].sum(1), expected[kind].sum(0)
+        found = counts[:, kind].sum(1)
+        exposure = expected[kind].sum(0)
         ratio, pieces = smooth_ratio(found[:1], exposure[None])
         rates[kind] = ratio * levels[kind, None]
         step_rates[kind] = piece_sums(found[0], pieces) / piece_sums(exposure, pieces).clamp_min(1e-300)
@@ -98,7 +99,8 @@ def _levels(counts: Tensor, expected: Tensor, kinds: list[list[int]]) -> Tensor:
     levels = counts.new_ones(len(counts))
     for kind in kinds:
         pattern = counts[kind].sum(0) / expected[kind].sum(0).clamp_min(1e-300)
-        found, usual = counts[kind].sum(1) + 1, expected[kind] @ pattern + 1
+        found = counts[kind].sum(1) + 1
+        usual = expected[kind] @ pattern + 1
         own = found / usual
         alike = (own / own.median()).log().abs() * found.sqrt() < _LEVELS_DIFFER
         levels[kind] = torch.where(alike, found[alike].sum() / usual[alike].sum(), own)

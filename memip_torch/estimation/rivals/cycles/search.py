@@ -120,7 +120,8 @@ def zone_by_summer_time(events: Events, day: float, cells: int) -> str | None:
         if (observed := Observed.of(events, zone)) is None:
             return None
         folds[zone] = fold(observed, day, cells, min(cells, _HALF_HOURS))
-        counts, exposure = folds[zone].counts[0].sum(0), folds[zone].exposure.sum(0)
+        counts = folds[zone].counts[0].sum(0)
+        exposure = folds[zone].exposure.sum(0)
         deviances[zone] = -2 * float(counts.xlogy(counts / exposure)[exposure > 0].sum())
     best = min(deviances, key=deviances.__getitem__)
     dispersion = pool(folds[best], 1)[2]

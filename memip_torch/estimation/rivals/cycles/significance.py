@@ -79,7 +79,8 @@ def chance_of_days_off(observed: Observed, day: float) -> float:
     used = (exposure > 0.9 * exposure[exposure > 0].median()) & ~in_outage
     if used.sum() < 7:
         return 1.0
-    days, roots = days[used], (counts[used] / exposure[used, None]).sqrt()
+    days = days[used]
+    roots = (counts[used] / exposure[used, None]).sqrt()
 
     # t tests, after a trend is taken out: a polynomial with one more term for every two weeks.
     angles = ((days - first + 0.5) / (last - first + 1) * 2 - 1).acos()
