@@ -1,8 +1,8 @@
-"""Fisher's information under any link: the curvature in Laplace's approximation."""
+"""Two stand-ins for the likelihood's Hessian: Fisher's information, and a curvature that sees corners coming."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 
 from torch import Tensor
@@ -14,6 +14,8 @@ from memip_torch.estimation.objective.quadrature import Quadrature
 from memip_torch.model.links import Link
 from memip_torch.model.statistics.base import Statistics
 
+_REACH = 0.2  # of a node's last move: the width to which the corner is spread for it
+
 
 def fisher_information(design: Design, link: Link, x: Tensor, active: Tensor) -> Tensor:
     """`[a, P, P]`, for the `a` active targets: the mean of a sum over the events and an integral over the time.
@@ -21,15 +23,47 @@ def fisher_information(design: Design, link: Link, x: Tensor, active: Tensor) ->
     Either would do on plenty of events. But the sum is flat in any direction that no event shows, and the integral
     rests on few nodes.
     """
+
+    def of_time(nodes: Nodes) -> Tensor:
+        z, own = nodes.apply(x), link[nodes.targets]
+        return own.slope(z).mul_(own.log_slope(z))
+
+    return _summed(design, link, x, active, Quadrature.of(design, for_curvature=True), of_time).div_(2)
+
+
+class CornerCurvature:
+    """For Newton's method under a softplus, where `z` ranges over many times the link's scale.
+
+    The link is then a corner between two straight lines. The Hessian shows only the nodes that are in the corner, and
+    a step runs into the next one. Here the corner is as wide, for each node, as that has lately moved. It does for
+    Newton what the dual variables do in an interior-point method, and becomes the Hessian as the moves die down.
+    """
+
+    def __init__(self, design: Design, link: Link, earlier: Tensor) -> None:
+        self._design, self._link, self._earlier = design, link, earlier
+
+    def __call__(self, x: Tensor, active: Tensor) -> Tensor:
+        """`[a, P, P]`, for the `a` active targets."""
+        moves, self._earlier = x - self._earlier, x.where(active[:, None], self._earlier)
+
+        def of_time(nodes: Nodes) -> Tensor:
+            z, own, reach = nodes.apply(x), self._link[nodes.targets], nodes.apply(_REACH * moves).abs_()
+            return own.curvature(z) + reach / (2 * (reach + z.abs() + 2 * own.scale).square())
+
+        return _summed(self._design, self._link, x, active, Quadrature.of(self._design), of_time)
+
+
+def _summed(
+    design: Design, link: Link, x: Tensor, active: Tensor, quadrature: Quadrature, of_time: Callable[[Nodes], Tensor]
+) -> Tensor:
+    """The events' information, plus the integral of the statistics' squares with the weights `of_time`."""
     targets = active.nonzero()[:, 0].tolist()
 
     def of_events(statistics: Statistics) -> Points:
         return statistics, link[statistics.targets].event_information(statistics.apply(x, targets))
 
-    def of_time(nodes: Nodes) -> Iterator[Points]:
-        z, own = nodes.apply(x), link[nodes.targets]
-        return nodes.points(own.slope(z).mul_(own.log_slope(z)).mul_(nodes.weights), targets)
+    def of_nodes(nodes: Nodes) -> Iterator[Points]:
+        return nodes.points(of_time(nodes).mul_(nodes.weights), targets)
 
-    seen = design.over_statistics(of_events)
-    expected = chain.from_iterable(Quadrature.of(design, for_curvature=True).over_nodes(of_time))
-    return design.total(whole_hessians(design.coordinates, chain(seen, expected), targets, x)).div_(2)
+    points = chain(design.over_statistics(of_events), chain.from_iterable(quadrature.over_nodes(of_nodes)))
+    return design.total(whole_hessians(design.coordinates, points, targets, x))

@@ -23,7 +23,7 @@ from memip_torch.estimation.selection.first_prior import prior_near
 from memip_torch.estimation.selection.scoring import scored
 from memip_torch.estimation.selection.softness import softness_price, softness_slope, with_softness
 from memip_torch.estimation.selection.support import find_support
-from memip_torch.estimation.solving import Method, Progress, Steps, Task, point_near
+from memip_torch.estimation.solving import Progress, Steps, point_near, solve_on_nodes
 from memip_torch.estimation.starts import best_between, multiplicative_start, poisson_start
 from memip_torch.estimation.trials import Trials
 from memip_torch.optim.base import Evaluation
@@ -114,16 +114,8 @@ def _optimum(problem: Problem, start: Solution, gain: float, information: Tensor
     candidate, settings = start.candidate, problem.settings
     objective = problem.objective(candidate)
 
-    def information_at(x: Tensor, active: Tensor) -> Tensor:
-        if information is not None and x.equal(start.x):
-            return information[active]
-        return fisher_information(objective.design, objective.link, x, active)
-
-    # The information costs far less than the Hessian, and preconditions L-BFGS about as well.
-    newton = settings.solver == "newton" or candidate.nonnegative
-    solved = objective if newton else replace(objective, information=information_at)
     tolerance = settings.tolerance or _INNER_GAP * gain / len(start.x)
-    reached = yield Task(solved, start.x, tolerance, settings.max_steps, candidate, Method(newton, True))
+    reached = yield from solve_on_nodes(problem, candidate, start.x, tolerance, information)
     return _assessed(objective, replace(start, x=reached.x, converged=reached.converged), reached.evaluation)
 
 
