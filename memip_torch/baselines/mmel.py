@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from memip_torch._checks import check_count, check_positive
+from memip_torch._progress import tally
 from memip_torch.baselines.mmel_model import MMEL, causes, check_no_repeats, exposure
 from memip_torch.errors import InputError
 from memip_torch.events import Events
@@ -73,10 +74,18 @@ def fit_mmel(
     iterations: int | None = None,
     seed: int = 0,
 ) -> MMEL:
-    """Fit MMEL with `shapes` step functions on the bins with edges `support * (k / bins) ** spacing`.
+    """Fit MMEL, whose kernels are non-negative mixtures of a few step functions that all edges share.
 
     Each setting left as `None` is chosen by log-likelihood on `validation`. Without those events a fifth of `events`,
     picked by `seed`, is held out for the choice, and the final fit uses all of them.
+
+    Args:
+        skip_first: take each sequence's first event as history.
+        repeats: False if a type occurs at most once in a sequence.
+        shapes: how many step functions there are.
+        smoothing: the strength of the penalty on their roughness.
+        support, bins, spacing: their steps lie between the lags `support * (k / bins) ** spacing`, for k to `bins`.
+        iterations: of the updates, where stopping early acts as a penalty too.
     """
     asked = {"shapes": shapes, "smoothing": smoothing, "support": support, "bins": bins, "spacing": spacing}
     for name, value in (asked | {"iterations": iterations}).items():
@@ -189,7 +198,8 @@ def _statistics(
 ) -> _Statistics:
     from scipy import sparse
 
-    d, edges = events.num_types, torch.linspace(0, 1, bins + 1, dtype=torch.float64) ** spacing
+    d = events.num_types
+    edges = torch.linspace(0, 1, bins + 1, dtype=torch.float64) ** spacing
     # Grouped by target, a pass over the events stays within one row of the kernels at a time.
     rows = events.scored(skip_first).nonzero()[:, 0]
     types, order = events.types[rows].sort(stable=True)
@@ -221,12 +231,16 @@ def _log_likelihood(statistics: _Statistics, iterate: _Iterate) -> tuple[float, 
 
 def _iterates(statistics: _Statistics, settings: _Settings) -> Iterator[tuple[_Iterate, float]]:
     """The start and each MM iterate after it, with its penalised loss, which never rises."""
-    d, weight, edges = len(statistics.observed), settings.smoothing, statistics.edges
-    observed, exposed = statistics.observed.clamp(min=1e-9), statistics.exposed
+    d = len(statistics.observed)
+    weight = settings.smoothing
+    edges = statistics.edges
+    observed = statistics.observed.clamp(min=1e-9)
+    exposed = statistics.exposed
     centres = (edges[1:] + edges[:-1]) / 2
     stiffness = 1 / centres.diff()
     iterate = _start(statistics, settings.shapes, centres)
     while True:
+        tally.count_step()
         levels, amplitudes, shapes = iterate
         likelihood, intensities = _log_likelihood(statistics, iterate)
         yield (
@@ -269,7 +283,8 @@ def _smooth(shapes: Tensor, curvature: Tensor, share: Tensor, coupling: Tensor) 
 
     Each bin moves to the positive root of its own quadratic, which lowers the surrogate however few sweeps are made.
     """
-    padded, links = np.pad(shapes.numpy(), ((0, 0), (1, 1))), np.pad(coupling.numpy(), 1)
+    padded = np.pad(shapes.numpy(), ((0, 0), (1, 1)))
+    links = np.pad(coupling.numpy(), 1)
     square = np.maximum(curvature.numpy() + links[:-1] + links[1:], _TINY)
     constant = 4 * square * share.numpy()
     for sweep in range(40):

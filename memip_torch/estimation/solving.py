@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -13,7 +12,7 @@ from torch import Tensor
 from memip_torch.errors import TooLargeError
 from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.objective.curvature_sample import is_worth_sampling, sample_curvature
-from memip_torch.estimation.objective.information import fisher_information
+from memip_torch.estimation.objective.information import CornerCurvature, fisher_information
 from memip_torch.estimation.objective.integrals import ExactIntegral
 from memip_torch.estimation.objective.objective import Objective
 from memip_torch.estimation.objective.rounding import may_round, survives_rounding
@@ -27,6 +26,7 @@ from memip_torch.optim.base import Evaluation
 _TILTS = (1e-2, 1e-4, FINAL_TILT)  # of the clip, as shares of the mean rate: each solution starts the next
 _LEARNED_TOLERANCE = 1e-3  # nats for each target, under a learned prior: a twentieth of a standard error
 _ROUGH_STEPS = 15  # of Newton; L-BFGS gets three times as many
+_SMOOTH_STEPS = 6  # in which L-BFGS solves a target that no corner holds up
 _FEW_EVENTS = 30_000  # up to which a pass over them costs less than the calls around it
 _SAMPLED_STEPS = 12  # that a sampled Hessian is given
 _ROUNDED_STEPS = 8  # that whole Hessians of float32 statistics are given after that
@@ -88,8 +88,6 @@ def solve(
     design, method = objective.design, choose_method(problem, candidate, objective)
     everyone, (tolerance, steps) = torch.ones_like(objective.free[:, 0]), _stops(problem, objective, method, rough)
     samples = method.newton and objective.is_relaxed and not objective.whole_hessian and is_worth_sampling(design)
-    if candidate.on_nodes and not method.newton:
-        objective = replace(objective, information=partial(fisher_information, design, objective.link))
     design.store_as(torch.float32 if alone and samples and may_round(design, tolerance) else torch.float64)
 
     x = poisson = poisson_start(design, objective.link)
@@ -99,6 +97,9 @@ def solve(
         x = multiplicative_start(design, objective.free)
     elif alone and not rough and starts_from_an_update(problem, candidate):
         x = multiplicative_start(design, objective.free, steps=1)
+    if candidate.on_nodes:
+        reached = yield from solve_on_nodes(problem, candidate, x, tolerance)
+        return Solution(candidate, reached.x, reached.converged, reached.evaluation.unbounded)
     feasible = x is poisson and bool((design.description.baseline.rates == 0).any())
 
     def run(
@@ -143,6 +144,32 @@ def solve(
             break
         knee, tight = torch.where(below, knee / 10, knee), tight or not below.any()
     return solution if rough else replace(solution, converged=solution.converged & ~below)
+
+
+def solve_on_nodes(
+    problem: Problem, candidate: Candidate, x: Tensor, tolerance: float, information: Tensor | None = None
+) -> Steps[Reached]:
+    """By L-BFGS, preconditioned with Fisher's `information`, which may be known at `x` and costs less than a Hessian.
+
+    Newton takes over the targets that are held up by the softplus's corner.
+    """
+    objective, settings = problem.objective(candidate), problem.settings
+    design, link, steps = objective.design, objective.link, settings.max_steps
+
+    def information_at(point: Tensor, active: Tensor) -> Tensor:
+        if information is not None and point.equal(x):
+            return information[active]
+        return fisher_information(design, link, point, active)
+
+    if settings.solver == "newton" or candidate.nonnegative:
+        return (yield Task(objective, x, tolerance, steps, candidate, Method(True, True)))
+    first = min(steps, _SMOOTH_STEPS) if link.is_additive and settings.solver == "auto" else steps
+    task = Task(replace(objective, information=information_at), x, tolerance, first, candidate, Method(False, True))
+    reached: Reached = yield task
+    if reached.converged.all() or first == steps:
+        return reached
+    objective = replace(objective, information=CornerCurvature(design, link, x))
+    return (yield Task(objective, reached.x, tolerance, steps, candidate, Method(True, True), ~reached.converged))
 
 
 def starts_from_an_update(problem: Problem, candidate: Candidate) -> bool:

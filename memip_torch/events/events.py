@@ -23,10 +23,8 @@ from memip_torch.errors import InputError
 from memip_torch.events import intervals
 from memip_torch.events.clocks import SECONDS_PER_UNIT, as_times
 from memip_torch.events.covariates import StepSignal, checked_signal
-from memip_torch.events.gaps import read_gaps
-from memip_torch.events.opening_hours import OpeningHours
 from memip_torch.events.ties import first_of_equals, largest_marks, snapped_times
-from memip_torch.events.windows import checked_windows
+from memip_torch.events.windows import OpeningHours, checked_windows, read_gaps
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,10 +73,17 @@ class Events:
     ) -> Events:
         """Check and sort lists, NumPy arrays or tensors of one entry per event, given in any order.
 
-        `types` and `sequences` are integers from 0, or text. `start` and `end` are scalars or one per sequence;
-        `None` stands for each sequence's first or last event. Give `end` when you know it: the quiet time after the
-        last event is evidence too, and without it the rates come out a little high. Text is numbered in sorted order.
-        `marks` are `[N]`, `[N, m]` or a dict by name. For `gaps` see `with_gaps`.
+        Args:
+            times: `[N]`, finite.
+            types, sequences: `[N]` integers from 0, or text, numbered in sorted order. By default all are 0.
+            start, end: of the windows, as scalars or `[S]`. `None` stands for each sequence's first or last event.
+                Give `end` when you know it: the quiet time after the last event is evidence too, and without it the
+                rates come out a little high.
+            num_types, num_sequences: by default the highest number given, plus 1. Give them if some have no events.
+            type_names: a name for each type. By default its text or its number.
+            time_unit: a label for results. With ns, us, ms, s, min, h, d or w, times can be converted too.
+            marks: numbers that each event carries: `[N]`, `[N, m]` or a dict by name.
+            gaps: time that was not observed, as in `with_gaps`.
         """
         times = as_floats(times, "times")
         if times.ndim != 1:
@@ -114,9 +119,13 @@ class Events:
         *,
         marks: Any = None,
     ) -> Events:
-        """Read a batch as a `DataLoader` yields it: `[B, L]` times and types, and a mask that is true at events.
+        """Read a batch of `B` sequences, padded to the length `L`, as a `DataLoader` yields it.
 
-        `marks` are `[B, L]`, `[B, L, m]` or a dict of `[B, L]` by name.
+        Args:
+            times, types: `[B, L]`. Types are integers from 0.
+            mask: `[B, L]`, true at events. By default nothing is padding.
+            start, end, num_types: as in `from_arrays`.
+            marks: `[B, L]`, `[B, L, m]` or a dict of `[B, L]` by name.
         """
         times = as_floats(times, "times")
         types = (types if isinstance(types, Tensor) else as_floats(types, "types")).to(times.device)
@@ -221,7 +230,8 @@ class Events:
 
     def gaps_until(self, end: Any) -> Tensor | None:
         """`[G, 2]`: the gaps, with those that the opening hours leave from the windows' end to the later `end`."""
-        known, end = float(self.end.detach().max()), float(as_floats(end, "end").detach().max())
+        known = float(self.end.detach().max())
+        end = float(as_floats(end, "end").detach().max())
         if self.opening_hours is None or end <= known:
             return self.gaps
         return intervals.union(self.gaps, self.opening_hours.gaps(known, end, self.time_unit, self.device))
@@ -281,7 +291,8 @@ class Events:
             keep[torch.as_tensor(sequences, device=self.device)] = True
         except (IndexError, TypeError, ValueError, RuntimeError):
             raise InputError(f"select takes a list of sequence indices, from 0 to {self.num_sequences - 1}.") from None
-        kept, names = self._rows(keep[self.sequences]), self.sequence_names
+        kept = self._rows(keep[self.sequences])
+        names = self.sequence_names
         return replace(
             kept,
             sequences=(keep.cumsum(0) - 1)[kept.sequences],
@@ -305,6 +316,7 @@ class Events:
     def split(self, held_out: float = 0.2, seed: int = 0) -> tuple[Events, Events]:
         """Set a share of the data aside: random sequences if it `has_many_sequences`, else the end of each one.
 
+        Returns the rest, and then the share `held_out`. `seed` picks the sequences.
         A held-out end keeps all earlier events as history (see `scored_from`), so the two likelihoods add up.
         """
         if not 0 < held_out < 1:
@@ -317,7 +329,8 @@ class Events:
         cut = self.end - held_out * (self.end - since)
         # Cut halfway between two events, so that each part gets its share of a bursty sequence, whatever the unit.
         scored = self.scored()
-        times, sizes = self.times[scored], torch.bincount(self.sequences[scored], minlength=self.num_sequences)
+        times = self.times[scored]
+        sizes = torch.bincount(self.sequences[scored], minlength=self.num_sequences)
         if len(times) > 1:
             tail = (held_out * sizes.double()).round().long()
             first = (sizes.cumsum(0) - tail).clamp(1, len(times) - 1)
@@ -341,7 +354,8 @@ class Events:
             return self
         index = {name: u for u, name in enumerate(names)}
         types = self.types.new_tensor([index.get(name, -1) for name in self.type_names])[self.types]
-        events, known = replace(self, types=types, type_names=names), types >= 0
+        events = replace(self, types=types, type_names=names)
+        known = types >= 0
         if (row := first_true(~known)) is not None:
             if not drop_unknown:
                 raise InputError(

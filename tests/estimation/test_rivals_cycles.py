@@ -12,7 +12,7 @@ from clusters import cascade
 from benchmarks.causes import CAUSES, MONDAY
 from memip_torch import Events, InputError
 from memip_torch.estimation.rivals.cycles import find_cycle, find_period
-from memip_torch.estimation.rivals.folding import Observed
+from memip_torch.estimation.rivals.cycles.folding import Observed
 
 
 def dated(times, types, days, **options):
@@ -142,6 +142,22 @@ def test_hours_follow_summer_time(given):
     cycle = find_cycle(replace(events, time_zone=zone.key) if given else events)
     assert "only 09:30 to 16:00 America/New_York" in cycle.notes[0]
     assert len(cycle.notes) == 1 + (not given)
+
+
+@pytest.mark.parametrize("given", [True, False])
+@pytest.mark.parametrize("weekend", [1, 0.2])
+def test_local_midnights_are_dates_and_not_opening_hours(given, weekend):
+    times, types = thinned(lambda t, _: np.where(t % 7 < 5, 1, weekend), 700)
+    zone = ZoneInfo("Europe/Rome")
+    days = 1 + times // 1
+    offsets = [datetime.fromtimestamp((MONDAY + day) * 86400, zone).utcoffset().total_seconds() for day in days]
+    events = dated(days - np.array(offsets) / 86400, types, 702)
+    cycle = find_cycle(replace(events, time_zone=zone.key) if given else events)
+    if weekend == 1:
+        assert cycle is None
+    else:
+        assert (cycle.calendar.period, cycle.exposure.min()) == (7, 1)
+        assert cycle.heights.min() / cycle.heights.max() == pytest.approx(weekend, rel=0.2)
 
 
 def test_stated_gaps_are_not_a_rhythm():

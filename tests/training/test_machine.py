@@ -9,7 +9,7 @@ import torch
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from memip_torch import Events, FitWarning, InputError
-from memip_torch.estimation.rivals.summer_time import zone_by_summer_time
+from memip_torch.estimation.rivals.cycles.search import zone_by_summer_time
 from memip_torch.events import clocks
 from memip_torch.model import memory
 from memip_torch.model.transforms import in_plain_mode, refuses_old_functions
