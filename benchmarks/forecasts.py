@@ -15,9 +15,9 @@ from pathlib import Path
 from statistics import fmean, geometric_mean
 
 from common import print_header, print_row
-from logs import REAL_LOGS, real_log
+from logs import REAL_LOGS, parts_of
 
-from memip_torch import Events, FitWarning, HawkesExpBasis, fit, load
+from memip_torch import Events, FitResult, FitWarning, HawkesExpBasis, fit, load
 from memip_torch.analysis import backtest
 from memip_torch.analysis.forecasts.backtesting import fold_error
 
@@ -25,11 +25,12 @@ SAMPLES = 199  # the fifth from either end then bound a 95% interval exactly
 FOLDS = "fold error", "of the mean", "of the rival"
 
 
-def backtest_row(model: HawkesExpBasis, test: Events, origins: int = 10) -> dict[str, float]:
-    """The horizon is such that the longest scored window holds as many as there are `origins`."""
-    horizon = float((test.end - test.since).max()) / origins
+def backtest_row(fitted: FitResult | HawkesExpBasis, held_out: Events, origins: int = 10) -> dict[str, float]:
+    """Coverage and errors. The horizon is such that the longest scored window holds as many as there are `origins`."""
+    model = fitted.model if isinstance(fitted, FitResult) else fitted
+    horizon = float((held_out.end - held_out.since).max()) / origins
     began = time.process_time()
-    found = backtest(model, test, horizon, num_origins=origins, num_samples=SAMPLES)
+    found = backtest(model, held_out, horizon, num_origins=origins, num_samples=SAMPLES)
     folds = found.fold_error, fold_error(found.expected[:, -1], found.observed[:, -1]), found.rival_fold_error
     return {
         "covered": found.coverage,
@@ -39,7 +40,17 @@ def backtest_row(model: HawkesExpBasis, test: Events, origins: int = 10) -> dict
     }
 
 
-def fitted(train: Events, file: Path | None) -> HawkesExpBasis:
+def summary_of_backtests(rows: list[dict[str, float]]) -> str:
+    error, rival = (geometric_mean(row[key] for row in rows) for key in ("fold error", "of the rival"))
+    covered = [row["covered"] for row in rows]
+    return (
+        f"Backtests: {fmean(covered):.0%} covered, at worst {min(covered):.0%}; the median is off {error:.3f}-fold, "
+        f"and the rival {rival:.3f}-fold; the rival is closer on "
+        f"{sum(row['of the rival'] < row['fold error'] for row in rows)} of {len(rows)} logs."
+    )
+
+
+def fitted_model(train: Events, file: Path | None) -> HawkesExpBasis:
     if file is not None and file.exists():
         return load(file)
     model = fit(train, progress=False).model
@@ -58,17 +69,14 @@ def main() -> None:
     warnings.simplefilter("ignore", FitWarning)
     rows: list[dict[str, float]] = []
     for name in options.logs:
-        train, test = real_log(name).split()
-        if options.validation:
-            train, test = train.split()
+        train, test = parts_of(name, options.validation)
         file = options.models and options.models / f"{name}{'_validation' * options.validation}.safetensors"
-        row = backtest_row(fitted(train, file), test, options.origins)
+        row = backtest_row(fitted_model(train, file), test, options.origins)
         if not rows:
             print_header("log", *row)
         print_row(name, *(f"{value:.2f}" for value in row.values()))
         rows.append(row)
-    means = ((geometric_mean if key in FOLDS else fmean)(row[key] for row in rows) for key in rows[0])
-    print_row("mean", *(f"{value:.2f}" for value in means))
+    print("", summary_of_backtests(rows), sep="\n")
 
 
 if __name__ == "__main__":

@@ -40,6 +40,12 @@ def real_log(name: str) -> Events:
     return read_events(path, marks="size" if name in _MARKED else False, time_unit="s" if name in _IN_SECONDS else "d")
 
 
+def parts_of(name: str, validation: bool) -> tuple[Events, Events]:
+    """The events to fit and those held out. For `validation` both lie within the first four fifths."""
+    train, test = real_log(name).split()
+    return train.split() if validation else (train, test)
+
+
 def random_events(log: Log, seed: int) -> tuple[Events, np.ndarray]:
     """One draw of the log, and each event's parent in the order drawn, which is that of the events unless they tie."""
     times, types, sequences, parents = log.simulate(seed)

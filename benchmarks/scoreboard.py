@@ -1,6 +1,6 @@
 """The default fit on real logs, on random logs with a known truth, and on logs whose types share a cause.
 
-    python benchmarks/scoreboard.py [real] [random] [causes] [twins] [--seed 1000] [--runs 48] [--validation]
+    python benchmarks/scoreboard.py [real] [random] [causes] [twins] [backtests] [--seed 1000] [--validation]
 
 Scores are nats per held-out event. Tune with --validation, which leaves each real log's last fifth unseen, and confirm
 on a new --seed. To measure another checkout, put it first on PYTHONPATH.
@@ -21,7 +21,8 @@ from typing import Any
 import torch
 from causes import CAUSES, HAWKES
 from common import print_header, print_row
-from logs import REAL_LOGS, random_events, real_log
+from forecasts import backtest_row, summary_of_backtests
+from logs import REAL_LOGS, parts_of, random_events, real_log
 from random_logs import draw
 
 from memip_torch import Events, FitResult, FitWarning, fit
@@ -47,9 +48,7 @@ def undecided(sure: Any) -> torch.Tensor:
 
 def real_rows(names: Iterable[str], validation: bool, settings: Row) -> Iterator[Row]:
     for name in names:
-        train, test = real_log(name).split()
-        if validation:
-            train, test = train.split()
+        train, test = parts_of(name, validation)
         result = fit(train, **settings)
         began = time.perf_counter()
         score = held_out_score(result, test)
@@ -67,6 +66,12 @@ def real_rows(names: Iterable[str], validation: bool, settings: Row) -> Iterator
             "fit s": result.seconds,
             "scoring / fit": scoring / result.seconds,
         }
+
+
+def backtest_rows(names: Iterable[str], validation: bool, settings: Row) -> Iterator[Row]:
+    for name in names:
+        train, test = parts_of(name, validation)
+        yield {"log": name} | backtest_row(fit(train, **settings), test)
 
 
 def edge_counts(result: FitResult, truth: torch.Tensor) -> Row:
@@ -199,7 +204,7 @@ def summary_of_twins(rows: list[Row]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["real", "random", "causes"], help="real, random, causes or twins")
+    parser.add_argument("parts", nargs="*", default=["real", "random", "causes"], help="those, twins or backtests")
     parser.add_argument("--logs", nargs="*", choices=list(REAL_LOGS), default=list(REAL_LOGS))
     parser.add_argument("--seed", type=int, default=1000, help="the first one")
     parser.add_argument("--runs", type=int, default=48, help="random logs")
@@ -221,6 +226,8 @@ def main() -> None:
         cases = [(name, real_log(name)) for name in given.logs]
         cases += [(f"seed {seed}", random_events(draw(seed), 0)[0]) for seed in seeds]
         summaries.append(summary_of_twins(printed(twin_rows(cases, settings))))
+    if "backtests" in given.parts:
+        summaries.append(summary_of_backtests(printed(backtest_rows(given.logs, given.validation, settings))))
     print("", *summaries, sep="\n")
 
 

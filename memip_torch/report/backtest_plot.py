@@ -16,7 +16,7 @@ from memip_torch.report.canvas import BLUE, RED, QuietFigure, add_legend, plain,
 def plot_backtest(test: Backtest, most: float = math.inf) -> Figure:
     """The forecast, its rival and the outcome of the total count at each origin.
 
-    An interval that reaches `most` has no top.
+    An interval has no top if its highest futures were cut short, or if it reaches `most` (by default infinity).
     """
     figure = QuietFigure((6.4, 2.8))
     figure.subplots_adjust(0.13, 0.18, 0.98, 0.86)
@@ -24,7 +24,8 @@ def plot_backtest(test: Backtest, most: float = math.inf) -> Figure:
     observed, lower, upper, held = (x[:, -1].cpu() for x in (test.observed, test.lower, test.upper, test.covered))
     median, previous = test.median[:, -1].cpu(), test.previous[:, -1].cpu()
     top = 1.08 * max(int(observed.max()), int(previous.max()), int(upper.max()), 1)
-    name, ends = f"{100 * test.level:g}% interval", upper.double().where(upper < most, top)
+    name = f"{100 * test.level:g}% interval"
+    ends = upper.double().where((test.cut_short.cpu() < (1 - test.level) / 2) & (upper < most), top)
     axes.vlines(places, lower, ends, BLUE, linewidth=min(10, 200 / len(places)), alpha=0.25, label=name)
     axes.plot(places, median, "_", color=BLUE, markersize=10, markeredgewidth=2, label="median", clip_on=False)
     rival = "as in the stretch before"

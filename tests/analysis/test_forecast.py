@@ -112,12 +112,15 @@ def test_each_future_follows_its_own_factors(sampler, slight):
 @pytest.mark.parametrize("X", [[[[30.0], [0.0]]], [[[3.0], [0.09]]]], ids=["steady", "slow kernel"])
 def test_a_fading_sequence_fades(X):
     rates = 200 * np.exp(-np.arange(80) / 15)
-    history = poisson_events(rates[:70], 1)
-    result = forecast(layer_with(X, alpha=0.1), history, 10, num_samples=300)
-    assert result.lower <= rates[70:].sum() <= result.upper
-    assert result.median < (history.times > 60).sum()
-    assert 0.5 < result.median / rates[70:].sum() < 2
-    assert "strayed" in repr(result)
+    truth, results = rates[70:].sum(), []
+    for seed in range(5):
+        history = poisson_events(rates[:70], 1, seed)
+        results.append(result := forecast(layer_with(X, alpha=0.1), history, 10, num_samples=300))
+        assert result.lower <= truth <= result.upper
+        assert result.median < (history.times > 60).sum()
+    assert "strayed" in repr(results[0])
+    assert 2 / 3 < stats.gmean([int(result.median) for result in results]) / truth < 3 / 2
+    assert stats.gmean([int(result.upper) for result in results]) < 4 * truth
 
 
 def test_a_drift_that_has_ended_does_not_hide_how_the_level_moved():
@@ -135,12 +138,62 @@ def test_a_drift_that_has_ended_does_not_hide_how_the_level_moved():
 
 
 def test_a_type_follows_its_own_level():
-    parts = poisson_events([2.0, 0.5], 200), poisson_events([2.0, 3.5], 200, seed=1)
-    types = torch.cat([torch.full((len(part),), u) for u, part in enumerate(parts)])
-    history = Events.from_arrays(torch.cat([part.times for part in parts]), types, end=400)
-    result = forecast(layer_with([[[2.0], [0], [0]], [[2.0], [0], [0]]]), history, 20, num_samples=300)
-    lately = history.types[history.times > 340].bincount() / 3
-    assert result.expected.tolist() == pytest.approx(lately.tolist(), rel=0.25)
+    layer, truth, means = layer_with([[[2.0], [0], [0]], [[2.0], [0], [0]]]), torch.tensor([10, 70]), []
+    for seed in range(0, 10, 2):
+        parts = poisson_events([2.0, 0.5], 200, seed), poisson_events([2.0, 3.5], 200, seed + 1)
+        types = torch.cat([torch.full((len(part),), u) for u, part in enumerate(parts)])
+        history = Events.from_arrays(torch.cat([part.times for part in parts]), types, end=400)
+        result = forecast(layer, history, 20, num_samples=300)
+        assert ((result.lower <= truth) & (truth <= result.upper)).all()
+        means.append(result.expected)
+    assert torch.stack(means).mean(0).tolist() == pytest.approx(truth.tolist(), rel=0.25)
+
+
+def daily_counts(mean, shape, days, tick=1.0):
+    """Negative binomial counts with the variance `mean + mean^2 / shape`, and the counts themselves."""
+    generator = np.random.default_rng(0)
+    counts = generator.poisson(generator.gamma(shape, mean / shape, days))
+    return Events.from_arrays(np.repeat(np.arange(days) * tick, counts)), counts
+
+
+@pytest.mark.parametrize("tick", [1.0, 0.1], ids=["exact", "with rounding errors"])
+def test_intervals_hold_for_counts_that_vary_more_than_poissons(tick):
+    events, counts = daily_counts(40, 5, 120, tick)
+    result = backtest(
+        layer_with([[[40 / tick], [0.0]]]),
+        replace(events, scored_from=events.end - 30 * tick),
+        1.3 * tick,
+        num_origins=30,
+        num_samples=119,
+    )
+    assert result.horizon == pytest.approx(tick)
+    assert result.observed[:, -1].tolist() == counts[-30:].tolist()
+    assert result.previous[:, -1].tolist() == counts[-31:-1].tolist()
+    low, high = stats.poisson.interval(0.95, 40)
+    assert ((low <= counts) & (counts <= high)).mean() < 0.6
+    assert result.coverage >= 0.85
+    assert (result.upper - result.lower).double().mean() < 1.5 * np.ptp(stats.nbinom.interval(0.95, 5, 5 / 45))
+
+
+def test_the_report_forecasts_daily_counts_by_the_day():
+    layer = layer_with([[[300.0], [0.0]]], time_unit="d")
+    events = replace(daily_counts(300, 20, 60)[0], time_unit="d").split()[1]
+    section = what_comes_next(layer, events, influence(layer), None)
+    assert section.answer.startswith("In the next 1 d,")
+    assert "forecasts of 1 d" in section.parts[-1]
+    assert "in line with its level" in section.parts[-1]
+
+
+def test_futures_that_are_too_large_are_refused_rather_than_called_runaways():
+    with pytest.raises(InputError, match="lower num_samples"):
+        forecast(layer_with([[[1e5], [0.0]]]), Events.from_arrays([], end=0), 1)
+
+
+def test_a_backtest_says_when_its_medians_are_lower_bounds():
+    events = Events.from_arrays([0.5], end=2)
+    result = backtest(layer_with([[[20.0], [3000.0]]], alpha=1000), events, 1, num_samples=20)
+    assert result.cut_short.tolist() == [1, 1]
+    assert "off at least" in repr(result)
 
 
 def test_a_right_model_keeps_intervals_near_its_own():

@@ -38,6 +38,7 @@ class Backtest:
     time_unit: str | None = None
     median: Tensor = field(kw_only=True)  # [n, d + 1]
     previous: Tensor = field(kw_only=True)  # [n, d + 1]: the simplest rival, the events in the stretch before
+    cut_short: Tensor = field(kw_only=True)  # [n]: the share of the futures whose counts are only lower bounds
 
     @property
     def covered(self) -> Tensor:
@@ -74,9 +75,10 @@ def fold_error(predicted: Tensor, observed: Tensor) -> float:
 
 
 def against_the_rival(test: Backtest) -> str:
+    at_least = "at least " if (test.cut_short > 0.5).any() else ""
     return (
-        f"The median was typically off {test.fold_error:.2f}-fold. Expecting as many events as in the stretch before "
-        f"was off {test.rival_fold_error:.2f}-fold."
+        f"The median was typically off {at_least}{test.fold_error:.2f}-fold. Expecting as many events as in the "
+        f"stretch before was off {test.rival_fold_error:.2f}-fold."
     )
 
 
@@ -96,6 +98,16 @@ def backtest(
 
     Pass events that the model was not fitted to, such as the second part of `events.split()`. Each forecast knows the
     events before its origin, and the gaps and covariates throughout. The model is not fitted again.
+
+    Args:
+        model: a layer, such as `result.model`.
+        events: one or more sequences; `Backtest` gives the shapes of the result.
+        horizon: in the model's time unit. For counts or dates it is rounded to whole steps of their clock.
+        num_origins: by default 20.
+        num_samples: futures from each origin, by default 400.
+        level: of the intervals, by default 0.95.
+        seed: by default 0.
+        max_events: as for `forecast`, at each origin.
     """
     check_request(model, events, horizon, num_samples, level)
     check_count(num_origins, "num_origins")
@@ -125,13 +137,23 @@ def backtest_of(
         previous = _counts_between(whole, origin - horizon, origin)
         most = max(most_events, _ROOM * int(observed[-1].maximum(previous[-1])))
         scene = replace(scene_ahead(model, whole.until(origin), horizon), most_events=most)
-        counts = _with_total(draw_futures(scene, num_samples, seed ^ step, max_events).counts)
-        rows.append((observed, counts.double().mean(0), *interval(counts, level), counts.median(0).values, previous))
-    observed, expected, lower, upper, median, previous = (torch.stack(column) for column in zip(*rows, strict=True))
-    figures, unit = (observed, expected, lower, upper), events.time_unit or model.time_unit
-    return Backtest(
-        events.type_names, horizon, level, sequences, origins, *figures, unit, median=median, previous=previous
-    )
+        futures = draw_futures(scene, num_samples, seed ^ step, max_events)
+        counts = _with_total(futures.counts)
+        lower, upper = interval(counts, level)
+        rows.append(
+            {
+                "observed": observed,
+                "expected": counts.double().mean(0),
+                "lower": lower,
+                "upper": upper,
+                "median": counts.median(0).values,
+                "previous": previous,
+                "cut_short": futures.cut_short.double().mean(),
+            }
+        )
+    columns = {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
+    unit = events.time_unit or model.time_unit
+    return Backtest(events.type_names, horizon, level, sequences, origins, time_unit=unit, **columns)
 
 
 def _counts_between(events: Events, since: float, until: float) -> Tensor:

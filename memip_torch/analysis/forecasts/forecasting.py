@@ -101,11 +101,18 @@ def forecast(
 ) -> Forecast:
     """Continue one `sequence` of `history` (by default the last) for `horizon` past the end of its window.
 
-    `sequence` is a number or a name, and `horizon` is in the model's time unit. The counts are simulated; the next
-    event's distribution is integrated. The intensity is scaled by how observed over expected events has lately gone.
-    The intervals cover the randomness of the process and the past errors of that scaling, not the error in the kernels.
+    The counts are simulated; the next event's distribution is integrated. The intensity is scaled by how observed over
+    expected events has lately gone. The intervals cover the randomness of the process and the past errors of that
+    scaling, which hold any variation beyond Poisson's. They don't cover the error in the kernels.
 
     Args:
+        model: a layer, such as `result.model`.
+        history: events of `d` types; `Forecast` gives the shapes of the result.
+        horizon: in the model's time unit.
+        sequence: a number or a name.
+        num_samples: simulated futures, by default 1,000.
+        level: of the intervals, by default 0.95.
+        seed: by default 0.
         max_events: in all futures together, beyond which it stops with an `InputError`. A future that runs away is
             cut short at ten times the events to be reckoned with, or at its share of `max_events` if that is more.
         covariates: future values by name, each a number or a tuple `(times, values)`. Otherwise a covariate follows

@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 
 from memip_torch.analysis._text import listed, number
 from memip_torch.analysis.edges.effects import is_over
-from memip_torch.analysis.forecasts.track_record import draw_factors
+from memip_torch.analysis.forecasts.track_record import Factors, draw_factors
 from memip_torch.errors import InputError
 from memip_torch.events import Events, StepSignal, intervals, sequence_sizes
 from memip_torch.model.features.covariates import Covariates
@@ -57,7 +57,7 @@ def draw_futures(scene: Scene, count: int, seed: int, max_events: int | None) ->
     # The factors must not share their random numbers with the events.
     generator = Generator(scene.history.device).manual_seed(~int(seed))
     factors = draw_factors(scene, count, generator)
-    most = min(scene.most_events, _most_events(scene, count, max_events))
+    most = min(scene.most_events, _most_events(scene, factors, count, max_events))
     thinned = replace(scene, factors=None if factors is None else factors.values.clamp_max(1), most_events=most)
     counts = future_counts(thinned, count, seed, max_events)
     cut_short = counts.sum(1) == most
@@ -73,12 +73,19 @@ def future_counts(scene: Scene, count: int, seed: int, max_events: int | None) -
     return torch.bincount(futures.sequences * d + futures.types, minlength=count * d).view(count, d)
 
 
-def _most_events(scene: Scene, count: int, max_events: int | None) -> int:
+def _most_events(scene: Scene, factors: Factors | None, count: int, max_events: int | None) -> int:
     """Where a future counts as having run away: far above both the last such stretch and the first generation."""
     history, horizon = scene.history, scene.end - scene.start
     ahead = scene.description.cut(scene.state.ahead(history.end, torch.full_like(history.end, horizon)), scene.gaps)
     intensities = Intensities(scene.description, scene.weights, scene.state)
     first_generation = float(intensities.exact_integrals(ahead.nonempty(), _ROUGHLY).sum())
+    if factors is not None:
+        first_generation *= float(factors.values.clamp_max(1).mean())
+    if max_events is None and first_generation * count > EVENT_LIMIT:
+        raise InputError(
+            f"{count:,} futures of {first_generation:,.0f} events or more are too many to simulate. Shorten the "
+            "horizon, lower num_samples or raise max_events."
+        )
     previous = int((history.times > scene.start - horizon).sum())
     most = max(_RUNAWAY_RATIO * max(first_generation, previous), _RUNAWAY_EVENTS)
     return math.ceil(max(min(most, EVENT_LIMIT // count), min(max_events or 0, 2**62) // count))

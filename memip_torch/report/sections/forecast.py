@@ -7,14 +7,16 @@ from dataclasses import replace
 
 from scipy.special import bdtr
 
-from memip_torch.analysis._text import duration, label, listed, moment, number, round_length
+from memip_torch.analysis._text import counted, duration, label, listed, moment, number, round_length
 from memip_torch.analysis.causes.contributions import interacts
 from memip_torch.analysis.edges.influence import Influence
 from memip_torch.analysis.forecasts.backtesting import against_the_rival, backtest_of
 from memip_torch.analysis.forecasts.forecasting import forecast_of, interval
 from memip_torch.analysis.forecasts.futures import assumptions, ending_note, scene_ahead
+from memip_torch.analysis.forecasts.track_record import whole_ticks
 from memip_torch.analysis.metrics import Model
 from memip_torch.errors import InputError
+from memip_torch.estimation.clock import clock_step
 from memip_torch.events import Events, intervals, sequence_sizes
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.report import plots
@@ -29,6 +31,7 @@ _BACKTEST_SAMPLES = 119  # the third from either end then bound a 95% interval e
 _ORIGINS, _FEWEST_ORIGINS = 10, 4
 # The work goes by the stretches between events and breakpoints, of which a finely sampled covariate makes many.
 _BACKTEST_HISTORY, _BACKTEST_STRETCHES = 1_000_000, 1000  # that all its forecasts may read, and in one horizon
+_BACKTEST_TICK = 2000  # the usual count up to which a horizon is lengthened to one tick of the clock
 _UNLIKELY = 0.02  # a chance of so many misses below which the intervals are called too narrow
 
 
@@ -58,8 +61,8 @@ def what_comes_next(
         return Section(title, f"No forecast: the model expects too many events in {span} to simulate here.", [])
     totals = ahead.counts.sum(1)
     lower, upper = map(int, interval(totals, _LEVEL))
-    expected = "at least " * (ahead.cut_short > 0.5) + f"{int(totals.median()):,}"
-    answer = f"In the next {span}, expect {expected} events (the median); 95% interval: {lower:,} to {upper:,}"
+    expected = "at least " * (ahead.cut_short > 0.5) + counted(int(totals.median()), "event")
+    answer = f"In the next {span}, expect {expected} (the median); 95% interval: {lower:,} to {upper:,}"
     answer += " or more." if ahead.cut_short > (1 - _LEVEL) / 2 else "."
     if growth >= 1:
         answer += f" Further ahead the model may be explosive. {radius}."
@@ -69,7 +72,7 @@ def what_comes_next(
     if math.isfinite(ahead.next_time):
         wait = f"The median wait for the next event is {duration(ahead.next_time - ahead.start, model.time_unit)}."
     start = moment(ahead.start, model.time_unit, history.dated, history.time_zone)
-    scope = "Intervals cover the randomness of the process, not the error of the fit."
+    scope = "Intervals cover the randomness of the process and recent errors in its level, not errors in the kernels."
     notes = [*ahead.notes, *assumptions(scene, (), False)]
     text = " ".join([f"The forecast continues {which} from {start}.", wait, scope, *notes])
     medians = ahead.median.tolist()
@@ -98,7 +101,13 @@ def _backtest(model: HawkesExpBasis, events: Events, horizon: float, held_out: b
         return "", []
     usual = min(_BACKTEST_EVENTS, _BACKTEST_STRETCHES / per_event)
     most = min(usual * observed / count, float(windows.sum()) / origins, float(windows.max()) / 2)
-    horizon = min(horizon, round_length(most, events.time_unit))
+    horizon = whole_ticks(min(horizon, round_length(most, events.time_unit)), clock_step(events))
+    if horizon > float(windows.max()):
+        return "", []
+    if horizon * count / observed > _BACKTEST_TICK:
+        return "", [
+            "There is no backtest here, as each step of the clock holds too many events. Call backtest for one."
+        ]
     try:
         test = backtest_of(model, events, horizon, origins, _BACKTEST_SAMPLES, _LEVEL, 0, None, _BACKTEST_LONGEST)
     except InputError:
@@ -111,7 +120,7 @@ def _backtest(model: HawkesExpBasis, events: Events, horizon: float, held_out: b
     narrow = bdtr(int(held.sum()), len(held), _LEVEL) < _UNLIKELY
     text += ". That is too few: trust the intervals less than they say." if narrow else ", in line with its level."
     text += f" {against_the_rival(test)}"
-    picture = Picture("backtest", plot_backtest(test, _BACKTEST_LONGEST), "Earlier forecasts, and what happened.")
+    picture = Picture("backtest", plot_backtest(test), "Earlier forecasts, and what happened.")
     return f" In a backtest only {int(held.sum())} of {len(held)} such intervals held." * bool(narrow), [picture, text]
 
 
@@ -130,5 +139,5 @@ def _horizon(history: Events, given: float | None) -> tuple[float, float]:
     lengths = history.end - history.start
     per_event = float(replace(history, scored_from=None).observed_time().sum()) / max(len(history), 1) or 1.0
     most = min(per_event * min(max(20 * history.num_types, 50), 200), float(lengths.mean()) or math.inf)
-    horizon = given or round_length(most, history.time_unit)
+    horizon = given or whole_ticks(round_length(most, history.time_unit), clock_step(history))
     return horizon, horizon / per_event
