@@ -26,7 +26,9 @@ def fisher_information(design: Design, link: Link, x: Tensor, active: Tensor) ->
 
     def of_time(nodes: Nodes) -> Tensor:
         z, own = nodes.apply(x), link[nodes.targets]
-        return own.slope(z).mul_(own.log_slope(z))
+        exact = own.slope(z).mul_(own.log_slope(z))
+        # Below the corner it dies out so fast that a node's least move would shake the evidence. This tail is calm.
+        return exact.maximum(own.scale / (z.abs_() + 2 * own.scale).square_()) if link.is_additive else exact
 
     return _summed(design, link, x, active, Quadrature.of(design, for_curvature=True), of_time).div_(2)
 
