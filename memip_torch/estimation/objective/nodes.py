@@ -24,11 +24,11 @@ from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.features.base import Feature
 from memip_torch.model.history.chunks import Chunk
 from memip_torch.model.history.stretches import Stretches, pieces
-from memip_torch.model.likelihood import observed_stretches
 from memip_torch.model.quadrature import gauss_legendre
 from memip_torch.model.statistics.dense import DenseStatistics, statistics_at
 
 GOLDEN = 0.6180339887498949  # its multiples fill an interval evenly, and fall in step with no clock
+_SLACK = 1.1  # how far a sum over an interval's nodes may exceed the integral that it stands for
 
 
 @dataclass(eq=False)
@@ -117,7 +117,7 @@ class SharedSample:
 
     def nodes(self, chunk: Chunk) -> SharedNodes:
         design = self._design
-        stretches = observed_stretches(design.description, chunk)
+        stretches = design.description.cut(self._hopeful(chunk), chunk.events.gaps)
         owner, offsets, weights = _gauss_nodes(design.description.features, stretches, design.protocols.tick)
         risk = design.description.at_risk(stretches)
 
@@ -132,6 +132,15 @@ class SharedSample:
         matrix = statistics_at(stretches[owner].moments(offsets[kept]), design.at_events)
         targets = torch.arange(chunk.num_types, device=matrix.device)[:, None]
         return SharedNodes(targets, weights if risk is None else weights * risk[owner].T, design.coordinates, matrix)
+
+    def _hopeful(self, chunk: Chunk) -> Stretches:
+        """The intervals between events whose chances may add up to a node. The others need not list theirs."""
+        intervals = Stretches.between_events(chunk)
+        if self._keeps_last:
+            return intervals
+        numbers, folds = _interval_numbers(chunk, intervals), (self._rate * intervals.length).log1p()
+        chances = self._per_time * intervals.length + self._per_fold[numbers] * folds
+        return intervals[self._phases[numbers] + _SLACK * chances >= 1]
 
 
 def _gauss_nodes(features: Sequence[Feature], stretches: Stretches, tick: float | None) -> list[Tensor]:
