@@ -22,11 +22,11 @@ from memip_torch.estimation.starts import carried_over, feasible_start, multipli
 from memip_torch.model.links.clip import TiltedClip
 from memip_torch.model.memory import FEWER_TYPES
 from memip_torch.optim.base import Evaluation
+from memip_torch.optim.lbfgs import hessian_cost
 
 _TILTS = (1e-2, 1e-4, FINAL_TILT)  # of the clip, as shares of the mean rate: each solution starts the next
 _LEARNED_TOLERANCE = 1e-3  # nats for each target, under a learned prior: a twentieth of a standard error
 _ROUGH_STEPS = 15  # of Newton; L-BFGS gets three times as many
-_SMOOTH_STEPS = 6  # in which L-BFGS solves a target that no corner holds up
 _FEW_EVENTS = 30_000  # up to which a pass over them costs less than the calls around it
 _SAMPLED_STEPS = 12  # that a sampled Hessian is given
 _ROUNDED_STEPS = 8  # that whole Hessians of float32 statistics are given after that
@@ -151,7 +151,7 @@ def solve_on_nodes(
 ) -> Steps[Reached]:
     """By L-BFGS, preconditioned with Fisher's `information`, which may be known at `x` and costs less than a Hessian.
 
-    Newton takes over the targets that are held up by the softplus's corner.
+    Newton takes over the targets that the softplus's corner holds up for as long as two Hessians would take.
     """
     objective, settings = problem.objective(candidate), problem.settings
     design, link, steps = objective.design, objective.link, settings.max_steps
@@ -163,7 +163,8 @@ def solve_on_nodes(
 
     if settings.solver == "newton" or candidate.nonnegative:
         return (yield Task(objective, x, tolerance, steps, candidate, Method(True, True)))
-    first = min(steps, _SMOOTH_STEPS) if link.is_additive and settings.solver == "auto" else steps
+    has_corner = link.is_additive and settings.solver == "auto"
+    first = min(steps, 2 * hessian_cost(x.shape[1])) if has_corner else steps
     task = Task(replace(objective, information=information_at), x, tolerance, first, candidate, Method(False, True))
     reached: Reached = yield task
     if reached.converged.all() or first == steps:

@@ -16,7 +16,14 @@ from memip_torch.optim.cholesky import rough_inverse
 
 _MEMORY = 8
 _WALL = 20.0  # times the promised gain
-_PATIENCE = 12  # steps for which a preconditioner of blocks is kept, at most
+_SOONEST = 3  # steps after which a preconditioner is renewed
+_PATIENCE, _WHOLE_PATIENCE = 12, 20  # steps for which one of blocks is kept at most, and one of whole Hessians
+_VARIABLES_PER_STEP = 24  # a whole Hessian takes as long as one step for every so many variables
+
+
+def hessian_cost(variables: int) -> int:
+    """About how many steps take as long as a whole Hessian."""
+    return max(_SOONEST, variables // _VARIABLES_PER_STEP)
 
 
 class LBFGS(BatchOptimizer):
@@ -66,7 +73,8 @@ class LBFGS(BatchOptimizer):
 
     def _refresh(self, current: Evaluation) -> None:
         """The curvature changes fast at first, and slowly near the optimum. Solved problems are dropped here."""
-        self._refresh_at = self.steps + min(max(self.steps, 3), 20 if self.whole_hessians else _PATIENCE)
+        least, most = (hessian_cost(self.x.shape[1]), _WHOLE_PATIENCE) if self.whole_hessians else (_SOONEST, _PATIENCE)
+        self._refresh_at = self.steps + max(min(self.steps, most), least)
         kept, self._rows = self.running[self._rows], self.running.nonzero()[:, 0]
         self._precondition = torch.clone  # frees the old one first
         if self.whole_hessians:

@@ -15,6 +15,7 @@ from memip_torch.model.links import Link
 from memip_torch.model.statistics.base import Statistics
 
 _REACH = 0.2  # of a node's last move: the width to which the corner is spread for it
+_FAR = 0.01  # a node whose curvature, times its distance from the corner, is below this is not worth its product
 
 
 def fisher_information(design: Design, link: Link, x: Tensor, active: Tensor) -> Tensor:
@@ -50,7 +51,9 @@ class CornerCurvature:
 
         def of_time(nodes: Nodes) -> Tensor:
             z, own, reach = nodes.apply(x), self._link[nodes.targets], nodes.apply(_REACH * moves).abs_()
-            return own.curvature(z) + reach / (2 * (reach + z.abs() + 2 * own.scale).square())
+            spread = reach + z.abs() + 2 * own.scale
+            curvatures = own.curvature(z) + reach / (2 * spread.square())
+            return curvatures * (curvatures * spread > _FAR)
 
         return _summed(self._design, self._link, x, active, Quadrature.of(self._design), of_time)
 
