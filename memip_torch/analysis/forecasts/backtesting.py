@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from memip_torch._checks import check_count
+from memip_torch._progress import tally
 from memip_torch.analysis._text import duration
 from memip_torch.analysis.forecasts.forecasting import check_request, interval
 from memip_torch.analysis.forecasts.futures import draw_futures, scene_ahead
@@ -131,6 +132,7 @@ def backtest_of(
     sequences, origins = _origins(events, horizon, num_origins)
     rows = []
     for step, (sequence, origin) in enumerate(zip(sequences.tolist(), origins.tolist(), strict=True)):
+        tally.note(step + 1, len(origins), "forecasts")
         whole = events.select([sequence])
         origin = just_after(origin, tick)
         observed = _counts_between(whole, origin, origin + horizon)
