@@ -3,7 +3,7 @@
     python benchmarks/simulation.py [--events 1000000] [--device cpu] [--samplers]
 
 Both libraries get the same process. tick runs on one core; so does torch with OMP_NUM_THREADS=1.
-Each time is the best of `--repeats` runs. --samplers compares our own three instead, in microseconds an event.
+Each time is the best of `--repeats` runs. --samplers compares our own instead, in microseconds an event.
 """
 
 from __future__ import annotations
@@ -29,13 +29,16 @@ from common import (
 
 from memip_torch import Events, HawkesExpBasis
 from memip_torch.analysis.forecasts.futures import scene_ahead
+from memip_torch.events.calendar import Calendar
 from memip_torch.model.features.delays import Delays
+from memip_torch.model.features.marks import Marks
+from memip_torch.model.features.profile import Profile, Rhythm
 from memip_torch.simulation.paper import paper_process
 from memip_torch.simulation.simulate import continuations, simulate
 
-SAMPLERS = "clusters", "sweeps", "ogata"
+SAMPLERS = "clusters", "sweeps", "steps", "ogata"
 SHAPES = {"one long sequence": (1, 10_000), "a forecast's futures": (400, 100)}  # sequences, and events in each
-MOST_STEPS = 500  # of Ogata's in one sequence, whose cost for an event doesn't depend on its length
+MOST_STEPS = 500  # in one sequence, since the cost of a step doesn't depend on its length
 
 
 def ours(integrals: np.ndarray, end: float, sequences: int, device: str) -> int:
@@ -70,6 +73,18 @@ def with_timers(layer: HawkesExpBasis) -> HawkesExpBasis:
     return timed_layer
 
 
+def with_marks_and_rhythm(layer: HawkesExpBasis) -> HawkesExpBasis:
+    """The same layer with the features of a sparse catalogue: marks, and a rhythm of some twenty steps an event."""
+    ones = torch.ones(24, dtype=torch.float64)
+    rhythm = Rhythm(Calendar(0.2, torch.arange(25).double() * 0.2 / 24), ones, torch.arange(24), ones)
+    marks = Marks.of(
+        torch.rand(1000, 1, generator=torch.Generator().manual_seed(0)).double(), ["size"], layer.rates, TYPES
+    )
+    marked = HawkesExpBasis(TYPES, rates=RATES, features=[Profile(rhythm), marks]).requires_grad_(False)
+    marked.X.copy_(layer.X)
+    return marked
+
+
 def compare_samplers(repeats: int) -> None:
     exciting, signed = (layer_of(np.full(TYPES, BASELINE), kernel_integrals(share), RATES) for share in (0.0, 0.3))
     cases = {
@@ -77,6 +92,7 @@ def compare_samplers(repeats: int) -> None:
         "30% inhibiting": (signed, SAMPLERS),
         "exciting, with delays": (with_timers(exciting), SAMPLERS),
         "30% inhibiting, with delays": (with_timers(signed), SAMPLERS[1:]),
+        "30% inhibiting, with marks and a rhythm": (with_marks_and_rhythm(signed), SAMPLERS[2:]),
     }
     print_header("Process", "Drawn as", *SAMPLERS)
     for name, (layer, serving) in cases.items():
@@ -84,7 +100,7 @@ def compare_samplers(repeats: int) -> None:
         for shape, (count, events) in SHAPES.items():
             cells = dict.fromkeys(SAMPLERS, "")
             for sampler in serving:
-                horizon = (min(events, MOST_STEPS) if sampler == "ogata" else events) / rate
+                horizon = (min(events, MOST_STEPS) if sampler in ("steps", "ogata") else events) / rate
                 scene = scene_ahead(layer, Events.from_arrays([], end=0, num_types=TYPES), horizon)
                 draw = partial(continuations, replace(scene, sampler=sampler), count, 0, None)
                 seconds, drawn = timed(draw, repeats, time.process_time)

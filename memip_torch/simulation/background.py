@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Generator, Tensor
 
 from memip_torch.events import intervals
 from memip_torch.model.basis import decayed
-from memip_torch.model.blocks import coefficients, in_blocks
+from memip_torch.model.blocks import Block, coefficients, in_blocks
 from memip_torch.model.features.baseline import Baseline
 from memip_torch.model.features.cycle import Cycle
 from memip_torch.model.history.stretches import Stretches
@@ -75,9 +76,27 @@ class PiecewiseBackground:
         self.exposure = pieces.length[:, None] if factor is None else pieces.length[:, None] * factor
         self.expected = (self.link(self.highest) * self.exposure).sum(0)
         self.lowest = torch.cat([lowest, self.link.floor[None]]).amin(0)
+        self.ceiling = torch.cat([self.highest, self.lowest[None]]).amax(0)  # [d]: above z over the whole window
 
     def baseline(self, points: Points) -> Tensor:
         return self.shared.baseline(points)
+
+    def at(self, times: Tensor) -> tuple[Tensor, Tensor]:
+        """`z`, `[n, d]`, at these times, and the factor on the intensity there, `[n, 1]`."""
+        begins, levels, factors = self._table
+        index = torch.searchsorted(begins, times, right=True).sub_(1).clamp_min_(0)
+        pieces, offsets = self.pieces[index], (times - begins[index])[:, None]
+        z = (Block(self.shared.features, pieces).values(offsets).mT * levels[index]).sum(1)
+        if self.scene.gaps is None:
+            return z, factors[index]
+        return z, factors[index] * ((offsets >= 0) & (offsets <= pieces.length[:, None]))
+
+    @cached_property
+    def _table(self) -> tuple[Tensor, Tensor, Tensor]:
+        """For each piece: its beginning, its coefficients and its factor."""
+        pieces = self.pieces
+        factors = self.exposure / pieces.length[:, None]
+        return pieces.begin - self.scene.start, self.shared.coefficients(pieces).contiguous(), factors
 
     def immigrants(self, count: int, generator: Generator, limit: int) -> Points:
         """The proposals of the baseline in `count` sequences: Poisson processes of rate `link(mu)`."""
@@ -143,6 +162,6 @@ def background_of(scene: Scene) -> SmoothBackground | PiecewiseBackground:
     # A window may hold more turns of the cycle than a grid could follow, so its amplitude bounds it.
     swing = sum(part[:, 0].unflatten(1, (2, -1)).norm(dim=1).sum(1) for part in scene.weights[1:-1])
     size, span, device = len(levels), scene.end - scene.start, levels.device
-    steps = step_envelope(lambda t: link(trend(t) + swing).T, size, span, device, smooth=True)
-    lowest = step_envelope(lambda t: (trend(t) - swing).T, size, span, device, smooth=True).lowest
+    steps = step_envelope(lambda t: link(trend(t) + swing).T, size, span, device)
+    lowest = step_envelope(lambda t: (trend(t) - swing).T, size, span, device).lowest
     return SmoothBackground(_SharedPart(scene).baseline, lambda z, types: link[types](z), steps, lowest)

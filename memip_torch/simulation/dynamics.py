@@ -37,11 +37,7 @@ class Memory(NamedTuple):
 
     def copies(self, count: int) -> Memory:
         """This memory of one sequence, for each of `count`."""
-        times, types, _ = self.points
-        sequences = torch.arange(count, device=times.device).repeat_interleave(len(times))
-        return Memory(
-            Points(times.repeat(count), types.repeat(count), sequences), self.weights.repeat(count, 1), self.now
-        )
+        return Memory(self.points.copies(count), self.weights.repeat(count, 1), self.now)
 
 
 class Sums(NamedTuple):
@@ -100,7 +96,7 @@ class FunctionDynamics:
         return Sums(kernels, envelopes)
 
 
-class _DelayedKernels:
+class DelayedKernels:
     """The kernels' sharp parts. `G` has the shapes whose `weights`, `[target, source, J]`, are positive."""
 
     def __init__(self, feature: Delays, weights: Tensor) -> None:
@@ -108,6 +104,16 @@ class _DelayedKernels:
         self.bound = weights.clamp_min(0)
         masses = self.bound[..., None] * feature.heights * feature.lags.diff()
         self.table = cumulative(masses.transpose(0, 1))  # [source, target, J, L]
+
+    @classmethod
+    def of(cls, scene: Scene) -> DelayedKernels | None:
+        feature, weights = scene.description.find(Delays), scene.weights_of(Delays)
+        return None if feature is None or weights is None else cls(feature, weights)
+
+    def heights(self, sources: Tensor, lags: Tensor) -> Tensor:
+        """`[n, J]`: the shapes of events of these `sources`, `[n]`, each at its own lag."""
+        steps = (self.feature.lags[sources] < lags[:, None, None]).sum(2, keepdim=True)
+        return pad(self.feature.heights, (1, 1))[sources].gather(2, steps)[..., 0]
 
     def offspring(self, parents: Points, generator: Generator, limit: int) -> tuple[Tensor, Points]:
         """The index of each proposal's parent, and all the proposals that `parents` ever make."""
@@ -122,10 +128,8 @@ class _DelayedKernels:
     def add_to(self, sums: Sums, queries: Points, sources: Points, first: Tensor, last: Tensor) -> None:
         feature = self.feature
         size = _CHUNK_ENTRIES // feature.shape[1]
-        padded = pad(feature.heights, (1, 1))
         for query, cause, lag in _pairs(queries, sources, first, last, feature.longest, size):
-            steps = (feature.lags[cause] < lag[:, None, None]).sum(2, keepdim=True)
-            heights = padded[cause].gather(2, steps)[..., 0]
+            heights = self.heights(cause, lag)
             for total, weights in zip(sums, (self.signed, self.bound), strict=True):
                 total.scatter_add_(0, query, (weights[queries.types.take(query), cause] * heights).sum(1))
 
@@ -148,9 +152,8 @@ class LayerDynamics:
         self.first_sequence = 0  # the scene's number of sequence 0 in the batch that is being drawn
         self.background = background_of(scene)
         unclipped = self.link.is_linear and bool((self.background.lowest >= self.link.floor).all())
-        feature, delayed = description.find(Delays), scene.weights_of(Delays)
-        self.delays = None if feature is None or delayed is None else _DelayedKernels(feature, delayed)
-        exciting = (X >= 0).all() and (delayed is None or (delayed >= 0).all())
+        self.delays = DelayedKernels.of(scene)
+        exciting = (X >= 0).all() and (self.delays is None or (self.delays.signed >= 0).all())
         self.linear = unclipped and self.repeats and bool(exciting)
         history = Points(scene.history.times - self.start, scene.history.types, scene.history.sequences)
         self.past = self.remember(history, history.times.new_ones(1, 1), 0.0)

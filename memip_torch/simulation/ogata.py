@@ -49,7 +49,7 @@ def sample(scene: Scene, count: int, generator: Generator, limit: float) -> Draw
 def _run(scene: Scene, table: StateTable, generator: Generator, room: float) -> list[Drawn]:
     now = torch.full_like(table.start, scene.start)
     width = torch.full_like(now, (scene.end - scene.start) / 1024)
-    parts, density, watch = [], DENSITY, _Watch(scene.start, scene.end, now, scene.most_events)
+    parts, density, watch = [], DENSITY, Watch(scene.start, scene.end, now, scene.most_events)
     rows, counts = torch.arange(len(now), device=now.device), torch.zeros_like(table.sequence_numbers)
     while len(now):
         while (step := _step(scene, table, now, (now + width).clamp_max(scene.end), density, generator)) is None:
@@ -123,7 +123,7 @@ def _proposals(
     return cells // bounds.shape[1], cells % bounds.shape[1], offsets[order], reached
 
 
-class _Watch:
+class Watch:
     """Stops a run that is speeding up towards its limit of events. Step by step, it would take hours to get there.
 
     It follows as many sequences as `like`, `[S]`, has entries, from `start` to `end` or to their `most` events.

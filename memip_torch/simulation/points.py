@@ -25,6 +25,11 @@ class Points(NamedTuple):
         """Sorted by sequence and time."""
         return self.take(order_of(self.sequences, self.times))
 
+    def copies(self, count: int) -> Points:
+        """These points of one sequence, in each of `count`."""
+        sequences = torch.arange(count, device=self.times.device).repeat_interleave(len(self.times))
+        return Points(self.times.repeat(count), self.types.repeat(count), sequences)
+
     @staticmethod
     def join(parts: list[Points]) -> Points:
         return Points(*(torch.cat(columns) for columns in zip(*parts, strict=True)))

@@ -1,18 +1,20 @@
-"""Choose among the three samplers, and run the chosen one within a limit of events.
+"""Choose among the samplers, and run the chosen one within a limit of events.
 
 `ogata` serves every model. `clusters` and `sweeps` serve kernels under an additive link, and are many times quicker.
+`stepping` is the fast path of `ogata` for the kernels that those leave: with marks, or with large weights that cancel.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
 
 from memip_torch.errors import InputError
 from memip_torch.model.features.delays import Delays
-from memip_torch.simulation import clusters, ogata, sweeps
+from memip_torch.simulation import clusters, ogata, stepping, sweeps
 from memip_torch.simulation.dynamics import Dynamics, LayerDynamics, absolute_radius, radius
 from memip_torch.simulation.points import Drawn, LimitReached, Points, proposal_limit
 from memip_torch.simulation.scene import Sampler, Scene
@@ -31,8 +33,11 @@ def draw_scene(scene: Scene, count: int, generator: Generator, limit: int | None
     if limit is None and math.isfinite(scene.most_events):
         limit = EVENT_LIMIT
     dynamics = LayerDynamics(scene) if LayerDynamics.serves(scene) else None
-    if dynamics is None or (scene.sampler or _quickest(dynamics, count, limit or EVENT_LIMIT)) == "ogata":
-        return _in_steps(scene, dynamics, count, generator, limit)
+    sampler = scene.sampler or _quickest(scene, dynamics, count, limit or EVENT_LIMIT)
+    if dynamics is None or sampler in ("steps", "ogata"):
+        return _in_steps(
+            stepping.sample if sampler == "steps" else ogata.sample, scene, dynamics, count, generator, limit
+        )
     points = draw_in_batches(dynamics, count, generator, limit, scene.sampler)
     return points._replace(times=points.times + scene.start), None
 
@@ -72,17 +77,19 @@ def draw_families(dynamics: Dynamics, count: int, generator: Generator, limit: i
         raise _stopped(stop, limit, _verdict(dynamics.spectral_radius())) from None
 
 
-def _quickest(dynamics: LayerDynamics, count: int, limit: int) -> Sampler:
+def _quickest(scene: Scene, dynamics: LayerDynamics | None, count: int, limit: int) -> Sampler:
     """Sweeps pay for each proposal that inhibition cancels, while a step of Ogata's costs the same for any weights."""
+    if dynamics is None:
+        return "steps" if stepping.serves(scene) else "ogata"
     if clusters.suit(dynamics, _batch_size(dynamics, count), limit):
         return "clusters"
     if not dynamics.repeats:
         return "sweeps"
     proposals = dynamics.fertility()
     if math.isfinite(dynamics.most_events) and radius(proposals) >= 1:
-        return "ogata"  # sweeps can't leave off within a window in which a sequence runs away
+        return "steps"  # sweeps can't leave off within a window in which a sequence runs away
     steps_are_cheap = count >= _SIDE_BY_SIDE or len(proposals) <= _CHEAP_STATE
-    return "ogata" if steps_are_cheap and float(proposals.sum(0).max()) > _FERTILE else "sweeps"
+    return "steps" if steps_are_cheap and float(proposals.sum(0).max()) > _FERTILE else "sweeps"
 
 
 def _batch_size(dynamics: Dynamics, count: int) -> int:
@@ -99,7 +106,14 @@ def _earliest(points: Points, most: float) -> Points:
     return points.take((places < most).nonzero()[:, 0])
 
 
-def _in_steps(scene: Scene, dynamics: Dynamics | None, count: int, generator: Generator, limit: int | None) -> Drawn:
+def _in_steps(
+    sample: Callable[[Scene, int, Generator, int], Drawn],
+    scene: Scene,
+    dynamics: Dynamics | None,
+    count: int,
+    generator: Generator,
+    limit: int | None,
+) -> Drawn:
     description = scene.description
     growth = math.inf
     if description.link.is_additive:
@@ -107,7 +121,7 @@ def _in_steps(scene: Scene, dynamics: Dynamics | None, count: int, generator: Ge
     if limit is None:
         limit = _default_limit(description.repeats and growth >= 1, dynamics, count)
     try:
-        return ogata.sample(scene, count, generator, limit)
+        return sample(scene, count, generator, limit)
     except LimitReached as stop:
         cause = "Under the exp link effects multiply, so a burst can feed itself without end."
         if description.link.is_additive:

@@ -20,7 +20,7 @@ from memip_torch.model.features.marks import Marks
 from memip_torch.model.history.table import StateTable
 from memip_torch.model.state import empty_table
 
-Sampler = Literal["clusters", "sweeps", "ogata"]
+Sampler = Literal["clusters", "sweeps", "steps", "ogata"]
 
 
 @dataclass(frozen=True)

@@ -99,7 +99,9 @@ def test_a_forecast_follows_a_level_that_has_moved_and_leaves_a_steady_one(link)
     assert result.next_time - 1000 == pytest.approx(math.log(2) / 2, rel=0.25)
 
 
-@pytest.mark.parametrize(("sampler", "slight"), [("clusters", 0), ("clusters", -1e-9), ("sweeps", 0), ("ogata", 0)])
+@pytest.mark.parametrize(
+    ("sampler", "slight"), [("clusters", 0), ("clusters", -1e-9), ("sweeps", 0), ("steps", 0), ("ogata", 0)]
+)
 def test_each_future_follows_its_own_factors(sampler, slight):
     # Type 1 only follows type 0, half an event for each. Any inhibition, however slight, has the clusters thinned.
     scene = scene_ahead(layer_with([[[3.0], [0], [slight]], [[0.0], [25.0], [0]]], alpha=50), HISTORY.until(5), 4)
@@ -278,15 +280,16 @@ def test_covariates_ahead_are_given_or_said_to_be_assumed():
         forecast(layer, past, 10, covariates={"cold": 1})
 
 
-def test_the_marks_of_the_past_and_the_future_scale_their_offspring():
+@pytest.mark.parametrize("sampler", ["steps", "ogata"])
+def test_the_marks_of_the_past_and_the_future_scale_their_offspring(sampler):
     marks = Marks.of(torch.arange(5.0).double()[:, None], ["size"], torch.ones(1).double(), 1)
     layer = layer_with([[[0.0], [0.3]]], features=[marks])
     layer.feature_weights["marks"].data[..., -1] = 0.3
     history = Events.from_arrays([1.0], end=1.5, marks={"size": [4.0]})
     first, later = 0.3 * (1 + marks.sizes(torch.tensor([[4.0], [1.0]]).double())[:, -1])
-    result = forecast(layer, history, 50, num_samples=10_000, marks=[1.0])
-    assert float(result.expected) == pytest.approx(float(first * math.exp(-0.5) / (1 - later)), rel=0.06)
-    assert not result.notes
+    counts = future_counts(replace(scene_ahead(layer, history, 50, [1.0]), sampler=sampler), 10_000, 0, None)
+    assert float(counts.double().mean()) == pytest.approx(float(first * math.exp(-0.5) / (1 - later)), rel=0.06)
+    assert not forecast(layer, history, 1, num_samples=1, marks=[1.0]).notes
     assert "Future marks are drawn" in forecast(layer, history, 1, num_samples=1).notes[0]
 
 

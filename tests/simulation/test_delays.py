@@ -42,15 +42,18 @@ def brute_force(smooth, sharp):
     return Process(2, kernel, lambda target, age: BASELINES[target], support=20.0, step=0.1)
 
 
+LINEAR = SMOOTH, SHARP
+SIGNED = SMOOTH * SIGNS, SHARP - floats([0.4, 0], [0, 0.2])
+CANCELLING = floats([0.2, 0], [-2, 0]), floats([-0.3, 0.1], [3.5, 0])
+
+
 @pytest.mark.parametrize(
-    ("smooth", "sharp"),
-    [(SMOOTH, SHARP), (SMOOTH * SIGNS, SHARP - floats([0.4, 0], [0, 0.2]))],
-    ids=["linear", "signed"],
+    ("kernels", "end", "sequences"),
+    [(LINEAR, 3000, 1), (LINEAR, 10, 400), (SIGNED, 3000, 1), (SIGNED, 10, 400), (CANCELLING, 10, 400)],
 )
-@pytest.mark.parametrize(("end", "sequences"), [(3000, 1), (10, 400)])
-def test_simulated_events_pass_time_rescaling(smooth, sharp, end, sequences):
-    events = simulate(layer_with(smooth, sharp), end, sequences)
-    own, totals = brute_force(smooth, sharp).compensator(events)
+def test_simulated_events_pass_time_rescaling(kernels, end, sequences):
+    events = simulate(layer_with(*kernels), end, sequences)
+    own, totals = brute_force(*kernels).compensator(events)
     rescaled = own + (totals.cumsum(0) - totals)[events.sequences, events.types]
     for u in range(2):
         assert stats.kstest(rescaled[events.types == u].diff(), "expon").pvalue > 1e-3
@@ -89,7 +92,7 @@ def test_the_live_state_follows_many_sequences_and_keeps_only_recent_events():
     assert len(layer.state(long)._after.lately(3.5)[0]) == (long.times >= long.times[-1] - 3.5).sum()
 
 
-@pytest.mark.parametrize("sampler", ["clusters", "sweeps", "ogata"])
+@pytest.mark.parametrize("sampler", ["clusters", "sweeps", "steps", "ogata"])
 def test_futures_hold_what_is_left_of_the_delays_of_the_past(sampler):
     # The first event's delay is over, and the last one's is not yet due. Of the others, 3/4 and 1/2 are left.
     history = Events.from_arrays([1.0, 6.75, 8.75, 9.0], [0, 1, 0, 1], end=10)

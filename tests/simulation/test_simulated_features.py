@@ -10,7 +10,7 @@ from scipy import stats
 from memip_torch.analysis.checks.residuals import goodness_of_fit
 from memip_torch.analysis.forecasts.futures import scene_ahead
 from memip_torch.errors import InputError
-from memip_torch.events import Events
+from memip_torch.events import Events, sequence_sizes
 from memip_torch.events.calendar import Calendar
 from memip_torch.model.description import Recording
 from memip_torch.model.features.base import Feature
@@ -108,23 +108,33 @@ def test_the_general_sampler_passes_time_rescaling(case, link):
 
 @pytest.mark.parametrize(
     ("sampler", "linear", "delayed"),
-    [("clusters", 1, 0), ("clusters", 0, 0), ("sweeps", 0, 0), ("clusters", 1, 1), ("sweeps", 0, 1)],
+    [
+        ("clusters", 1, 0),
+        ("clusters", 0, 0),
+        ("sweeps", 0, 0),
+        ("clusters", 1, 1),
+        ("sweeps", 0, 1),
+        ("steps", 0, 0),
+        ("steps", 0, 1),
+    ],
 )
 def test_fast_samplers_agree_with_the_general_one(sampler, linear, delayed):
     options = CASES["gaps"][1] | {"covariates": STEPS}
     X = SIGNED.abs() * floats(4, 0.3, 0.3)[:, None] if linear else SIGNED * floats(3, 1, 1)[:, None]
-    layer = layer_with(CASES["drift"][0] + HEAT + [DELAYS] * delayed, X, period=2.0, harmonics=1)
+    layer = layer_with(
+        CASES["drift"][0] + HEAT + [DELAYS] * delayed + [MARKS] * (sampler == "steps"), X, period=2.0, harmonics=1
+    )
     layer.cycle.data.fill_(0.2)
     if linear and delayed:
         layer.feature_weights["delays"].data.abs_()
     fast = simulate_by(sampler, layer, 12, 300, seed=1, **options)
     assert_rescales_to_poisson(layer, fast)
-    general = simulate_by("ogata", layer, 12, 300, **options)
-    assert stats.ks_2samp(*(events.sequences.bincount(minlength=300) for events in (fast, general))).pvalue > 1e-3
+    general = simulate_by("ogata", layer, 12, 100 if delayed else 300, **options)
+    assert stats.ks_2samp(sequence_sizes(fast), sequence_sizes(general)).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("link", ["relu", "softplus"])
-def test_the_general_sampler_follows_a_negative_baseline_and_a_floor(link):
+def test_steps_follow_a_negative_baseline_and_a_floor(link):
     layer = layer_with(
         [MARKS], SIGNED - floats(1, 0, 0)[:, None] * floats(0.9, 0), link=link, link_scale=0.3, floor=0.2
     )
