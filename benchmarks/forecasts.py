@@ -1,6 +1,7 @@
 """Backtests of the default fit's forecasts on the real logs, beside the simplest rival.
 
     python benchmarks/forecasts.py [logs] [--validation] [--origins 10] [--models FOLDER]
+    python benchmarks/forecasts.py --random 24 [--seed 1000]  # random logs instead
 
 The model is fitted to the first part of `events.split()`, and forecasts stretches of the second without fitting again.
 The rival expects as many events as in the stretch before. Tune with --validation, which leaves the last fifth unseen.
@@ -11,11 +12,13 @@ from __future__ import annotations
 import argparse
 import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from statistics import fmean, geometric_mean
 
 from common import print_header, print_row
-from logs import REAL_LOGS, parts_of
+from logs import REAL_LOGS, parts_of, random_events
+from random_logs import draw
 
 from memip_torch import Events, FitResult, FitWarning, HawkesExpBasis, fit, load
 from memip_torch.analysis import backtest
@@ -59,17 +62,28 @@ def fitted_model(train: Events, file: Path | None) -> HawkesExpBasis:
     return model
 
 
+def cases(options: argparse.Namespace) -> Iterator[tuple[str, Events, Events]]:
+    """The name of each log, the events to fit and those held out."""
+    if options.random:
+        for seed in range(options.seed, options.seed + options.random):
+            yield f"seed_{seed}", *random_events(draw(seed), 0)[0].split()
+    else:
+        for name in options.logs:
+            yield name, *parts_of(name, options.validation)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("logs", nargs="*", default=list(REAL_LOGS), help=", ".join(REAL_LOGS))
     parser.add_argument("--validation", action="store_true")
     parser.add_argument("--origins", type=int, default=10)
     parser.add_argument("--models", type=Path, help="a folder that keeps the fitted models for the next run")
+    parser.add_argument("--random", type=int, default=0, help="so many random logs")
+    parser.add_argument("--seed", type=int, default=1000, help="of the first")
     options = parser.parse_args()
     warnings.simplefilter("ignore", FitWarning)
     rows: list[dict[str, float]] = []
-    for name in options.logs:
-        train, test = parts_of(name, options.validation)
+    for name, train, test in cases(options):
         file = options.models and options.models / f"{name}{'_validation' * options.validation}.safetensors"
         row = backtest_row(fitted_model(train, file), test, options.origins)
         if not rows:
