@@ -29,17 +29,35 @@ class Status:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FitResult:
+    """What `fit` returns. Pass it to `uncertainty` for intervals and tests.
+
+    Attributes:
+        model: the fitted layer.
+        converged: whether the weights of every target and any learned prior both settled.
+        unbounded: the targets for which the objective was proved to have no maximum.
+        stop_reason: why the fit stopped and, if it did not converge, what to do.
+        chosen: the final settings. "features" names any parts beside baselines and kernels, and "tick" the step of a
+            coarse clock. "screened" says that each target kept a few sources, and "integral" that it was on nodes.
+        trials: each model that was fitted, with its score per event: on the validation events, or else Akaike's.
+        history: a `Status` for each step of the optimiser.
+        notes: what you should know of the data and the fit, with the options that override it.
+        log_likelihood: the training total of the objective that was maximised, without its prior.
+        seconds: that the fit took.
+        events: that the model was fitted on, with repeated rows merged and outages as gaps.
+        skip_first: whether each sequence's first event was history only. Score with the same.
+    """
+
     model: HawkesExpBasis
-    converged: bool  # whether the final problem was solved to the tolerance, for every target
-    unbounded: list[str]  # the targets for which the objective was proved to have no maximum
+    converged: bool
+    unbounded: list[str]
     stop_reason: str
-    chosen: dict[str, Any]  # the final settings
+    chosen: dict[str, Any]
     trials: list[Trial]
     history: list[Status]
-    notes: list[str]  # what a user should know of the fit
-    log_likelihood: float  # the training total, of the objective that was maximised, without its prior
+    notes: list[str]
+    log_likelihood: float
     seconds: float
-    events: Events  # that the model was fitted on
+    events: Events
     skip_first: bool
     _solution: Solution  # with the description that was fitted, for `uncertainty`
     _settings: Settings

@@ -60,9 +60,11 @@ class Dataset:
 
 
 def memetracker(top_types: int = 100, hours: float = 168.0) -> Dataset:
-    """MemeTracker cascades among the `top_types` sites most frequent in training.
+    """MemeTracker cascades among the `top_types` sites most frequent in training; a tie goes to the lower id.
 
-    Each cascade starts, at time 0, with its first event on a kept site, and is observed for `hours`.
+    Each cascade starts, at time 0, with its first event on a kept site, which is history, and is observed for `hours`.
+    Cascades left empty are dropped, and a site occurs at most once in each. The defaults leave 32,228 scored events for
+    training, 4,288 for validation and 4,247 for the test. The files (3.7 MB) are checked by SHA-256.
     """
     if not 0 < hours < math.inf:
         raise InputError(f"hours must be positive and finite, got {hours}.")
@@ -77,6 +79,11 @@ def memetracker_links(months: str | Sequence[str] = "2008-08", top_types: int = 
     """The paper's experiment: links among the `top_types` most linked sites, from the raw posts of `months`.
 
     One sequence, in hours. Its first half is for training; the second is the test, with the first as its history.
+    A site is a host name without "www.", and each link between two top sites is an event of the linking one. The paper
+    does not say how it ranks them: here it is by the links received from other sites, among those that link out.
+
+    `months` follow one another, from "2008-08" to "2009-04". Their files are large and have no published checksum. They
+    are read twice, in memory that does not grow with the text, and the result is cached. Expect minutes for each.
     """
     months = sorted({months} if isinstance(months, str) else {str(month) for month in months})
     first = _MONTHS.index(months[0]) if months and months[0] in _MONTHS else 0
@@ -94,7 +101,10 @@ def memetracker_links(months: str | Sequence[str] = "2008-08", top_types: int = 
 
 
 def easytpp(name: str) -> Dataset:
-    """EasyTPP's taxi, taobao or stackoverflow: each sequence runs from its first event, not scored, to its last."""
+    """EasyTPP's "taxi", "taobao" or "stackoverflow", by `name`, with its splits. The files have no checksum.
+
+    Each sequence is observed from its first event, which is history, to its last.
+    """
     if name not in _EASYTPP_NAMES:
         raise InputError(f"There is no EasyTPP data set {name!r}. Choose among {', '.join(_EASYTPP_NAMES)}.")
     files = dict.fromkeys(["train.json", "dev.json", "test.json"])
@@ -112,7 +122,8 @@ def easytpp(name: str) -> Dataset:
 def earthquakes(magnitudes: bool = True) -> Dataset:
     """The San Jacinto fault zone from 2008 to 2017: one sequence of one type, in days, with `magnitudes` as marks.
 
-    2008 is history, 2009 to 2015 is for training, and the test is 2016 and 2017, given all earlier events.
+    2008 is history, 2009 to 2015 is for training, and the test is the 4,400 events of 2016 and 2017, given all earlier
+    ones. Magnitudes are inputs, and are not scored. The file (2 MB, MIT licence) is checked by SHA-256.
     """
     (path,) = fetch("earthquakes", _QUAKES_ADDRESS, _QUAKES_SHA256)
     marks = "magnitude" if magnitudes else None

@@ -56,32 +56,66 @@ def read_events(
     and a result that looks misread gives a `FitWarning`.
 
     Args:
-        time, type, sequence: a table's column names, guessed when omitted. `False` says there is no such column. A
-            list joins several: ["Date", "Time"], or ["Kind", "Side"]. Of several files, each one's name is in "file".
-        start, end: the window, as numbers or date-times: one for all sequences, or one each. A missing `end` is each
-            sequence's last event. A missing `start` is its first, or 0 for plain numbers that begin near 0.
+        source: a file may be packed with gzip, bzip2, xz or zip. Several files are one table, with each one's name in
+            the column "file"; a dict of times has the column "name". By default that is the type, if the rows have none
+            and the names aren't like "trial_3", and else the sequence. Files that hold different sequences are parts of
+            one record. Hidden files, READMEs, licences and subfolders are passed over with a note.
+        time, type, sequence: a table's column names, in any case, guessed when omitted. `False` says that there is no
+            such column. A list joins several as they are: ["Date", "Time"], or ["Kind", "Side"] for types such as
+            "limit/buy". A date and its clock time are joined even if only one is named. With no header the columns are
+            "column_1" and so on, and nested JSON fields are "outer.inner".
+        start, end: the window, as numbers or date-times: one for all sequences, or one each, in the order of
+            `sequence_names`. A missing `end` is each sequence's last event. A missing `start` is its first, or 0 for
+            tick's lists and for plain numbers that begin within 20 mean gaps of 0.
         time_unit: ns, us, ms, s, min, h, d or w. Date-times are converted to it (seconds by default), and so are Unix
-            times. Other numbers are only labelled with it.
-        top_types: keep this many of the most frequent types.
+            times. Other numbers are only labelled with it, and then it can be any word.
+        top_types: keep this many of the most frequent types. MemeTracker's posts are ranked as in `memetracker_links`.
         type_names: number the types as in this list, such as a model's, matching by name. Other types are refused,
             unless `top_types` is given too: then their events are left out.
-        format: such as "csv", "excel", "xes" or "tick". By default the content decides.
-        day_first: whether 01/02/2024 is the 1st of February. Needed only when no date settles it.
-        encoding: of a text file that is neither Unicode nor Windows-1252.
-        marks: columns of numbers that scale an event's influence, such as a magnitude.
-        covariates: a second file or frame, with a time, perhaps a sequence, and a column for each outside signal.
-        constants: columns that keep one value within each sequence, such as a patient's age.
+        format: by default the content decides.
+            "csv", "tsv": parted by commas, semicolons, tabs, bars or spaces. Titles, comments, footers and repeated
+                headers are skipped with a note. A row of units or totals is refused.
+            "parquet", "excel": a workbook is read in a second process, which is stopped at half the free memory.
+            "json", "jsonl": records, at the top or under one key; lists of columns; pandas' `to_json`.
+            "xes": a trace is a sequence, and its attributes are the columns "case:...". Nested attributes and global
+                defaults are not read. A DOCTYPE is refused, so that no entity is expanded or fetched.
+            "numpy": times `[N]`, rows `[N, k]` or a structured array; in .npz, a dict of columns or of times.
+            "phy": a Kilosort or Phy folder, or its params.py. A type is a cluster, and "amplitude" may be a mark.
+            "tick": times as `[type][event]` or `[realization][type][event]`.
+            "easytpp": a record for each sequence, with `time_since_start`, `type_event` and perhaps `dim_process`.
+            "cascades": a line for each sequence, `site,time site,time ...`.
+            "infopath": `id,name` lines, a blank line, then a line for each sequence, `meme;id,time,id,time...`.
+            "memetracker", "memetracker_posts": raw posts, where an event is a link to another site, or a post.
+            "clusters": MemeTracker's phrase clusters, each a sequence. These three are streamed, so they can't be
+                zipped, and their malformed records are skipped and counted.
+        day_first: whether 01/02/2024 is the 1st of February. Needed only when no date settles it; dotted dates are day
+            first. It also says that a two-digit year is last. Such years are from 1970 to 2069, or a century earlier
+            if that is nearer to the rest.
+        encoding: of a text file that is neither Unicode nor Windows-1252, such as "cp1251".
+        marks: columns of numbers that scale an event's influence, such as a magnitude. None is used unasked.
+        covariates: a second file or frame, with a time, perhaps a sequence, and a column for each outside signal. A
+            value holds until the next row, and must have begun by `start`. Plain times count the events' `time_unit`.
+        constants: columns that keep one value within each sequence, such as a patient's age. Text gives an indicator
+            for each value but the first, so a test file needs the same values.
         gaps: time that was not observed: a list of (start, end), or opening hours such as "Mon-Fri 09:30-16:00".
-        merge_ties: make one event of the rows of one type that share a time, or follow within this long.
+        merge_ties: make one event, with their largest marks, of the rows of one type that share a time (True), or
+            that follow within so long (a number).
         crop: leave out the events outside `start` and `end`, rather than refuse them.
-        skip_bad_rows: leave out the rows with a missing or unreadable value, rather than refuse them.
-        time_zone: of the local clock, such as "Europe/Paris". Date-times with no offset of their own are read on it.
+        skip_bad_rows: leave out the rows with a missing or unreadable value, unless they are most of the file.
+        time_zone: of the local clock, such as "Europe/Paris" or "+01:00"; by default that of the opening hours, or
+            UTC. Date-times with no offset are read on it, and daily cycles follow it. The rows' order settles an hour
+            that came twice. Names such as CST need it, and times with and without a zone can't be mixed.
         time_format: how the times, or just their dates, are written, in `strptime`'s codes: "%y/%m/%d".
-        year: of the earliest date, where the dates have none.
-        sampling_rate: in Hz, where the times count samples.
-        sheet: the name of a workbook's sheet.
-        counts: the column that says how many events a row stands for, or a list with one for each type.
+        year: of the earliest date, where the dates have none. By default 2001, or 2000 with a leap day.
+        sampling_rate: in Hz, where the times count samples. They become seconds.
+        sheet: the name of a workbook's sheet, where several have times.
+        counts: the column that says how many events a row stands for, or a list with one for each type. `False` says
+            that regular rows are events. Months need `time` and `time_format="%Y-%m"`; give a week by its first date.
         clusters: the labels of a Phy folder's clusters to keep, such as "good". By default all but "noise".
+
+    Returns:
+        `Events`, sorted by sequence and time. Types and sequences are text, so "007" and "7" differ. They are trimmed,
+        and sorted: by value, if all are integers.
     """
     # polars is loaded only now, to keep `import memip_torch` quick.
     from memip_torch.io import window

@@ -44,21 +44,29 @@ class HawkesExpBasis(nn.Module):
         g_uv(s)  = sum_k X[u, v + 1, k] * exp(-r_k * s)                r_k = (k + 1) * alpha
         lambda_u = link(mu_u(t) + sum over earlier events j of g_{u, type_j}(t - t_j))
 
-    `X` is `[target, 1 + source, K]`. A new layer is a Poisson process of rate 1.
+    `X` is `[target, 1 + source, K]`, and holds heights: an integral is a height over its rate. A fit may add a profile,
+    a drift or sharp `delays`, which `baseline` and `kernel` include and `X` does not. A new layer is a Poisson process
+    of rate 1. Second derivatives work, as do `torch.func.grad`, `jacfwd` and `hessian` of the intensities.
+    `torch.compile` leaves the layer as it is, and compiles the network around it.
 
     Args:
-        rates, baseline_rates: replace `r` and `b`. `b` defaults to `(0, r_0 .. r_{K-2})`; a short one is padded with 0.
-        link: "relu" is `max(z, floor)`; "softplus" is `floor + link_scale * softplus(z / link_scale)`. Both numbers
-            are intensities, one or one per type. "exp" is `floor + exp(z)`.
-        ceiling: for "exp", the intensity, one or one per type, above which `exp(z)` goes on as a straight line.
+        num_types, order, alpha: `d`, `K` (by default 1, or the number of `rates`), and the slowest rate.
+        rates, baseline_rates: `[K]`, to replace `r` and `b`. `b` defaults to `(0, r_0 .. r_{K-2})`; a short one is
+            padded with 0.
+        link: "relu" is `max(z, floor)`; "softplus" is `floor + link_scale * softplus(z / link_scale)`; "exp" is
+            `floor + exp(z)`, under which effects multiply.
+        link_scale, floor: intensities, a number or `[d]`.
+        ceiling: for "exp", the intensity, a number or `[d]`, above which `exp(z)` goes on as a straight line.
         learn_rates: let gradients reach the kernels' rates, through the parameter `log_rate_shift`.
         repeats: False if a type occurs at most once in a sequence. Its intensity is zero from then on.
         origin: start the baseline's clock here in every sequence, rather than at each one's start.
         period, harmonics: add a cycle to the baselines. The parameter `cycle` is `[d, 2 harmonics]`: the weights of
             `cos(2 pi h t / period)` for `h` from 1, then those of the sines.
+        type_names, time_unit: events that have names or a unit are matched to these. By default types are numbered.
         features: further parts of `z`, as `fit` adds for marks, covariates or a drift. The parameter
             `feature_weights[name]` of each is `[d, rows, width]`.
         recording: what a fit found of repeated rows and outages.
+        device: by default that of `rates`, if it is a tensor, and else torch's.
         dtype: of the parameters and the intensities, float64 by default. The layer always computes in float64.
     """
 
@@ -184,11 +192,16 @@ class HawkesExpBasis(nn.Module):
         marks: Any = None,
         constants: Any = None,
     ) -> Tensor:
-        """The intensities just before each event: `[N, d]` for `Events`, `[B, L, d]` for padded `times, types, mask`.
+        """The intensities just before each event: `[N, d]` for `Events`, and `[B, L, d]` for a padded batch.
 
-        `weights` (`[N]`, in the order of `events.times`, or `[B, L]`) scales each event's kernels.
-        `offset` (`[sequences, d]`) is added to the baselines. `marks` (`[B, L]` or `[B, L, m]`) and `constants`
-        (`[B, c]`, the covariates of each sequence) are for a padded batch; `Events` carry their own.
+        Args:
+            events: `N` `Events`, or the times of `B` sequences padded to the length `L`, `[B, L]`.
+            types, mask: `[B, L]`, for a padded batch: integers from 0, and true at events (by default everywhere).
+            start: of a padded batch's windows, a number or `[B]`; by default 0.
+            weights: scales each event's kernels: `[N]`, in the order of `events.times`, or `[B, L]`.
+            offset: `[sequences, d]`, added to the baselines.
+            marks, constants: `[B, L]` or `[B, L, m]`, and each sequence's covariates, `[B, c]`. They are for a padded
+                batch; `Events` carry their own.
         """
         batch = events if types is None else (events, types, mask)
         ready = self._prepared(batch, Inputs(start, None, weights, offset, marks, constants))
@@ -215,10 +228,15 @@ class HawkesExpBasis(nn.Module):
         marks: Any = None,
         constants: Any = None,
     ) -> Tensor:
-        """The total log-likelihood of `Events`, or of a padded `(times, types, mask)` observed from `start` to `end`.
+        """The total log-likelihood, a differentiable scalar. An impossible event gives -inf.
 
-        The exact one integrates the intensity to a relative `tolerance`. The `relaxed` one integrates `z`, negative
-        parts included. `skip_first` takes each sequence's first event as history. An impossible event gives -inf.
+        Args:
+            events: `Events`, or a padded `(times, types, mask)`, each `[B, L]`.
+            relaxed: integrate `z`, negative parts included, as the paper does. Only for `link="relu"`.
+            skip_first: take each sequence's first event as history.
+            start, end: of a padded batch's windows, numbers or `[B]`. By default 0, and each sequence's last event.
+            weights, offset, marks, constants: as in `forward`.
+            tolerance: the relative error allowed in the integral of the intensity.
         """
         check_positive(tolerance, "tolerance")
         if relaxed and not link_class(self.link).is_linear:
