@@ -68,6 +68,21 @@ def test_absent_edges_are_flagged_no_more_often_than_stated(tick):
             Correlograms.of(events, tick / 2, 5e10)
 
 
+@pytest.mark.parametrize("max_lag", [0.005, 0.01, 0.02, 0.04])
+def test_weak_synapses_are_found_whatever_the_max_lag(max_lag):
+    """Each of ten units gives the next 32 spikes, some 2 to 8 ms later, where chance puts 35."""
+    random = np.random.default_rng(0)
+    trains = [random.uniform(0, END, 1800) for _ in range(11)]
+    for source in range(10):
+        parents = trains[source][:32]
+        trains[source + 1] = np.r_[trains[source + 1], parents + 0.001 + random.gamma(2, 0.0015, len(parents))]
+    events = Events.from_arrays(np.concatenate(trains), np.repeat(np.arange(11), [len(train) for train in trains]))
+    p_values = quick_p_values(Correlograms.of(events, max_lag, 5e10), torch.ones(11, 11, dtype=torch.bool))
+    true = torch.ones(10).diag(-1).bool()
+    assert (p_values[true] < 0.005).sum() >= 8
+    assert (p_values[~true] < 0.005).sum() <= 2
+
+
 def test_correlograms_count_every_pair_of_a_sequence():
     random = np.random.default_rng(0)
     times, types, sequences = random.uniform(0, 30, 200), random.integers(0, 3, 200), random.integers(0, 2, 200)
@@ -75,4 +90,4 @@ def test_correlograms_count_every_pair_of_a_sequence():
     paired = (sequences[:, None] == sequences) & ~np.eye(200, dtype=bool)
     for u, v in np.ndindex(3, 3):
         lags = (times[:, None] - times)[paired & (types[:, None] == u) & (types == v)]
-        assert counts[u, v].tolist() == np.histogram(lags, 200, (-5, 5))[0].tolist()
+        assert counts[u, v].tolist() == np.histogram(lags, 200, (-2.5, 2.5))[0].tolist()

@@ -14,8 +14,8 @@ from memip_torch.estimation.clock import clock_step
 from memip_torch.events import Events
 from memip_torch.model.memory import require_memory
 
-_BINS = 10  # up to max_lag, if the clock is fine enough
-REACH = 10  # times max_lag, on either side, from which the slow background is estimated
+_BINS = 20  # up to max_lag, if the clock is fine enough
+_REACH = 5  # times max_lag, on either side, from which the slow background is estimated
 _WORK_PER_PAIR = 100  # in the units of max_work
 _COPIES = 5  # of the correlograms that the tests hold at once
 
@@ -38,7 +38,7 @@ class Correlograms:
                 raise InputError(f"max_lag={max_lag:g} is shorter than the step of the times, {tick:.3g}. Raise it.")
             per_bin = max(round(ticks / _BINS), 1)
             width, quick, shift = per_bin * tick, ticks // per_bin, tick / 2
-        times, types, size, bins = events.times, events.types, events.num_types, REACH * quick
+        times, types, size, bins = events.times, events.types, events.num_types, _REACH * quick
         require_memory(8 * _COPIES * size**2 * 2 * bins, times.device, f"Testing {size:,} types with max_lag")
         counts, work = times.new_zeros(size * size * bins), 0
         tied = times.new_zeros(size * size)
