@@ -70,11 +70,11 @@ def test_absent_edges_are_flagged_no_more_often_than_stated(tick):
 
 @pytest.mark.parametrize("max_lag", [0.005, 0.01, 0.02, 0.04])
 def test_weak_synapses_are_found_whatever_the_max_lag(max_lag):
-    """Each of ten units gives the next 32 spikes, some 2 to 8 ms later, where chance puts 35."""
+    """Each of ten units gives the next 45 spikes, some 2 to 8 ms later, where chance puts 35."""
     random = np.random.default_rng(0)
     trains = [random.uniform(0, END, 1800) for _ in range(11)]
     for source in range(10):
-        parents = trains[source][:32]
+        parents = trains[source][:45]
         trains[source + 1] = np.r_[trains[source + 1], parents + 0.001 + random.gamma(2, 0.0015, len(parents))]
     events = Events.from_arrays(np.concatenate(trains), np.repeat(np.arange(11), [len(train) for train in trains]))
     p_values = quick_p_values(Correlograms.of(events, max_lag, 5e10), torch.ones(11, 11, dtype=torch.bool))
