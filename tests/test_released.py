@@ -18,8 +18,12 @@ RELEASED = Path(__file__).parent / "released"
 INTERFACES = {path.name: json.loads(path.read_text()) for path in sorted(RELEASED.glob("interface*.json"))}
 EXPECTED = json.loads((RELEASED / "format_1.json").read_text())
 EVENTS = Events.from_arrays(**EXPECTED["events"])
-FORMAT_2 = json.loads((RELEASED / "format_2.json").read_text())
 every_interface = pytest.mark.parametrize("interface", INTERFACES.values(), ids=INTERFACES)
+
+
+def record(version):
+    """The events and the expected numbers that go with the files of format 2 or later."""
+    return json.loads((RELEASED / f"format_{version}.json").read_text())
 
 
 def find(name):
@@ -115,23 +119,28 @@ def is_within(old, new):
     return old == new
 
 
-@pytest.mark.parametrize("name", ["marks", "rivals", "interactions"])
-def test_a_model_of_format_2_opens_whole(name):
-    path, expected = RELEASED / f"format_2_{name}.safetensors", FORMAT_2["models"][name]
-    model, events = load(path), events_of(FORMAT_2["events"])
+@pytest.mark.parametrize(
+    ("version", "name"), [(2, "marks"), (2, "rivals"), (2, "interactions"), (3, "delays"), (3, "ceiling")]
+)
+def test_a_model_of_a_later_format_opens_whole(version, name):
+    given = record(version)
+    path, expected = RELEASED / f"format_{version}_{name}.safetensors", given["models"][name]
+    model, events = load(path), events_of(given["events"])
     with safetensors.safe_open(path, "pt") as file:
         assert is_within(json.loads(file.metadata()["settings"]), model.settings())
     assert model.log_likelihood(events).item() == pytest.approx(expected["log_likelihood"], rel=2e-6)
     intensities = torch.tensor(expected["intensities"], dtype=torch.float64)
-    torch.testing.assert_close(model.intensity(events, FORMAT_2["times"]), intensities)
+    torch.testing.assert_close(model.intensity(events, given["times"]), intensities)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize(("name", "nats"), [("plain", 1e-3), ("default", 10.0)])
-def test_a_checkpoint_of_format_2_opens_and_resumes(name, nats, tmp_path):
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_checkpoint_of_a_later_format_opens_and_resumes(version, name, nats, tmp_path):
     """A later default fit may choose another model than a fresh one would, but not a much worse one."""
-    checkpoint = shutil.copy(RELEASED / f"format_2_{name}.ckpt", tmp_path / "old.ckpt")
-    expected, events = FORMAT_2["checkpoints"][name], events_of(FORMAT_2["fitted_events"])
+    given = record(version)
+    checkpoint = shutil.copy(RELEASED / f"format_{version}_{name}.ckpt", tmp_path / "old.ckpt")
+    expected, events = given["checkpoints"][name], events_of(given["fitted_events"])
     for model in load_checkpoint_model(checkpoint), HawkesModule.load_from_checkpoint(checkpoint).model():
         assert model.log_likelihood(events).item() == pytest.approx(expected["log_likelihood"], rel=2e-6)
     module = HawkesModule(**expected["fit"])
