@@ -1,7 +1,8 @@
-"""The manual's Python runs as printed, and its links lead somewhere."""
+"""The manual's Python runs as printed, its commands have real options, and its links lead somewhere."""
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 import textwrap
@@ -9,6 +10,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
+from hydra import compose, initialize_config_dir
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -41,6 +43,13 @@ def run(page, folder):
     return subprocess.run(command, cwd=place, env=environment, capture_output=True, text=True, timeout=600)
 
 
+def commands(page):
+    """The options of each `train.py` in the page's shell blocks."""
+    blocks = [block["code"] for block in FENCE.finditer(page.read_text(encoding="utf-8")) if block["language"] == "sh"]
+    lines = [shlex.split(line, comments=True) for line in "".join(blocks).replace("\\\n", " ").splitlines()]
+    return [words[words.index("train.py") + 1 :] for words in lines if "train.py" in words]
+
+
 def prose(page):
     return FENCE.sub("", page.read_text(encoding="utf-8"))
 
@@ -70,6 +79,13 @@ def broken_links(page):
 def test_the_python_of_a_page_runs(page, tmp_path):
     finished = run(page, tmp_path)
     assert finished.returncode == 0, finished.stderr[-3000:]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
+def test_the_commands_of_a_page_have_real_options(page):
+    with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
+        for options in commands(page):
+            compose("config", options)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
