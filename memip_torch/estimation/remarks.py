@@ -25,6 +25,19 @@ def remarks(problem: Problem, solution: Solution, model: HawkesExpBasis) -> list
     return notes
 
 
+def runaway_notes(problem: Problem, solution: Solution) -> list[str]:
+    """At a sound optimum the integral of `z` is about the number of events. This reads the fit's statistics."""
+    if not (solution.candidate.relaxed and solution.has_converged):
+        return []
+    integrals = (problem.design(solution.candidate).exposure * solution.x).sum(1)
+    if not (count := int((integrals < 0).sum())):
+        return []
+    return [
+        f"For {count} of {len(integrals)} types only the penalty keeps the relaxed likelihood finite. It rewards their "
+        'negative intensity, so their kernels mean little. Use objective="exact", or leave out penalty.'
+    ]
+
+
 def stop_reason(solution: Solution, unbounded: list[str], settings: Settings) -> str:
     """Why the fit stopped and, if it did not converge, what to do."""
     if solution.has_converged:

@@ -12,6 +12,7 @@ from torch import Tensor
 from memip_torch.errors import TooLargeError
 from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.objective.curvature_sample import is_worth_sampling, sample_curvature
+from memip_torch.estimation.objective.duals import Duals
 from memip_torch.estimation.objective.information import CornerCurvature, fisher_information
 from memip_torch.estimation.objective.integrals import ExactIntegral
 from memip_torch.estimation.objective.objective import Objective
@@ -107,6 +108,8 @@ def solve(
     ) -> Steps[Solution]:
         nonlocal x, feasible
         known = None
+        if method.newton and objective.is_relaxed:
+            objective = replace(objective, duals=Duals())
         if not feasible:  # it nearly always is, and then the evaluation that shows it is the solver's first
             known = objective(x, everyone)
             if not (finite := known.value.isfinite()).all():

@@ -25,6 +25,7 @@ class Evaluation:
     hessian: Callable[[Tensor, Tensor], Tensor]  # at any x [d, P], for the problems flagged in [d]: [flagged, P, P]
     preconditioner: Callable[[Tensor, Tensor], Callable[[Tensor], Tensor]]  # the same; a rough inverse, on [flagged, P]
     penalty: Tensor | None = None  # [d]: the prior's share of `value`, if there is a prior
+    foresee: Callable[[Tensor, Tensor], None] | None = None  # is told of a point and Newton's whole step from it
 
     def where(self, taken: Tensor, other: Evaluation) -> Evaluation:
         """This evaluation for the `taken` problems, and `other` for the rest."""

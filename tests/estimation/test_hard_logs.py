@@ -10,6 +10,9 @@ from processes import exact, integrals, process
 from memip_torch import Events, fit, simulate
 from memip_torch.analysis import influence
 from memip_torch.estimation.priors.low_rank import LogBilinear
+from memip_torch.estimation.rivals.coarsening import coarsened
+from memip_torch.events.calendar import Calendar
+from memip_torch.model.features.profile import Rhythm
 
 pytestmark = pytest.mark.filterwarnings("error::memip_torch.FitWarning")
 
@@ -95,3 +98,25 @@ def test_a_dead_time_on_a_coarse_clock_leaves_no_spike_within_the_tick():
     assert (
         exact(model, test) / len(test) > np.log(1 / 0.03) - 1.15
     )  # the truth's, less what a sum over all spikes loses
+
+
+def test_newton_does_not_jam_on_sharp_bursts_and_says_that_the_relaxation_ran_away():
+    rates, generator = [0.01, 0.1, 1.0, 10.0, 100.0], np.random.default_rng(0)
+    sizes = generator.random((6, 6)) * (generator.random((6, 6)) < 0.3)
+    sizes *= 0.85 / np.abs(np.linalg.eigvals(sizes)).max()
+    events = simulate(process([1e-3] * 6, sizes[..., None] * np.eye(5)[-1], rates), 2e5)
+    result = fit(events, rates=rates, baseline_rates=[0], objective="relaxed", penalty=0.01, max_steps=60)
+    assert result.converged
+    assert any("only the penalty keeps" in note for note in result.notes)
+
+
+def test_a_rhythm_is_joined_down_to_a_bounded_number_of_steps_and_keeps_its_mass():
+    edges = torch.linspace(0, 1, 201, dtype=torch.float64)
+    heights = torch.where(edges[:-1] < 0.25, 2.5, 0.5) + 0.01 * (20 * edges[:-1]).sin()
+    exposure = torch.ones_like(heights).masked_fill(edges[:-1] >= 0.895, 1e-3)
+    rhythm = Rhythm(Calendar(1.0, edges), heights, torch.arange(200) // 4, exposure)
+    few = coarsened(rhythm, Events.from_arrays([1.0, 2.0], end=12.0))
+    assert few.calendar.num_bins == 4
+    assert {0.25, 0.9} <= set(few.calendar.edges.round(decimals=9).tolist())
+    assert few.heights @ few.calendar.edges.diff() == pytest.approx(float(heights.mean()))
+    assert coarsened(rhythm, Events.from_arrays(torch.linspace(0, 12, 100))) is rhythm

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torch import Tensor
 from memip_torch.estimation.objective.curvature import Points, diagonal_blocks, restricted, whole_hessians
 from memip_torch.estimation.objective.curvature_sample import CurvatureSample
 from memip_torch.estimation.objective.design import Design
+from memip_torch.estimation.objective.duals import Duals
 from memip_torch.estimation.objective.integrals import Integral, RelaxedIntegral
 from memip_torch.estimation.priors.base import Prior
 from memip_torch.model.coordinates import join
@@ -38,6 +40,7 @@ class Objective:
     knee: Tensor | None = None  # [d]: below this z, a parabola continues the logarithm, so that every point is feasible
     sample: CurvatureSample | None = None  # stands in for the events in the curvature, never in the gradient
     information: Callable[[Tensor, Tensor], Tensor] | None = None  # stands in for `likelihood_hessian`
+    duals: Duals | None = None  # for Newton under the clip; they change the curvature, but not the optimum
 
     @property
     def design(self) -> Design:
@@ -67,7 +70,9 @@ class Objective:
         if self.prior is not None:
             penalty, pull = self.prior.evaluate(self.design.coordinates, x)
             value, gradient = value + penalty, gradient + pull
-        return Evaluation(value, gradient * self.free, unbounded, self.hessian, self.preconditioner, penalty)
+        return Evaluation(
+            value, gradient * self.free, unbounded, self.hessian, self.preconditioner, penalty, self._foresee
+        )
 
     def is_feasible(self, x: Tensor, active: Tensor) -> Tensor:
         """`[d]` bool: whether the objective is finite at `x`; right for the active targets."""
@@ -177,14 +182,24 @@ class Objective:
     def _curvature(self, x: Tensor, active: Tensor) -> Iterator[Points]:
         """The Hessian of a sum of scalar terms of `A x` is `A' diag(their second derivatives) A`."""
         sample, listed = self.sample, active.tolist()
-        for group in _grouped(self.design.statistics() if sample is None else [sample.statistics]):
+        places = count()
+        for group in _grouped(self._curved_statistics()):
             z = [statistics.apply(x, listed) for statistics in group]
             targets = torch.cat([statistics.targets for statistics in group])
             at = torch.cat(z) if self.knee is None else torch.cat(z).maximum(self.knee[targets])
             second = self.second_derivatives(at, targets)
             second = second if sample is None else second * sample.weights
-            yield from zip(group, second.split([len(part) for part in z]), strict=True)
+            for statistics, own, weights in zip(group, z, second.split([len(part) for part in z]), strict=True):
+                yield statistics, weights if self.duals is None else weights * self.duals.factors(next(places), own)
         yield from self.integral.curvature(x, active)
+
+    def _curved_statistics(self) -> Iterable[Statistics]:
+        parts = self.design.statistics() if self.sample is None else [self.sample.statistics]
+        return (part for part in parts if len(part.targets))
+
+    def _foresee(self, x: Tensor, step: Tensor) -> None:
+        if self.duals is not None:
+            self.duals.move(self._curved_statistics(), x, step)
 
     def _hessian_of_sum(self, group: list[Statistics], x: Tensor, target: int) -> Tensor:
         columns = torch.cat([statistics.columns(target) for statistics in group], 1)

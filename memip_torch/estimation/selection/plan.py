@@ -10,6 +10,7 @@ from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.delays import find_delays
 from memip_torch.estimation.export import with_centred_marks
 from memip_torch.estimation.problem import Problem
+from memip_torch.estimation.remarks import runaway_notes
 from memip_torch.estimation.rivals.findings import find_rivals, found_notes
 from memip_torch.estimation.sampling import sample
 from memip_torch.estimation.selection.by_evidence import ByEvidence
@@ -57,9 +58,10 @@ def plan(problem: Problem, trials: Trials) -> Steps[Outcome]:
         solution = yield from _as_given(problem, trials)
     else:
         solution = yield from _chosen(problem, trials, is_large)
-    problem.forget()
     if problem.rhythm is not None and solution.candidate.description.rhythm is None:
         notes = [_RHYTHM_LEFT_OUT]
+    notes += runaway_notes(problem, solution)
+    problem.forget()
     return Outcome(with_centred_marks(problem, solution), notes + found_notes(problem, solution))
 
 
