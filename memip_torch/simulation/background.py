@@ -162,6 +162,6 @@ def background_of(scene: Scene) -> SmoothBackground | PiecewiseBackground:
     # A window may hold more turns of the cycle than a grid could follow, so its amplitude bounds it.
     swing = sum(part[:, 0].unflatten(1, (2, -1)).norm(dim=1).sum(1) for part in scene.weights[1:-1])
     size, span, device = len(levels), scene.end - scene.start, levels.device
-    steps = step_envelope(lambda t: link(trend(t) + swing).T, size, span, device)
-    lowest = step_envelope(lambda t: (trend(t) - swing).T, size, span, device).lowest
+    steps = step_envelope(lambda t: link(trend(t) + swing).T, size, span, device, smooth=True)
+    lowest = step_envelope(lambda t: (trend(t) - swing).T, size, span, device, smooth=True).lowest
     return SmoothBackground(_SharedPart(scene).baseline, lambda z, types: link[types](z), steps, lowest)

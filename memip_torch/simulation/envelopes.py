@@ -35,9 +35,14 @@ class Steps:
         return self.heights * self.edges.diff()
 
 
-def step_envelope(function: Callable[[Tensor], Tensor], size: int, span: float, device: torch.device) -> Steps:
-    """Bound the `size` functions that `function` maps from `[T]` times to `[..., T]`."""
-    per_bin = min(max(_GRID_BUDGET // (size * 128), 8), 128)
+def step_envelope(
+    function: Callable[[Tensor], Tensor], size: int, span: float, device: torch.device, smooth: bool = False
+) -> Steps:
+    """Bound the `size` functions that `function` maps from `[T]` times to `[..., T]`.
+
+    `smooth` ones, such as sums of decays, can hide no peak within a bin, and so take the fewest samples.
+    """
+    per_bin = 8 if smooth else min(max(_GRID_BUDGET // (size * 128), 8), 128)
     count = min(max(_GRID_BUDGET // (size * per_bin * 2), 12), 256)
     # Even bins follow cycles, and halving bins follow what happens just after zero.
     even = torch.arange(count + 1, dtype=torch.float64, device=device) / count
@@ -85,12 +90,14 @@ def exponential_envelope(weights: Tensor, rates: Tensor) -> tuple[Tensor, Tensor
     # Each rung, slowest first, covers what is left in its own band of lags. Past 80 decay times nothing is left.
     bands = [80 / float(rates.min()), *(1.5 / ladder[1:]).tolist(), 0.0]
     cover = weights.new_zeros(*weights.shape[:2], count)
+    signed = (weights < 0).flatten(1).any(1).nonzero()[:, 0].tolist()  # the other targets' kernels need no cover
     for rung in range(count):
         within = torch.linspace(0, 1, 128 if rung == 0 else 48, dtype=rates.dtype, device=rates.device) ** 2
         lags = bands[rung + 1] + (bands[rung] - bands[rung + 1]) * within
         kernels, rungs = (((ladder[rung] - x[:, None]) * lags).exp() for x in (rates, ladder[:rung]))
-        for target, row in enumerate(weights):
-            cover[target, :, rung] = _local_upper(row @ kernels - cover[target, :, :rung] @ rungs).clamp(min=0)
+        for target in signed:
+            uncovered = weights[target] @ kernels - cover[target, :, :rung] @ rungs
+            cover[target, :, rung] = _local_upper(uncovered).clamp(min=0)
     # Dropping the negative terms is a bound too, and an exact one for kernels that have none.
     plain = weights.clamp(min=0)
     is_plain = ((plain / rates).sum(-1) <= (cover / ladder).sum(-1)) | (weights >= 0).all(-1)
