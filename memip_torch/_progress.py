@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterator
+from typing import TypeVar
+
+Item = TypeVar("Item")
+
 
 class Tally:
     """The optimisers' steps, and the share that is done of each loop that is under way."""
@@ -21,6 +26,15 @@ class Tally:
         if done < total:
             self._shares[things] = done / total
         else:
+            self._shares.pop(things, None)
+
+    def over(self, items: Collection[Item], things: str) -> Iterator[Item]:
+        """The `items`, noting the share of them that is behind."""
+        try:
+            for done, item in enumerate(items):
+                self.note(done, len(items), things)
+                yield item
+        finally:
             self._shares.pop(things, None)
 
     def steps(self) -> list[str]:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import base64
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
 import torch
 
 from memip_torch._checks import check_positive
+from memip_torch._progress import tally
 from memip_torch.analysis._text import counted, label, listed, shown_names, unit_name
 from memip_torch.analysis.causes.attribution import Attribution, attribution, is_quick
 from memip_torch.analysis.checks.lags import EDGES_CHECKED, check_kernels
@@ -27,6 +28,8 @@ from memip_torch.model.storage import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from memip_torch.report.parts import Section
 
 
 @torch.no_grad()
@@ -93,15 +96,18 @@ def write_report(
         origins = where_events_come_from(_named(causes, names), events, table, uncertainty)
     # Held-out events are the later history if they end later, as the end of a split sequence does.
     latest = test if test is not None and test.end.max() > events.end.max() else events
-    sections = [
-        what_drives_what(model, table, uncertainty),
-        certainty.how_sure(model, events, table, uncertainty, truth),
-        *filter(None, [origins, what_covariates_do(model, events, uncertainty)]),
-        fit.does_it_fit(model, events if test is None else test, test is not None, skip_first, scores or {}, kernels),
-        forecast.what_comes_next(model, latest, table, horizon, test),
-        data.the_data(events, test),
-        selection.the_model(model, result),
+    tested = events if test is None else test
+    writers: list[Callable[[], Section | None]] = [
+        lambda: what_drives_what(model, table, uncertainty),
+        lambda: certainty.how_sure(model, events, table, uncertainty, truth),
+        lambda: origins,
+        lambda: what_covariates_do(model, events, uncertainty),
+        lambda: fit.does_it_fit(model, tested, test is not None, skip_first, scores or {}, kernels),
+        lambda: forecast.what_comes_next(model, latest, table, horizon, test),
+        lambda: data.the_data(events, test),
+        lambda: selection.the_model(model, result),
     ]
+    sections = [section for write in tally.over(writers, "sections") if (section := write()) is not None]
     pictures = [picture for section in sections for picture in section.pictures]
     figures = {picture.name: picture.figure for picture in pictures}
     counts = (len(events), "event"), (events.num_types, "type"), (events.num_sequences, "sequence")
@@ -116,7 +122,7 @@ def write_report(
         unconverged=result is not None and not result.converged,
         lead=next(picture for picture in pictures if picture.name != "time_scales"),
         sections=sections,
-        images={name: base64.b64encode(as_svg(figure)).decode() for name, figure in figures.items()},
+        images={name: base64.b64encode(as_svg(figures[name])).decode() for name in tally.over(figures, "figures")},
     )
     write_atomically(path, page.encode("utf-8", "replace"))
     return figures

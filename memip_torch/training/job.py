@@ -208,10 +208,11 @@ def _explain(
     fitted: Fitted, data: Data, report: _Report, folder: Path, found: _Findings
 ) -> tuple[Influence, Uncertainty | None]:
     """The influence table, and its tests."""
-    found.stage.enter("Testing the edges")
+    found.stage.enter("Counting the effects")
     table = influence(fitted.model, data.train, max_lag=report.max_lag)
     errors = None
     if fitted.result is not None:
+        found.stage.enter("Testing the edges")
         with found.optional("uncertainty"):
             errors = uncertainty(fitted.result, max_lag=report.max_lag)
             errors = replace(errors, notes=[*map(as_options, errors.notes)])

@@ -121,7 +121,7 @@ def test_the_wheel_runs_from_any_folder_with_no_warnings(shell, tmp_path):
     job = [site / "bin/memip-train", "dataset=packaged", "model=exp", "report.compare=false"]
     finished = subprocess.run(job, capture_output=True, timeout=300, **shell)
     assert finished.returncode == 0, finished.stderr
-    chatter = ("Fitting", "Step", "Scoring", "Writing", "Matplotlib is building the font cache")
+    chatter = ("Fitting", "Step", "Scoring", "Counting", "Testing", "Writing", "Matplotlib is building the font cache")
     assert [line for line in finished.stderr.splitlines() if not line.startswith(chatter)] == []
     (folder,) = tmp_path.glob("outputs/*/*")
     results = {"config.yaml", "metrics.json", "model.safetensors", "influence.csv", "report.html", "checkpoint.ckpt"}

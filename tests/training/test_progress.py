@@ -6,6 +6,7 @@ import threading
 import pytest
 
 from memip_torch import HawkesExpBasis, fit
+from memip_torch._progress import tally
 from memip_torch.training.progress import Stage
 
 
@@ -35,6 +36,17 @@ def test_a_pass_over_the_events_shows_its_share(events, next_line):
         assert next_line() == f"Scoring: {chunk.rows.stop / len(events):.0%} of the events"
         plans[-1]()
         assert next_line() == "Scoring"
+
+
+def test_nested_loops_show_the_outer_one_first_and_leave_nothing_behind(next_line):
+    stage = Stage()
+    with stage.shown():
+        stage.begin("Writing")
+        for section in tally.over(range(4), "sections"):
+            for figure in tally.over(range(2), "figures"):
+                if (section, figure) == (3, 1):
+                    assert next_line() == "Writing: 75% of the sections, 50% of the figures"
+        assert next_line() == "Writing"
 
 
 def test_each_phase_counts_its_own_steps(events, next_line):
