@@ -20,14 +20,17 @@ from torch.nn.functional import pad
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.sampling import sample
 from memip_torch.estimation.selection.rule import MARGIN
-from memip_torch.events import Events
+from memip_torch.events import Events, sequence_sizes
+from memip_torch.events.ties import first_of_equals
 from memip_torch.model.features.delays import Delays
+from memip_torch.model.features.profile import Rhythm
 
 _SAMPLE = 40_000  # events, which show any delay that matters to the whole
 _FOLLOWERS = 24  # events after each one that it is paired with; a longer delay is not looked for
 _BIN = 0.03  # of the log of the lag: the finest step
 _QUICKEST = 0.1  # of the shortest common gap: where the first bin ends
 _OFF_TICK = 0.4  # on a coarse clock, bins end this far past a tick: clear of the events, and of the nodes' rounding
+_LOCAL = 100  # events over which the baseline is taken to be level
 _PASSES = 15  # of EM. An echo loses about half of its events in each.
 _SMOOTH = 0.5  # the spread, in the log of the lag, of the narrowest bump among the prior's atoms
 _MOST_PEAKS = 3  # in one kernel: more are the marks of a clock or a rhythm, and no delay
@@ -68,7 +71,7 @@ def find_delays(problem: Problem) -> Delays | None:
     is_needed = _sums(steps.flatten(), _losses(pairs, rates, -kernels).flatten(), steps.numel())[steps] > MARGIN
     is_needed &= True if settings.mask is None else settings.mask[..., None]
     gains = _losses(pairs, rates, _smoothed(kernels, pairs) - kernels)
-    is_sharp = _sharp_peaks(is_needed, gains - MARGIN * (opens & is_needed))
+    is_sharp = _sharp_peaks(is_needed, gains / _rows_per_event(pairs.events)[:, None, None], opens)
     peaks = (is_sharp & ~pad(is_sharp, (1, -1))).sum(2, keepdim=True)
     return _as_delays(kernels * (is_sharp & (peaks <= _MOST_PEAKS)), pairs.edges)
 
@@ -81,19 +84,20 @@ def _pairs(events: Events, problem: Problem) -> _Pairs | None:
     later = last_tied[:, None] + torch.arange(1, _FOLLOWERS + 2, device=times.device)
     exists = (later < count) & (sequences[later.clamp_max_(count - 1)] == sequences[:, None])
     lags = (times[later] - times[:, None]).masked_fill_(~exists, math.inf)
-    reach = lags[:, -1].minimum(events.end[sequences] - times)
+    tick = problem.protocols.tick  # the last follower's is left out whole
+    reach = (lags[:, -1] - (1 - _OFF_TICK) * (tick or 0)).minimum(events.end[sequences] - times)
     is_pair = (lags < lags[:, -1:]) & events.scored(problem.protocols.skip_first)[later]
     earlier, place = is_pair.nonzero().unbind(1)
     if not len(earlier):
         return None
     later, lags = later[earlier, place], lags[earlier, place]
 
-    edges = _bin_edges(_QUICKEST / problem.scales.fastest, float(lags.max()), problem.protocols.tick, times)
+    edges = _bin_edges(_QUICKEST / problem.scales.fastest, float(lags.max()), tick, times)
     types, bins = events.num_types, len(edges) - 1
-    cells = (events.types[later] * types + events.types[earlier]) * bins + torch.bucketize(lags, edges) - 1
+    cells = (events.types[later] * types + events.types[earlier]) * bins + torch.bucketize(lags, edges[1:])
     # An event is followed through the whole of each bin before the one that holds its reach, and part of that.
     ending = (torch.bucketize(reach, edges) - 1).clamp(0, bins - 1)
-    parts = torch.stack([torch.ones_like(reach), reach.clamp_max(edges[-1]) - edges[ending]], 1)
+    parts = torch.stack([torch.ones_like(reach), reach.clamp(edges[0], edges[-1]) - edges[ending]], 1)
     ends, partial = parts.new_zeros(types, bins, 2).index_put_((events.types, ending), parts, accumulate=True).unbind(2)
     beyond = ends.sum(1, keepdim=True) - ends.cumsum(1)
     return _Pairs(events, edges, later, cells, beyond * edges.diff() + partial)
@@ -102,9 +106,7 @@ def _pairs(events: Events, problem: Problem) -> _Pairs | None:
 def _bin_edges(shortest: float, longest: float, tick: float | None, like: Tensor) -> Tensor:
     count = max(math.ceil(math.log(longest / shortest) / _BIN), 0) + 2
     edges = shortest * (_BIN * torch.arange(count, dtype=like.dtype, device=like.device)).exp()
-    if tick is not None:
-        edges = ((edges / tick).ceil().unique() + _OFF_TICK) * tick
-    return pad(edges, (1, 0))
+    return pad(edges, (1, 0)) if tick is None else (pad((edges / tick).ceil().unique(), (1, 0)) + _OFF_TICK) * tick
 
 
 def _block_starts(counts: Tensor, exposure: Tensor) -> Tensor:
@@ -124,18 +126,15 @@ def _block_starts(counts: Tensor, exposure: Tensor) -> Tensor:
 
 def _declustered(pairs: _Pairs, steps: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
     """The kernels, `[target, source, B]`, and the intensity at each pair's later event. `steps` numbers the bins'."""
-    events, rhythm, count = pairs.events, problem.rhythm, int(steps.max()) + 1
+    events, count = pairs.events, int(steps.max()) + 1
     own = steps.flatten().index_select(0, pairs.cells)
     exposure = _sums(steps.flatten(), pairs.exposure.expand_as(steps).flatten(), count).clamp_min(_TINY)
-    profile = events.scored(problem.protocols.skip_first).double()
-    if rhythm is not None:
-        profile *= (rhythm.heights * rhythm.exposure)[rhythm.calendar.bins(events.times)]
-    duration = events.observed_time().sum()
-    heights, levels = own.bincount(minlength=count) / exposure / _FOLLOWERS, events.counts() / duration
+    profile = _local_rates(events, problem.rhythm) * events.scored(problem.protocols.skip_first)
+    heights, levels = own.bincount(minlength=count) / exposure / _FOLLOWERS, events.counts().double() / len(events)
     for _ in range(_PASSES):
         background = levels[events.types] * profile
         rates = (background + _sums(pairs.later, heights.index_select(0, own), len(events))).clamp_min(_TINY)
-        levels = _sums(events.types, background / rates, events.num_types) / duration
+        levels = _sums(events.types, background / rates, events.num_types) / len(events)
         heights = heights * _sums(own, rates.reciprocal().index_select(0, pairs.later), count) / exposure
     rates = levels[events.types] * profile + _sums(pairs.later, heights.index_select(0, own), len(events))
     return heights[steps], rates.index_select(0, pairs.later)
@@ -158,18 +157,53 @@ def _smoothed(kernels: Tensor, pairs: _Pairs) -> Tensor:
     return smoothed
 
 
-def _sharp_peaks(is_needed: Tensor, gains: Tensor) -> Tensor:
+def _sharp_peaks(is_needed: Tensor, gains: Tensor, opens: Tensor) -> Tensor:
     """The runs of needed bins whose `gains`, with those of the flanks that smoothing would fill, are beyond chance.
 
-    A peak pays the margin for its place and for its width, and then for the choice among all pairs of types.
+    A peak pays the margin for each of its breakpoints, and then for the choice among all lags and pairs of types.
     """
-    changes, totals = pad(is_needed.flatten(0, 1).long(), (1, 1)).diff(), pad(gains.flatten(0, 1).cumsum(1), (1, 0))
+    changes = pad(is_needed.flatten(0, 1).long(), (1, 1)).diff()
     (pair, first), last = (changes > 0).nonzero().unbind(1), (changes < 0).nonzero()[:, 1]
-    flank = round(2 * _SMOOTH / _BIN)
-    gained = totals[pair, (last + flank).clamp_max(gains.shape[2])] - totals[pair, (first - flank).clamp_min(0)]
-    is_kept = (gained > 2 * MARGIN + math.log(len(changes))).long()
+
+    def total(values: Tensor, reach: int = 0) -> Tensor:
+        sums = pad(values.flatten(0, 1).cumsum(1), (1, 0))
+        return sums[pair, (last + reach).clamp_max(values.shape[2])] - sums[pair, (first - reach).clamp_min(0)]
+
+    gained = total(gains) + total(gains * ~is_needed, round(2 * _SMOOTH / _BIN))
+    is_kept = (gained - MARGIN * (total(opens) + 1) > math.log(gains.numel())).long()
     changes[pair, first], changes[pair, last] = is_kept, -is_kept
     return changes.cumsum(1)[:, :-1].view_as(is_needed) > 0
+
+
+def _rows_per_event(events: Events) -> Tensor:
+    """`[d]`: the mean size of an event's group of ties within its type, which may all be one event."""
+    first = first_of_equals(events.sequences, events.times, events.types)
+    sizes = (first.cumsum(0) - 1).bincount().double()
+    return (_sums(events.types[first], sizes.square(), events.num_types) / events.counts().clamp_min(1)).clamp_min(1)
+
+
+def _local_rates(events: Events, rhythm: Rhythm | None) -> Tensor:
+    """`[N]`: the pooled rate around each event, so that no step has to stand in for a drift, a level or a rhythm."""
+    rows, sizes = torch.arange(len(events), device=events.device), sequence_sizes(events)
+    places = rows.where(first_of_equals(events.sequences, events.times), 0).cummax(0).values
+    places -= (sizes.cumsum(0) - sizes)[events.sequences]
+    opens = first_of_equals(events.sequences, places * (sizes // _LOCAL)[events.sequences] // sizes[events.sequences])
+    runs, sequences, times = opens.cumsum(0) - 1, events.sequences[opens], events.times[opens]
+    is_first = first_of_equals(sequences)
+    since, until = times.where(~is_first, events.start[sequences]), times.roll(-1)
+    until = until.where(~is_first.roll(-1), events.end[sequences])
+    if rhythm is None:
+        return (runs.bincount() / (until - since).clamp_min(_TINY))[runs]
+    calendar, heights = rhythm.calendar, rhythm.heights * rhythm.exposure
+    masses = pad((heights * calendar.edges.diff()).cumsum(0), (1, 0))
+
+    def mass_until(moments: Tensor) -> Tensor:
+        local, bins = calendar.local(moments), calendar.bins(moments)
+        within = masses[bins] + heights[bins] * (local.remainder(calendar.period) - calendar.edges[bins])
+        return local.div(calendar.period, rounding_mode="floor") * masses[-1] + within
+
+    exposure = (mass_until(until) - mass_until(since)).clamp_min(_TINY)
+    return (runs.bincount() / exposure)[runs] * heights[calendar.bins(events.times)]
 
 
 def _sums(places: Tensor, values: Tensor, size: int) -> Tensor:

@@ -6,7 +6,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from memip_torch.estimation.clock import positive_gaps
 from memip_torch.events import Events
@@ -14,13 +16,16 @@ from memip_torch.events import Events
 Rates = tuple[float, ...]
 
 FINEST_RATIO = 1.6  # between neighbouring rates: closer ones add nothing to a kernel without a bump
+_CLOSEST_RATIO = 1.2  # under a bump: closer ones would take weights so large that little is left of their sum
+_BEYOND = 3.0  # times the fastest rate: a bump rises by a rate that is faster than any gap between events shows
+_WEAKEST, _GATHERING = 0.2, 3.0  # the density of rates is a power of the strength, counted from this share of its top
 _POISSON_LOG_WAIT = 0.4228  # the mean log of the wait that a random moment falls in, at a rate of 1: digamma(2)
 MEMORIES_PER_TYPE = 10  # how many times the slowest exponential has to die out in the time observed
 
 
 @dataclass(frozen=True)
 class Scales:
-    """The range of rates worth trying: from the windows' length to the shortest gaps that are common."""
+    """The range of rates worth trying: from one that dies out often enough to the shortest gaps that are common."""
 
     slowest: float
     fastest: float
@@ -72,6 +77,21 @@ def centred_on(rates: Tensor, strengths: Tensor, order: int, spacing: str | None
     deviation = float((shares @ (rates / centre).log().square()).sqrt())
     reach = max(math.exp(deviation * (order - 1) ** 0.5), FINEST_RATIO ** ((order - 1) / 2))
     return geometric(centre / reach, centre * reach, order)
+
+
+def gathered(rates: Tensor, strengths: Tensor, used: Sequence[int], scales: Scales, most: int) -> Rates:
+    """Up to `most` rates over the span of those `used`, closer together where their `strengths` are higher."""
+    logs, strengths = rates.log()[list(used)], strengths[list(used)]
+    density = (strengths / strengths.max()).clamp_min(_WEAKEST) ** _GATHERING
+    if used[-1] == len(rates) - 1 and scales.admit([_BEYOND * float(rates[-1])]):
+        logs = torch.cat([logs, logs[-1:] + math.log(_BEYOND)])
+        density = torch.cat([density, density[-1:]])
+    masses = (density[1:] + density[:-1]) / 2 * logs.diff()
+    ends = pad(masses.cumsum(0), (1, 0))
+    count = min(most, 1 + math.ceil(float(ends[-1]) / math.log(_CLOSEST_RATIO)))
+    wanted = torch.linspace(0, float(ends[-1]), count, dtype=ends.dtype, device=ends.device)
+    piece = (torch.searchsorted(ends, wanted) - 1).clamp(0, len(masses) - 1)
+    return tuple((logs[piece] + logs.diff()[piece] * (wanted - ends[piece]) / masses[piece]).exp().tolist())
 
 
 def typical_rates(events: Events) -> Tensor:

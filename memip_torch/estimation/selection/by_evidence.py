@@ -1,4 +1,4 @@
-"""The default: one wide model. Only outages, or a form that the caller gave, take a further fit."""
+"""The default: one wide model, whose rates then move to where its kernels need them."""
 
 from __future__ import annotations
 
@@ -9,13 +9,18 @@ from functools import partial
 from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.rivals.outages import find_outages
-from memip_torch.estimation.scales import centred_on
+from memip_torch.estimation.scales import Rates, centred_on, gathered
 from memip_torch.estimation.selection.evidence import learn
-from memip_torch.estimation.selection.rule import MARGIN, lead, walk
+from memip_torch.estimation.selection.rule import MARGIN, SLIGHT, lead, walk
 from memip_torch.estimation.selection.wide import most_rates, narrowed, shifted, spread
 from memip_torch.estimation.solving import Steps
 from memip_torch.estimation.trials import Trials
+from memip_torch.model.features.delays import Delays
 
+# Of the events: where kernels add and take away so many by weights that cancel, they are drawing a bump. Sums of
+# exponentials and power laws stay below a twentieth.
+_CANCELLING = 0.1
+_WORTH_ANOTHER = 0.005  # nats for each event that closer rates have to gain for closer ones still to be tried
 _PAPER_ORDER = 5  # for spacing="paper" with no order
 _MOST_MOVES = 8  # of the rates, in one direction
 
@@ -38,6 +43,9 @@ class ByEvidence:
         has_form = settings.order or settings.spacing == "paper" or len(wide.rates) > most_rates(self.problem)
         if has_form and settings.alpha is None and settings.rates is None:
             return (yield from self._of_given_form(best))
+        draws_bumps = settings.interactions or best.candidate.description.find(Delays) is not None
+        if settings.leaves_rates_free and not draws_bumps:
+            best = yield from self._with_closer_rates(best)
         if settings.prior == "ridge" and settings.penalty is None:
             best = yield from self.fit("ridge", narrowed(self.problem, best), best)
         return best
@@ -57,6 +65,26 @@ class ByEvidence:
         work = partial(learn, self.problem, self.trials, replace(best.candidate, description=description), best)
         return (yield from self.trials.challenge(self.problem, "outages", work, wins)) or best
 
+    def _with_closer_rates(self, best: Solution) -> Steps[Solution]:
+        """A bump is as wide as its rates are apart. So while kernels draw bumps, the rates gather around those.
+
+        That gains a hundredth of a nat for each event where the kernels are smooth bumps.
+        """
+        for _ in range(_MOST_MOVES):
+            if _cancelled_events(self.problem, best) < _CANCELLING * self.problem.size:
+                break
+            rates = self._gathered(best)
+            before = best
+            best = yield from self.challenge("closer rates", best, narrowed(self.problem, best, rates), SLIGHT)
+            if lead(best, before) < _WORTH_ANOTHER * (self.problem.validation_size or self.problem.size):
+                break
+        return best
+
+    def _gathered(self, best: Solution) -> Rates:
+        rates, support, scales = best.candidate.description.rates, best.support, self.problem.scales
+        strengths = support.strengths if self.settings.spacing is None else 0 * support.strengths + 1
+        return gathered(rates, strengths, support.used, scales, most_rates(self.problem))
+
     def _of_given_form(self, wide: Solution) -> Steps[Solution]:
         """The order or the spacing is given: centre such rates where the wide model is strongest, and move them."""
         settings, scales = self.settings, self.problem.scales
@@ -69,3 +97,15 @@ class ByEvidence:
         for move in moves:
             best = yield from walk(best, move, partial(self.challenge, "time scale"), _MOST_MOVES)
         return best
+
+
+def _cancelled_events(problem: Problem, solution: Solution) -> float:
+    """How many events the kernels' positive weights add only for their negative ones to take them away."""
+    candidate = solution.candidate
+    if len(solution.support.used) < 2:
+        return 0.0
+    areas = problem.coordinates(candidate).weights(solution.x)[-1] / candidate.description.rates
+    cancelled = (areas.abs().sum(2) - areas.sum(2).abs()) / 2
+    per_unit = problem.mean_rates / candidate.description.link.unit(problem.mean_rates)
+    sources = candidate.description.features[-1].sources(areas)
+    return float((cancelled * problem.counts[sources] * per_unit[:, None]).sum())

@@ -13,6 +13,7 @@ from memip_torch.estimation.priors.relevance import Quadratic, Relevance
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.selection.rule import MARGIN
 from memip_torch.model.coordinates import Coordinates
+from memip_torch.model.description import Description
 from memip_torch.model.features.covariates import CovariateDelays
 from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.drift import Drift
@@ -46,8 +47,8 @@ def find_support(problem: Problem, candidate: Candidate, near: Quadratic) -> Sup
     used = list(range(len(members)))
     if not (settings.fixes_rates or settings.order):
         # The best of many edges gains something by chance, so all kernels together pay for the choice among them.
-        has_delays = Delays.name in set(optional) - set(unsupported)
-        used = [] if not has_delays and leaves_out(members.any(0), MARGIN + 2 * math.log(len(near.x))) else used
+        if leaves_out(members.any(0), MARGIN + 2 * math.log(len(near.x))):
+            used = [] if Delays.name in unsupported else _beside_delays(candidate.description)
         for end in (-1, 0) if settings.leaves_rates_free else (-1,):  # multiples of alpha begin with alpha
             while len(used) > 1 and not candidate.orthonormal and leaves_out(members[used[end]], MARGIN / 2):
                 used.pop(end)
@@ -55,6 +56,13 @@ def find_support(problem: Problem, candidate: Candidate, near: Quadratic) -> Sup
     by_atom = -(-posterior.parameters.clamp_max(_SURE)).log1p().sum(0) * ~left_out
     strengths = members.to(by_atom) @ (by_atom / members.sum(0).clamp_min(1))
     return Support(unsupported, tuple(used), strengths)
+
+
+def _beside_delays(description: Description) -> list[int]:
+    """Delays are part of a layer's kernels, which have at least one rate: the one that dies out with them."""
+    if (delays := description.find(Delays)) is None:
+        return []
+    return [int((description.rates * delays.longest).log().abs().argmin())]
 
 
 def _atoms_of(prior: Relevance, coordinates: Coordinates, name: str) -> Tensor:
