@@ -205,6 +205,12 @@ def test_a_right_model_keeps_intervals_near_its_own():
     assert result.fold_error < result.rival_fold_error
 
 
+def test_a_short_record_moves_a_right_model_less_than_its_own_noise():
+    layer = layer_with([[[2.0], [0.0]]])
+    means = [float(forecast(layer, poisson_events([2.0], 20, seed), 20).expected) for seed in range(30)]
+    assert np.std(means) < math.sqrt(40)
+
+
 def test_a_model_past_criticality_has_the_median_of_its_branching_process():
     # Each event has 1.5 children at once, so a cascade dies out with the chance q = exp(1.5 (q - 1)) = 0.417.
     layer, history = layer_with([[[0.5], [1500.0]]], alpha=1000), Events.from_arrays([], end=0)

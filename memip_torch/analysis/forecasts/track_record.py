@@ -33,6 +33,7 @@ _RECORD_MEMORY = 32.0  # bins, in which the weight of a past error falls e-fold
 _ERRORS_PER_HORIZON = 3.0
 _STEADY = 0.1  # the prior probability that the model needs no factor
 _TRENDS = 0.0, -0.1, 0.1, -0.25, 0.25, -0.5, 0.5, -1.0, 1.0  # changes of the factor's log in a horizon
+_TREND_ODDS = 0.1  # of some trend against none. They are low, as its slope is picked in hindsight.
 _OWN_FACTORS = 16  # so many of the busiest types may also depart from the others
 _HAIR = 1e-6  # of a tick
 _TOLERANCE = 1e-3  # of the expected counts: far below the noise of the observed ones
@@ -113,9 +114,9 @@ def _log_factors(
 
 
 def _prior(like: Tensor) -> Tensor:
-    """`[spread and smoother]`: the chances before the record is seen. Some trend is as likely as none."""
+    """`[spread and smoother]`: the chances before the record is seen."""
     chances = like.new_ones(len(_SPREADS), 1 + len(_TRENDS) * len(_MEMORIES))
-    chances[:, 1 + len(_MEMORIES) :] /= len(_TRENDS) - 1
+    chances[:, 1 + len(_MEMORIES) :] *= _TREND_ODDS / (len(_TRENDS) - 1)
     chances[0, 0] = 0
     chances *= (1 - _STEADY) / chances.sum()
     chances[0, 0] = _STEADY
