@@ -108,7 +108,8 @@ def _quoted(text: str) -> str:
 def _unknown_option(name: str, arguments: list[str]) -> str:
     chosen = [choice.partition(",")[0] for choice in arguments if choice.partition("=")[0] in _CHOSEN]
     group, last = name.partition(".")[0], name.rpartition(".")[2]
-    if group in GROUPS:
+    # Composing each choice takes a while, which a word that is in none of the group's files need not wait for.
+    if group in GROUPS and any(f"{last}:" in path.read_text("utf-8") for path in _files(group)):
         others = [choice for choice in chosen if not choice.startswith(f"{group}=")]
         if having := [choice for choice in _choices(group) if name in _options([*others, f"{group}={choice}"])]:
             return f"{name} is an option of {group}={' or '.join(having)}. Choose that too, or leave {name} out."
@@ -119,7 +120,11 @@ def _unknown_option(name: str, arguments: list[str]) -> str:
 
 
 def _choices(group: str) -> list[str]:
-    return sorted(path.stem for path in (config_folder() / group).glob("*.yaml"))
+    return sorted(path.stem for path in _files(group))
+
+
+def _files(group: str) -> Iterator[Path]:
+    return (config_folder() / group).glob("*.yaml")
 
 
 def _options(choices: list[str]) -> list[str]:
