@@ -62,6 +62,7 @@ class Estimates:
 
 def estimate(model: Unpenalised, max_work: float) -> Estimates:
     """Exponentials that are too slow to tell from a drift are a nuisance in the tests."""
+    dispersion = model.dispersion  # at the fit: the maximum would explain much of the excess away
     model, refused = _estimable(model, max_work)
     x, places, active = model.x, model.places, ~torch.stack(list(refused.values())).any(0)
     if active.any():
@@ -101,7 +102,7 @@ def estimate(model: Unpenalised, max_work: float) -> Estimates:
     borderline = (most > _NOTABLE * tested.sum(-1)) & (statistics < _CERTAIN) & tested.any(-1)
     ratios = likelihood_ratios(model, tested, (doubts - _CLOSE).where(borderline, 0), max_work)
     inflation = 1 + _SMALL_SAMPLE * shares.sum(1) / model.design.counts.clamp_min(1)
-    inflation = (inflation * model.dispersion)[:, None, None]
+    inflation = (inflation * dispersion)[:, None, None]
     statistics = torch.where(ratios.isnan(), statistics, ratios).clamp_min(0) / inflation[..., 0]
     others = covariances[:, model.others[:, None], model.others] * inflation
     return Estimates(
