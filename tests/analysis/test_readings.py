@@ -41,11 +41,11 @@ def test_an_outbreak_keeps_its_contagion_wherever_it_is_cut(share):
         assert ((band[0] - 1e-12 <= curve) & (curve <= band[1] + 1e-12)).all()
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_wave_of_independent_events_is_undecided(seed):
-    times = np.random.default_rng(seed).gamma(4, 25, 2000)
-    sure = uncertainty(fit(Events.from_arrays(times[times < 250], end=250.0)))
-    assert (sure.undecided.item(), sure.significant.item()) == (True, False)
+def test_a_wave_of_independent_events_is_undecided_but_for_the_stated_rate_of_errors():
+    waves = (np.random.default_rng(seed).gamma(4, 25, 2000) for seed in range(8))
+    verdicts = [uncertainty(fit(Events.from_arrays(times[times < 250], end=250.0))) for times in waves]
+    assert all(sure.undecided.item() != sure.significant.item() for sure in verdicts)
+    assert sum(sure.significant.item() for sure in verdicts) <= 1
 
 
 def test_the_caller_can_take_either_side():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-_BUMP = 4  # neighbouring rates in a bump, which then draws the delay of so many steps in a row
+_BUMPS = 2, 4  # neighbouring rates in a bump, which then draws the delay of so many steps in a row
 _LARGEST_CANCELLATION = 1e6  # rates that are so close draw no bump that float64 could hold
 
 
@@ -21,8 +21,11 @@ def convolutions(rates: Tensor, members: Tensor) -> Tensor:
 def kernel_atoms(rates: Tensor) -> Tensor:
     """`[K, n]`: the `K` exponentials, and then a bump for each run of neighbouring rates."""
     ranks = rates.argsort().argsort()[:, None]
-    firsts = torch.arange(max(len(rates) - _BUMP + 1, 0), device=rates.device)
-    bumps = convolutions(rates, (ranks >= firsts) & (ranks < firsts + _BUMP))
+    runs = []
+    for size in _BUMPS:
+        firsts = torch.arange(max(len(rates) - size + 1, 0), device=rates.device)
+        runs.append((ranks >= firsts) & (ranks < firsts + size))
+    bumps = convolutions(rates, torch.cat(runs, 1))
     return torch.cat([torch.diag(rates), bumps[:, _are_sound(bumps, rates)]], 1)
 
 

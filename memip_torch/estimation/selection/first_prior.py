@@ -18,6 +18,7 @@ from memip_torch.model.features.excitation import Excitation
 _FREE_CONSTANT = 1e3  # the spread of a baseline's constant, in what would double the intensity: no penalty to speak of
 # Atoms with lags beyond this share of the window start narrower, so that a drift gets the first chance at a trend.
 _SLOW = 1 / 30
+_APART = 1000.0  # e-folds between atoms of different kinds: further than any two lags
 _LEANING = 1e-3  # e-folds: an atom that lies midway between two others is like the slower, whatever the rounding
 
 
@@ -76,9 +77,9 @@ def prior_near(problem: Problem, candidate: Candidate, near: Solution | None) ->
 
 
 def _places(feature: Feature, count: int) -> Tensor:
-    """`[count]`: each atom's mean lag on a log scale. Bumps, and each of the marks' sizes, lie far from the others."""
+    """`[count]`: each atom's mean lag on a log scale. Each kind of bump, and each of the marks' sizes, lies apart."""
     rates = feature.exponents()
     assert rates is not None
-    lags = mean_lags(rates)[:count] if isinstance(feature, Excitation) else 1 / rates
-    kinds = torch.arange(count, device=rates.device) // getattr(feature, "order", len(rates))
-    return lags.log() + 1000 * kinds
+    if isinstance(feature, Excitation) and count > len(rates):
+        return mean_lags(rates).log() + _APART * (kernel_atoms(rates).count_nonzero(0) - 1)
+    return _APART * (torch.arange(count, device=rates.device) // getattr(feature, "order", len(rates))) - rates.log()
