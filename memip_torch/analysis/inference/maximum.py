@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,27 +11,49 @@ from torch import Tensor
 from memip_torch.analysis.inference.unpenalised import Unpenalised
 from memip_torch.estimation.objective.curvature import restricted
 from memip_torch.estimation.objective.curvature_sample import sample_curvature
+from memip_torch.estimation.objective.information import fisher_information
 from memip_torch.estimation.objective.objective import Objective
+from memip_torch.estimation.objective.quadrature import NodeIntegral
 from memip_torch.estimation.priors.relevance import OCCAM_WEIGHT, Quadratic, Relevance
 from memip_torch.estimation.starts import feasible_start
+from memip_torch.optim.lbfgs import hessian_cost
 from memip_torch.optim.newton import Newton
 
 _STEPS = 60
+_HESSIANS_SAVED = 4  # the search by Fisher's information may take as long as so many Hessians would
 _TOLERANCE = 0.05  # nats: the parabola is exact enough for the rest of the way
 # The learned variances are raised by this factor. Too weak a prior costs a little power, too strong a one false edges.
 _CAUTION = 2.0
 
 
 def minimise(objective: Objective, x: Tensor, wanted: Tensor) -> Newton:
-    """The optimiser after it has solved the `wanted` targets, `[d]` bool, from near `x`, or has run out of steps."""
+    """The optimiser after it has solved the `wanted` targets, `[d]` bool, from near `x`, or has run out of steps.
+
+    A Hessian on all nodes costs many steps. So Fisher's information, which needs few nodes, preconditions the search,
+    and Newton's method gets only the targets that are left.
+    """
     newton = Newton([x])
     newton.restart(feasible_start(objective, x, wanted).clone(), _TOLERANCE, wanted)
-    if objective.information is not None:  # a Hessian from elsewhere is only a preconditioner
+    if isinstance(objective.integral, NodeIntegral):
         newton.whole_hessians = True
         newton.hand_over()
-    while not newton.done and newton.steps < _STEPS:
-        newton.step(lambda: objective(newton.x, newton.active))
+        _run(newton, _with_fisher(objective), _HESSIANS_SAVED * hessian_cost(x.shape[1]))
+        if newton.converged.all():
+            return newton
+        newton.restart(newton.x, _TOLERANCE, ~newton.converged)
+    _run(newton, objective, _STEPS)
     return newton
+
+
+def _run(newton: Newton, objective: Objective, steps: int) -> None:
+    while not newton.done and newton.steps < steps:
+        newton.step(lambda: objective(newton.x, newton.active))
+
+
+def _with_fisher(objective: Objective) -> Objective:
+    if not isinstance(objective.integral, NodeIntegral):
+        return objective
+    return replace(objective, information=partial(fisher_information, objective.design, objective.link))
 
 
 def maximum(model: Unpenalised, wanted: Tensor) -> tuple[Unpenalised, Tensor]:
@@ -53,7 +76,7 @@ def _nuisance_prior(model: Unpenalised, objective: Objective, wanted: Tensor) ->
     prior, x = model.prior, feasible_start(objective, model.x, wanted)
     moving = (objective.free & wanted[:, None]).index_fill(1, model.places.flatten(), False)
     gradient = replace(objective, prior=None)(x, wanted).gradient
-    information = _information(objective, x, wanted) * (moving[:, None] & moving[..., None])
+    information = _information(_with_fisher(objective), x, wanted) * (moving[:, None] & moving[..., None])
     near = Quadratic(x * moving, -gradient.where(moving, 0), information, model.dispersion / OCCAM_WEIGHT)
     learned = prior.updated(model.design.coordinates, near).variances
     return replace(prior, variances=(_CAUTION * learned).where((prior.groups[0] > 0) & moving, prior.variances))
