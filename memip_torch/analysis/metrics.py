@@ -30,12 +30,20 @@ _KEPT_ENTRIES = 2**24  # up to this size the intensities are computed once and k
 def score(
     model: Model, events: Events, *, skip_first: bool = False, truth: Model = None, truth_auc: float | None = None
 ) -> dict[str, float]:
-    """Score `model` on the scored events of `events`, whose types are matched to the model's by name.
+    """Score `model` on the scored events of `events`.
 
-    - `log_likelihood`: exact, per event. It is -inf if any of them has intensity zero; `zero_intensity_events` counts
-      those, and `log_likelihood_positive` then gives the figure for the others, with the whole integral.
-    - `auc` (when two or more types occur) and `accuracy`: how well the intensities predict each event's type.
-    - `pred` and `diff`, when `truth` is given. Pass `truth_auc=auc(truth, events)` to reuse it over several models.
+    Args:
+        model: a layer, such as `result.model`, an MMEL model or a `Process`.
+        events: their types are matched to the model's by name.
+        skip_first: take each sequence's first event as history. Pass the fit's `result.skip_first`.
+        truth: the process that made the events, if it is known.
+        truth_auc: `auc(truth, events)`, to reuse it over several models.
+
+    Returns:
+        A dict. "log_likelihood" is exact, and per event. It is -inf if any event has intensity zero;
+        "zero_intensity_events" counts those, and "log_likelihood_positive" then gives the figure for the others, with
+        the whole integral. "auc" (when two or more types occur) and "accuracy" say how well the intensities predict
+        each event's type. "events" is how many were scored. "pred" and "diff" come with `truth`.
     """
     events = as_seen_by(model, events)
     ranked = [model] if truth is None or truth_auc is not None else [model, truth]
@@ -62,7 +70,13 @@ def score(
 
 @torch.no_grad()
 def auc(model: Model, events: Events, skip_first: bool = False) -> float:
-    """The one-against-rest AUC of `lambda_u / sum(lambda)` at the scored events, averaged over the types that occur."""
+    """The one-against-rest AUC of `lambda_u / sum(lambda)` at the scored events, averaged over the types that occur.
+
+    Args:
+        model: a layer, such as `result.model`, an MMEL model or a `Process`.
+        events: their types are matched to the model's by name.
+        skip_first: take each sequence's first event as history. Pass the fit's `result.skip_first`.
+    """
     value = _rank(model, as_seen_by(model, events), skip_first).auc
     if value is None:
         raise InputError("AUC needs scored events of two or more types. Compare log-likelihoods instead.")
@@ -70,7 +84,14 @@ def auc(model: Model, events: Events, skip_first: bool = False) -> float:
 
 
 def pred(model: Model, truth: Model, events: Events, skip_first: bool = False, truth_auc: float | None = None) -> float:
-    """The paper's Pred: the model's AUC above chance, as a share of the true process's."""
+    """The paper's Pred: the model's AUC above chance, as a share of the true process's.
+
+    Args:
+        model, truth: a layer, such as `result.model`, an MMEL model or a `Process`.
+        events: their types are matched to the model's by name.
+        skip_first: take each sequence's first event as history. Pass the fit's `result.skip_first`.
+        truth_auc: `auc(truth, events)`, to reuse it over several models.
+    """
     return _pred(auc(model, events, skip_first), auc(truth, events, skip_first) if truth_auc is None else truth_auc)
 
 
@@ -79,6 +100,10 @@ def diff(model: Model, truth: Model, horizon: float = 20.0) -> float:
     """The paper's Diff: the mean over kernels of `|g - g_true|^2 / (|g|^2 + |g_true|^2)` in L2 on `[0, horizon]`.
 
     0 is perfect, a zero estimate scores 1, and the opposite sign up to 2. Two zero kernels agree, and score 0.
+
+    Args:
+        model, truth: each a layer, such as `result.model`, an MMEL model or a `Process`. They have the same types.
+        horizon: the longest lag compared, in the models' unit of time.
     """
     if not 0 < horizon < math.inf:
         raise InputError(f"horizon must be positive and finite, got {horizon}.")

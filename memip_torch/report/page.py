@@ -53,11 +53,13 @@ def write_report(
     """Write the report on a layer or an MMEL `model` to the HTML file `path`, and return its figures by name.
 
     Args:
+        events: those that the model was fitted to.
         result: the fit that gave the model. Without it there are no intervals, tests or account of the fit.
         test: held-out events, for the test of fit. Without them it uses `events`.
         scores: a row of the table of scores for each label, as `score` returns it.
         skip_first: take each sequence's first event as history. By default, as the fit did.
         truth: a layer or a `Process` to draw beside the kernels and baselines.
+        title: of the page. By default "Hawkes process report".
         notes: warnings to show at the top, beside the fit's own.
         uncertainty: `uncertainty(result)`, if you have it already or want other levels or a `max_lag`.
         horizon: how far ahead to forecast. By default, some tens of events.
@@ -67,7 +69,7 @@ def write_report(
     # These load matplotlib, which takes a while and which the package's other calls don't need.
     from jinja2 import Environment, StrictUndefined
 
-    from memip_torch.report.canvas import as_svg
+    from memip_torch.report.figures.canvas import as_svg
     from memip_torch.report.sections import certainty, data, fit, forecast, selection
     from memip_torch.report.sections.causes import where_events_come_from
     from memip_torch.report.sections.covariates import what_covariates_do

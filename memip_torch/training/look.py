@@ -11,7 +11,7 @@ import torch
 from memip_torch.analysis._text import duration, label, moment, number
 from memip_torch.events import Events, intervals
 from memip_torch.model.storage import write_atomically
-from memip_torch.report.rate import plot_rate
+from memip_torch.report.figures.rate import plot_rate
 from memip_torch.report.sections.data import facts
 from memip_torch.training.config import shown
 from memip_torch.training.data import Data, load_data

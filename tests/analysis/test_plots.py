@@ -15,7 +15,7 @@ from matplotlib.dates import num2date
 
 from memip_torch import Events, HawkesExpBasis, InputError, fit, simulate
 from memip_torch.analysis import forecast, goodness_of_fit, influence, plots, uncertainty
-from memip_torch.report.canvas import as_svg
+from memip_torch.report.figures.canvas import as_svg
 from memip_torch.simulation.paper import toy_process
 
 NAMES = ["<b>", "$x^$", "=1+1", "_x", "東京\x00"]

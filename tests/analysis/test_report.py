@@ -90,6 +90,7 @@ def test_the_report_of_a_fit_answers_the_four_questions(tmp_path):
         "{{ 7 * 7 }}",
         "time scale",
         "stages of the fit",
+        "its prior was learned by maximising the evidence",
     ):
         assert shown in page.text
     assert f"MEMIP {scores['MEMIP']['log_likelihood']:.4f}" in page.text
@@ -167,13 +168,14 @@ def test_a_response_to_changes_alone_is_the_answer_on_a_covariate():
     assert "log-rate of “0” by 1 after 0.69" in what_covariates_do(model, events, None).answer
 
 
-def test_a_long_sequence_is_tested_on_the_start_of_its_held_out_end(monkeypatch):
-    monkeypatch.setattr(fit_section, "_RESIDUAL_CURVES", 1100)
+def test_a_long_sequence_is_tested_on_the_start_of_its_held_out_end():
     model = layer_of([[1.0, 0.0]])
-    test = simulate(model, 2000.0).split(0.5)[1]
+    test = simulate(model, 1e6).split(0.5)[1]
     section = fit_section.does_it_fit(model, test, True, False, {})
     assert "the first part" in section.parts[0]
-    assert 70 < int(section.parts[-1].rows[0][1]) < 130
+    tested, expected = (int(cell.replace(",", "")) for cell in section.parts[-1].rows[0][1:3])
+    assert 200_000 < tested < 300_000
+    assert expected == pytest.approx(tested, rel=0.01)
 
 
 def test_marks_covariates_a_drift_and_interactions_are_drawn_as_they_are(tmp_path):

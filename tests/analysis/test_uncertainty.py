@@ -11,7 +11,7 @@ from benchmarks.calibration import CASES, GIVEN, RATES, Case, measure, network
 from memip_torch import Events, FitWarning, HawkesExpBasis, InputError, fit, simulate
 from memip_torch.analysis import influence, uncertainty
 from memip_torch.analysis.inference import excess
-from memip_torch.analysis.inference.refits import likelihood_ratios
+from memip_torch.analysis.inference.maximum import likelihood_ratios
 from memip_torch.analysis.inference.uncertainty import _q_values
 from memip_torch.analysis.inference.unpenalised import described, problem_of, unpenalised
 

@@ -43,23 +43,37 @@ _LEAST_SHARE = 0.005  # that is worth naming: it rounds to 1%
 
 
 class FamilyTree(NamedTuple):
-    """One random account of which event caused which. Tensors are `[N]`."""
+    """One random account of which event caused which. Tensors are `[N]`.
 
-    parent: Tensor  # a row, or -1 for the background
-    root: Tensor  # the row of the background event that began the event's cascade
-    size: Tensor  # how many events that cascade has
+    Attributes:
+        parent: a row, or -1 for the background.
+        root: the row of the background event that began the event's cascade.
+        size: how many events that cascade has.
+    """
+
+    parent: Tensor
+    root: Tensor
+    size: Tensor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Attribution:
-    """Rows are in the order of `events.times`. Rows that the model merges into one event all get its cause."""
+    """Rows are in the order of `events.times`. Rows that the model merges into one event all get its cause.
+
+    Attributes:
+        background: [N]: the probability that no earlier event caused this one.
+        by_source: [N, d]: that one of each type did. With the background they add up to 1.
+        parent: [N]: the row of the likeliest cause, or -1 for the background.
+        parent_probability: [N].
+        offspring: [N]: the expected number of these events that this one caused directly.
+    """
 
     type_names: list[str]
-    background: Tensor  # [N]: the probability that no earlier event caused this one
-    by_source: Tensor  # [N, d]: that one of each type did. With the background they add up to 1.
-    parent: Tensor  # [N]: the row of the likeliest cause, or -1 for the background
-    parent_probability: Tensor  # [N]
-    offspring: Tensor  # [N]: the expected number of these events that this one caused directly
+    background: Tensor
+    by_source: Tensor
+    parent: Tensor
+    parent_probability: Tensor
+    offspring: Tensor
     _events: Events  # as they were given
     _sharing: _Sharing
     _rows: _Rows
@@ -144,8 +158,15 @@ def attribution(model: HawkesExpBasis, events: Events) -> Attribution:
     """Share each event among the background and the earlier events, by what each adds to its intensity.
 
     For a linear model that only excites, these are the exact probabilities of its branching process. Otherwise the
-    events of one type first offset one another, and a type that then lowers the intensity gets no share. The cost is
-    in proportion to the events times the types.
+    events of one type first offset one another, and a type that then lowers the intensity gets no share. The cost is in
+    proportion to the events times the types.
+
+    Args:
+        model: a layer, such as `result.model`, or one that `load` read.
+        events: `N` events, fitted or new, whose types are matched to the model's `d` by name.
+
+    Returns:
+        An `Attribution`, with a row for each event in the order of `events.times`.
     """
     if not isinstance(model, HawkesExpBasis):
         raise InputError(f"Can't attribute events with a {type(model).__name__}. Pass a layer, such as result.model.")

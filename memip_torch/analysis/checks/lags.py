@@ -43,14 +43,21 @@ _MANY = 0.02  # if it misplaces this share of the source's or the target's event
 
 @dataclass(frozen=True, eq=False)
 class LagCounts:
-    """For one edge: pairs of a source event and a later target event, in `B` bins of lag."""
+    """For one edge: pairs of a source event and a later target event, in `B` bins of lag.
+
+    Attributes:
+        lags: [B + 1]: the bins' edges.
+        observed: [B]: the pairs that there are.
+        expected: [B]: those that the model expects.
+        dispersion: [B]: the variance of a count over its mean.
+    """
 
     target: int
     source: int
-    lags: Tensor  # [B + 1]: the bins' edges
-    observed: Tensor  # [B]
-    expected: Tensor  # [B]
-    dispersion: Tensor  # [B]: the variance of a count over its mean
+    lags: Tensor
+    observed: Tensor
+    expected: Tensor
+    dispersion: Tensor
     source_events: int
     target_events: int
 
@@ -72,12 +79,17 @@ class LagCounts:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KernelCheck:
-    """What `check_kernels` found. Its text names the edges that misfit."""
+    """What `check_kernels` found. Its text names the edges that misfit.
+
+    Attributes:
+        edges: the `LagCounts` of each edge that was checked.
+        events: how many it looked at.
+    """
 
     type_names: list[str]
     time_unit: str | None
     edges: list[LagCounts]
-    events: int  # how many it looked at
+    events: int
 
     @property
     def misfits(self) -> list[LagCounts]:

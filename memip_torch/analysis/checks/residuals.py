@@ -20,14 +20,21 @@ _ROWS_SHOWN = 20
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GoodnessOfFit:
-    """Kolmogorov-Smirnov tests of the rescaled gaps against the unit exponential. Each list has one entry per type."""
+    """Kolmogorov-Smirnov tests of the rescaled gaps against the unit exponential. Each list has one entry per type.
+
+    Attributes:
+        residuals: the rescaled gaps, in order of time.
+        expected: the integral of the intensity, to compare with the number of residuals.
+        statistics: the Kolmogorov-Smirnov distance; None for a type without scored events.
+        ties: events that repeat a time: rounded times make the test reject even a good model.
+    """
 
     type_names: list[str]
-    residuals: list[Tensor]  # the rescaled gaps, in order of time
-    expected: list[float]  # the integral of the intensity, to compare with the number of residuals
-    statistics: list[float | None]  # None for a type without scored events
+    residuals: list[Tensor]
+    expected: list[float]
+    statistics: list[float | None]
     p_values: list[float | None]
-    ties: int  # events that repeat a time: rounded times make the test reject even a good model
+    ties: int
 
     @property
     def p_value(self) -> float:
@@ -61,10 +68,18 @@ class GoodnessOfFit:
 
 @torch.no_grad()
 def goodness_of_fit(model: Model, events: Events, skip_first: bool = False) -> GoodnessOfFit:
-    """Test a layer or a `Process` on `events`. On the events it was fitted to, the p-values come out too large.
+    """Test a model by time rescaling. On the events that it was fitted to, the p-values come out too large.
 
     Each type's rescaled windows are laid end to end, so a gap may span several sequences. Dropping each window's
     unfinished gap instead would keep too many short ones, and reject the true model on short sequences.
+
+    Args:
+        model: a layer, such as `result.model`, or a `Process`.
+        events: at best held out. Their types are matched to the model's by name.
+        skip_first: take each sequence's first event as history. Pass the fit's `result.skip_first`.
+
+    Returns:
+        A `GoodnessOfFit`, with a test for each type and `p_value` for them all.
     """
     from scipy import stats
 

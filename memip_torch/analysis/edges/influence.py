@@ -55,22 +55,36 @@ class Influence:
 
     Kernels act on `z`, before the link. Their integrals are counts only where the link is straight: under a clip or a
     softplus they can be many times the `effect`, and under `link="exp"` they are in log-rate times time.
+
+    Attributes:
+        net: the kernel's integral: `exciting + inhibiting`.
+        exciting: the integral of the positive part.
+        inhibiting: that of the negative part: zero or below.
+        time_scale: the lag that holds 63% of the effect, or else of the kernel: 1 / r for exp(-r s), and 0 for no
+            kernel.
+        effect: the events that one source event adds directly, or prevents, on average.
+        by_lag: [B, target, source]: the same within each band of lag.
+        lags: [B + 1]: the bands' edges.
+        max_lag: if given, `effect` is of the bands up to it.
+        log_rates: whether the kernels act on the log of the rate.
+        ties: the share of the target's events at a time of the source's, if chance can't explain it.
+        steps: bool: whether the source is a step of a process that has to come before the target.
     """
 
     type_names: list[str]
-    net: Tensor  # exciting + inhibiting
-    exciting: Tensor  # the integral of the positive part
-    inhibiting: Tensor  # that of the negative part: zero or below
-    time_scale: Tensor  # the lag that holds 63% of the effect, or else of the kernel: 1 / r for exp(-r s); 0 for none
+    net: Tensor
+    exciting: Tensor
+    inhibiting: Tensor
+    time_scale: Tensor
     time_unit: str | None = None
-    effect: Tensor | None = None  # the events that one source event adds directly, or prevents, on average
-    by_lag: Tensor | None = None  # [B, target, source]: the same within each band of lag
-    lags: Tensor | None = None  # [B + 1]: the bands' edges
-    max_lag: float | None = None  # if given, `effect` is of the bands up to it
-    log_rates: bool = False  # whether the kernels act on the log of the rate
+    effect: Tensor | None = None
+    by_lag: Tensor | None = None
+    lags: Tensor | None = None
+    max_lag: float | None = None
+    log_rates: bool = False
     _gain: Tensor | None = None  # the events that a unit of an integral is worth, if the kernels are all there is
-    ties: Tensor | None = None  # the share of the target's events at a time of the source's, if chance can't explain it
-    steps: Tensor | None = None  # bool: whether the source is a step of a process that has to come before the target
+    ties: Tensor | None = None
+    steps: Tensor | None = None
     _unlimited: Tensor | None = None  # the effect over all lags, before it is held to the events that there are
     _counts: Tensor | None = None  # [d]: those events
 
@@ -253,14 +267,20 @@ def _aligned(columns: dict[str, list[str]]) -> list[str]:
 
 @torch.no_grad()
 def influence(model: Model, events: Events | None = None, *, max_lag: float | None = None) -> Influence:
-    """What drives what in a layer or an MMEL model.
+    """What drives what: the events that one event of each type adds to each other, and the kernels' integrals.
 
-    `effect` is averaged over `events`, on a bounded sample of them, and over the lags that their windows hold, up to
-    any `max_lag`. The effects on a type never add up to more events than it has. Without events it is `net` if the
-    model is linear, and otherwise None.
+    `effect` is averaged over a bounded sample of the events, and over the lags that their windows hold. The effects on
+    a type never add up to more events than it has. `net` is exact. Its two parts come from the signs of exact integrals
+    over fine bins of lag, and are right to about 0.1% of the absolute integral. Delays count as part of a kernel.
 
-    `net` is exact. Its two parts come from the signs of exact integrals over fine bins of lag, and are right to about
-    0.1% of the absolute integral.
+    Args:
+        model: a layer, such as `result.model`, or an MMEL model.
+        events: usually those that were fitted. Without them `effect` is `net` if the model is linear, and otherwise
+            None.
+        max_lag: count only the effects up to this lag, in the model's unit of time. By default, all.
+
+    Returns:
+        An `Influence`, whose matrices are `[target, source]`. Print it for the strongest edges.
     """
     table = _integrals(model)
     events = None if events is None else as_seen_by(model, events)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from memip_torch.analysis.edges.kernels import kernel_heights
 from memip_torch.analysis.inference.curvature_estimates import Estimates
 from memip_torch.analysis.inference.unpenalised import Unpenalised
 from memip_torch.model.basis import decayed
@@ -104,11 +105,8 @@ class FitBands:
     @torch.no_grad()
     def kernel(self, target: int, source: int, t: Any) -> tuple[Tensor, Tensor]:
         own, *others = (bands.kernel(target, source, t) for bands in self.readings)
-        lags = time_grid(t, self.layer.X)
-        curve = decayed(self.layer.rates, lags.clamp_min(0)[:, None]) @ self.layer.X[target, 1 + source] * (lags >= 0)
-        if (delays := self.layer.delays) is not None:
-            curve = curve + self.layer.feature_weights[delays.name][target, source] @ delays.at(lags)[source]
-        return _widened(own, [curve.cpu(), *(bound for band in others for bound in band)])
+        curve = kernel_heights(self.layer, target, source, time_grid(t, self.layer.X))
+        return _widened(own, [curve, *(bound for band in others for bound in band)])
 
     @torch.no_grad()
     def baseline(self, target: int, t: Any) -> tuple[Tensor, Tensor]:

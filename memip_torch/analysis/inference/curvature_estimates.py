@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from memip_torch.analysis.inference.bases import affordable
-from memip_torch.analysis.inference.maximum import maximum
-from memip_torch.analysis.inference.refits import likelihood_ratios
+from memip_torch.analysis.inference.maximum import likelihood_ratios, maximum
 from memip_torch.analysis.inference.unpenalised import TILT, Unpenalised
 from memip_torch.estimation.objective.curvature import restricted
 from memip_torch.estimation.objective.integrals import ExactIntegral

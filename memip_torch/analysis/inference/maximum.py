@@ -1,4 +1,4 @@
-"""From the fit to the likelihood's own maximum, learning the prior of the nuisance features on the way."""
+"""From the fit to the likelihood's own maximum, and to its maxima without single edges."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ from memip_torch.analysis.inference.unpenalised import Unpenalised
 from memip_torch.estimation.objective.curvature import restricted
 from memip_torch.estimation.objective.curvature_sample import sample_curvature
 from memip_torch.estimation.objective.information import fisher_information
+from memip_torch.estimation.objective.integrals import ExactIntegral
 from memip_torch.estimation.objective.objective import Objective
-from memip_torch.estimation.objective.quadrature import NodeIntegral
+from memip_torch.estimation.objective.quadrature import NodeIntegral, node_count
 from memip_torch.estimation.priors.relevance import OCCAM_WEIGHT, Quadratic, Relevance
 from memip_torch.estimation.starts import feasible_start
 from memip_torch.optim.lbfgs import hessian_cost
@@ -24,9 +25,11 @@ _HESSIANS_SAVED = 4  # the search by Fisher's information may take as long as so
 _TOLERANCE = 0.05  # nats: the parabola is exact enough for the rest of the way
 # The learned variances are raised by this factor. Too weak a prior costs a little power, too strong a one false edges.
 _CAUTION = 2.0
+_HESSIANS_PER_FIT = 6
+_EXACT_CURVES = 4e5  # events times types times rounds of refits, for the exact integral
 
 
-def minimise(objective: Objective, x: Tensor, wanted: Tensor) -> Newton:
+def _minimise(objective: Objective, x: Tensor, wanted: Tensor) -> Newton:
     """The optimiser after it has solved the `wanted` targets, `[d]` bool, from near `x`, or has run out of steps.
 
     A Hessian on all nodes costs many steps. So Fisher's information, which needs few nodes, preconditions the search,
@@ -61,10 +64,37 @@ def maximum(model: Unpenalised, wanted: Tensor) -> tuple[Unpenalised, Tensor]:
     objective = replace(model.objective, sample=sample_curvature(model.design))
     if model.prior.groups.any():
         objective = replace(objective, prior=_nuisance_prior(model, objective, wanted))
-    newton = minimise(objective, model.x, wanted)
+    newton = _minimise(objective, model.x, wanted)
     reached, objective = wanted & newton.converged, replace(objective, sample=None)
     information = _information(objective, newton.x, reached)
     return Unpenalised(replace(objective, information=lambda _, active: information[active]), newton.x), reached
+
+
+def likelihood_ratios(model: Unpenalised, tested: Tensor, doubts: Tensor, max_work: float) -> Tensor:
+    """`[d, m]`: twice the log-likelihood lost without the `tested` coordinates, `[d, m, W]`, of each edge.
+
+    It is NaN for an edge whose `doubts` are not positive. A round refits one edge of every target, the most doubtful
+    first, for as many rounds as `max_work` allows.
+
+    Where a maximum leaves some event almost no intensity, the curvature there overstates the ratio many times. Where it
+    rules out events altogether, as in a process with a fixed order of steps, the curvature understates it.
+    """
+    objective, x = replace(model.objective, information=None), model.x
+    design, ratios = objective.design, torch.full_like(doubts, torch.nan)
+    points = len(design.events) + x.numel() + (0 if objective.is_relaxed else len(x) * node_count(design))
+    rounds = max_work / (_HESSIANS_PER_FIT * points * x.shape[1] ** 2)
+    if isinstance(objective.integral, ExactIntegral):
+        rounds = min(rounds, _EXACT_CURVES / (len(design.events) * len(x)) - 1)
+    if (rounds := min(int(rounds), int((doubts > 0).sum(1).max()))) < 1:
+        return ratios
+    best = objective(x, (doubts > 0).any(1)).value
+    targets, ranked = torch.arange(len(x), device=x.device), doubts.topk(rounds)
+    for sizes, rows in zip(ranked.values.T, ranked.indices.T, strict=True):
+        kept = torch.ones_like(objective.free).scatter_(1, model.places[rows], ~tested[targets, rows])
+        newton = _minimise(replace(objective, free=objective.free & kept), x * kept, sizes > 0)
+        assert newton.current is not None
+        ratios[targets, rows] = 2 * (newton.current.value - best).where((sizes > 0) & newton.converged, torch.nan)
+    return ratios
 
 
 def _nuisance_prior(model: Unpenalised, objective: Objective, wanted: Tensor) -> Relevance:

@@ -41,23 +41,31 @@ class Uncertainty:
     """What the data alone say. Matrices are `[target, source]`, with NaN where a figure would mislead; `notes` say why.
 
     Intervals and bands hold with probability `level`, each on its own. They leave the kernels' prior out, so they are
-    not centred on the fit, which the prior has shrunk. Both are widened, if need be, to hold the fit.
-    Where the data can't tell slow influence from a drift, they span both readings, and `p_values` are the larger.
+    not centred on the fit, which the prior has shrunk. Both are widened, if need be, to hold the fit. Where the data
+    can't tell slow influence from a drift, they span both readings, and `p_values` are the larger.
+
+    Attributes:
+        lower: the lower ends of the intervals on the net integrals.
+        upper: their upper ends.
+        p_values: against "the kernel is zero", or with `max_lag` "nothing in it is quicker than that".
+        q_values: Benjamini and Hochberg's: the lowest false-discovery rate at which the edge is significant.
+        covariates: the covariates' effects, with their intervals and tests, if the model has any.
+        doubled: with `max_lag`: the pairs that peak on both sides of lag 0, and so have no test.
     """
 
     type_names: list[str]
     level: float
     false_discovery_rate: float
-    lower: Tensor  # of the net integrals
+    lower: Tensor
     upper: Tensor
-    p_values: Tensor  # against "the kernel is zero", or with `max_lag` "nothing in it is quicker than that"
-    q_values: Tensor  # Benjamini and Hochberg's: the lowest false-discovery rate at which the edge is significant
+    p_values: Tensor
+    q_values: Tensor
     notes: list[str]
     covariates: CovariateEffects | None = None
     max_lag: float | None = None
     _bands: FitBands | None = None
     _steady_q_values: Tensor | None = None  # the same if the baseline did not drift; None if that was not in question
-    doubled: Tensor | None = None  # with `max_lag`: the pairs that peak on both sides of lag 0, and so have no test
+    doubled: Tensor | None = None
 
     @property
     def significant(self) -> Tensor:
@@ -104,11 +112,19 @@ def uncertainty(
     """Intervals, bands and edge tests for what `fit` returned, given its link.
 
     They come from the likelihood's curvature without the kernels' prior. An edge with too few events for that gets no
-    interval, and a test for excitation only. `max_work` bounds the events times the square of a target's parameters;
-    the default takes some seconds.
+    interval, and a test for excitation only. Tied counts that vary more than Poisson's widen the intervals and weaken
+    the tests.
 
-    With `max_lag`, in the events' unit, the tests look only for effects that are quicker than that, and allow for
-    slower ones, such as a drive that the types share. Intervals and bands are still those of the whole kernels.
+    Args:
+        result: of `fit(events)`.
+        level: the probability with which each interval or band holds the truth.
+        false_discovery_rate: the share of the significant edges that may be absent, on average.
+        max_work: a bound on the events times the square of a target's parameters. The default takes some seconds.
+        max_lag: test only for effects that peak within this lag, in the events' unit, and allow for slower ones, such
+            as a drive that the types share. Intervals and bands are still those of the whole kernels.
+
+    Returns:
+        An `Uncertainty`, whose matrices are `[target, source]`.
     """
     if not hasattr(result, "trials"):
         raise InputError(f"Can't take the uncertainty of a {type(result).__name__}. Pass the result of fit(events).")
@@ -196,15 +212,15 @@ def _beside_drift(everyone: list[Reading]) -> list[str]:
     for drifting in others:
         return [
             "The rate rises and falls, and the data can't tell influence that is slower than about "
-            f"{duration(1 / float(drifting.model.rates[0]), unit)} from a drift in the outside rate. The model takes it "
-            "for influence. An edge that stands only then is undecided, and intervals span both readings. drift=False "
-            "and drift=True take a side."
+            f"{duration(1 / float(drifting.model.rates[0]), unit)} from a drift in the outside rate. The model takes "
+            "it for influence. An edge that stands only then is undecided, and intervals span both readings. "
+            "drift=False and drift=True take a side."
         ]
     slowest = float(own.found.slowest.max())
     if own.result.chosen["order"] and slowest > fitted_rates(own.result, own.problem)[0]:
         return [
-            f"The data can't tell influence that is slower than about {duration(1 / slowest, unit)} from a drift in the "
-            "baseline, so the tests leave it out. drift=False takes it all for influence."
+            f"The data can't tell influence that is slower than about {duration(1 / slowest, unit)} from a drift in "
+            "the baseline, so the tests leave it out. drift=False takes it all for influence."
         ]
     return []
 

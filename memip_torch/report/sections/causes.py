@@ -10,8 +10,8 @@ from memip_torch.analysis.edges.headline import outside_share
 from memip_torch.analysis.edges.influence import Influence
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.events import Events
+from memip_torch.report.figures.rate import plot_background
 from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
-from memip_torch.report.rate import plot_background
 
 _PARENTS_SHOWN = 5
 _LEAST_OFFSPRING = 2.0  # expected events: a parent with fewer stands out from none

@@ -13,8 +13,7 @@ from memip_torch.events import Events
 from memip_torch.model.features.drift import Drift, SharedDrift
 from memip_torch.model.features.level import Level
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.report import plots
-from memip_torch.report.baselines import plot_baselines
+from memip_torch.report.figures.curves import plot_baselines, plot_kernels
 from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
 
 
@@ -53,7 +52,7 @@ def how_sure(model: Model, events: Events, table: Influence, sure: Uncertainty |
         parts = [_evidence(table, sure), text] if table.strongest(1) else []
         parts.append(" ".join(sure.notes))
     if table.strongest(1):
-        figure = plots.plot_kernels(model, sure, truth=truth, table=table)
+        figure = plot_kernels(model, sure, truth=truth, table=table)
         parts.append(Picture("kernels", figure, "The strongest kernels." if len(table.net) > 1 else "The kernel."))
     return Section("How sure is that?", answer, parts + _baselines(model, events, sure, truth))
 

@@ -10,7 +10,7 @@ from memip_torch.analysis.metrics import Model
 from memip_torch.events import Events
 from memip_torch.model.features.covariates import CovariateDelays, Covariates
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.report.effect_plots import plot_covariates, strongest_responses
+from memip_torch.report.figures.covariates import plot_covariates, strongest_responses
 from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
 
 _PASSING = 2.0  # times the lasting effect: a higher peak is the main answer

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from memip_torch.analysis._text import duration, label, moment
 from memip_torch.events import Events
+from memip_torch.report.figures.rate import plot_rate
 from memip_torch.report.parts import Picture, Section, Table
-from memip_torch.report.rate import plot_rate
 
 _TYPES_LISTED = 1000
 

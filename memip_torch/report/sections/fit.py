@@ -20,7 +20,7 @@ from memip_torch.analysis.metrics import Model
 from memip_torch.estimation.sampling import sample
 from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.report import plots
+from memip_torch.report.figures.checks import plot_kernel_check, plot_qq
 from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
 
 _RESIDUAL_CURVES = 3e6  # (event, type) pairs that the test of fit integrates
@@ -70,7 +70,7 @@ def does_it_fit(
         rows.append([label(check.type_names[u]), *figures, probability(p)])
     caption = "Points on the line mean a good fit." + " The three busiest types, then the worst." * (len(tests) > 6)
     header = ["type" if len(tests) <= ROWS else f"type (the {ROWS} worst)", "events", "expected", "KS distance", "p"]
-    parts += [text, Picture("qq", plots.plot_qq(check), caption), Table(header, rows)]
+    parts += [text, Picture("qq", plot_qq(check), caption), Table(header, rows)]
     which = "held-out events" if held_out else "events"
     rejection = _rejection(check, tests, which)
     few = " They are too few to show much." * (sum(map(len, check.residuals)) < 100)
@@ -85,7 +85,7 @@ def does_it_fit(
         "The strongest edges: the target's rate at each lag after a source event, from all causes. Points that leave "
         f"the band show what a kernel misses. From {kernels.events:,} events."
     )
-    parts += [Picture("kernel_check", plots.plot_kernel_check(kernels), caption)]
+    parts += [Picture("kernel_check", plot_kernel_check(kernels), caption)]
     if not (misfits := kernels.misfits):
         return Section(title, answer, parts)
     which = f"{len(misfits)} of the {len(kernels.edges)} strongest edges" if len(kernels.edges) > 1 else "the kernel"

@@ -19,8 +19,7 @@ from memip_torch.errors import InputError
 from memip_torch.estimation.clock import clock_step
 from memip_torch.events import Events, intervals, sequence_sizes
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.report import plots
-from memip_torch.report.backtest_plot import plot_backtest
+from memip_torch.report.figures.forecasts import plot_backtest, plot_forecast
 from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
 
 _FORECAST_EVENTS = 40_000  # in all simulated futures, if they are like the past
@@ -80,7 +79,7 @@ def what_comes_next(
     for u in ahead.expected.argsort(descending=True, stable=True)[:ROWS].tolist():
         counts = number(float(ahead.expected[u])), f"{medians[u]:,}", f"{ahead.lower[u]:,} to {ahead.upper[u]:,}"
         rows.append([label(ahead.type_names[u]), *counts, f"{ahead.next_type[u]:.1%}"])
-    picture = Picture("forecast", plots.plot_forecast(ahead, ROWS), "The busiest types." * (model.num_types > ROWS))
+    picture = Picture("forecast", plot_forecast(ahead, ROWS), "The busiest types." * (model.num_types > ROWS))
     header = ["type", "expected events", "median", "95% interval", "chance to be next"]
     tested = history if held_out is None and history.scored_from is not None else held_out
     verdict, parts = ("", []) if tested is None else _backtest(model, tested, open_time, held_out is not None)

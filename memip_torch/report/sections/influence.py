@@ -14,9 +14,9 @@ from memip_torch.analysis.edges.verdicts import Verdict, has_two_readings, is_cl
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.metrics import Model
 from memip_torch.model.features.marks import Marks
-from memip_torch.report import plots
-from memip_torch.report.effect_plots import plot_marks, plot_time_scales
-from memip_torch.report.network import plot_network
+from memip_torch.report.figures.curves import plot_marks
+from memip_torch.report.figures.edges import LABELLED_TYPES, plot_influence, plot_time_scales
+from memip_torch.report.figures.network import plot_network
 from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
 
 
@@ -30,10 +30,10 @@ def what_drives_what(model: Model, table: Influence, sure: Uncertainty | None) -
     if not edges:
         return Section(title, answer, [*parts, *_ties(table)])
     if len(names) > 1:
-        parts.append(Picture("influence", plots.plot_influence(table, sure), "From column to row."))
-    if len(names) > plots.LABELLED_TYPES:
+        parts.append(Picture("influence", plot_influence(table, sure), "From column to row."))
+    if len(names) > LABELLED_TYPES:
         involved = list(dict.fromkeys(kind for edge in table.strongest(400, sure) for kind in edge))[:20]
-        figure = plots.plot_influence(table, sure, types=involved)
+        figure = plot_influence(table, sure, types=involved)
         parts.append(Picture("influence_strongest", figure, "The types on the strongest edges."))
     if table.by_lag is not None:
         caption = "When the effect comes: the events that one source event adds within each band of lag."

@@ -9,7 +9,7 @@ from memip_torch.analysis.edges.influence import rates_in_use
 from memip_torch.analysis.metrics import Model
 from memip_torch.estimation.result import FitResult
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.report import plots
+from memip_torch.report.figures.checks import plot_convergence
 from memip_torch.report.parts import Part, Picture, Section, Table
 
 
@@ -22,7 +22,7 @@ def the_model(model: Model, result: FitResult | None) -> Section:
         chosen = {"model": "MMEL", **model.settings}
     chosen |= result.chosen if result else {}
     units = dict.fromkeys(("rates", "baseline_rates"), f" ({per_unit(model.time_unit)})")
-    units |= dict.fromkeys(("period", "origin", "support"), f" ({label(model.time_unit or 'time units')})")
+    units |= dict.fromkeys(("period", "origin", "support", "tick"), f" ({label(model.time_unit or 'time units')})")
     units["floor"] = " (share of the mean rate)"
     rows = [[name + units.get(name, ""), _setting(value)] for name, value in chosen.items() if value is not None]
     parts: list[Part] = [Table(["setting", "value"], rows, 2)]
@@ -30,6 +30,7 @@ def the_model(model: Model, result: FitResult | None) -> Section:
         return Section("The model", "", parts)
     state, steps = "converged" if result.converged else "did not converge", counted(len(result.history), "step")
     parts.insert(0, f"The fit {state}, after {steps} in {number(result.seconds)} s. {result.stop_reason}")
+    parts.insert(1, _how_it_was_chosen(result))
     if len(result.trials) > 1:
         tried = []
         for trial in result.trials:
@@ -38,16 +39,32 @@ def the_model(model: Model, result: FitResult | None) -> Section:
             tried.append([trial.stage, "; ".join(settings), *outcome, _setting(trial.converged), str(trial.steps)])
         header = ["stage", f"settings (rates {per_unit(model.time_unit)})", "score", "kept"]
         parts.append(Table([*header, "converged", "steps"], tried, 2, f"The {len(tried):,} stages of the fit"))
-        text = "A score is the log-likelihood per event on validation events or, without any, Akaike's estimate of it."
-        if chosen.get("prior") == "learned":
-            text = (
-                "The fit starts from one wide model, learns its prior by maximising the evidence, and drops what the "
-                f"data don't support. {text}"
-            )
-        parts.append(text)
+        parts.append(
+            "A score is the log-likelihood per event on held-out events or, without any, Akaike's estimate of it. A "
+            "stage is kept if it wins on held-out events or, without any, on the evidence."
+        )
     if result.history:
-        parts.append(Picture("convergence", plots.plot_convergence(result)))
+        parts.append(Picture("convergence", plot_convergence(result)))
     return Section("The model", "", parts)
+
+
+def _how_it_was_chosen(result: FitResult) -> str:
+    """What the stages that were run did, in the order in which they come."""
+    stages = {trial.stage for trial in result.trials}
+    if result._solution.learning is None:
+        if stages <= {"path", "warm start", "final"}:
+            return "The fit chose nothing: it maximised the likelihood at the rates and the penalty that were given."
+        return "Several models were fitted, and the one that best predicted held-out events was kept."
+    steps = [
+        "Lags at which events bunch too sharply for exponentials got delays." * (result.model.delays is not None),
+        "The types are many, so each kept only its likeliest sources." * bool(result.chosen.get("screened")),
+        "One wide model was fitted, and its prior was learned by maximising the evidence. That shrinks what the data "
+        "don't support towards zero.",
+        "Long silences were tried as outages." * ("outages" in stages),
+        "Fewer rates were then placed where that model is strongest." * ("narrow" in stages),
+        "A last solve left out the unsupported parts, with the prior held fixed." * ("final" in stages),
+    ]
+    return " ".join(filter(None, steps))
 
 
 def _setting(value: Any) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -23,6 +23,8 @@ from memip_torch.events import SECONDS_PER_UNIT
 BLUE, RED, PURPLE, GREY = "#2166ac", "#b2182b", "#762a83", "#666666"
 ORANGE, GREEN = "#e08214", "#1b7837"
 WIDTH = 9.6  # inches
+WIDE_RANGE = 100.0  # a ratio too large for a linear axis. Most of one exponential spans a ratio of 22.
+Types = Sequence[int | str] | None
 _MOST_TICKS = 5
 _FALLBACKS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Hiragino Sans", "Microsoft YaHei", "Malgun Gothic")
 

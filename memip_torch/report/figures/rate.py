@@ -28,7 +28,7 @@ from memip_torch.analysis.causes.attribution import Attribution
 from memip_torch.errors import InputError
 from memip_torch.events import SECONDS_PER_UNIT, Events, intervals
 from memip_torch.events.clocks import DAY, find_zone
-from memip_torch.report.canvas import GREY, WIDTH, QuietFigure, count_in, plain, tidy
+from memip_torch.report.figures.canvas import GREY, WIDTH, QuietFigure, count_in, plain, tidy
 
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#999999")  # Okabe and Ito's, for the colour-blind
 _FEWEST_BINS, _MOST_BINS = 10, 150  # before their width is rounded down
@@ -38,7 +38,9 @@ _MOST_DRAWN_GAPS = 500  # more are painted as one image, which keeps the page sm
 def plot_rate(events: Events, held_out: Events | None = None) -> Figure:
     """Events per unit of observed time, over all sequences, with the busiest types stacked and the gaps shaded.
 
-    `held_out` events are drawn as an outline.
+    Args:
+        events: any events. It needs no model.
+        held_out: further events, which are drawn as an outline.
     """
     events = events.to("cpu")
     groups, names = _groups(events)
@@ -47,7 +49,12 @@ def plot_rate(events: Events, held_out: Events | None = None) -> Figure:
 
 
 def plot_background(events: Events, found: Attribution) -> Figure:
-    """The rate of the events that came from outside, under that of all. `found` is `attribution(model, events)`."""
+    """The rate of the events that came from outside, under that of all.
+
+    Args:
+        events: those that were attributed.
+        found: `attribution(model, events)`.
+    """
     if len(found.background) != len(events):
         raise InputError(f"The attribution is of {len(found.background):,} events, not of these {len(events):,}.")
     layers = torch.column_stack([found.background, 1 - found.background]).cpu()

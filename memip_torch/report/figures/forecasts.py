@@ -1,4 +1,4 @@
-"""Past forecasts beside what happened."""
+"""A forecast, and past forecasts beside what happened."""
 
 from __future__ import annotations
 
@@ -8,9 +8,40 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from memip_torch.analysis._text import duration
+from memip_torch.analysis._text import (
+    duration,
+    label,
+)
 from memip_torch.analysis.forecasts.backtesting import Backtest
-from memip_torch.report.canvas import BLUE, RED, QuietFigure, add_legend, plain, tidy
+from memip_torch.analysis.forecasts.forecasting import Forecast
+from memip_torch.report.figures.canvas import (
+    BLUE,
+    RED,
+    QuietFigure,
+    add_legend,
+    plain,
+    tidy,
+)
+
+
+def plot_forecast(ahead: Forecast, count: int = 12) -> Figure:
+    """Median counts and their intervals.
+
+    Args:
+        ahead: what `forecast` returned.
+        count: how many types to show, the busiest first.
+    """
+    shown = ahead.expected.argsort(descending=True, stable=True)[:count].tolist()
+    figure = QuietFigure((6.4, 1.1 + 0.26 * len(shown)), layout="constrained")
+    axes, rows = tidy(figure.add_subplot()), range(len(shown))
+    axes.hlines(rows, ahead.lower[shown].cpu(), ahead.upper[shown].cpu(), BLUE, linewidth=6, alpha=0.25)
+    axes.plot(ahead.median[shown].cpu(), rows, "o", color=BLUE, markersize=5, clip_on=False)
+    axes.set_yticks(rows, [label(ahead.type_names[u], 28) for u in shown], **plain())
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.set(ylim=(len(shown) - 0.4, -0.6), xlim=(0, None))
+    horizon = duration(ahead.horizon, ahead.time_unit)
+    axes.set_xlabel(f"events in the next {horizon}: median and {100 * ahead.level:g}% interval", **plain())
+    return figure
 
 
 def plot_backtest(test: Backtest, most: float = math.inf) -> Figure:

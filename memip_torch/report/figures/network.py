@@ -16,7 +16,7 @@ from memip_torch.analysis._text import counted, label
 from memip_torch.analysis.edges.influence import Influence
 from memip_torch.analysis.edges.verdicts import Verdict, is_claimed, verdicts
 from memip_torch.analysis.inference.uncertainty import Uncertainty
-from memip_torch.report.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, QuietFigure, plain
+from memip_torch.report.figures.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, QuietFigure, plain
 
 _MOST_TYPES, _MOST_EDGES = 48, 80  # between different types. With more, no arrow can be followed.
 _FEW_TYPES = 12  # so few are all shown, with or without edges, and their names are level
@@ -48,6 +48,10 @@ def plot_network(table: Influence, uncertainty: Uncertainty | None = None) -> Fi
 
     An edge runs from its source to its target, and is the thicker the larger its effect, or else its absolute integral.
     Of a large network it shows the strongest part.
+
+    Args:
+        table: `influence(model, events)`.
+        uncertainty: `uncertainty(result)`, to draw only the edges that stand.
     """
     found = verdicts(table, uncertainty)
     is_tested = uncertainty is not None and bool(uncertainty.p_values.isfinite().any())

@@ -1,0 +1,1 @@
+"""The plots. Each returns a matplotlib figure, and touches neither pyplot nor any global setting."""
