@@ -7,7 +7,7 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
-from memip_torch.analysis._text import LINE_WIDTH, counted
+from memip_torch.analysis._text import LINE_WIDTH, counted, short_duration
 from memip_torch.analysis.edges.influence import rates_in_use
 from memip_torch.events import Events
 from memip_torch.training.comparison import Scores
@@ -54,7 +54,7 @@ def summary(
     notes = list(dict.fromkeys([*data.notes, *(fitted.result.notes if fitted.result else []), *notes]))
     blocks = [
         "\n".join(head),
-        _scores(metrics, scores),
+        _scores(metrics, scores, unit),
         *sections,
         "\n".join(field("" if i else "Notes", f"- {note}", 2) for i, note in enumerate(notes)),
         f"Done in {metrics['time/total']:.1f} s. In {shown(folder)}: {', '.join(written)}",
@@ -69,7 +69,7 @@ def _model(config: dict[str, Any], fitted: Fitted, unit: str | None) -> str:
     if name == "poisson":
         return "Poisson: a constant rate for each type"
     used = rates_in_use(model) if fitted.result is None else fitted.result.chosen["rates"]
-    rates = f"rates [{', '.join(f'{rate:.3g}' for rate in used)}]{f' per {unit}' if unit else ''}"
+    rates = f"time scales [{', '.join(short_duration(1 / rate, unit) for rate in used)}]"
     parts = [f"order {len(used)}", rates] if used else ["no kernels"]
     parts += [f"{model.link} link", *(feature.name.replace("_", " ") for feature in model.features)]
     for key in "objective", "prior", "penalty":
@@ -78,7 +78,7 @@ def _model(config: dict[str, Any], fitted: Fitted, unit: str | None) -> str:
     return f"{config['model']['path'] if name == 'saved' else name}: {', '.join(parts)}"
 
 
-def _scores(metrics: dict[str, Any], scores: dict[str, Scores]) -> str:
+def _scores(metrics: dict[str, Any], scores: dict[str, Scores], unit: str | None) -> str:
     if not scores:
         return ""
     whole = {key.removeprefix("test/"): value for key, value in metrics.items() if key.startswith("test/")}
@@ -98,7 +98,8 @@ def _scores(metrics: dict[str, Any], scores: dict[str, Scores]) -> str:
         lines.append(f"  {label:<{width}}{''.join(cells)}".rstrip())
     if "next_time_rmse" in whole:
         kind = f", and the likeliest type is right for {whole['next_type_accuracy']:.1%}" * ("auc" in whole)
-        lines.append(f"Of the next event, the expected time has an RMSE of {whole['next_time_rmse']:.3g}{kind}.")
+        error = short_duration(whole["next_time_rmse"], unit)
+        lines.append(f"Of the next event, the expected time has an RMSE of {error}{kind}.")
     if zeros := whole["zero_intensity_events"]:
         others = whole.get("log_likelihood_positive", math.nan)
         rest = f" On the others the log-likelihood is {others:.4f}." if math.isfinite(others) else ""

@@ -57,7 +57,7 @@ def test_a_file_goes_all_the_way_to_a_report(command, events, recwarn):
     for part in f"fitted on {len(train):,} of the {len(events):,} events", "Time is in h", "Guessed":
         assert part in finished.words
     assert f"{metrics['test/auc']:.4f}" in finished.out
-    assert "Forecast for the 0.5 h" in finished.out
+    assert "Forecast for the 30 min" in finished.out
     assert next((row["source"], row["target"]) for row in table("run/influence.csv")) == ("view", "buy")
     causes, found = table("run/attribution.csv"), attribution(model, events)
     assert len(causes) == len(events)

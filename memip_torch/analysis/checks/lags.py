@@ -38,7 +38,8 @@ _JUST_BEFORE = 1e-6  # of a tick, so that rounding can't take a node past the ev
 _BLOCKS = 32
 _CLEAR = 4.0  # standard deviations: chance goes so far in about one bin of a hundred reports
 _LARGE = 1.25  # the ratio of two counts from which a misfit matters,
-_MANY = 0.02  # if it misplaces this share of the source's or the target's events, whichever are fewer
+_MANY = 0.02  # if it misplaces this share of the source's or the target's events, whichever are fewer,
+_FEWEST = 5  # and at least so many
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,7 @@ class LagCounts:
         ratios = self.observed / self.expected
         is_off = (self.residuals.abs() > _CLEAR) & (ratios.maximum(1 / ratios) > _LARGE)
         misplaced = (self.observed - self.expected)[is_off].abs().sum()
-        return is_off & (misplaced >= _MANY * min(self.source_events, self.target_events))
+        return is_off & (misplaced >= max(_MANY * min(self.source_events, self.target_events), _FEWEST))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

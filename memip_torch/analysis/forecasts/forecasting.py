@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from memip_torch._checks import check_count, check_positive, check_share
-from memip_torch.analysis._text import label, moment, number
+from memip_torch.analysis._text import duration, label, moment, number, short_duration, shown_names
 from memip_torch.analysis.forecasts.futures import (
     assumptions,
     draw_futures,
@@ -62,14 +62,14 @@ class Forecast:
 
     def __repr__(self) -> str:
         shown = self.expected.argsort(descending=True, stable=True)[:_ROWS_SHOWN].tolist()
-        names = [label(self.type_names[u]) for u in shown]
+        names = [label(shown_names(self.type_names)[u]) for u in shown]
         width, share = max(4, *map(len, names)), f"{100 * self.level:g}%"
-        unit = f" {label(self.time_unit)}" if self.time_unit else ""
+        unit = self.time_unit
         median, early, late = (
-            f"{time - self.start:.3g}{unit}" if time < math.inf else f"over {self.horizon:g}{unit}"
+            "over " * math.isinf(time) + short_duration(self.horizon if math.isinf(time) else time - self.start, unit)
             for time in (self.next_time, *self.next_time_interval)
         )
-        start, span = moment(self.start, self.time_unit, self.dated), f"{self.horizon:g}{unit or ' time units'}"
+        start, span = moment(self.start, self.time_unit, self.dated), duration(self.horizon, unit)
         lines = [
             f"Forecast for the {span} after {start}, from {len(self.counts):,} simulations",
             f"Wait for the next event: median {median} ({share}: {early} to {late}); P(none) = {self.no_event:.3f}",

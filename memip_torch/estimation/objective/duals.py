@@ -17,7 +17,7 @@ _LEAST_KEPT = 0.1  # of a dual in one step, so that it stays positive
 
 
 class Duals:
-    """One for each event of the statistics that the curvature is summed over. Until they first move they are `1 / z`."""
+    """One for each event that the curvature is summed over. Until they first move they are `1 / z`."""
 
     def __init__(self) -> None:
         self._parts: list[Tensor] = []

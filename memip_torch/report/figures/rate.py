@@ -32,6 +32,7 @@ from memip_torch.report.figures.canvas import GREY, WIDTH, QuietFigure, count_in
 
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#999999")  # Okabe and Ito's, for the colour-blind
 _FEWEST_BINS, _MOST_BINS = 10, 150  # before their width is rounded down
+_SLIVER = 0.2  # of a bin: where a window ends sooner in it, one event would make a huge rate
 _MOST_DRAWN_GAPS = 500  # more are painted as one image, which keeps the page small
 
 
@@ -132,7 +133,8 @@ def _rates(events: Events, edges: Tensor, layers: Tensor) -> Tensor:
     observed = within.diff()
     if events.gaps is not None:
         observed = observed - intervals.covered(events.gaps, within[:-1], within[1:])
-    return (counts / observed).where(observed > 1e-6 * edges.diff(), math.nan)
+    is_seen = (observed > 1e-6 * edges.diff()) & (within.diff() > _SLIVER * edges.diff().clamp_max(within.diff().max()))
+    return (counts / observed).where(is_seen, math.nan)
 
 
 def _shade(axes: Axes, parts: list[Events], scale: float, offset: float, edges: Tensor) -> object | None:

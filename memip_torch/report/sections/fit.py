@@ -12,6 +12,7 @@ from memip_torch.analysis._text import (
     number,
     p_equals,
     per_unit,
+    percent,
     probability,
 )
 from memip_torch.analysis.checks.lags import KernelCheck
@@ -72,13 +73,17 @@ def does_it_fit(
     header = ["type" if len(tests) <= ROWS else f"type (the {ROWS} worst)", "events", "expected", "KS distance", "p"]
     parts += [text, Picture("qq", plot_qq(check), caption), Table(header, rows)]
     which = "held-out events" if held_out else "events"
-    rejection = _rejection(check, tests, which)
+    tied = check.ties / len(tested)
+    rejection = _rejection(check, tests, which, tied)
     few = " They are too few to show much." * (sum(map(len, check.residuals)) < 100)
     answer = (
         f"Not exactly. {rejection}"
         if rejection
         else f"No misfit was found on the {which} (p {p_equals(check.p_value)}).{few}"
     )
+    if rejection and tied > 0.5:
+        answer = f"The gaps can't be tested: {percent(tied)} of the events repeat a time, so any model would fail."
+        rejection, parts = "", parts[:-3]
     if kernels is None or not kernels.edges:
         return Section(title, answer, parts)
     caption = (
@@ -102,15 +107,15 @@ def misfit_warnings(kernels: KernelCheck | None) -> list[str]:
     return [f"A kernel misfits. {kernels.describe(kernels.misfits[0])} {consequence}."]
 
 
-def _rejection(check: GoodnessOfFit, tests: list[tuple[float, int]], which: str) -> str:
-    """Why the test of the gaps rejects the model; empty if it does not."""
+def _rejection(check: GoodnessOfFit, tests: list[tuple[float, int]], which: str, tied: float) -> str:
+    """Why the test of the gaps rejects the model; empty if it does not. A share `tied` makes a distance as large."""
     failed, doubtful = [u for p, u in tests if p * len(tests) < 0.05], sum(p < 0.05 for p, _ in tests)
     if failed:
         names = listed([check.type_names[u] for u in failed], 3)
         where = f" for {len(failed):,} of {len(tests):,} types: {names}" if len(tests) > 1 else ""
-        distance = max(check.statistics[u] or 0 for u in failed)
+        distance = check.statistics[failed[0]] or 0  # of the clearest misfit: a rare type's is large by chance
         size = f"The misfit is {'small' if distance < 0.05 else 'clear'}: the KS distance reaches {distance:.2g}."
-        if check.ties > 0.1 * sum(map(len, check.residuals)):
+        if 2 * tied > distance:
             size = f"The KS distance reaches {distance:.2g}, but so many times are tied that any model would fail."
         return f"The test on the {which} rejects it (p {p_equals(check.p_value)}){where}. {size}"
     # Under a right model the types' tests are independent, so many mild misfits count too.

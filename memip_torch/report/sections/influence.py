@@ -19,6 +19,8 @@ from memip_torch.report.figures.edges import LABELLED_TYPES, plot_influence, plo
 from memip_torch.report.figures.network import plot_network
 from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
 
+_NEAR_ONE = 0.8  # the branching ratio from which nearly all events have a parent, as in any wave
+
 
 def what_drives_what(model: Model, table: Influence, sure: Uncertainty | None) -> Section:
     title, names, answer = "What drives what?", table.type_names, headline(table, sure)
@@ -117,6 +119,8 @@ def _explanation(model: Model, table: Influence, sure: Uncertainty | None) -> li
         )
         return texts  # one type takes another's place, so the positive effects say little of growth
     stability = "below 1, so bursts die out." if ratio < 1 else "1 or more, so bursts grow until inhibited."
+    if _NEAR_ONE < ratio < 1:
+        stability = "an average over the window. Any wave gives nearly 1, so it doesn't show that growth has ended."
     if not model.repeats:
         stability = "a cascade ends whatever it is, since no type repeats."
     reading = "With a steady outside rate, the" if has_two_readings(sure) else "The"
