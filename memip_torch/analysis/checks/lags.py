@@ -38,19 +38,27 @@ _JUST_BEFORE = 1e-6  # of a tick, so that rounding can't take a node past the ev
 _BLOCKS = 32
 _CLEAR = 4.0  # standard deviations: chance goes so far in about one bin of a hundred reports
 _LARGE = 1.25  # the ratio of two counts from which a misfit matters,
-_MANY = 0.02  # if it misplaces this share of the source's or the target's events, whichever are fewer
+_MANY = 0.02  # if it misplaces this share of the source's or the target's events, whichever are fewer,
+_FEWEST = 5  # and at least so many
 
 
 @dataclass(frozen=True, eq=False)
 class LagCounts:
-    """For one edge: pairs of a source event and a later target event, in `B` bins of lag."""
+    """For one edge: pairs of a source event and a later target event, in `B` bins of lag.
+
+    Attributes:
+        lags: [B + 1]: the bins' edges.
+        observed: [B]: the pairs that there are.
+        expected: [B]: those that the model expects.
+        dispersion: [B]: the variance of a count over its mean.
+    """
 
     target: int
     source: int
-    lags: Tensor  # [B + 1]: the bins' edges
-    observed: Tensor  # [B]
-    expected: Tensor  # [B]
-    dispersion: Tensor  # [B]: the variance of a count over its mean
+    lags: Tensor
+    observed: Tensor
+    expected: Tensor
+    dispersion: Tensor
     source_events: int
     target_events: int
 
@@ -67,17 +75,22 @@ class LagCounts:
         ratios = self.observed / self.expected
         is_off = (self.residuals.abs() > _CLEAR) & (ratios.maximum(1 / ratios) > _LARGE)
         misplaced = (self.observed - self.expected)[is_off].abs().sum()
-        return is_off & (misplaced >= _MANY * min(self.source_events, self.target_events))
+        return is_off & (misplaced >= max(_MANY * min(self.source_events, self.target_events), _FEWEST))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KernelCheck:
-    """What `check_kernels` found. Its text names the edges that misfit."""
+    """What `check_kernels` found. Its text names the edges that misfit.
+
+    Attributes:
+        edges: the `LagCounts` of each edge that was checked.
+        events: how many it looked at.
+    """
 
     type_names: list[str]
     time_unit: str | None
     edges: list[LagCounts]
-    events: int  # how many it looked at
+    events: int
 
     @property
     def misfits(self) -> list[LagCounts]:

@@ -12,6 +12,7 @@ from memip_torch.analysis._text import (
     number,
     p_equals,
     per_unit,
+    percent,
     probability,
 )
 from memip_torch.analysis.checks.lags import KernelCheck
@@ -20,7 +21,7 @@ from memip_torch.analysis.metrics import Model
 from memip_torch.estimation.sampling import sample
 from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.report import plots
+from memip_torch.report.figures.checks import plot_kernel_check, plot_qq
 from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
 
 _RESIDUAL_CURVES = 3e6  # (event, type) pairs that the test of fit integrates
@@ -70,22 +71,26 @@ def does_it_fit(
         rows.append([label(check.type_names[u]), *figures, probability(p)])
     caption = "Points on the line mean a good fit." + " The three busiest types, then the worst." * (len(tests) > 6)
     header = ["type" if len(tests) <= ROWS else f"type (the {ROWS} worst)", "events", "expected", "KS distance", "p"]
-    parts += [text, Picture("qq", plots.plot_qq(check), caption), Table(header, rows)]
+    parts += [text, Picture("qq", plot_qq(check), caption), Table(header, rows)]
     which = "held-out events" if held_out else "events"
-    rejection = _rejection(check, tests, which)
+    tied = check.ties / len(tested)
+    rejection = _rejection(check, tests, which, tied)
     few = " They are too few to show much." * (sum(map(len, check.residuals)) < 100)
     answer = (
         f"Not exactly. {rejection}"
         if rejection
         else f"No misfit was found on the {which} (p {p_equals(check.p_value)}).{few}"
     )
+    if rejection and tied > 0.5:
+        answer = f"The gaps can't be tested: {percent(tied)} of the events repeat a time, so any model would fail."
+        rejection, parts = "", parts[:-3]
     if kernels is None or not kernels.edges:
         return Section(title, answer, parts)
     caption = (
         "The strongest edges: the target's rate at each lag after a source event, from all causes. Points that leave "
         f"the band show what a kernel misses. From {kernels.events:,} events."
     )
-    parts += [Picture("kernel_check", plots.plot_kernel_check(kernels), caption)]
+    parts += [Picture("kernel_check", plot_kernel_check(kernels), caption)]
     if not (misfits := kernels.misfits):
         return Section(title, answer, parts)
     which = f"{len(misfits)} of the {len(kernels.edges)} strongest edges" if len(kernels.edges) > 1 else "the kernel"
@@ -102,15 +107,15 @@ def misfit_warnings(kernels: KernelCheck | None) -> list[str]:
     return [f"A kernel misfits. {kernels.describe(kernels.misfits[0])} {consequence}."]
 
 
-def _rejection(check: GoodnessOfFit, tests: list[tuple[float, int]], which: str) -> str:
-    """Why the test of the gaps rejects the model; empty if it does not."""
+def _rejection(check: GoodnessOfFit, tests: list[tuple[float, int]], which: str, tied: float) -> str:
+    """Why the test of the gaps rejects the model; empty if it does not. A share `tied` makes a distance as large."""
     failed, doubtful = [u for p, u in tests if p * len(tests) < 0.05], sum(p < 0.05 for p, _ in tests)
     if failed:
         names = listed([check.type_names[u] for u in failed], 3)
         where = f" for {len(failed):,} of {len(tests):,} types: {names}" if len(tests) > 1 else ""
-        distance = max(check.statistics[u] or 0 for u in failed)
+        distance = check.statistics[failed[0]] or 0  # of the clearest misfit: a rare type's is large by chance
         size = f"The misfit is {'small' if distance < 0.05 else 'clear'}: the KS distance reaches {distance:.2g}."
-        if check.ties > 0.1 * sum(map(len, check.residuals)):
+        if 2 * tied > distance:
             size = f"The KS distance reaches {distance:.2g}, but so many times are tied that any model would fail."
         return f"The test on the {which} rejects it (p {p_equals(check.p_value)}){where}. {size}"
     # Under a right model the types' tests are independent, so many mild misfits count too.
