@@ -10,7 +10,7 @@ template: |
     ${hydra.help.app_name} dataset=file dataset.path=events.csv
     ${hydra.help.app_name} dataset=file dataset.path=events.csv dataset.time=when dataset.time_unit=h dataset.period=1d
   Test only quick effects, as between spike trains that share a slow drive:
-    ${hydra.help.app_name} dataset=file dataset.path=spikes.csv dataset.time_unit=s model.link=exp report.max_lag=10ms
+    ${hydra.help.app_name} dataset=file dataset.path=spikes.csv dataset.time_unit=s report.max_lag=10ms
   Score a new file with a saved model, and forecast:
     ${hydra.help.app_name} model=saved model.path=RUN_FOLDER dataset=file dataset.path=new.csv forecast.horizon=24
   Fit published data:

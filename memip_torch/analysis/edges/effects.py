@@ -39,7 +39,7 @@ from memip_torch.model.basis import integrals_after
 from memip_torch.model.description import Description
 from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.marks import Marks
-from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.history.stretches import Stretches, pieces
 from memip_torch.model.links import Link
 
 # Work is counted in numbers: rows, times types, times functions of time. A core does about 1e8 a second.
@@ -267,7 +267,7 @@ def _moments(description: Description, events: Events, edges: Tensor, per_source
     shape, sequences = (len(chosen), len(edges) - 1), events.sequences[chosen, None]
     generator = torch.Generator(edges.device).manual_seed(0)
     shifts = torch.rand(shape[1], generator=generator, dtype=edges.dtype, device=edges.device)
-    turns = torch.arange(shape[0], dtype=edges.dtype, device=edges.device)[:, None] * _GOLDEN
+    turns = pieces(events.types[chosen].bincount())[1].to(edges.dtype)[:, None] * _GOLDEN
     lags = edges[1:] - edges.diff() * (shifts + turns).frac()
     earliest = events.times[chosen, None].nextafter(edges.new_tensor(math.inf))  # a tiny lag may be rounded away
     times = (events.times[chosen, None] + lags).maximum(earliest)
@@ -288,8 +288,9 @@ def _sources(description: Description, events: Events, count: int) -> tuple[Tens
     sizes = torch.ones_like(events.times)
     if (marks := description.find(Marks)) is not None:
         sizes = 2 + marks.sizes(events.marks).amax(1)
-    order = sizes.argsort(stable=True)
-    order = order[events.types[order].argsort(stable=True)]
+    order = events.times.argsort(stable=True)  # not the rows', which depend on how the sequences are numbered
+    for key in sizes, events.types:
+        order = order[key[order].argsort(stable=True)]
     totals = sizes.new_zeros(events.num_types).index_add_(0, events.types, sizes)
     chances = (count * sizes / totals[events.types]).clamp_max(_MOST_DRAWS)[order]
     draws = (chances.cumsum(0) + 0.5).floor().diff(prepend=chances.new_zeros(1)).long()
