@@ -32,7 +32,8 @@ _QUICKEST = 0.1  # of the shortest common gap: where the first bin ends
 _OFF_TICK = 0.4  # on a coarse clock, bins end this far past a tick: clear of the events, and of the nodes' rounding
 _LOCAL = 100  # events over which the baseline is taken to be level
 _PASSES = 15  # of EM. An echo loses about half of its events in each.
-_SMOOTH = 0.5  # the spread, in the log of the lag, of the narrowest bump among the prior's atoms
+# The smoother's spread in the log of the lag, and its passes. It then keeps the bumps that the prior's atoms draw.
+_SMOOTH, _SMOOTHINGS = 0.6, 4
 _MOST_PEAKS = 3  # in one kernel: more are the marks of a clock or a rhythm, and no delay
 _TINY = 1e-300  # stands for a zero that is divided by
 _NEGLIGIBLE = 1e-9  # share of an intensity or of a weight
@@ -147,12 +148,12 @@ def _losses(pairs: _Pairs, rates: Tensor, changes: Tensor) -> Tensor:
 
 
 def _smoothed(kernels: Tensor, pairs: _Pairs) -> Tensor:
-    """The second pass takes out most of the first one's bias, as in Tukey's twicing."""
+    """Each pass takes out most of the bias that the last one left, as in Tukey's twicing."""
     places = ((pairs.edges[1:] + pairs.edges[:-1]) / 2).log()
     smoother = (-((places[:, None] - places) / _SMOOTH).square() / 2).exp()
     smoother = smoother * (smoother > _NEGLIGIBLE)
     children, smoothed = (kernels * pairs.exposure) @ smoother, torch.ones_like(kernels)
-    for _ in range(2):
+    for _ in range(_SMOOTHINGS):
         smoothed = smoothed * children / ((smoothed * pairs.exposure) @ smoother).clamp_min(_TINY)
     return smoothed
 
