@@ -83,6 +83,21 @@ def test_weak_synapses_are_found_whatever_the_max_lag(max_lag):
     assert (p_values[~true] < 0.005).sum() <= 2
 
 
+@pytest.mark.parametrize(("mean", "shape"), [(5, 1e6), (5, 1.0), (20, 3.0)])
+def test_counts_that_vary_more_than_poissons_give_valid_tests_that_still_find_an_edge(mean, shape):
+    absent, random = [], np.random.default_rng(0)
+    for _ in range(8):
+        counts = random.negative_binomial(shape, shape / (shape + mean), (4, 500))
+        counts[1, 2:] += random.binomial(counts[0, :-2], 0.5)
+        types, days = (x.ravel().repeat(counts.ravel()) for x in np.indices(counts.shape))
+        correlograms = Correlograms.of(Events.from_arrays(days, types), 3.0, 5e10)
+        p_values = quick_p_values(correlograms, torch.ones(4, 4, dtype=torch.bool))
+        assert p_values[1, 0] < 1e-4
+        absent.append(p_values.flatten()[torch.arange(16) != 4])
+    assert (torch.cat(absent) < 0.05).double().mean() < 0.08
+    assert torch.cat(absent).min() > 1e-4
+
+
 def test_correlograms_count_every_pair_of_a_sequence():
     random = np.random.default_rng(0)
     times, types, sequences = random.uniform(0, 30, 200), random.integers(0, 3, 200), random.integers(0, 2, 200)

@@ -28,16 +28,17 @@ class Correlograms:
     totals: Tensor  # [d]: the events of each type
     tied: Tensor  # [target, source]: the pairs at lag 0, which are in no bin
     quick: int
-    is_discrete: bool  # whether each bin is a single tick of the clock
+    ticks_per_bin: float  # infinite unless the clock is coarse
 
     @classmethod
     def of(cls, events: Events, max_lag: float, max_work: float) -> Correlograms:
         width, quick, shift = max_lag / _BINS, _BINS, 0.0
+        per_bin = math.inf
         if (tick := clock_step(events)) is not None:  # each bin has to hold equally many ticks
             if (ticks := math.floor(max_lag / tick + 0.01)) < 1:
                 raise InputError(f"max_lag={max_lag:g} is shorter than the step of the times, {tick:.3g}. Raise it.")
             per_bin = max(round(ticks / _BINS), 1)
-            width, quick, shift = per_bin * tick, ticks // per_bin, tick / 2
+            width, quick, shift = per_bin * tick, int(ticks // per_bin), tick / 2
         times, types, size, bins = events.times, events.types, events.num_types, _REACH * quick
         require_memory(8 * _COPIES * size**2 * 2 * bins, times.device, f"Testing {size:,} types with max_lag")
         counts, work = times.new_zeros(size * size * bins), 0
@@ -56,12 +57,18 @@ class Correlograms:
             earlier, apart = earlier[near & (later < len(times) - 1)], apart + 1
         forward, tied = counts.view(size, size, bins), tied.view(size, size)
         counts = torch.cat([forward.transpose(0, 1).flip(2), forward], 2)
-        return cls(counts, events.counts().double(), tied + tied.T, quick, width == tick)
+        return cls(counts, events.counts().double(), tied + tied.T, quick, per_bin)
 
     @property
-    def ties(self) -> Tensor:
-        """`[d]`: the mean number of others of its type that an event is tied with."""
-        return self.tied.diagonal() / self.totals.clamp_min(1)
+    def fano_factors(self) -> Tensor:
+        """`[d]`: the variance of a type's count in a tick over its mean, from the ties that chance does not explain."""
+        by_chance = self._beyond_quick / self.ticks_per_bin
+        return 1 + (self.tied.diagonal() - by_chance).clamp_min(0) / self.totals.clamp_min(1)
+
+    @property
+    def _beyond_quick(self) -> Tensor:
+        """`[d]`: the mean bin of each type's correlogram with itself, from once to twice `max_lag`."""
+        return self.counts.diagonal()[self.zero + self.quick : self.zero + 2 * self.quick].mean(0)
 
     @property
     def zero(self) -> int:
@@ -69,12 +76,11 @@ class Correlograms:
         return self.counts.shape[2] // 2
 
     def burstiness(self, widths: Tensor) -> Tensor:
-        """`[d, n]`: the factor on the variance of a count over so many bins, `[n]`, since a type's events bunch."""
-        own = self.counts.diagonal().T[:, self.zero :]
-        excess = own[:, : self.quick] - own[:, self.quick : 2 * self.quick].mean(1, keepdim=True)
-        lags = torch.arange(self.quick).to(own)[:, None] + 0.5
+        """`[d, n]`: a further factor on the variance of a count over so many bins, `[n]`, since events bunch."""
+        excess = (self.counts.diagonal()[self.zero : self.zero + self.quick] - self._beyond_quick).T
+        lags = torch.arange(self.quick).to(excess)[:, None] + 0.5
         companions = 2 * excess @ (1 - lags / widths).clamp_min(0) / self.totals[:, None].clamp_min(1)
-        return 1 + self.ties[:, None] + companions.clamp_min(0)
+        return 1 + companions.clamp_min(0) / self.fano_factors[:, None]
 
     def relayed(self, sources: Tensor, kernels: Tensor) -> Tensor:
         """`[a, source, 2 L]`: what edges from these `sources`, `[a]`, add to their targets' correlograms with any type.
@@ -82,7 +88,7 @@ class Correlograms:
         `kernels`, `[a, quick]`, are the events that one source event adds in each bin. The edge's own bump is left out.
         """
         counts, zero, spread = self.counts[sources], self.zero, pad(kernels, (1, 0))
-        if self.is_discrete:  # lags add up exactly, and lag 0 has a place among them
+        if self.ticks_per_bin == 1:  # lags add up exactly, and lag 0 has a place among them
             counts = torch.cat([counts[..., :zero], self.tied[sources, :, None], counts[..., zero:]], 2)
         else:  # two lags that each lie anywhere in their bins add up to one that lies in either of two bins
             spread = (spread + pad(kernels, (0, 1))) / 2

@@ -100,11 +100,12 @@ class _Pairs(NamedTuple):
     relayed: Tensor  # [a, 2 L]: the part of them that other edges account for
     seen: Tensor  # [a, 2 L] bool: the bins that show the background
     has_step: Tensor  # [a] bool
+    overdispersion: Tensor  # [a, 1]: the variance of a bin's count over its mean
 
     @property
     def trust(self) -> Tensor:
         """`[a, 2 L]`: each bin's weight in the quasi-likelihood, which is less where much was relayed."""
-        return self.seen / (1 + (_RELAY_ERROR * self.relayed).square() / self.counts.clamp_min(1))
+        return self.seen / (self.overdispersion + (_RELAY_ERROR * self.relayed).square() / self.counts.clamp_min(1))
 
     def __call__(self, *index: Tensor) -> _Pairs:
         return _Pairs(*(field[index] for field in self))
@@ -121,9 +122,10 @@ def quick_p_values(correlograms: Correlograms, wanted: Tensor) -> Tensor:
     is_own = everyone[:, None] == everyone
     seen, relayed = torch.ones_like(counts, dtype=torch.bool), torch.zeros_like(counts)
     seen[is_own, :zero] = False  # a type's correlogram with itself has the same pairs on both sides
-    pairs = _Pairs(counts, relayed, seen, torch.zeros_like(wanted))
+    fano = correlograms.fano_factors
+    pairs = _Pairs(counts, relayed, seen, torch.zeros_like(wanted), (fano[:, None] * fano)[..., None])
     bursts = correlograms.burstiness(lags.shapes.sum(1).square() / lags.shapes.square().sum(1))
-    dispersion = torch.where(is_own[..., None], (1 + correlograms.ties[:, None]) ** 2, bursts[:, None] * bursts)
+    dispersion = torch.where(is_own[..., None], 1.0, bursts[:, None] * bursts)
     sample = (~is_own if types > 1 else is_own).triu().nonzero()
     sample = sample[:: math.ceil(len(sample) / _LEARNING_PAIRS)].unbind(1)
     functions = _learned_functions(lags, pairs(*sample), dispersion[sample])
@@ -143,7 +145,8 @@ def quick_p_values(correlograms: Correlograms, wanted: Tensor) -> Tensor:
         support = lags.supports(z[edges])
         background = _background(functions, pairs(*edges)._replace(seen=seen[edges] & ~support))[0]
         excess = ((counts[edges] - relayed[edges] - background) * support)[:, zero : zero + quick]
-        added = correlograms.relayed(edges[1], excess / correlograms.totals[edges[1], None])
+        # An event that the source adds is counted again with each of the source's tied events.
+        added = correlograms.relayed(edges[1], excess / (correlograms.totals * fano)[edges[1], None])
         # Only what is not smooth matters. An edge's own echo is part of its evidence, and stays.
         added = (added - added.mean(2, keepdim=True)) * (everyone != edges[1][:, None])[..., None]
         relayed[targets] += added
@@ -156,7 +159,7 @@ def quick_p_values(correlograms: Correlograms, wanted: Tensor) -> Tensor:
         stale = wanted & (changed | changed.T)
 
     p_values = counts.new_full(wanted.shape, math.nan)
-    correlations = _correlations(lags, functions, float(counts[sample].mean()))
+    correlations = _correlations(lags, functions, float((counts[sample] / pairs.overdispersion[sample]).mean()))
     for alike in wanted & is_own, wanted & ~is_own:
         p_values[alike] = _mixture_p_values(z[alike], correlations)
     return p_values.masked_fill(_straddle_zero(correlograms, z[..., 0]), math.nan)
@@ -196,7 +199,7 @@ def _background(functions: Tensor, pairs: _Pairs) -> tuple[Tensor, Tensor, Tenso
     """
     squares, trust = (functions[..., None] * functions[:, None]).flatten(1), pairs.trust
     rest = (pairs.counts - pairs.relayed) * trust
-    level = (rest.sum(1).clamp_min(0.5) / trust.sum(1).clamp_min(1))[:, None]
+    level = (rest.sum(1).clamp_min(0.5) / trust.sum(1).clamp_min(1e-12))[:, None]
     weights = level.new_zeros(len(level), functions.shape[1])
     is_free = torch.ones_like(weights)
     is_free[:, -1] = pairs.has_step
@@ -215,7 +218,7 @@ def _learned_functions(lags: _Lags, pairs: _Pairs, dispersion: Tensor) -> Tensor
     Edges are no background. So the first round leaves out all quick lags, and later ones those where a pair stands out.
     """
     bumps, both_ways = lags.bumps, (pairs, pairs._replace(counts=pairs.counts.flip(1), seen=pairs.seen.flip(1)))
-    level = float(pairs.counts.mean(1).max())
+    level = float((pairs.counts / pairs.overdispersion).mean(1).max())
     variances = bumps.new_full((bumps.shape[1], 1), _FIRST_VARIANCE)
     beside_edges = pairs._replace(seen=pairs.seen & (lags.centres.abs() > 1), has_step=~pairs.has_step)
     for _ in range(_ROUNDS):
