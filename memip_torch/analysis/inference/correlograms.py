@@ -12,6 +12,7 @@ from torch.nn.functional import conv1d, pad
 from memip_torch.errors import InputError
 from memip_torch.estimation.clock import clock_step
 from memip_torch.events import Events
+from memip_torch.events.ties import first_of_equals
 from memip_torch.model.memory import require_memory
 
 _BINS = 20  # up to max_lag, if the clock is fine enough
@@ -39,21 +40,25 @@ class Correlograms:
                 raise InputError(f"max_lag={max_lag:g} is shorter than the step of the times, {tick:.3g}. Raise it.")
             per_bin = max(round(ticks / _BINS), 1)
             width, quick, shift = per_bin * tick, int(ticks // per_bin), tick / 2
-        times, types, size, bins = events.times, events.types, events.num_types, _REACH * quick
+        size, bins = events.num_types, _REACH * quick
+        rows = first_of_equals(events.sequences, events.times, events.types).nonzero()[:, 0]
+        times, types, sequences = events.times[rows], events.types[rows], events.sequences[rows]
+        repeats = rows.diff(append=rows.new_tensor([len(events)])).to(times)  # the tied events that each row stands for
         require_memory(8 * _COPIES * size**2 * 2 * bins, times.device, f"Testing {size:,} types with max_lag")
         counts, work = times.new_zeros(size * size * bins), 0
-        tied = times.new_zeros(size * size)
+        tied = times.new_zeros(size * size).index_add_(0, types * (size + 1), repeats * (repeats - 1) / 2)
         earlier, apart = torch.arange(len(times) - 1, device=times.device), 1
         while len(earlier):  # over the pairs of rows that are 1, 2, ... rows apart
             if (work := work + _WORK_PER_PAIR * len(earlier)) > max_work:
                 raise InputError(f"Too many pairs of events lie near max_lag={max_lag:g}. Lower it, or raise max_work.")
             later = earlier + apart
             lags = (times[later] - times[earlier] - shift) / width
-            near = (lags < bins) & (events.sequences[later] == events.sequences[earlier])
+            near = (lags < bins) & (sequences[later] == sequences[earlier])
             pairs = types[later] * size + types[earlier]
-            cells = (pairs * bins + lags.long())[near & (lags > 0)]
-            counts.index_add_(0, cells, counts.new_ones(len(cells)))
-            tied.index_add_(0, pairs, (near & (lags <= 0)).to(tied))
+            weights = repeats[later] * repeats[earlier]
+            is_later = near & (lags > 0)
+            counts.index_add_(0, (pairs * bins + lags.long())[is_later], weights[is_later])
+            tied.index_add_(0, pairs, weights * (near & ~is_later))
             earlier, apart = earlier[near & (later < len(times) - 1)], apart + 1
         forward, tied = counts.view(size, size, bins), tied.view(size, size)
         counts = torch.cat([forward.transpose(0, 1).flip(2), forward], 2)
