@@ -126,8 +126,8 @@ def quick_p_values(correlograms: Correlograms, wanted: Tensor) -> Tensor:
     pairs = _Pairs(counts, relayed, seen, torch.zeros_like(wanted), (fano[:, None] * fano)[..., None])
     bursts = correlograms.burstiness(lags.shapes.sum(1).square() / lags.shapes.square().sum(1))
     dispersion = torch.where(is_own[..., None], 1.0, bursts[:, None] * bursts)
-    sample = (~is_own if types > 1 else is_own).triu().nonzero()
-    sample = sample[:: math.ceil(len(sample) / _LEARNING_PAIRS)].unbind(1)
+    unordered = (~is_own if types > 1 else is_own).triu().nonzero()
+    sample = unordered[:: math.ceil(len(unordered) / _LEARNING_PAIRS)].unbind(1)
     functions = _learned_functions(lags, pairs(*sample), dispersion[sample])
 
     raw, taken, stale = torch.zeros_like(dispersion), torch.zeros_like(wanted), wanted
