@@ -107,7 +107,7 @@ def test_an_unconverged_fit_of_tied_events_is_said_to_be_so(tmp_path):
     assert "don't rely on this report" in text
     assert "No intervals or tests: the fit did not converge" in text
     assert f"repeat a time: {len(times) - len(times.unique())} of {len(times)}" in text
-    assert "rejects it" in text
+    assert "The gaps can't be tested" in text
     assert "influence" not in figures
 
 
