@@ -241,3 +241,10 @@ def test_a_feature_from_outside_the_package_is_fitted_scored_saved_and_loaded(tm
     assert model.log_likelihood(events).item() == pytest.approx(400 * np.log(4) - 500)
     chosen = fit(events, features=[Switch(floats(100))], drift=False).model
     assert chosen.baseline([50.0, 150.0]).diff().item() == pytest.approx(3, abs=0.7)
+
+
+def test_one_main_shock_does_not_turn_magnitudes_into_a_heavy_tail():
+    rng = np.random.default_rng(0)
+    magnitudes, volumes = np.append(2.5 + rng.exponential(0.43, 200), 7.5), rng.lognormal(0, 1.5, 201)
+    marks = Marks.of(torch.tensor(np.c_[magnitudes, volumes]), ["magnitude", "volume"], RATES, 1)
+    assert marks.logarithmic.equal(marks.columns == 1)

@@ -11,6 +11,7 @@ from memip_torch.model.features.base import DecayedSums
 
 _SKEWED = 1.0  # the skewness from which a mark has a tail on the right only, as magnitudes do
 _HEAVY = 3.0  # the skewness from which a positive mark counts by its logarithm, as volumes do; an exponential's is 2
+_WIDE = 0.5  # and its least spread, over its mean: one main shock makes magnitudes skewed, but not wide
 _GROWTH = (0.45, 0.9)  # e-folds per standard deviation: for magnitudes 1 and 2 per unit, which span ETAS's usual range
 _POWERS = (0.5, 1.0)  # of a heavy-tailed mark: the square-root law, and an effect in proportion
 
@@ -43,7 +44,7 @@ class Marks(DecayedSums):
             if not values.max() > values.min():
                 continue
             skewness = float(((values - values.mean()) / values.std()).pow(3).mean())
-            if values.min() > 0 and skewness > _HEAVY:
+            if values.min() > 0 and skewness > _HEAVY and values.std() > _WIDE * values.mean():
                 sizes += [(column, True, power) for power in _POWERS]
             else:
                 steps = _GROWTH if skewness > _SKEWED else (-_GROWTH[1], *_GROWTH)
