@@ -16,6 +16,7 @@ LAYERS = [
     {"_checks"},
     {"_arrays"},
     {"events"},
+    {"_text"},
     {"model"},
     {"optim", "simulation"},
     {"estimation"},

@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 
 from memip_torch._arrays import first_true
+from memip_torch._text import duration
 from memip_torch.errors import FitWarning, InputError
 from memip_torch.estimation.clock import clock_step
 from memip_torch.estimation.objective.design import Protocols
@@ -89,7 +90,7 @@ def _notes(problem: Problem) -> list[str]:
         )
     if (tick := problem.protocols.tick) is not None:
         notes.append(
-            f"Times come in steps of {tick:.3g} {events.time_unit or 'time units'}, and {events.num_ties:,} events are "
+            f"Times come in steps of {duration(tick, events.time_unit)}, and {events.num_ties:,} events are "
             "tied. The fit allows for that, but can't see what acts within one step: the integrals leave it out, and "
             "a kernel's shape at shorter lags, often a dip, means nothing."
         )

@@ -13,7 +13,7 @@ import torch
 
 from memip_torch._checks import check_positive
 from memip_torch._progress import tally
-from memip_torch.analysis._text import counted, label, listed, shown_names, unit_name
+from memip_torch._text import counted, label, listed, shown_names, unit_name
 from memip_torch.analysis.causes.attribution import Attribution, attribution, is_quick
 from memip_torch.analysis.checks.lags import EDGES_CHECKED, check_kernels
 from memip_torch.analysis.edges.influence import Influence, influence, notable_edges

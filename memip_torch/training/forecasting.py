@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from memip_torch._checks import check_count, check_share
-from memip_torch.analysis._text import label
+from memip_torch._text import label
 from memip_torch.analysis.forecasts.forecasting import forecast, sequence_index
 from memip_torch.analysis.spreadsheets import text_cell, write_csv
 from memip_torch.errors import InputError

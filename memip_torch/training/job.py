@@ -13,7 +13,7 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from memip_torch.analysis._text import paragraph
+from memip_torch._text import paragraph
 from memip_torch.analysis.causes.attribution import Attribution, attribution, is_quick
 from memip_torch.analysis.edges.headline import outside_share
 from memip_torch.analysis.edges.influence import Influence, influence

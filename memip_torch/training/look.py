@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from memip_torch.analysis._text import duration, label, moment, number
+from memip_torch._text import duration, label, moment, number
 from memip_torch.events import Events, intervals
 from memip_torch.model.storage import write_atomically
 from memip_torch.report.figures.rate import plot_rate

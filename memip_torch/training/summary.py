@@ -7,7 +7,7 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
-from memip_torch.analysis._text import LINE_WIDTH, counted, short_duration
+from memip_torch._text import LINE_WIDTH, counted, short_duration
 from memip_torch.analysis.edges.influence import rates_in_use
 from memip_torch.events import Events
 from memip_torch.training.comparison import Scores

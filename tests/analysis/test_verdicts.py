@@ -11,8 +11,8 @@ from test_plots import texts
 from test_report import Page, layer_of
 
 from memip_torch import Events, fit, simulate
+from memip_torch._text import duration
 from memip_torch.analysis import Uncertainty, influence, plots, uncertainty, write_report
-from memip_torch.analysis._text import duration
 
 IF_STEADY = "if the outside rate was steady; the data can't rule out that the rate drifted instead"
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from memip_torch.analysis._text import counted, label, percent, shown_names
+from memip_torch._text import counted, label, percent, shown_names
 from memip_torch.analysis.causes.contributions import (
     NUMBERS_AT_ONCE,
     Kernels,

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from memip_torch.analysis._text import duration, label, number, shown_names, type_index
+from memip_torch._text import duration, label, number, shown_names, type_index
 from memip_torch.analysis.causes.contributions import NUMBERS_AT_ONCE, part_of_z
 from memip_torch.analysis.edges.influence import influence, notable_edges
 from memip_torch.analysis.edges.kernels import BinnedKernels, Extent

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from memip_torch.analysis._text import type_index
+from memip_torch._text import type_index
 from memip_torch.analysis.metrics import Model, as_seen_by, in_batches
 from memip_torch.errors import InputError
 from memip_torch.events import Events

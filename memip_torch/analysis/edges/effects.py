@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from memip_torch.analysis._text import round_times
+from memip_torch._text import round_times
 from memip_torch.analysis.causes.contributions import (
     NUMBERS_AT_ONCE,
     Kernels,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from memip_torch.analysis._text import counted, duration, first_pairs, listed, listed_pairs, number, percent
+from memip_torch._text import counted, duration, first_pairs, listed, listed_pairs, number, percent
 from memip_torch.analysis.edges.verdicts import IF_STEADY, Verdict, has_two_readings, is_claimed, verdicts
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from memip_torch._checks import check_count
 from memip_torch._progress import tally
-from memip_torch.analysis._text import duration
+from memip_torch._text import duration
 from memip_torch.analysis.forecasts.forecasting import check_request, interval
 from memip_torch.analysis.forecasts.futures import draw_futures, scene_ahead
 from memip_torch.analysis.forecasts.track_record import just_after, whole_ticks

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from memip_torch._checks import check_count, check_positive, check_share
-from memip_torch.analysis._text import duration, label, moment, number, short_duration, shown_names
+from memip_torch._text import duration, label, moment, number, short_duration, shown_names
 from memip_torch.analysis.forecasts.futures import (
     assumptions,
     draw_futures,

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from memip_torch.analysis._text import listed, number
+from memip_torch._text import listed, number
 from memip_torch.analysis.edges.effects import is_over
 from memip_torch.analysis.forecasts.track_record import Factors, draw_factors
 from memip_torch.errors import InputError

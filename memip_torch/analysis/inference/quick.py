@@ -18,7 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from memip_torch.analysis._text import listed_pairs
+from memip_torch._text import listed_pairs
 from memip_torch.analysis.inference.correlograms import Correlograms
 
 # Widths are in units of max_lag, and spreads are of the log of a correlogram.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from memip_torch._checks import check_positive, check_share
-from memip_torch.analysis._text import counted, duration, listed, type_index
+from memip_torch._text import counted, duration, listed, type_index
 from memip_torch.analysis.inference import curvature_estimates
 from memip_torch.analysis.inference.bands import (
     Bands,

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from memip_torch._text import duration
 from memip_torch.events import Events
 from memip_torch.events.clocks import ROUNDING, SECONDS_PER_UNIT
 from memip_torch.events.ties import first_of_equals
@@ -51,7 +52,7 @@ def find_ties(events: Events) -> Ties:
     if snap:
         notes.append(
             f"{int(((waits > 0) & (waits <= snap)).sum()):,} rows follow the row before by at most "
-            f"{_length(snap, events)}, and hardly any by a little more. They look like ties that were spread apart, "
+            f"{duration(snap, events.time_unit)}, and hardly any by a little more. They look like ties that were spread apart, "
             f"so they are treated as ties. {_OVERRIDE}"
         )
     if repeats := _repeated_rows(events.snapped(snap)):
@@ -132,9 +133,3 @@ def _repeated_rows(events: Events) -> int:
     one_later, two_later = (float(sizes[order[:-1]][x].sum()) + 1 for x in (ticks < 1.5, (ticks - 2).abs() <= 0.5))
     expected = (one_later + 2 * one_later**0.5) * min(max(one_later / two_later, 1), _STEEPEST)
     return repeats if int(sizes[sizes > 1].sum()) > _EXCESS * expected else 0
-
-
-def _length(time: float, events: Events) -> str:
-    if events.time_unit in SECONDS_PER_UNIT:
-        return f"{time * SECONDS_PER_UNIT[events.time_unit]:.2g} s"
-    return f"{time:.2g} {events.time_unit or ''}".strip()

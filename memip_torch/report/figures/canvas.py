@@ -17,7 +17,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from memip_torch.analysis._text import label, number, round_times, short_duration, shown_names
+from memip_torch._text import label, number, round_times, short_duration, shown_names
 from memip_torch.events import SECONDS_PER_UNIT
 
 BLUE, RED, PURPLE, GREY = "#2166ac", "#b2182b", "#762a83", "#666666"

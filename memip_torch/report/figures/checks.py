@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv
 
-from memip_torch.analysis._text import (
+from memip_torch._text import (
     label,
     rate_unit,
     shown_names,

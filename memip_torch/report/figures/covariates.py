@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from matplotlib.figure import Figure
 
-from memip_torch.analysis._text import (
+from memip_torch._text import (
     label,
     unit_name,
 )

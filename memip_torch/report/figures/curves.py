@@ -13,7 +13,7 @@ from matplotlib.ticker import FixedLocator, NullLocator
 from torch import Tensor
 
 from memip_torch._checks import check_positive
-from memip_torch.analysis._text import (
+from memip_torch._text import (
     handy_unit,
     label,
     rate_unit,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from memip_torch.analysis._text import (
+from memip_torch._text import (
     label,
     short_duration,
     type_index,

@@ -8,7 +8,7 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from memip_torch.analysis._text import (
+from memip_torch._text import (
     duration,
     label,
 )

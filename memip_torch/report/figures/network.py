@@ -12,7 +12,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from memip_torch.analysis._text import counted, label
+from memip_torch._text import counted, label
 from memip_torch.analysis.edges.influence import Influence
 from memip_torch.analysis.edges.verdicts import Verdict, is_claimed, verdicts
 from memip_torch.analysis.inference.uncertainty import Uncertainty

@@ -14,7 +14,7 @@ from matplotlib.ticker import AutoLocator, ScalarFormatter
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from memip_torch.analysis._text import (
+from memip_torch._text import (
     counted,
     duration,
     handy_unit,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from memip_torch.analysis._text import label, moment, number, percent
+from memip_torch._text import label, moment, number, percent
 from memip_torch.analysis.causes.attribution import Attribution, main_sources
 from memip_torch.analysis.edges.headline import outside_share
 from memip_torch.analysis.edges.influence import Influence

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from memip_torch.analysis._text import duration, label, moment, number, p_equals, probability
+from memip_torch._text import duration, label, moment, number, p_equals, probability
 from memip_torch.analysis.edges.influence import Influence, notable_edges
 from memip_torch.analysis.edges.verdicts import Verdict, verdicts
 from memip_torch.analysis.inference.uncertainty import Uncertainty

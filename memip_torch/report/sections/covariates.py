@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from memip_torch.analysis._text import duration, label, listed, number, per_unit, probability
+from memip_torch._text import duration, label, listed, number, per_unit, probability
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.metrics import Model
 from memip_torch.events import Events

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from memip_torch.analysis._text import duration, label, moment
+from memip_torch._text import duration, label, moment
 from memip_torch.events import Events
 from memip_torch.report.figures.rate import plot_rate
 from memip_torch.report.parts import Picture, Section, Table

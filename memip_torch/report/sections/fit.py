@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from scipy.special import bdtrc
 
-from memip_torch.analysis._text import (
+from memip_torch._text import (
     label,
     listed,
     number,

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from scipy.special import bdtr
 
-from memip_torch.analysis._text import counted, duration, label, listed, moment, number, round_length
+from memip_torch._text import counted, duration, label, listed, moment, number, round_length
 from memip_torch.analysis.causes.contributions import interacts
 from memip_torch.analysis.edges.influence import Influence
 from memip_torch.analysis.forecasts.backtesting import against_the_rival, backtest_of

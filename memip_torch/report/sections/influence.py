@@ -6,7 +6,7 @@ import math
 
 import torch
 
-from memip_torch.analysis._text import duration, label, number, percent, short_duration
+from memip_torch._text import duration, label, number, percent, short_duration
 from memip_torch.analysis.causes.contributions import interacts
 from memip_torch.analysis.edges.headline import headline, tied_pairs
 from memip_torch.analysis.edges.influence import BELOW_MINUS_ONE, Influence, notable_edges

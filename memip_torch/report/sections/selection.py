@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from memip_torch.analysis._text import counted, label, number, per_unit
+from memip_torch._text import counted, label, number, per_unit
 from memip_torch.analysis.edges.influence import rates_in_use
 from memip_torch.analysis.metrics import Model
 from memip_torch.estimation.result import FitResult
