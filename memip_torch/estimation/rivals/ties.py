@@ -52,8 +52,8 @@ def find_ties(events: Events) -> Ties:
     if snap:
         notes.append(
             f"{int(((waits > 0) & (waits <= snap)).sum()):,} rows follow the row before by at most "
-            f"{duration(snap, events.time_unit)}, and hardly any by a little more. They look like ties that were spread apart, "
-            f"so they are treated as ties. {_OVERRIDE}"
+            f"{duration(snap, events.time_unit)}, and hardly any by a little more. They look like ties that were "
+            f"spread apart, so they are treated as ties. {_OVERRIDE}"
         )
     if repeats := _repeated_rows(events.snapped(snap)):
         notes.append(
