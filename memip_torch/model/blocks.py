@@ -160,7 +160,8 @@ def _time_scales(features: Sequence[Feature], stretches: Stretches) -> Tensor:
     scales = torch.full_like(stretches.length, 1 / _SLOWEST)
     for feature in features:
         if (rate := feature.fastest_rate()) is not None:
-            age = 0.0 if feature.exponents() is None else feature.clock(stretches).detach().clamp_min(0)
+            clock = stretches.quiet if feature.is_influence else feature.clock(stretches)
+            age = 0.0 if feature.exponents() is None else clock.detach().clamp_min(0)
             scales = scales.minimum(age + 1 / rate.clamp_min(_SLOWEST))
     return scales
 

@@ -9,12 +9,17 @@ import torch
 from memip_torch.estimation.candidate import Candidate
 from memip_torch.estimation.checks import checked_problem
 from memip_torch.estimation.export import as_layer
+from memip_torch.estimation.objective.design import Design, Protocols
+from memip_torch.estimation.objective.nodes import SharedSample
 from memip_torch.estimation.priors.gamma import Pooling
 from memip_torch.estimation.selection.by_held_out import solve_any
 from memip_torch.estimation.settings import Settings
 from memip_torch.estimation.starts import poisson_start
 from memip_torch.events import Events
 from memip_torch.model import blocks
+from memip_torch.model.coordinates import Coordinates
+from memip_torch.model.features.drift import Drift
+from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.model.links import link_class
 
 KINDS = ["relaxed", "exact", "softplus"]
@@ -109,3 +114,16 @@ def test_the_gamma_priors_derivatives_match_autograd():
     torch.testing.assert_close(prior.evaluate(coordinates, x)[1], torch.func.grad(total)(x))
     baselines, kernels = prior.blocks(coordinates, x, everyone)
     torch.testing.assert_close(torch.block_diag(*baselines[0], *kernels[0]), torch.func.hessian(total)(x)[0, :, 0])
+
+
+def test_breakpoints_before_a_late_first_event_get_no_more_nodes_than_were_asked_for():
+    times = 900 + 100 * torch.rand(400, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    events = Events.from_arrays(times, None, torch.arange(400) % 8, 0.0, 1000.0)
+    layer = HawkesExpBasis(1, rates=[100.0], features=[Drift(torch.linspace(0, 1000, 200, dtype=torch.float64))])
+    description = layer.parts()[0]
+    sample = SharedSample(
+        Design(events, description, Coordinates.plain(description.features, 1), Protocols(), 1e9), 500
+    )
+    weights = torch.cat([sample.nodes(plan()).weights for plan in sample.plans], 1)
+    assert 400 < weights.numel() < 700
+    assert weights.sum() == pytest.approx(8000, rel=0.1)

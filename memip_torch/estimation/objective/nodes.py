@@ -122,7 +122,7 @@ class SharedSample:
         risk = design.description.at_risk(stretches)
 
         interval = _interval_numbers(chunk, stretches)[owner]
-        density = self._per_time + self._per_fold[interval] / (stretches.lag[owner] + offsets + 1 / self._rate)
+        density = self._per_time + self._per_fold[interval] / (stretches.quiet[owner] + offsets + 1 / self._rate)
         chances = (weights * density * (1 if risk is None else risk.amax(1)[owner])).clamp_max(1)
         if self._keeps_last:
             chances = chances.masked_fill(interval != interval.roll(-1), 1)

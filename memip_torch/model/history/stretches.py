@@ -62,6 +62,11 @@ class Stretches:
         return (self.begin - self.past.row_times.index_select(0, self.history)) * (self.history > 0)
 
     @property
+    def quiet(self) -> Tensor:
+        """For how long no event has come at `begin`: the `lag`, or before any event the sequence's age."""
+        return self.lag.where(self.history > 0, self.since(None))
+
+    @property
     def middle(self) -> Tensor:
         """Where to look up a step function: rounding may put `begin` just before its breakpoint."""
         return (self.begin + self.length / 2).detach()
