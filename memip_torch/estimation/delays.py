@@ -24,6 +24,7 @@ from memip_torch.events import Events, sequence_sizes
 from memip_torch.events.ties import first_of_equals
 from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.profile import Rhythm
+from memip_torch.model.links.exp import Exp
 
 _SAMPLE = 40_000  # events, which show any delay that matters to the whole
 _FOLLOWERS = 24  # events after each one that it is paired with; a longer delay is not looked for
@@ -60,7 +61,8 @@ def find_delays(problem: Problem) -> Delays | None:
     """None if the kernels all look smooth, or if the caller's settings say what form they have."""
     settings = problem.settings
     is_given = settings.interactions or any(isinstance(feature, Delays) for feature in settings.features)
-    if is_given or not (settings.leaves_rates_free and settings.learns_prior and settings.repeats):
+    adds_up = settings.repeats and settings.link != Exp.name  # as the shapes are taken to do
+    if is_given or not (adds_up and settings.leaves_rates_free and settings.learns_prior):
         return None
     if (pairs := _pairs(sample(problem.train, _SAMPLE, settings.seed), problem)) is None:
         return None
