@@ -1,6 +1,6 @@
 """The default fit on real logs, on random logs with a known truth, and on logs whose types share a cause.
 
-    python benchmarks/scoreboard.py [real] [random] [causes] [twins] [backtests] [--seed 1000] [--validation]
+    python benchmarks/scoreboard.py [real] [random] [timers] [causes] [twins] [backtests] [--seed 1000] [--validation]
 
 Scores are nats per held-out event. Tune with --validation, which leaves each real log's last fifth unseen, and confirm
 on a new --seed. To measure another checkout, put it first on PYTHONPATH.
@@ -23,7 +23,8 @@ from causes import CAUSES, HAWKES
 from common import print_header, print_row
 from forecasts import backtest_row, summary_of_backtests
 from logs import REAL_LOGS, parts_of, random_events, real_log
-from random_logs import draw
+from random_logs import LAGS, draw
+from scipy import stats
 
 from memip_torch import Events, FitResult, FitWarning, fit
 from memip_torch.analysis import influence, uncertainty
@@ -31,6 +32,13 @@ from memip_torch.analysis import influence, uncertainty
 Row = dict[str, Any]
 
 SHARP = "fixed delay", "box", "mixed"  # kernels that sums of exponentials can't draw
+TIMERS = {  # further sharp shapes, on which nothing was tuned, for a typical lag `s`
+    "fixed delay": LAGS["fixed delay"],
+    "late exponential": lambda s: stats.expon(0.7 * s, 0.3 * s),
+    "ramp": lambda s: stats.triang(1, 0, 1.5 * s),
+    "narrow window": lambda s: stats.uniform(0.97 * s, 0.06 * s),
+    "both ends": lambda s: stats.arcsine(0.5 * s, s),
+}
 TWINS_AGREE = 0.001, 0.01  # nats per event, and in every effect
 
 
@@ -94,10 +102,10 @@ def edge_counts(result: FitResult, truth: torch.Tensor) -> Row:
     }
 
 
-def random_rows(seeds: Iterable[int], settings: Row) -> Iterator[Row]:
+def random_rows(seeds: Iterable[int], settings: Row, lags: Row = LAGS) -> Iterator[Row]:
     """The score is on a second draw. A drift that happened once would recur there, so such a log gets none."""
     for seed in seeds:
-        log = draw(seed)
+        log = draw(seed, lags)
         train, test = random_events(log, 0)[0], random_events(log, 1)[0]
         result, below = fit(train, **settings), math.nan
         if not (log.tick or drifts_once(log.about)):
@@ -218,6 +226,13 @@ def main() -> None:
         summaries.append(summary_of_real(printed(real_rows(given.logs, given.validation, settings))))
     if "random" in given.parts:
         summaries += summaries_of_random(printed(random_rows(seeds, settings)))
+    if "timers" in given.parts:
+        rows = printed(random_rows(seeds, settings, TIMERS))
+        below = {
+            name: fmean(column([row for row in rows if row["kernel"] == name], "below the truth")) for name in TIMERS
+        }
+        means = ", ".join(f"{name} {value:.3f}" for name, value in below.items())
+        summaries.append(f"{summary_of_edges('Timers', rows)} Below the truth: {means}.")
     if "causes" in given.parts:
         rows = printed(cause_rows(given.seed, settings))
         summaries.append(summary_of_edges("Common causes", [row for row in rows if row["cause"] in CAUSES]))

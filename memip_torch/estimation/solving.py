@@ -172,7 +172,8 @@ def solve_on_nodes(
     reached: Reached = yield task
     if reached.converged.all() or first == steps:
         return reached
-    objective = replace(objective, information=CornerCurvature(design, link, x))
+    curvature = CornerCurvature(design, link, reached.x - x)
+    objective = replace(objective, information=curvature, foresee=curvature.foresee)
     return (yield Task(objective, reached.x, tolerance, steps, candidate, Method(True, True), ~reached.converged))
 
 

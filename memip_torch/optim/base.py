@@ -11,8 +11,10 @@ from torch import Tensor
 
 _SUFFICIENT_DECREASE = 1e-4
 # A stalled problem has met the noise of its objective if its gap is within so many tolerances, and too small to matter.
-_NOISE, _HARMLESS = 100.0, 1e-3
+_NOISE, _HARMLESS = 100.0, 0.02  # in nats, that is a fifth of a standard error
 _ROUNDING = 1e-13  # of a value, relative to its size
+
+Foresee = Callable[[Tensor, Tensor, bool], None]  # is told of a point, Newton's step from it, and if all took it whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +27,7 @@ class Evaluation:
     hessian: Callable[[Tensor, Tensor], Tensor]  # at any x [d, P], for the problems flagged in [d]: [flagged, P, P]
     preconditioner: Callable[[Tensor, Tensor], Callable[[Tensor], Tensor]]  # the same; a rough inverse, on [flagged, P]
     penalty: Tensor | None = None  # [d]: the prior's share of `value`, if there is a prior
-    foresee: Callable[[Tensor, Tensor], None] | None = None  # is told of a point and Newton's whole step from it
+    foresee: Foresee | None = None
 
     def where(self, taken: Tensor, other: Evaluation) -> Evaluation:
         """This evaluation for the `taken` problems, and `other` for the rest."""

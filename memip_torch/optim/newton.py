@@ -27,7 +27,7 @@ class Newton(LBFGS):
 
     def restart(self, x: Tensor, tolerance: float, unsolved: Tensor | None = None) -> None:
         super().restart(x, tolerance, unsolved)
-        self.handed_over = self._was_cut_short = False
+        self.handed_over = False
         self.bounded: Tensor | None = None  # [P] bool: the variables that stay at zero or above
         self._factors: Tensor | None = None
 
@@ -53,16 +53,16 @@ class Newton(LBFGS):
         self.step_size = torch.ones_like(self.step_size)
         self._stop(self.gap < self.tolerance, self.running)
         trying = whole = self.running
-        origin = self.x.clone()
+        origin, was_taken = self.x.clone(), True
         while trying.any():
             moved = self._try(closure, direction, trying)[0]
             if trying is whole and moved.equal(whole):  # all took their whole step, as they nearly always do
                 break
             self._stop_stalled()
             trying = trying & ~moved & self.running
-            self._was_cut_short = True
-        if self._was_cut_short and current.foresee is not None:
-            current.foresee(origin, direction * whole[:, None])
+            was_taken = False
+        if current.foresee is not None:
+            current.foresee(origin, direction * whole[:, None], was_taken)
         return self._evaluated(closure).value
 
     def _newton_direction(self, current: Evaluation) -> Tensor | None:

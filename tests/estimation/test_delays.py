@@ -69,7 +69,9 @@ def test_smooth_kernels_get_no_delays():
     assert fit(random_events(chain(stats.expon(scale=0.5), stats.lognorm(1.0)), 0)[0]).model.delays is None
 
 
-@pytest.mark.parametrize("settings", [{"order": 2}, {"link": "exp"}, {"mask": np.eye(3)}, {"rates": [1.0], "penalty": 1.0}])
+@pytest.mark.parametrize(
+    "settings", [{"order": 2}, {"link": "exp"}, {"mask": np.eye(3)}, {"rates": [1.0], "penalty": 1.0}]
+)
 def test_a_form_that_the_caller_gave_gets_no_delays(timers, settings):
     assert fit(timers.events, **settings).model.delays is None
 

@@ -68,7 +68,7 @@ def test_a_bump_is_the_density_of_a_sum_of_waits_and_a_mix_of_chains():
     atoms, lags = kernel_atoms(rates), torch.tensor([0.0, 0.4, 3.0], dtype=torch.float64)
     generator = torch.diag(-rates[:4]) + torch.diag(rates[:3], 1)  # of a walk through the first four waits
     expected = torch.matrix_exp(generator * lags[:, None, None])[:, 0, 3] * rates[3]
-    torch.testing.assert_close((-lags[:, None] * rates).exp() @ atoms[:, 5], expected)
+    torch.testing.assert_close((-lags[:, None] * rates).exp() @ atoms[:, -2], expected)
     assert torch.linalg.solve(chains(rates), atoms).min() > -1e-12
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from memip_torch.model.statistics.base import Statistics
 
+_USUAL_CUTS = 4  # steps that are cut short in a fit that is not jammed, which so stays the paper's plain Newton
 _LEAST_KEPT = 0.1  # of a dual in one step, so that it stays positive
 
 
@@ -21,9 +22,13 @@ class Duals:
 
     def __init__(self) -> None:
         self._parts: list[Tensor] = []
+        self._cuts = 0
 
-    def move(self, parts: Iterable[Statistics], x: Tensor, step: Tensor) -> None:
+    def move(self, parts: Iterable[Statistics], x: Tensor, step: Tensor, was_taken: bool) -> None:
         """By Newton's method on `dual * z = 1`, for a whole `step`, `[d, P]`, from `x`."""
+        self._cuts += not was_taken
+        if self._cuts <= _USUAL_CUTS:
+            return
         everyone, moved = list(range(len(x))), []
         for place, part in enumerate(parts):
             z = part.apply(x, everyone)

@@ -38,19 +38,22 @@ class CornerCurvature:
     """For Newton's method under a softplus, where `z` ranges over many times the link's scale.
 
     The link is then a corner between two straight lines. The Hessian shows only the nodes that are in the corner, and
-    a step runs into the next one. Here the corner is as wide, for each node, as that has lately moved. It does for
+    a step runs into the next one. Here the corner is as wide, for each node, as the last step would move it. It does for
     Newton what the dual variables do in an interior-point method, and becomes the Hessian as the moves die down.
     """
 
-    def __init__(self, design: Design, link: Link, earlier: Tensor) -> None:
-        self._design, self._link, self._earlier = design, link, earlier
+    def __init__(self, design: Design, link: Link, moves: Tensor) -> None:
+        self._design, self._link, self._moves = design, link, moves
+
+    def foresee(self, x: Tensor, step: Tensor, was_taken: bool) -> None:
+        """The whole step counts, since one that a corner cut short would show no corner."""
+        self._moves = step
 
     def __call__(self, x: Tensor, active: Tensor) -> Tensor:
         """`[a, P, P]`, for the `a` active targets."""
-        moves, self._earlier = x - self._earlier, x.where(active[:, None], self._earlier)
 
         def of_time(nodes: Nodes) -> Tensor:
-            z, own, reach = nodes.apply(x), self._link[nodes.targets], nodes.apply(_REACH * moves).abs_()
+            z, own, reach = nodes.apply(x), self._link[nodes.targets], nodes.apply(_REACH * self._moves).abs_()
             spread = reach + z.abs() + 2 * own.scale
             curvatures = own.curvature(z) + reach / (2 * spread.square())
             return curvatures * (curvatures * spread > _FAR)

@@ -21,7 +21,7 @@ from memip_torch.model.coordinates import join
 from memip_torch.model.links import Link
 from memip_torch.model.statistics.base import Statistics
 from memip_torch.model.transforms import in_plain_mode
-from memip_torch.optim.base import Evaluation
+from memip_torch.optim.base import Evaluation, Foresee
 from memip_torch.optim.cholesky import rough_inverse
 
 _EVENTS_PER_CALL = 1 << 17  # of torch.func.hessian, which takes milliseconds however little it is given
@@ -40,6 +40,7 @@ class Objective:
     knee: Tensor | None = None  # [d]: below this z, a parabola continues the logarithm, so that every point is feasible
     sample: CurvatureSample | None = None  # stands in for the events in the curvature, never in the gradient
     information: Callable[[Tensor, Tensor], Tensor] | None = None  # stands in for `likelihood_hessian`
+    foresee: Foresee | None = None  # tells that of each of Newton's steps
     duals: Duals | None = None  # for Newton under the clip; they change the curvature, but not the optimum
 
     @property
@@ -70,9 +71,8 @@ class Objective:
         if self.prior is not None:
             penalty, pull = self.prior.evaluate(self.design.coordinates, x)
             value, gradient = value + penalty, gradient + pull
-        return Evaluation(
-            value, gradient * self.free, unbounded, self.hessian, self.preconditioner, penalty, self._foresee
-        )
+        foresee = self.foresee or self._move_duals
+        return Evaluation(value, gradient * self.free, unbounded, self.hessian, self.preconditioner, penalty, foresee)
 
     def is_feasible(self, x: Tensor, active: Tensor) -> Tensor:
         """`[d]` bool: whether the objective is finite at `x`; right for the active targets."""
@@ -197,9 +197,9 @@ class Objective:
         parts = self.design.statistics() if self.sample is None else [self.sample.statistics]
         return (part for part in parts if len(part.targets))
 
-    def _foresee(self, x: Tensor, step: Tensor) -> None:
+    def _move_duals(self, x: Tensor, step: Tensor, was_taken: bool) -> None:
         if self.duals is not None:
-            self.duals.move(self._curved_statistics(), x, step)
+            self.duals.move(self._curved_statistics(), x, step, was_taken)
 
     def _hessian_of_sum(self, group: list[Statistics], x: Tensor, target: int) -> Tensor:
         columns = torch.cat([statistics.columns(target) for statistics in group], 1)

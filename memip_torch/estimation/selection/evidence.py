@@ -55,7 +55,6 @@ def learn(
     """The candidate's link must be smooth. It starts `near` an earlier fit, or goes on from an `interrupted` one."""
     enough = (_SETTLED + _SETTLED_PER_EVENT * problem.size) / problem.settings.effort
     if interrupted is not None and interrupted.learning is not None:
-        yield Progress(interrupted, math.nan)
         objective = problem.objective(interrupted.candidate)
         best = _assessed(objective, interrupted, objective(interrupted.x, torch.ones_like(interrupted.converged)))
     else:

@@ -46,8 +46,8 @@ def find_support(problem: Problem, candidate: Candidate, near: Quadratic) -> Sup
     members = _members(prior, coordinates, len(candidate.description.rates))
     used = list(range(len(members)))
     if not (settings.fixes_rates or settings.order):
-        # The best of many edges gains something by chance, so all kernels together pay for the choice among them.
-        if leaves_out(members.any(0), MARGIN + 2 * math.log(len(near.x))):
+        # The best of many edges and rates gains something by chance, so the kernels pay for the choice among them.
+        if leaves_out(members.any(0), MARGIN + math.log(len(near.x) ** 2 * len(members))):
             used = [] if Delays.name in unsupported else _beside_delays(candidate.description)
         for end in (-1, 0) if settings.leaves_rates_free else (-1,):  # multiples of alpha begin with alpha
             while len(used) > 1 and not candidate.orthonormal and leaves_out(members[used[end]], MARGIN / 2):
