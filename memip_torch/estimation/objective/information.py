@@ -38,8 +38,8 @@ class CornerCurvature:
     """For Newton's method under a softplus, where `z` ranges over many times the link's scale.
 
     The link is then a corner between two straight lines. The Hessian shows only the nodes that are in the corner, and
-    a step runs into the next one. Here the corner is as wide, for each node, as the last step would move it. It does for
-    Newton what the dual variables do in an interior-point method, and becomes the Hessian as the moves die down.
+    a step runs into the next one. Here the corner is as wide, for each node, as the last step would move it. It does
+    for Newton what the dual variables do in an interior-point method, and becomes the Hessian as the moves die down.
     """
 
     def __init__(self, design: Design, link: Link, moves: Tensor) -> None:
