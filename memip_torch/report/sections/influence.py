@@ -41,7 +41,10 @@ def what_drives_what(model: Model, table: Influence, sure: Uncertainty | None) -
         caption = "When the effect comes: the events that one source event adds within each band of lag."
         parts.append(Picture("time_scales", plot_time_scales(table, sure), caption))
     if any(isinstance(feature, Marks) for feature in getattr(model, "features", ())):
-        caption = "Influence against the mark, over the range seen. All other figures are for the average event."
+        caption = (
+            "Influence against the mark, over the range seen. It has no band, and its ends rest on few events. All "
+            "other figures are for the average event."
+        )
         parts.append(Picture("marks", plot_marks(model, table, sure), caption))
     if len(edges) < len(names) ** 2:
         parts.append("The strongest edges" + (", those that stand first:" if is_claimed(found).any() else ":"))
