@@ -21,6 +21,14 @@ def first_true(flags: Tensor) -> int | None:
     return int(flags.nonzero()[0, 0]) if flags.any() else None
 
 
+def sums_by(places: Tensor, values: Tensor, size: int) -> Tensor:
+    """`[size]`: the sum of the `values` at each of their `places`. It has the same bits in every process."""
+    totals, places, values = values.new_zeros(size), places.flatten(), values.flatten()
+    if values.device.type == "cpu":
+        return totals.scatter_add_(0, places, values)
+    return totals.index_put_((places,), values, accumulate=True)  # on CUDA a scatter adds in no fixed order
+
+
 def as_floats(values: Any, name: str) -> Tensor:
     """A float64 tensor that keeps the device and the gradient of `values`."""
     if isinstance(values, Tensor) and not values.is_complex():

@@ -80,8 +80,7 @@ class Learning(Plain):
 
     dispersion: Tensor  # [d]: by which each target's log-likelihood is divided in the evidence, for tied events
     rounds: int = 0
-    stride: float = 1.4  # e-folds by which the link's softness moves; its sign is that of the last move
-    link_has_moved: bool = False
+    last_softness: tuple[float, float] | None = None  # before the link last moved: its softness, and the slope there
     evidence: float = -math.inf  # its log
     predicted: float = -math.inf  # the log-likelihood to expect of as many new events, by Akaike's estimate
     settled: bool = False  # whether the weights reached their optimum, and the evidence stopped rising

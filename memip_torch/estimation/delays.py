@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from memip_torch._arrays import sums_by
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.sampling import sample
 from memip_torch.estimation.selection.rule import MARGIN
@@ -71,7 +72,7 @@ def find_delays(problem: Problem) -> Delays | None:
     steps = opens.flatten().cumsum(0).view_as(opens) - 1
     kernels, rates = _declustered(pairs, steps, problem)
 
-    is_needed = _sums(steps.flatten(), _losses(pairs, rates, -kernels).flatten(), steps.numel())[steps] > MARGIN
+    is_needed = sums_by(steps, _losses(pairs, rates, -kernels), steps.numel())[steps] > MARGIN
     is_needed &= True if settings.mask is None else settings.mask[..., None]
     gains = _losses(pairs, rates, _smoothed(kernels, pairs) - kernels)
     is_sharp = _sharp_peaks(is_needed, gains / _rows_per_event(pairs.events)[:, None, None], opens)
@@ -118,8 +119,9 @@ def _block_starts(counts: Tensor, exposure: Tensor) -> Tensor:
     best, starts = torch.zeros_like(counts), torch.zeros_like(counts, dtype=torch.long)
     for end in range(1, counts.shape[1]):
         inside, time = counts[:, end, None] - counts[:, :end], exposure[:, end, None] - exposure[:, :end]
-        fits = inside.xlogy(inside / time.clamp_min_(_TINY)) + best[:, :end] - MARGIN
-        best[:, end], starts[:, end] = fits.max(1)
+        log_rates = time.clamp_min_(_TINY).reciprocal_().mul_(inside).clamp_min_(_TINY).log_()
+        fits, starts[:, end] = best[:, :end].addcmul(inside, log_rates).max(1)
+        best[:, end] = fits - MARGIN
     opens, place = torch.zeros_like(starts, dtype=torch.bool), starts[:, -1:]
     while not opens[:, 0].all():
         opens.scatter_(1, place, True)
@@ -131,22 +133,22 @@ def _declustered(pairs: _Pairs, steps: Tensor, problem: Problem) -> tuple[Tensor
     """The kernels, `[target, source, B]`, and the intensity at each pair's later event. `steps` numbers the bins'."""
     events, count = pairs.events, int(steps.max()) + 1
     own = steps.flatten().index_select(0, pairs.cells)
-    exposure = _sums(steps.flatten(), pairs.exposure.expand_as(steps).flatten(), count).clamp_min(_TINY)
+    exposure = sums_by(steps, pairs.exposure.expand_as(steps), count).clamp_min(_TINY)
     profile = _local_rates(events, problem.rhythm) * events.scored(problem.protocols.skip_first)
     heights, levels = own.bincount(minlength=count) / exposure / _FOLLOWERS, events.counts().double() / len(events)
     for _ in range(_PASSES):
         background = levels[events.types] * profile
-        rates = (background + _sums(pairs.later, heights.index_select(0, own), len(events))).clamp_min(_TINY)
-        levels = _sums(events.types, background / rates, events.num_types) / len(events)
-        heights = heights * _sums(own, rates.reciprocal().index_select(0, pairs.later), count) / exposure
-    rates = levels[events.types] * profile + _sums(pairs.later, heights.index_select(0, own), len(events))
+        rates = (background + sums_by(pairs.later, heights.index_select(0, own), len(events))).clamp_min(_TINY)
+        levels = sums_by(events.types, background / rates, events.num_types) / len(events)
+        heights = heights * sums_by(own, rates.reciprocal().index_select(0, pairs.later), count) / exposure
+    rates = levels[events.types] * profile + sums_by(pairs.later, heights.index_select(0, own), len(events))
     return heights[steps], rates.index_select(0, pairs.later)
 
 
 def _losses(pairs: _Pairs, rates: Tensor, changes: Tensor) -> Tensor:
     """`[target, source, B]`: the log-likelihood that each bin loses by these `changes` of the kernels."""
     logs = (changes.flatten().index_select(0, pairs.cells) / rates).clamp_min_(_NEGLIGIBLE - 1).log1p_()
-    return changes * pairs.exposure - _sums(pairs.cells, logs, changes.numel()).view_as(changes)
+    return changes * pairs.exposure - sums_by(pairs.cells, logs, changes.numel()).view_as(changes)
 
 
 def _smoothed(kernels: Tensor, pairs: _Pairs) -> Tensor:
@@ -182,7 +184,7 @@ def _rows_per_event(events: Events) -> Tensor:
     """`[d]`: the mean size of an event's group of ties within its type, which may all be one event."""
     first = first_of_equals(events.sequences, events.times, events.types)
     sizes = (first.cumsum(0) - 1).bincount().double()
-    return (_sums(events.types[first], sizes.square(), events.num_types) / events.counts().clamp_min(1)).clamp_min(1)
+    return (sums_by(events.types[first], sizes.square(), events.num_types) / events.counts().clamp_min(1)).clamp_min(1)
 
 
 def _local_rates(events: Events, rhythm: Rhythm | None) -> Tensor:
@@ -207,11 +209,6 @@ def _local_rates(events: Events, rhythm: Rhythm | None) -> Tensor:
 
     exposure = (mass_until(until) - mass_until(since)).clamp_min(_TINY)
     return (runs.bincount() / exposure)[runs] * heights[calendar.bins(events.times)]
-
-
-def _sums(places: Tensor, values: Tensor, size: int) -> Tensor:
-    """Unlike a scatter, this gives the same bits in every process on CUDA."""
-    return values.new_zeros(size).index_put_((places,), values, accumulate=True)
 
 
 def _as_delays(kernels: Tensor, edges: Tensor) -> Delays | None:

@@ -31,7 +31,7 @@ from memip_torch.optim.base import Evaluation
 from memip_torch.optim.lbfgs import LBFGS
 from memip_torch.optim.newton import Newton
 
-_STATE_VERSION = 3
+_STATE_VERSION = 4
 _STEPS_AFTER_UNBOUNDED = 30  # for the other targets, once the fit as a whole is known to have no maximum
 
 
@@ -179,12 +179,7 @@ class Estimator:
             return
         self._task = task
         if isinstance(task, Task):
-            self.optimizer.restart(task.x.clone(), task.tolerance, task.unsolved)
-            self.optimizer.current, self.optimizer.whole_hessians = task.known, task.method.whole_hessians
-            if isinstance(self.optimizer, Newton):
-                self.optimizer.bounded = self._problem.bounded(task.candidate)
-                if not task.method.newton:
-                    self.optimizer.hand_over(task.method.reason)
+            task.begin(self.optimizer)
             self._last_step = task.max_steps
         else:
             self.optimizer.running = torch.zeros_like(self.optimizer.running)

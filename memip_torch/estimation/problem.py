@@ -176,7 +176,9 @@ class Problem:
             prior = self.ridge(candidate)
         if isinstance(prior, GaussianPrior):
             prior = prior.restricted_to(design.coordinates, free)
-        return Objective(self.integral(candidate, design), prior, free, self.settings.hessian == "whole")
+        return Objective(
+            self.integral(candidate, design), prior, free, self.bounded(candidate), self.settings.hessian == "whole"
+        )
 
     def integral(self, candidate: Candidate, design: Design) -> Integral:
         link = candidate.description.link

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from memip_torch._arrays import sums_by
 from memip_torch.estimation.clock import positive_gaps
 from memip_torch.events import Events
 
@@ -45,10 +46,14 @@ class Scales:
         fastest = min(max(1 / short, 10 * slowest), 1e9 * slowest, 0.8 / tick if tick else math.inf)
         return cls(min(slowest, fastest / 10), fastest, tick)
 
+    def room(self, rates: Sequence[float]) -> tuple[float, float]:
+        """The least and the largest factor on rising `rates`. No event shows what a kernel does within one tick."""
+        limit = min(100 * self.fastest, 1 / self.tick if self.tick else math.inf)
+        return 0.6 * self.slowest / rates[0], limit / rates[-1]
+
     def admit(self, rates: Sequence[float]) -> bool:
-        """No event shows what a kernel does within one tick."""
-        limit = min(100 * self.fastest, 1.01 / self.tick if self.tick else math.inf)
-        return 0.6 * self.slowest < rates[0] <= rates[-1] < limit
+        least, largest = self.room(rates)
+        return least < 1 < 1.01 * largest
 
 
 def geometric(slowest: float, fastest: float, order: int) -> Rates:
@@ -105,5 +110,5 @@ def typical_rates(events: Events) -> Tensor:
     last_waits = (events.end[sequences] - times) * closes
     # A window counts as one wait for every type, which those that occur in it replace by their own.
     terms = waits.xlogy(waits) + last_waits.xlogy(last_waits) - lengths.xlogy(lengths)[sequences] * opens
-    totals = lengths.xlogy(lengths).sum().repeat(events.num_types).index_put_((types,), terms, accumulate=True)
+    totals = lengths.xlogy(lengths).sum() + sums_by(types, terms, events.num_types)
     return (_POISSON_LOG_WAIT - totals / lengths.sum()).exp()

@@ -19,11 +19,13 @@ from memip_torch.estimation.objective.objective import Objective
 from memip_torch.estimation.objective.rounding import may_round, survives_rounding
 from memip_torch.estimation.priors.relevance import Relevance
 from memip_torch.estimation.problem import FINAL_TILT, Problem
+from memip_torch.estimation.settings import Settings
 from memip_torch.estimation.starts import carried_over, feasible_start, multiplicative_start, poisson_start
 from memip_torch.model.links.clip import TiltedClip
 from memip_torch.model.memory import FEWER_TYPES
 from memip_torch.optim.base import Evaluation
-from memip_torch.optim.lbfgs import hessian_cost
+from memip_torch.optim.lbfgs import LBFGS, hessian_cost
+from memip_torch.optim.newton import Newton
 
 _TILTS = (1e-2, 1e-4, FINAL_TILT)  # of the clip, as shares of the mean rate: each solution starts the next
 _LEARNED_TOLERANCE = 1e-3  # nats for each target, under a learned prior: a twentieth of a standard error
@@ -56,6 +58,16 @@ class Task:
     unsolved: Tensor | None = None  # [d] bool: the targets that are not at their optimum already; by default all
     known: Evaluation | None = None  # at x
 
+    def begin(self, optimizer: LBFGS) -> None:
+        """Set the optimiser to this problem."""
+        optimizer.restart(self.x.clone(), self.tolerance, self.unsolved)
+        optimizer.current = self.known
+        optimizer.whole_hessians = self.method.whole_hessians
+        if isinstance(optimizer, Newton):
+            optimizer.bounded = self.objective.bounded
+            if not self.method.newton:
+                optimizer.hand_over(self.method.reason)
+
 
 class Progress(NamedTuple):
     """A pause in work that needs no optimiser, so that the caller can show progress, save, or stop."""
@@ -72,6 +84,23 @@ class Reached(NamedTuple):
 
 Result = TypeVar("Result")
 Steps = Generator[Task | Progress, Any, Result]
+
+
+def finished(steps: Steps[Result], like: Tensor) -> Result:
+    """Drive the `steps` to their end, for work that shows no progress and needs no checkpoint."""
+    optimizer, reached = Newton([like.new_zeros(1, 1)]), None
+    while True:
+        try:
+            task = steps.send(reached)
+        except StopIteration as end:
+            return end.value
+        reached = None
+        if isinstance(task, Task):
+            task.begin(optimizer)
+            while reached is None or not (optimizer.done or optimizer.steps >= task.max_steps):
+                optimizer.step(lambda: task.objective(optimizer.x, optimizer.active))  # noqa: B023
+                assert optimizer.current is not None
+                reached = Reached(optimizer.x, optimizer.converged, optimizer.current)
 
 
 def solve(
@@ -99,7 +128,7 @@ def solve(
     elif alone and not rough and starts_from_an_update(problem, candidate):
         x = multiplicative_start(design, objective.free, steps=1)
     if candidate.on_nodes:
-        reached = yield from solve_on_nodes(problem, candidate, x, tolerance)
+        reached = yield from solve_on_nodes(objective, candidate, x, tolerance, settings)
         return Solution(candidate, reached.x, reached.converged, reached.evaluation.unbounded)
     feasible = x is poisson and bool((design.description.baseline.rates == 0).any())
 
@@ -150,13 +179,18 @@ def solve(
 
 
 def solve_on_nodes(
-    problem: Problem, candidate: Candidate, x: Tensor, tolerance: float, information: Tensor | None = None
+    objective: Objective,
+    candidate: Candidate,
+    x: Tensor,
+    tolerance: float,
+    settings: Settings,
+    information: Tensor | None = None,
+    unsolved: Tensor | None = None,
 ) -> Steps[Reached]:
     """By L-BFGS, preconditioned with Fisher's `information`, which may be known at `x` and costs less than a Hessian.
 
     Newton takes over the targets that the softplus's corner holds up for as long as two Hessians would take.
     """
-    objective, settings = problem.objective(candidate), problem.settings
     design, link, steps = objective.design, objective.link, settings.max_steps
 
     def information_at(point: Tensor, active: Tensor) -> Tensor:
@@ -165,11 +199,11 @@ def solve_on_nodes(
         return fisher_information(design, link, point, active)
 
     if settings.solver == "newton" or candidate.nonnegative:
-        return (yield Task(objective, x, tolerance, steps, candidate, Method(True, True)))
+        return (yield Task(objective, x, tolerance, steps, candidate, Method(True, True), unsolved))
     has_corner = link.is_additive and settings.solver == "auto"
     first = min(steps, 2 * hessian_cost(x.shape[1])) if has_corner else steps
-    task = Task(replace(objective, information=information_at), x, tolerance, first, candidate, Method(False, True))
-    reached: Reached = yield task
+    preconditioned = replace(objective, information=information_at)
+    reached: Reached = yield Task(preconditioned, x, tolerance, first, candidate, Method(False, True), unsolved)
     if reached.converged.all() or first == steps:
         return reached
     curvature = CornerCurvature(design, link, reached.x - x)

@@ -50,11 +50,18 @@ def feasible_start(objective: Objective, wanted: Tensor, targets: Tensor | None 
 
 
 def best_between(objective: Objective, wanted: Tensor, safe: Tensor) -> Tensor:
-    """For each target, the best of a few points on the way from `wanted` to `safe`."""
-    everyone = torch.ones_like(objective.free[:, 0])
-    points = torch.stack([wanted.lerp(safe, share) for share in _SHARES_OF_SAFE])
-    best = torch.stack([objective(x, everyone).value for x in points]).nan_to_num(torch.inf).argmin(0)
-    return points[best, torch.arange(len(best), device=best.device)]
+    """For each target, the best of a few points on the way from `wanted` to `safe`. The objective is convex."""
+    x, least = wanted, torch.full_like(wanted[:, 0], torch.inf)
+    falling = torch.ones_like(objective.free[:, 0])
+    for share in _SHARES_OF_SAFE:
+        point = wanted.lerp(safe, share)
+        value = objective(point, falling).value.nan_to_num(torch.inf, torch.inf)
+        falling = falling & (value <= least)
+        if not falling.any():
+            break
+        x = point.where(falling[:, None], x)
+        least = value.where(falling, least)
+    return x
 
 
 def carried_over(x: Tensor, old: Coordinates, new: Coordinates, horizon: float) -> Tensor:

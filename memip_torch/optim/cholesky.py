@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 _SWEPT, _SMALL = 4000, 16  # so many matrices, of up to so many rows, fit a CPU's cache
+_SOLVED_WHOLE = 128  # rows, up to which one triangular solve is the quickest way to an inverse
 _FEWEST_SWEPT = 1024  # below which the calls of a sweep cost more than LAPACK
 
 
@@ -29,6 +30,19 @@ def _attempt(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """CUDA reports no error for a matrix that holds NaN. A bad entry always reaches its row of the diagonal."""
     factors, errors = torch.linalg.cholesky_ex(matrices)
     return factors, (errors != 0) | ~factors.diagonal(dim1=-2, dim2=-1).isfinite().all(-1)
+
+
+def lower_inverse(lower: Tensor) -> Tensor:
+    """Of lower triangular `[..., P, P]` matrices. Large ones go by halves, so that the zeros cost nothing."""
+    size = lower.shape[-1]
+    if size <= _SOLVED_WHOLE:
+        return torch.linalg.solve_triangular(lower, torch.diag(lower.new_ones(size)), upper=False)
+    head, tail = slice(size // 2), slice(size // 2, None)
+    inverse = torch.zeros_like(lower)
+    first = inverse[..., head, head] = lower_inverse(lower[..., head, head])
+    last = inverse[..., tail, tail] = lower_inverse(lower[..., tail, tail])
+    inverse[..., tail, head] = -(last @ lower[..., tail, head] @ first)
+    return inverse
 
 
 def rough_inverse(matrices: Tensor) -> Tensor:
@@ -69,5 +83,5 @@ def _sweep(matrices: Tensor, inverses: Tensor) -> Tensor:
 def _by_factors(matrices: Tensor) -> Tensor:
     factors, failed = factorize(matrices + torch.diag_embed(_lift(matrices)), (1e-4, 1.0))
     identity = torch.diag(matrices.new_ones(matrices.shape[-1]))
-    inverse = torch.linalg.solve_triangular(factors.where(~failed[..., None, None], identity), identity, upper=False)
+    inverse = lower_inverse(factors.where(~failed[..., None, None], identity))
     return inverse.mT @ inverse

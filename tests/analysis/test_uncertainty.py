@@ -49,7 +49,9 @@ def test_a_maximum_near_the_barrier_does_not_overstate_an_absent_edge():
 def test_refitted_ratios_are_those_of_fits_with_a_mask(events, plain):
     doubts = torch.tensor([[0, 1, 2], [0, 0, 0], [1, 0, 0]], dtype=torch.float64)
     problem = problem_of(plain)
-    model = unpenalised(plain, problem, described(plain, problem, RATES, all_rivals=False))
+    model = unpenalised(
+        plain._solution, problem, described(plain._solution, problem, RATES, all_rivals=False, smooth=False)
+    )
     ratios = likelihood_ratios(model, torch.ones(3, 3, 2, dtype=torch.bool), doubts, 5e10)
     assert torch.equal(ratios.isfinite(), doubts > 0)
     for u, v in doubts.nonzero().tolist():
@@ -275,7 +277,7 @@ def test_an_edge_that_only_the_marks_show_is_found():
 
 
 def test_edges_that_screening_left_out_count_in_the_correction(monkeypatch):
-    monkeypatch.setattr("memip_torch.estimation.selection.plan._MANY_WEIGHTS", 10)
+    monkeypatch.setattr("memip_torch.estimation.selection.plan.MANY_WEIGHTS", 10)
     truth = network(Case(types=7, density=0.12, strength=0.4), seed=2)
     sure, real = uncertainty(fit(simulate(truth, end=1500.0), progress=False)), influence(truth).net != 0
     assert "Screening left out" in str(sure)

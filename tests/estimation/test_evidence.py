@@ -11,7 +11,7 @@ from memip_torch import Events, fit, simulate
 from memip_torch.estimation.checks import checked_problem
 from memip_torch.estimation.objective.quadrature import Quadrature
 from memip_torch.estimation.priors.atoms import chains, kernel_atoms
-from memip_torch.estimation.priors.relevance import OCCAM_WEIGHT, Quadratic, Relevance
+from memip_torch.estimation.priors.relevance import OCCAM_WEIGHT, Posterior, Quadratic, Relevance
 from memip_torch.estimation.selection.wide import wide_candidate
 from memip_torch.estimation.settings import Settings
 from memip_torch.estimation.starts import multiplicative_start
@@ -36,8 +36,8 @@ def test_the_evidence_of_a_linear_regression_is_its_marginal_likelihood():
     inputs, outputs, near, coordinates = regression(torch.tensor([1.0, 0.0, -0.5], dtype=torch.float64))
     atoms = torch.tensor([[1.0, 0, 0, 2], [0, 1, 0, -1], [0, 0, 1, 1]], dtype=torch.float64)
     variances = torch.tensor([[2.0, 1e-8, 0.3, 0.05]], dtype=torch.float64)
-    prior = Relevance(variances, variances, torch.ones(2, 1, 4, dtype=torch.long), ((1, 4),), (atoms,))
-    posterior, of_atoms, noise = prior.posterior(coordinates, near), inputs @ atoms, torch.eye(60, dtype=torch.float64)
+    prior = Relevance(variances, variances, torch.ones(2, 1, 4, dtype=torch.long), ((1, 4),), atoms)
+    posterior, of_atoms, noise = Posterior(prior, near), inputs @ atoms, torch.eye(60, dtype=torch.float64)
     covariance = of_atoms * variances @ of_atoms.T + noise
     marginal, at_zero = (
         torch.distributions.MultivariateNormal(0 * outputs, x).log_prob(outputs) for x in (covariance, noise)
@@ -55,10 +55,10 @@ def test_the_evidence_of_a_linear_regression_is_its_marginal_likelihood():
 
 
 def test_a_group_of_weights_that_explains_nothing_shrinks_away():
-    _, _, near, coordinates = regression(torch.tensor([2.0, -2.0, 2.0, 0.0, 0.0, 0.0], dtype=torch.float64), 400)
+    _, _, near, _ = regression(torch.tensor([2.0, -2.0, 2.0, 0.0, 0.0, 0.0], dtype=torch.float64), 400)
     ones = torch.ones(1, 6, dtype=torch.float64)
-    prior = Relevance(ones, ones, torch.tensor([[[1, 1, 1, 2, 2, 2]]]), ((1, 6),), (None,))
-    variances = prior.updated(coordinates, near).variances[0]
+    prior = Relevance(ones, ones, torch.tensor([[[1, 1, 1, 2, 2, 2]]]), ((1, 6),))
+    variances = Posterior(prior, near).improved().prior.variances[0]
     assert variances[0] == pytest.approx(4 / OCCAM_WEIGHT, rel=0.15)
     assert variances[3] < 0.01
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from memip_torch.estimation.candidate import Solution
 from memip_torch.estimation.problem import Problem
-from memip_torch.estimation.result import FitResult
 from memip_torch.estimation.scales import MEMORIES_PER_TYPE, Rates, covering
 from memip_torch.estimation.selection.wide import widest_rates
 from memip_torch.events import Events
@@ -18,21 +18,21 @@ _PASSES = 10  # over the events, each with the work of one Hessian, that the tes
 _LARGEST_SIZE = 2000  # coordinates of one target
 
 
-def fitted_rates(result: FitResult, problem: Problem) -> Rates:
+def fitted_rates(solution: Solution, problem: Problem) -> Rates:
     """Those that the fit uses, rising; if it uses none, a few over all that it could have used."""
-    if used := sorted(result._solution.candidate.rates):
+    if used := sorted(solution.candidate.rates):
         return tuple(used)
     if problem.settings.fixes_rates:
         return tuple(sorted(widest_rates(problem)))
     return covering(problem.scales.slowest, problem.scales.fastest, _BLIND_RATIO, _BLIND_ORDER)
 
 
-def tested_rates(result: FitResult, problem: Problem, max_work: float) -> Rates:
+def tested_rates(solution: Solution, problem: Problem, max_work: float) -> Rates:
     """Rates that the caller gave are taken as right. Those that the fit chose are uncertain too.
 
     They leave out what the evidence could not prove, so they get a slower exponential, and a few a faster one too.
     """
-    rates, events, candidate = fitted_rates(result, problem), problem.train, result._solution.candidate
+    rates, events, candidate = fitted_rates(solution, problem), problem.train, solution.candidate
     if problem.settings.fixes_rates or not candidate.order:
         return rates
     slower = [rates[0] / _WIDENING] * (not is_too_slow(rates[0] / _WIDENING, events))

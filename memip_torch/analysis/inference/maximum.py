@@ -9,19 +9,19 @@ import torch
 from torch import Tensor
 
 from memip_torch.analysis.inference.unpenalised import Unpenalised
+from memip_torch.estimation.candidate import Candidate
 from memip_torch.estimation.objective.curvature import restricted
 from memip_torch.estimation.objective.curvature_sample import sample_curvature
 from memip_torch.estimation.objective.information import fisher_information
 from memip_torch.estimation.objective.integrals import ExactIntegral
 from memip_torch.estimation.objective.objective import Objective
 from memip_torch.estimation.objective.quadrature import NodeIntegral, node_count
-from memip_torch.estimation.priors.relevance import OCCAM_WEIGHT, Quadratic, Relevance
+from memip_torch.estimation.priors.relevance import OCCAM_WEIGHT, Posterior, Quadratic, Relevance
+from memip_torch.estimation.settings import Settings
+from memip_torch.estimation.solving import Method, Reached, Steps, Task, finished, solve_on_nodes
 from memip_torch.estimation.starts import feasible_start
-from memip_torch.optim.lbfgs import hessian_cost
-from memip_torch.optim.newton import Newton
 
 _STEPS = 60
-_HESSIANS_SAVED = 4  # the search by Fisher's information may take as long as so many Hessians would
 _TOLERANCE = 0.05  # nats: the parabola is exact enough for the rest of the way
 # The learned variances are raised by this factor. Too weak a prior costs a little power, too strong a one false edges.
 _CAUTION = 2.0
@@ -29,28 +29,17 @@ _HESSIANS_PER_FIT = 6
 _EXACT_CURVES = 4e5  # events times types times rounds of refits, for the exact integral
 
 
-def _minimise(objective: Objective, x: Tensor, wanted: Tensor) -> Newton:
-    """The optimiser after it has solved the `wanted` targets, `[d]` bool, from near `x`, or has run out of steps.
+def _minimise(objective: Objective, x: Tensor, wanted: Tensor, information: Tensor | None = None) -> Reached:
+    """Solve the `wanted` targets, `[d]` bool, from near `x`, as the fit would. Fisher's `information` may be known."""
+    x, candidate = feasible_start(objective, x, wanted), Candidate(objective.design.description)
 
-    A Hessian on all nodes costs many steps. So Fisher's information, which needs few nodes, preconditions the search,
-    and Newton's method gets only the targets that are left.
-    """
-    newton = Newton([x])
-    newton.restart(feasible_start(objective, x, wanted).clone(), _TOLERANCE, wanted)
-    if isinstance(objective.integral, NodeIntegral):
-        newton.whole_hessians = True
-        newton.hand_over()
-        _run(newton, _with_fisher(objective), _HESSIANS_SAVED * hessian_cost(x.shape[1]))
-        if newton.converged.all():
-            return newton
-        newton.restart(newton.x, _TOLERANCE, ~newton.converged)
-    _run(newton, objective, _STEPS)
-    return newton
+    def steps() -> Steps[Reached]:
+        if isinstance(objective.integral, NodeIntegral):
+            settings = Settings(max_steps=_STEPS)
+            return (yield from solve_on_nodes(objective, candidate, x, _TOLERANCE, settings, information, wanted))
+        return (yield Task(objective, x, _TOLERANCE, _STEPS, candidate, Method(True, True), wanted))
 
-
-def _run(newton: Newton, objective: Objective, steps: int) -> None:
-    while not newton.done and newton.steps < steps:
-        newton.step(lambda: objective(newton.x, newton.active))
+    return finished(steps(), x)
 
 
 def _with_fisher(objective: Objective) -> Objective:
@@ -62,12 +51,14 @@ def _with_fisher(objective: Objective) -> Objective:
 def maximum(model: Unpenalised, wanted: Tensor) -> tuple[Unpenalised, Tensor]:
     """The model at its maximum, with the likelihood's Hessians there, and the `wanted` targets that reached it."""
     objective = replace(model.objective, sample=sample_curvature(model.design))
+    x, information = feasible_start(objective, model.x, wanted), None
     if model.prior.groups.any():
-        objective = replace(objective, prior=_nuisance_prior(model, objective, wanted))
-    newton = _minimise(objective, model.x, wanted)
-    reached, objective = wanted & newton.converged, replace(objective, sample=None)
-    information = _information(objective, newton.x, reached)
-    return Unpenalised(replace(objective, information=lambda _, active: information[active]), newton.x), reached
+        information = _information(_with_fisher(objective), x, wanted)
+        objective = replace(objective, prior=_nuisance_prior(replace(model, x=x), information, wanted))
+    found = _minimise(objective, x, wanted, information)
+    reached, objective = wanted & found.converged, replace(objective, sample=None)
+    information = _information(objective, found.x, reached)
+    return Unpenalised(replace(objective, information=lambda _, active: information[active]), found.x), reached
 
 
 def likelihood_ratios(model: Unpenalised, tested: Tensor, doubts: Tensor, max_work: float) -> Tensor:
@@ -91,24 +82,23 @@ def likelihood_ratios(model: Unpenalised, tested: Tensor, doubts: Tensor, max_wo
     targets, ranked = torch.arange(len(x), device=x.device), doubts.topk(rounds)
     for sizes, rows in zip(ranked.values.T, ranked.indices.T, strict=True):
         kept = torch.ones_like(objective.free).scatter_(1, model.places[rows], ~tested[targets, rows])
-        newton = _minimise(replace(objective, free=objective.free & kept), x * kept, sizes > 0)
-        assert newton.current is not None
-        ratios[targets, rows] = 2 * (newton.current.value - best).where((sizes > 0) & newton.converged, torch.nan)
+        found = _minimise(replace(objective, free=objective.free & kept), x * kept, sizes > 0)
+        ratios[targets, rows] = 2 * (found.evaluation.value - best).where((sizes > 0) & found.converged, torch.nan)
     return ratios
 
 
-def _nuisance_prior(model: Unpenalised, objective: Objective, wanted: Tensor) -> Relevance:
+def _nuisance_prior(model: Unpenalised, information: Tensor, wanted: Tensor) -> Relevance:
     """Learned anew, so that what the fit dropped can come back.
 
     The kernels are held as fitted. Left free, a slow negative one would cancel a drift, and both would grow. A
     nuisance need not earn its place as a part of the layer does, so Occam's factor counts only once.
     """
-    prior, x = model.prior, feasible_start(objective, model.x, wanted)
+    prior, objective, x = model.prior, model.objective, model.x
     moving = (objective.free & wanted[:, None]).index_fill(1, model.places.flatten(), False)
     gradient = replace(objective, prior=None)(x, wanted).gradient
-    information = _information(_with_fisher(objective), x, wanted) * (moving[:, None] & moving[..., None])
+    information = information * (moving[:, None] & moving[..., None])
     near = Quadratic(x * moving, -gradient.where(moving, 0), information, model.dispersion / OCCAM_WEIGHT)
-    learned = prior.updated(model.design.coordinates, near).variances
+    learned = Posterior(prior, near).improved().prior.variances
     return replace(prior, variances=(_CAUTION * learned).where((prior.groups[0] > 0) & moving, prior.variances))
 
 

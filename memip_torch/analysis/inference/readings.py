@@ -6,7 +6,6 @@ reading, since that predicts. What is claimed has to hold in both.
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -14,15 +13,16 @@ from torch import Tensor
 from memip_torch.analysis.inference import curvature_estimates
 from memip_torch.analysis.inference.bases import fitted_rates
 from memip_torch.analysis.inference.curvature_estimates import Estimates
-from memip_torch.analysis.inference.unpenalised import Unpenalised, described, problem_of, unpenalised
-from memip_torch.errors import FitWarning
-from memip_torch.estimation.estimator import Estimator
+from memip_torch.analysis.inference.unpenalised import Unpenalised, described, unpenalised
+from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.problem import Problem
-from memip_torch.estimation.result import FitResult
 from memip_torch.estimation.scales import FINEST_RATIO, Rates
-from memip_torch.estimation.selection.softness import SHARPEST
+from memip_torch.estimation.selection.by_held_out import given_candidate
+from memip_torch.estimation.selection.evidence import learn
+from memip_torch.estimation.selection.plan import MANY_WEIGHTS
 from memip_torch.estimation.selection.wide import RECURRING, drift_knots, may_drift
-from memip_torch.model.features.delays import Delays
+from memip_torch.estimation.solving import finished, solve
+from memip_torch.estimation.trials import Trials
 from memip_torch.model.features.drift import Drift, slowest_beside_drift
 
 
@@ -30,16 +30,17 @@ from memip_torch.model.features.drift import Drift, slowest_beside_drift
 class Reading:
     """A fit, and the likelihood's own maximum near it."""
 
-    result: FitResult
+    solution: Solution
     problem: Problem
     model: Unpenalised
     found: Estimates
 
     @classmethod
-    def of(cls, result: FitResult, problem: Problem, rates: Rates, max_work: float) -> Reading:
-        """With kernels at these `rates`, and with every rival of influence that the `problem` allows."""
-        model = unpenalised(result, problem, described(result, problem, rates, all_rivals=True))
-        return cls(result, problem, model, curvature_estimates.estimate(model, max_work))
+    def of(cls, solution: Solution, problem: Problem, rates: Rates, max_work: float) -> Reading:
+        """With kernels at these `rates`, and with every rival of influence that the fit has weighed."""
+        is_wide = solution.learning is not None
+        model = unpenalised(solution, problem, described(solution, problem, rates, all_rivals=is_wide, smooth=is_wide))
+        return cls(solution, problem, model, curvature_estimates.estimate(model, max_work))
 
     @property
     def fitted_edges(self) -> Tensor:
@@ -47,16 +48,19 @@ class Reading:
         return self.model.objective.free[:, self.model.places[:, 0]]
 
 
-def readings(result: FitResult, problem: Problem, rates: Rates, max_work: float) -> list[Reading]:
+def readings(solution: Solution, problem: Problem, rates: Rates, max_work: float) -> list[Reading]:
     """The layer's own reading, and then the one with a drift if the events leave that in doubt."""
     if not may_drift(problem) or problem.train.num_sequences >= RECURRING:
-        return [Reading.of(result, problem, rates, max_work)]
-    drifting = _fit_with_drift(result, problem, _quick(fitted_rates(result, problem), problem))
-    if drifting._solution.learning is not None and Drift.name in drifting._solution.support.unsupported:
+        return [Reading.of(solution, problem, rates, max_work)]
+    settings = replace(problem.settings, drift=True, nonnegative=False, solver="auto")
+    with_drift = replace(problem, settings=settings)
+    drifting = _refitted(solution, with_drift, _quick(fitted_rates(solution, problem), problem))
+    if drifting.learning is not None and Drift.name in drifting.support.unsupported:
         # Evidence that falls short of proving a drift does not rule out a slight one.
-        return [Reading.of(result, replace(problem, settings=replace(problem.settings, drift=True)), rates, max_work)]
-    steady = Reading.of(result, problem, rates, max_work)
-    return [steady, Reading.of(drifting, problem_of(drifting), _quick(rates, problem), max_work)]
+        return [Reading.of(solution, with_drift, rates, max_work)]
+    with_drift.forget()
+    steady = Reading.of(solution, problem, rates, max_work)
+    return [steady, Reading.of(drifting, with_drift, _quick(rates, problem), max_work)]
 
 
 def _quick(rates: Rates, problem: Problem) -> Rates:
@@ -67,28 +71,11 @@ def _quick(rates: Rates, problem: Problem) -> Rates:
     return (slowest, *quick) if len(quick) < len(rates) else quick
 
 
-def _fit_with_drift(result: FitResult, problem: Problem, quick: Rates) -> FitResult:
-    link, delays = result._solution.candidate.description.link, result.model.delays
-    settings = replace(
-        problem.settings,
-        drift=True,
-        features=[*(f for f in problem.settings.features if not isinstance(f, Delays)), *filter(None, [delays])],
-        rates=quick,
-        order=None,
-        alpha=None,
-        penalty=None,
-        prior="learned",
-        objective=None,
-        link="softplus" if link.is_additive else link.name,
-        link_scale=(SHARPEST * problem.typical_rates if link.is_linear else link.scale) if link.is_additive else None,
-        nonnegative=False,
-        skip_first=result.skip_first,
-        cycles=problem.rhythm is not None,
-        outages=False,
-        ties="keep",  # the result's events have their outages and their merged ties already
-    )
-    estimator = Estimator(result.events, None, settings)
-    while not estimator.done:
-        estimator.step()
-    with warnings.catch_warnings(action="ignore", category=FitWarning):  # it is only where the tests start from
-        return estimator.result()
+def _refitted(solution: Solution, problem: Problem, rates: Rates) -> Solution:
+    """The fit with the `problem`'s drift and these `rates`: by evidence or, if too large for that, with a ridge."""
+    like = solution.x
+    if solution.learning is None and problem.train.num_types * len(rates) > MANY_WEIGHTS:
+        return finished(solve(problem, given_candidate(problem, rates), solution), like)
+    description = described(solution, problem, rates, all_rivals=True, smooth=True)
+    candidate = Candidate(description, on_nodes=True, orthonormal=False, prior_name="learned", penalty=None)
+    return finished(learn(problem, Trials([], None, like.device), candidate, solution, None), like)

@@ -141,8 +141,9 @@ def uncertainty(
         return Uncertainty(names, level, false_discovery_rate, lower, upper, p, q, notes, max_lag=max_lag)
 
     problem = problem_of(result)
+    rates = tested_rates(result._solution, problem, max_work)
     correlograms = None if max_lag is None else Correlograms.of(result.events, max_lag, max_work)
-    own, *others = everyone = readings(result, problem, tested_rates(result, problem, max_work), max_work)
+    own, *others = everyone = readings(result._solution, problem, rates, max_work)
     notes = _missing_intervals(names, own)
     integrals = (layer.X[:, 1:] / layer.rates).sum(-1).to(own.found.x)
     if (delays := layer.delays) is not None:
@@ -178,12 +179,12 @@ def _bounds(everyone: list[Reading], level: float, integrals: Tensor, notes: lis
     for drifting in others:  # where it has no figure, the drift may be all there is
         low, high = integral_bounds(drifting.model, drifting.found, level, integrals)
         lower, upper = lower.minimum(low.nan_to_num(0.0)), upper.maximum(high.nan_to_num(0.0))
-    slowest = fitted_rates(own.result, own.problem)[0]
-    if own.found.estimated.any() and own.problem.settings.fixes_rates and is_too_slow(slowest, own.result.events):
+    slowest = fitted_rates(own.solution, own.problem)[0]
+    if own.found.estimated.any() and own.problem.settings.fixes_rates and is_too_slow(slowest, own.problem.train):
         own.found.others.zero_()
         notes.append(
             "No intervals on integrals or bands on baselines: the slowest time scale, "
-            f"{duration(1 / slowest, own.result.model.time_unit)}, is too long for the time observed."
+            f"{duration(1 / slowest, own.problem.train.time_unit)}, is too long for the time observed."
         )
         return torch.full_like(lower, math.nan), torch.full_like(upper, math.nan)
     return lower, upper
@@ -191,13 +192,14 @@ def _bounds(everyone: list[Reading], level: float, integrals: Tensor, notes: lis
 
 def _edge_tests(reading: Reading, notes: list[str]) -> Tensor:
     """`[d, source]`: the p-values. It adds to the `notes`."""
-    result, problem, found = reading.result, reading.problem, reading.found
+    solution, problem, found = reading.solution, reading.problem, reading.found
     p_values = found.p_values
     if not reading.fitted_edges.any():
         notes.append("No edge was fitted, so there is none to test.")
     if (thin := reading.fitted_edges & ~found.estimated.any(-1) & ~found.refused[CLIPPED][:, None]).any():
-        edges, rates = counted(int(thin.sum()), "edge"), fitted_rates(result, problem)
-        as_fitted = unpenalised(result, problem, described(result, problem, rates, all_rivals=False))
+        edges, rates = counted(int(thin.sum()), "edge"), fitted_rates(solution, problem)
+        description = described(solution, problem, rates, all_rivals=False, smooth=solution.learning is not None)
+        as_fitted = unpenalised(solution, problem, description)
         if (excess := excess_p_values(as_fitted, thin)) is None:
             notes.append(f"No tests for {edges} without a band: there are too many pairs of events.")
         else:
@@ -208,7 +210,7 @@ def _edge_tests(reading: Reading, notes: list[str]) -> Tensor:
 
 def _beside_drift(everyone: list[Reading]) -> list[str]:
     own, *others = everyone
-    unit = own.result.model.time_unit
+    unit = own.problem.train.time_unit
     for drifting in others:
         return [
             "The rate rises and falls, and the data can't tell influence that is slower than about "
@@ -217,7 +219,7 @@ def _beside_drift(everyone: list[Reading]) -> list[str]:
             "drift=False and drift=True take a side."
         ]
     slowest = float(own.found.slowest.max())
-    if own.result.chosen["order"] and slowest > fitted_rates(own.result, own.problem)[0]:
+    if own.solution.candidate.order and slowest > fitted_rates(own.solution, own.problem)[0]:
         return [
             f"The data can't tell influence that is slower than about {duration(1 / slowest, unit)} from a drift in "
             "the baseline, so the tests leave it out. drift=False takes it all for influence."

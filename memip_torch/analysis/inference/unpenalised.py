@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from memip_torch.estimation.candidate import Candidate
+from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.objective.design import Design, Protocols
 from memip_torch.estimation.objective.objective import Objective
 from memip_torch.estimation.priors.relevance import Relevance
@@ -133,10 +133,6 @@ class Unpenalised:
         """`[d, source]` from `[d, m]`, with `blank` for the edges that screening left out."""
         return values.new_full((len(values), len(values)), blank).scatter_(1, self.sources, values)
 
-    def changed(self, **changes: object) -> Unpenalised:
-        """With these fields of the objective replaced."""
-        return replace(self, objective=replace(self.objective, **changes))  # type: ignore[arg-type]
-
 
 def problem_of(result: FitResult) -> Problem:
     events, settings = result.events, result._settings
@@ -147,18 +143,21 @@ def problem_of(result: FitResult) -> Problem:
     return Problem(events, None, events, settings, protocols, budget, description.recording, description.rhythm)
 
 
-def described(result: FitResult, problem: Problem, rates: Sequence[float], all_rivals: bool) -> Description:
+def described(
+    solution: Solution, problem: Problem, rates: Sequence[float], all_rivals: bool, smooth: bool
+) -> Description:
     """The fit's description with kernels at these rising `rates`.
 
     With `all_rivals` it has those too that the fit weighed and dropped. Evidence that falls short of proving a drift
-    does not rule one out, and kernels without a prior would take it for influence.
+    does not rule one out, and kernels without a prior would take it for influence. A `smooth` one has a
+    sharp softplus in place of the clip.
     """
-    candidate, listed = result._solution.candidate, problem.tensor(rates)
+    candidate, listed = solution.candidate, problem.tensor(rates)
     description, baseline = candidate.description, candidate.description.baseline
     if candidate.depth is not None and problem.settings.baseline_rates is None:
         baseline = replace(baseline, rates=baseline.rates[: max(candidate.depth, 1)])
     features: list[Feature] = [baseline, *(f for f in description.features[1:] if not f.is_influence)]
-    if all_rivals and result._solution.learning is not None:
+    if all_rivals:
         names = {feature.name for feature in features}
         features += [f for f in rival_features(problem) if f.name not in names]
     if (delays := description.find(Delays)) is not None:
@@ -168,16 +167,15 @@ def described(result: FitResult, problem: Problem, rates: Sequence[float], all_r
     kernels = description.find(Excitation)
     features.append(Excitation(listed, problem.train.num_types) if kernels is None else replace(kernels, rates=listed))
     link = description.link
-    if link.is_linear and result._solution.learning is not None:
+    if link.is_linear and smooth:
         # Without their prior, kernels reach the clip. Its stand-in from the fit has no barrier there, and is quick.
         link = Softplus(SHARPEST * problem.typical_rates, 0 * link.floor)
     return replace(description, features=tuple(features), link=link)
 
 
-def unpenalised(result: FitResult, problem: Problem, description: Description) -> Unpenalised:
+def unpenalised(solution: Solution, problem: Problem, description: Description) -> Unpenalised:
     """The likelihood under the `description`, and the point in it that is nearest to the fit."""
-    solution, link = result._solution, description.link
-    fitted = solution.candidate
+    fitted, link = solution.candidate, description.link
     # With the positive weights of a Gamma prior, the relaxed integral is the exact one.
     relaxed = link.is_linear and (fitted.relaxed or fitted.pooling is not None)
     candidate = Candidate(description, relaxed=relaxed, on_nodes=not link.is_linear and solution.learning is not None)

@@ -33,8 +33,10 @@ def is_worth_sampling(design: Design) -> bool:
 
 def sample_curvature(design: Design) -> CurvatureSample | None:
     """None unless it `is_worth_sampling`. Each target gets about as many events as any other."""
-    if not is_worth_sampling(design):
-        return None
+    return design.once(("events", design.dtype), lambda: _sample(design) if is_worth_sampling(design) else None)
+
+
+def _sample(design: Design) -> CurvatureSample:
     shares = _events_per_target(design) / design.counts
     parts = list(design.over_numbered_statistics(partial(_sampled, shares))) or [_none(design)]
     targets, order = torch.cat([part.statistics.targets for part in parts]).sort(stable=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
@@ -79,7 +79,7 @@ class Design:
         self.layout = choose_layout(events, protocols.layout)
         self.budget, self._room = budget, (budget - min(_WORKING_BYTES, 0.3 * budget)) * keeps
         self._kept: dict[tuple[str, int], Any] = {}
-        self.quadratures: dict[float, Any] = {}  # by their number of nodes; see `Quadrature.of`
+        self._derived: dict[Hashable, Any] = {}
         self.dtype = torch.float64  # in which dense statistics are stored
         self._rank, self._ranks = 0, 1
         if protocols.distributed:
@@ -151,6 +151,12 @@ class Design:
         if (tick := self.protocols.tick) is None:
             return self.coordinates
         return replace(self.coordinates, frames=tuple(as_events_see(frame, tick) for frame in self.coordinates.frames))
+
+    def once(self, key: Hashable, build: Callable[[], Result]) -> Result:
+        """What `build` makes of this design, such as a sample of it. It is kept under the `key`."""
+        if key not in self._derived:
+            self._derived[key] = build()
+        return self._derived[key]
 
     def store_as(self, dtype: torch.dtype) -> None:
         """From now on, store dense statistics as `dtype`. See `rounding.py`."""

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
 from torch import Tensor
 
 from memip_torch.estimation.objective.curvature import Points, whole_hessians
+from memip_torch.estimation.objective.curvature_sample import sample_curvature
 from memip_torch.estimation.objective.design import Design
 from memip_torch.estimation.objective.nodes import Nodes
 from memip_torch.estimation.objective.quadrature import Quadrature
@@ -71,7 +72,11 @@ def _summed(
         return statistics, link[statistics.targets].event_information(statistics.apply(x, targets))
 
     def of_nodes(nodes: Nodes) -> Iterator[Points]:
-        return nodes.points(of_time(nodes).mul_(nodes.weights), targets)
+        return nodes.points(of_time(nodes).mul_(nodes.weights))
 
-    points = chain(design.over_statistics(of_events), chain.from_iterable(quadrature.over_nodes(of_nodes)))
+    if (sample := sample_curvature(design)) is None:
+        at_events: Iterable[Points] = design.over_statistics(of_events)
+    else:
+        at_events = [(sample.statistics, of_events(sample.statistics)[1] * sample.weights)]
+    points = chain(at_events, chain.from_iterable(quadrature.over_nodes(of_nodes, active.nonzero()[:, 0])))
     return design.total(whole_hessians(design.coordinates, points, targets, x))

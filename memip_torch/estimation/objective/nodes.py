@@ -9,12 +9,13 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from memip_torch._arrays import sums_by
 from memip_torch.estimation.objective.curvature import Points
 from memip_torch.estimation.objective.design import Design
 from memip_torch.estimation.objective.timeline import DENSITY
@@ -43,6 +44,10 @@ class Nodes(ABC):
     @abstractmethod
     def nbytes(self) -> int: ...
 
+    def of(self, targets: Tensor) -> Nodes:
+        """At least the nodes of these `targets`."""
+        return self
+
     @abstractmethod
     def apply(self, x: Tensor) -> Tensor:
         """`z`, from `x`, `[d, P]`."""
@@ -56,15 +61,15 @@ class Nodes(ABC):
         """`[d]`: the sum for each target."""
 
     @abstractmethod
-    def points(self, curvatures: Tensor, active: list[int]) -> Iterator[Points]:
-        """The `active` targets' statistics, each with its share of the `curvatures`."""
+    def points(self, curvatures: Tensor) -> Iterator[Points]:
+        """The targets' statistics, each with its share of the `curvatures`."""
 
 
 @dataclass(eq=False)
 class SharedNodes(Nodes):
-    """Every target has the same `q` moments, so that `z`, `[d, q]`, is one product.
+    """Every target has the same `q` moments, so that `z`, `[a, q]`, is one product.
 
-    `targets` is `[d, 1]`. `weights` is `[d, q]`, or `[1, q]` if all targets are at risk alike.
+    `targets` is `[a, 1]`. `weights` is `[a, q]`, or `[1, q]` if all targets are at risk alike.
     """
 
     coordinates: Coordinates
@@ -74,21 +79,29 @@ class SharedNodes(Nodes):
     def nbytes(self) -> int:
         return self.matrix.nbytes + self.weights.nbytes
 
+    def of(self, targets: Tensor) -> SharedNodes:
+        weights = self.weights if len(self.weights) == 1 else self.weights[targets]
+        return replace(self, targets=targets[:, None], weights=weights)
+
     def apply(self, x: Tensor) -> Tensor:
-        return x @ self.matrix
+        return x[self.targets[:, 0]] @ self.matrix
 
     def apply_transposed(self, slopes: Tensor) -> Tensor:
-        return slopes @ self.matrix.T
+        return self._for_all(slopes @ self.matrix.T)
 
     def total(self, terms: Tensor) -> Tensor:
-        return terms.sum(1)
+        return self._for_all(terms.sum(1))
 
-    def points(self, curvatures: Tensor, active: list[int]) -> Iterator[Points]:
-        for target in active:
-            matrix, own = self.matrix, curvatures[target]
+    def points(self, curvatures: Tensor) -> Iterator[Points]:
+        for target, own in zip(self.targets, curvatures, strict=True):
+            matrix = self.matrix
             if 2 * len(counted := own.nonzero()[:, 0]) < len(own):
                 matrix, own = matrix.gather(1, counted.expand(len(matrix), -1)), own[counted]
-            yield DenseStatistics(self.coordinates, self.targets[target].repeat(len(own)), matrix), own
+            yield DenseStatistics(self.coordinates, target.repeat(len(own)), matrix), own
+
+    def _for_all(self, rows: Tensor) -> Tensor:
+        """`[d, ...]` from `[a, ...]`, with zeros for the other targets."""
+        return rows.new_zeros(self.coordinates.num_types, *rows.shape[1:]).index_copy_(0, self.targets[:, 0], rows)
 
 
 class SharedSample:
@@ -107,8 +120,10 @@ class SharedSample:
         num_intervals = design.counts.sum() + events.num_sequences
         folds = (self._rate * duration / num_intervals).log1p()  # between two events, typically
         self._per_time = count / 2 / duration
-        self._per_fold = count / 2 / (folds * num_intervals).clamp_min(1) * _attention(events)
-        self._phases = _phases(events, design.protocols.seed)
+        self._per_fold = (
+            count / 2 / (folds * num_intervals).clamp_min(1) * design.once("attention", lambda: _attention(events))
+        )
+        self._phases = design.once("phases", lambda: _phases(events, design.protocols.seed))
 
         # A chunk lists all its nodes before it samples them.
         listed = DENSITY * float(folds) + description.stretches_per_event(events)
@@ -186,7 +201,7 @@ def _phases(events: Events, seed: int) -> Tensor:
     lengths = (events.end - events.start) / (events.end - events.start).max()
     ages = (events.times - events.start[events.sequences]) / (events.end - events.start).max()
     contents = (ages + 1).log() * (events.counts().double()[events.types] + 1).log()
-    ranks = lengths.index_put((events.sequences,), contents, accumulate=True).argsort(stable=True).argsort()
+    ranks = (lengths + sums_by(events.sequences, contents, len(lengths))).argsort(stable=True).argsort()
     firsts = (ranks + seed % 1_000_003 * len(ranks)).double() * math.sqrt(2)
     places = pieces(sequence_sizes(events))[1] + 1
     return torch.cat([firsts[events.sequences] + GOLDEN * places.double(), firsts]).frac()

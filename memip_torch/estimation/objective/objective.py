@@ -36,6 +36,7 @@ class Objective:
     integral: Integral  # which has the design and the link
     prior: Prior | None
     free: Tensor  # [d, P] bool: the coordinates that may move
+    bounded: Tensor | None = None  # [P] bool: those that may not go below zero
     whole_hessian: bool = False  # differentiate each target's whole sum twice, rather than its scalar terms
     knee: Tensor | None = None  # [d]: below this z, a parabola continues the logarithm, so that every point is feasible
     sample: CurvatureSample | None = None  # stands in for the events in the curvature, never in the gradient
@@ -174,7 +175,7 @@ class Objective:
         if self._has_floor:
             return link.log(z), link.slope(z) / link(z)
         if self.knee is None:
-            return link.log_curve(z), link.log_slope(z)
+            return link.log_curve_and_slope(z)
         above = z.maximum(self.knee.index_select(0, targets))
         short = 1 - z / above
         return above.log() - short * (1 + short / 2), (1 + short) / above

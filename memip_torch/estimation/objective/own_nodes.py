@@ -42,7 +42,7 @@ class OwnNodes(Nodes):
     def total(self, terms: Tensor) -> Tensor:
         return self.statistics.total(terms)
 
-    def points(self, curvatures: Tensor, active: list[int]) -> Iterator[Points]:
+    def points(self, curvatures: Tensor) -> Iterator[Points]:
         yield self.statistics, curvatures
 
 

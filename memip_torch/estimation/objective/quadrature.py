@@ -56,20 +56,21 @@ class Quadrature:
         count = node_count(design)
         if for_curvature and design.description.find(ScreenedExcitation) is None:
             count = min(count, max(_CHEAP_CURVATURE / (types * size**2), _CURVATURE_NODES_PER_PARAMETER * size))
-        if count not in design.quadratures:
-            design.quadratures[count] = cls(design, count)
-        if not for_curvature and design.quadratures[count]._correction is None:
-            design.quadratures[count].calibrate()
-        return design.quadratures[count]
+        quadrature = design.once(("nodes", count), lambda: cls(design, count))
+        if not for_curvature and quadrature._correction is None:
+            quadrature.calibrate()
+        return quadrature
 
-    def over_nodes(self, work: Callable[[Nodes], Result]) -> Iterator[Result]:
-        """`work` on each chunk's nodes."""
+    def over_nodes(self, work: Callable[[Nodes], Result], targets: Tensor | None = None) -> Iterator[Result]:
+        """`work` on each chunk's nodes. It has to be right only for the `targets`, by default all."""
 
         def on_calibrated(nodes: Nodes) -> Result:
             if self._correction is not None and not nodes.is_calibrated:
-                nodes.weights = nodes.weights * (1 + nodes.weights * nodes.apply(self._correction)).clamp_min(0)
+                rows = torch.arange(len(self._correction), device=self._correction.device)
+                tilts = nodes.of(rows).apply(self._correction)
+                nodes.weights = nodes.weights * (1 + nodes.weights * tilts).clamp_min(0)
                 nodes.is_calibrated = True
-            return work(nodes)
+            return work(nodes if targets is None else nodes.of(targets))
 
         return self._design.over_kept(self._name, self._sample.nodes, on_calibrated, self._sample.plans)
 
@@ -85,11 +86,13 @@ class Quadrature:
         rows = list(range(len(exact)))
 
         def of_chunk(nodes: Nodes) -> tuple[Tensor, Tensor]:
-            points = nodes.points(nodes.weights.square(), rows)
-            return nodes.apply_transposed(nodes.weights), whole_hessians(design.coordinates, points, rows, exact)
+            points = nodes.points(nodes.weights.square())
+            return nodes.apply_transposed(nodes.weights)[: len(rows)], whole_hessians(
+                design.coordinates, points, rows, exact
+            )
 
         sums, squares = torch.zeros_like(exact), whole_hessians(design.coordinates, [], rows, exact)
-        for part, square in self.over_nodes(of_chunk):
+        for part, square in self.over_nodes(of_chunk, torch.tensor(rows, device=exact.device)):
             sums += part
             squares += square
         sums, squares = design.total(sums), design.total(squares)
@@ -107,7 +110,7 @@ class NodeIntegral(Integral):
             return nodes.total(heights.mul_(nodes.weights)), nodes.apply_transposed(slopes.mul_(nodes.weights))
 
         value, gradient = torch.zeros_like(x[:, 0]), torch.zeros_like(x)
-        for terms, slopes in Quadrature.of(self.design).over_nodes(of_chunk):
+        for terms, slopes in Quadrature.of(self.design).over_nodes(of_chunk, targets):
             value += terms
             gradient += slopes
         return self.design.total(value) + self.link.floor * self.design.durations, self.design.total(gradient)
@@ -118,6 +121,6 @@ class NodeIntegral(Integral):
             curvatures = link.curvature(nodes.apply(x))
             if link.is_additive:  # far from the corner, where most nodes are, it is straight
                 curvatures *= curvatures * link.scale > _STRAIGHT
-            return nodes.points(curvatures * nodes.weights, targets.tolist())
+            return nodes.points(curvatures * nodes.weights)
 
-        return chain.from_iterable(Quadrature.of(self.design).over_nodes(of_chunk))
+        return chain.from_iterable(Quadrature.of(self.design).over_nodes(of_chunk, targets))

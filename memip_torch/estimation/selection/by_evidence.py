@@ -6,6 +6,8 @@ import math
 from dataclasses import replace
 from functools import partial
 
+from torch import Tensor
+
 from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.rivals.outages import find_outages
@@ -14,7 +16,7 @@ from memip_torch.estimation.selection.evidence import learn
 from memip_torch.estimation.selection.rule import MARGIN, SLIGHT, lead, walk
 from memip_torch.estimation.selection.wide import most_rates, narrowed, shifted, spread
 from memip_torch.estimation.solving import Steps
-from memip_torch.estimation.trials import Trials
+from memip_torch.estimation.trials import Trial, Trials
 from memip_torch.model.features.delays import Delays
 
 # Of the events: where kernels add and take away so many by weights that cancel, they are drawing a bump. Sums of
@@ -23,25 +25,38 @@ _CANCELLING = 0.1
 _WORTH_ANOTHER = 0.005  # nats for each event that closer rates have to gain for closer ones still to be tried
 _PAPER_ORDER = 5  # for spacing="paper" with no order
 _MOST_MOVES = 8  # of the rates, in one direction
+_STRIDE = 2.5  # the factor of such a move
+_PARABOLAS = 2  # by which a single rate is then placed, to within a few percent
 
 
 class ByEvidence:
     def __init__(self, problem: Problem, trials: Trials) -> None:
         self.problem, self.trials, self.settings = problem, trials, problem.settings
 
-    def fit(self, stage: str, candidate: Candidate, near: Solution | None = None) -> Steps[Solution]:
-        return self.trials.run(self.problem, stage, partial(learn, self.problem, self.trials, candidate, near))
+    def fit(
+        self, stage: str, candidate: Candidate, near: Solution | None = None, rough: bool = False
+    ) -> Steps[Solution]:
+        return self.trials.run(
+            self.problem, stage, partial(learn, self.problem, self.trials, candidate, near, rough=rough)
+        )
 
     def challenge(self, stage: str, best: Solution, candidate: Candidate, margin: float) -> Steps[Solution]:
-        work = partial(learn, self.problem, self.trials, candidate, best)
+        assert best.learning is not None
+        to_beat = best.learning.evidence if self.problem.validation is None else -math.inf
+        work = partial(learn, self.problem, self.trials, candidate, best, to_beat=to_beat)
         found = yield from self.trials.challenge(self.problem, stage, work, lambda new: lead(new, best) > margin)
         return found or best
 
     def select(self, wide: Candidate) -> Steps[Solution]:
         settings = self.settings
-        best = yield from self._with_outages((yield from self.fit("wide", wide)))
         has_form = settings.order or settings.spacing == "paper" or len(wide.rates) > most_rates(self.problem)
-        if has_form and settings.alpha is None and settings.rates is None:
+        is_guide = bool(has_form) and settings.alpha is None and settings.rates is None
+        is_open = settings.outages is None and settings.weighs("outages")
+        silences = find_outages(self.problem.train, wide.description.rhythm) if is_open else None
+        best = yield from self.fit("wide", wide, rough=is_guide and silences is None)
+        if silences is not None:
+            best = yield from self._with_outages(best, silences)
+        if is_guide:
             return (yield from self._of_given_form(best))
         draws_bumps = settings.interactions or best.candidate.description.find(Delays) is not None
         if settings.leaves_rates_free and not draws_bumps:
@@ -50,14 +65,11 @@ class ByEvidence:
             best = yield from self.fit("ridge", narrowed(self.problem, best), best)
         return best
 
-    def _with_outages(self, best: Solution) -> Steps[Solution]:
+    def _with_outages(self, best: Solution, silences: Tensor) -> Steps[Solution]:
         """Silences that stand out are tried as gaps. Each costs what it takes to say after which event it comes."""
         description = best.candidate.description
-        is_open = self.settings.outages is None and self.settings.weighs("outages")
-        if not is_open or (found := find_outages(self.problem.train, description.rhythm)) is None:
-            return best
-        description = replace(description, recording=replace(description.recording, outages=found))
-        price = MARGIN + len(found) * math.log(self.problem.size)
+        description = replace(description, recording=replace(description.recording, outages=silences))
+        price = MARGIN + len(silences) * math.log(self.problem.size)
 
         def wins(new: Solution) -> bool:  # validation events can't speak for an outage among the training events
             return lead(replace(new, score=-math.inf), replace(best, score=-math.inf)) > price
@@ -91,12 +103,28 @@ class ByEvidence:
         order = settings.order or min(settings.max_order, _PAPER_ORDER)
         first = centred_on(wide.candidate.description.rates, wide.support.strengths, order, settings.spacing)
         best = yield from self.fit("narrow", narrowed(self.problem, wide, first), wide)
-        moves = [partial(shifted, scales, factor) for factor in ((3.0, 1.6, 1.2) if order == 1 else (2.0,))]
+        moves = [partial(shifted, scales, _STRIDE)]
         if order > 1 and settings.spacing != "paper":
             moves = [*moves, partial(spread, scales), *moves]
         for move in moves:
             best = yield from walk(best, move, partial(self.challenge, "time scale"), _MOST_MOVES)
+        for _ in range(_PARABOLAS if order == 1 else 0):
+            folds = _to_peak(best, [trial for trial in self.trials.finished if trial.settings["order"] == 1])
+            if (candidate := shifted(scales, math.exp(abs(folds)), best.candidate, 1 if folds > 0 else -1)) is None:
+                break
+            best = yield from self.challenge("time scale", best, candidate, SLIGHT)
         return best
+
+
+def _to_peak(best: Solution, tried: list[Trial]) -> float:
+    """E-folds from the best single rate to the top of a parabola through the three nearest scores, or else 0."""
+    scores = {math.log(t.settings["rates"][0] / best.candidate.rates[0]): t.score for t in tried if t.score is not None}
+    if len(scores) < 3:
+        return 0.0
+    low, middle, high = sorted(sorted(scores, key=abs)[:3])
+    rise = (scores[middle] - scores[low]) / (middle - low)
+    bend = ((scores[high] - scores[middle]) / (high - middle) - rise) / (high - low)
+    return min(max((low + middle - rise / bend) / 2, low), high) if bend < 0 else 0.0
 
 
 def _cancelled_events(problem: Problem, solution: Solution) -> float:

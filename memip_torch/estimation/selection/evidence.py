@@ -21,7 +21,7 @@ from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.rivals.dispersion import tie_dispersion
 from memip_torch.estimation.selection.first_prior import prior_near
 from memip_torch.estimation.selection.scoring import scored
-from memip_torch.estimation.selection.softness import softness_price, softness_slope, with_softness
+from memip_torch.estimation.selection.softness import softness_price, softness_slope, softness_step, with_softness
 from memip_torch.estimation.selection.support import find_support
 from memip_torch.estimation.solving import Progress, Steps, point_near, solve_on_nodes
 from memip_torch.estimation.starts import best_between, multiplicative_start, poisson_start
@@ -34,6 +34,7 @@ _LINK_WAITS = 5.0  # times its own promise: while the prior promises more, the l
 _SETTLED, _SETTLED_PER_EVENT = 0.2, 2e-4  # nats of evidence: a round that gains less is the last
 _INNER_GAP = 0.1  # of the gain that has to be told: the solver's tolerance, so that its error can't pass for a gain
 _FIRST_GAIN = 0.02  # nats for each event: what a first round gains at least, so that the first solve may be rough
+_ALL_ROUNDS = 4.0  # times the next round's promise: more than all the rounds to come gain together
 _MOST_ROUNDS = 40  # for an effort of 1; three to ten are usual
 
 
@@ -50,17 +51,27 @@ class _Optimum:
 
 
 def learn(
-    problem: Problem, trials: Trials, candidate: Candidate, near: Solution | None, interrupted: Solution | None
+    problem: Problem,
+    trials: Trials,
+    candidate: Candidate,
+    near: Solution | None,
+    interrupted: Solution | None,
+    rough: bool = False,
+    to_beat: float = -math.inf,
 ) -> Steps[Solution]:
-    """The candidate's link must be smooth. It starts `near` an earlier fit, or goes on from an `interrupted` one."""
-    enough = (_SETTLED + _SETTLED_PER_EVENT * problem.size) / problem.settings.effort
+    """The candidate's link must be smooth. It starts `near` an earlier fit, or goes on from an `interrupted` one.
+
+    A `rough` fit only shows which way to go. One with an evidence `to_beat` gives up once that is out of its reach.
+    """
+    first_gain = _FIRST_GAIN * problem.size
+    enough = max((_SETTLED + _SETTLED_PER_EVENT * problem.size) / problem.settings.effort, first_gain * rough)
     if interrupted is not None and interrupted.learning is not None:
         objective = problem.objective(interrupted.candidate)
         best = _assessed(objective, interrupted, objective(interrupted.x, torch.ones_like(interrupted.converged)))
     else:
         start = _start(problem, candidate, near)
         yield Progress(start, math.nan)
-        best = yield from _optimum(problem, start, max(enough, _FIRST_GAIN * problem.size * (near is None)), None)
+        best = yield from _optimum(problem, start, max(enough, first_gain * (near is None)), None)
     if not math.isfinite(best.learning.evidence):
         raise InputError(
             "The evidence overflowed. Rescale the times, marks or covariates to sizes nearer 1, or give rates= and "
@@ -69,7 +80,7 @@ def learn(
     settled = False
     while not settled and best.learning.rounds < _MOST_ROUNDS * problem.settings.effort:
         trials.keep(problem, scored(problem, best.solution))
-        better = yield from _round(problem, best, enough)
+        better = yield from _round(problem, best, max(enough, (to_beat - best.learning.evidence) / _ALL_ROUNDS))
         settled = better.learning.evidence - best.learning.evidence < enough
         best = better
     support = find_support(problem, best.solution.candidate, best.near)
@@ -79,25 +90,23 @@ def learn(
 
 def _round(problem: Problem, best: _Optimum, enough: float) -> Steps[_Optimum]:
     """A step that is shortened until the evidence rises; `best` itself if none does, or none promises `enough`."""
-    candidate, learning, coordinates = best.solution.candidate, best.learning, best.objective.design.coordinates
-    updated = best.prior.updated(coordinates, best.near)
-    step = (updated.variances / best.prior.variances).log().clamp(*_STEP_RANGE)
-    promise = float((updated.posterior(coordinates, best.near).evidence - best.posterior.evidence).sum())
+    candidate, learning = best.solution.candidate, best.learning
+    proposed = best.posterior.improved()
+    step = (proposed.prior.variances / best.prior.variances).log().clamp(*_STEP_RANGE)
+    promise = float((proposed.evidence - best.posterior.evidence).sum())
 
-    # The link moves by a stride along its slope, and the stride is halved whenever it turns back.
     slope = softness_slope(candidate, best.objective, best.near)
-    turns_back = slope * learning.stride < 0 and learning.link_has_moved
-    stride = math.copysign(learning.stride / (2 if turns_back else 1), slope)
-    link_promise = slope * stride / 2
-    if promise + link_promise < enough:
-        return best
-
+    link_step = softness_step(candidate, slope, learning.last_softness)
+    link_promise = slope * link_step / 2
+    moves_link = link_promise > 0 and promise < max(_LINK_WAITS * link_promise, enough)
     for share, link_share in _TRIES:
+        if share * promise + link_share * link_promise < enough:
+            break
         moved = replace(candidate, prior=best.prior.scaled((share * step).exp()))
         later = replace(learning, rounds=learning.rounds + 1)
-        if slope and promise < max(_LINK_WAITS * link_promise, enough):
-            moved = with_softness(problem, moved, link_share * stride)
-            later = replace(later, stride=share * stride, link_has_moved=True)
+        if moves_link and link_share and candidate.softness:
+            moved = with_softness(problem, moved, link_share * link_step)
+            later = replace(later, last_softness=(candidate.softness, slope))
         start = replace(best.solution, candidate=moved, learning=later)
         found = yield from _optimum(problem, start, max(enough, share * promise / 10), best.near.information)
         if found.learning.evidence > learning.evidence:
@@ -114,7 +123,7 @@ def _optimum(problem: Problem, start: Solution, gain: float, information: Tensor
     objective = problem.objective(candidate)
 
     tolerance = settings.tolerance or _INNER_GAP * gain / len(start.x)
-    reached = yield from solve_on_nodes(problem, candidate, start.x, tolerance, information)
+    reached = yield from solve_on_nodes(objective, candidate, start.x, tolerance, settings, information)
     return _assessed(objective, replace(start, x=reached.x, converged=reached.converged), reached.evaluation)
 
 
@@ -127,7 +136,7 @@ def _assessed(objective: Objective, solution: Solution, evaluation: Evaluation) 
     information = fisher_information(design, objective.link, solution.x, torch.ones_like(solution.converged))
     information *= free[:, None] & free[..., None]
     near = Quadratic(solution.x, pull, information, learning.dispersion)  # the data pull as hard as the prior does
-    posterior = prior.posterior(design.coordinates, near)
+    posterior = Posterior(prior, near)
 
     log_likelihoods = penalty - evaluation.value
     evidence = float((log_likelihoods / learning.dispersion + posterior.evidence).sum())

@@ -21,14 +21,15 @@ from memip_torch.model.links.clip import Clip
 
 def finish(problem: Problem, trials: Trials, best: Solution) -> Steps[Solution]:
     """The paper's clip takes the softplus's place if it was asked for, or if the two are as good as the same."""
-    settings, candidate = problem.settings, narrowed(problem, best)
+    settings = problem.settings
+    is_linear = settings.link != "softplus" and _is_linear(problem, best)  # while its nodes are still kept
+    candidate = narrowed(problem, best)
     if settings.penalty is not None:
         candidate = replace(candidate, prior_name="ridge", prior=None, penalty=settings.penalty, orthonormal=True)
     else:
         prior = prior_near(problem, candidate, best)
         candidate = replace(candidate, prior=prior, penalty=_ridge_strength(candidate, prior))
 
-    is_linear = settings.link != "softplus" and _is_linear(problem, best)
     if is_linear or candidate.stands_for_clip:
         is_screened = candidate.description.find(ScreenedExcitation) is not None  # which has no exact integral
         relaxed = is_screened or (is_linear if settings.objective is None else settings.objective == "relaxed")

@@ -29,13 +29,14 @@ def first_prior(problem: Problem, candidate: Candidate) -> Relevance:
     doubling = candidate.description.link.unit(rates)[:, None, None]
     targets = torch.arange(len(rates), device=rates.device)[:, None, None]
     variances: list[Tensor] = []
-    groups, atoms = [], []
+    groups, atoms = [], None
     for frame in coordinates.frames:
         feature, (rows, width) = frame.feature, frame.shape
-        sizes, (by_row, shared), own_atoms = feature.typical_sizes(rates), feature.groups(rates), None
+        sizes = feature.typical_sizes(rates)
+        by_row, shared = feature.groups(rates)
         if isinstance(feature, Excitation) and not candidate.orthonormal:
-            own_atoms = frame.matrices(rates)[1] @ kernel_atoms(feature.rates)
-            width = own_atoms.shape[1]
+            atoms = frame.matrices(rates)[1] @ kernel_atoms(feature.rates)
+            width = atoms.shape[1]
             shared = torch.arange(width, device=rates.device)
             # An atom has the integral 1, so it adds about its source's rate.
             sizes = rates[feature.sources(rates), None] * (1 + mean_lags(feature.rates) / (_SLOW * problem.horizon))
@@ -49,13 +50,12 @@ def first_prior(problem: Problem, candidate: Candidate) -> Relevance:
             variance, numbers = coordinates.split(ridge.variances(coordinates, design.exposure))[-1], 0 * numbers
         groups.append(numbers + 1 + 2 * sum(earlier.numel() for earlier in variances))
         variances.append(variance)
-        atoms.append(own_atoms)
 
     first, numbers = join(variances), join(groups)
     constant = candidate.description.baseline.rates.argmin()
     first[:, constant] = (_FREE_CONSTANT * doubling[:, 0, 0]).square()
     numbers[..., constant] = 0
-    return Relevance(first, first, numbers, tuple((part.shape[1], part.shape[2]) for part in variances), tuple(atoms))
+    return Relevance(first, first, numbers, tuple((part.shape[1], part.shape[2]) for part in variances), atoms)
 
 
 def prior_near(problem: Problem, candidate: Candidate, near: Solution | None) -> Relevance:

@@ -31,7 +31,7 @@ from memip_torch.estimation.starts import poisson_start
 from memip_torch.estimation.trials import Trials
 from memip_torch.model.links.clip import Clip
 
-_MANY_WEIGHTS = 450  # of a target's kernels, above which whole Hessians take too long
+MANY_WEIGHTS = 450  # of a target's kernels, above which whole Hessians take too long
 _THIN, _FEWEST_TO_POOL = 40, 8  # events for each edge below which the Gamma prior competes, and the types that it needs
 _SCREENED_ORDER = 7
 _BESIDE_INTERACTIONS = 100  # weights of a target's kernels
@@ -53,7 +53,7 @@ def plan(problem: Problem, trials: Trials) -> Steps[Outcome]:
     """`problem` holds all the training events, and the caller's validation events if any."""
     settings = problem.settings
     notes = find_rivals(problem)
-    is_large = problem.train.num_types * len(widest_rates(problem)) > _MANY_WEIGHTS
+    is_large = problem.train.num_types * len(widest_rates(problem)) > MANY_WEIGHTS
     if settings.is_plain and (settings.fixes_link or is_large):
         solution = yield from _as_given(problem, trials)
     else:

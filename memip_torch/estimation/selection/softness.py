@@ -24,6 +24,7 @@ from memip_torch.model.statistics.base import Statistics
 SHARPEST = 0.05  # nodes can't follow a sharper corner
 USUAL = 0.3  # where the loop starts, since it is the easiest for a solver
 _SOFTEST = 10.0  # a softer one is the log link in all but name
+_LONGEST_STEP = 1.4  # e-folds in one round
 
 
 def with_softness(problem: Problem, candidate: Candidate, folds: float = 0.0) -> Candidate:
@@ -33,6 +34,16 @@ def with_softness(problem: Problem, candidate: Candidate, folds: float = 0.0) ->
     softness = min(max(candidate.softness * math.exp(folds), SHARPEST), _SOFTEST)
     link = problem.link(Softplus, softness * problem.typical_rates)
     return replace(candidate, softness=softness, description=replace(candidate.description, link=link))
+
+
+def softness_step(candidate: Candidate, slope: float, last: tuple[float, float] | None) -> float:
+    """E-folds along the `slope`: to where it would vanish, by the secant through the `last` softness and its slope."""
+    if candidate.softness is None or not slope:
+        return 0.0
+    step = math.copysign(_LONGEST_STEP, slope)
+    if last is not None and (fall := (last[1] - slope) / math.log(candidate.softness / last[0])) > 0:
+        step = math.copysign(min(abs(slope) / fall, _LONGEST_STEP), slope)
+    return min(max(step, math.log(SHARPEST / candidate.softness)), math.log(_SOFTEST / candidate.softness))
 
 
 def softness_price(candidate: Candidate) -> float:
@@ -56,4 +67,4 @@ def softness_slope(candidate: Candidate, objective: Objective, near: Quadratic) 
     slopes = design.total(sum(design.over_statistics(of_events), torch.zeros_like(near.dispersion)))
     slopes -= Quadrature.of(design).integral(near.x, of_time)
     slope = float((slopes / near.dispersion).sum()) - MARGIN
-    return 0.0 if candidate.softness == (_SOFTEST if slope > 0 else SHARPEST) else slope
+    return 0.0 if math.isclose(candidate.softness, _SOFTEST if slope > 0 else SHARPEST) else slope

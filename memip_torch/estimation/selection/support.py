@@ -9,7 +9,7 @@ from torch import Tensor
 
 from memip_torch.estimation.candidate import Candidate, Support
 from memip_torch.estimation.priors.atoms import kernel_atoms
-from memip_torch.estimation.priors.relevance import Quadratic, Relevance
+from memip_torch.estimation.priors.relevance import Posterior, Quadratic, Relevance
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.selection.rule import MARGIN
 from memip_torch.model.coordinates import Coordinates
@@ -28,13 +28,13 @@ def find_support(problem: Problem, candidate: Candidate, near: Quadratic) -> Sup
     """Each part is left out in turn, and stays out unless that loses the margin. A single rate needs half of it."""
     coordinates, prior, settings = problem.coordinates(candidate), candidate.prior, problem.settings
     assert isinstance(prior, Relevance)
-    posterior = prior.posterior(coordinates, near)
+    posterior = Posterior(prior, near)
     evidence = float(posterior.evidence.sum())
     left_out = torch.zeros_like(prior.variances[0], dtype=torch.bool)
 
     def leaves_out(atoms: Tensor, margin: float = MARGIN) -> bool:
         nonlocal evidence, left_out
-        without = float(prior.scaled(~(left_out | atoms)).posterior(coordinates, near).evidence.sum())
+        without = float(Posterior(prior.scaled(~(left_out | atoms)), near).evidence.sum())
         if evidence - without >= margin:
             return False
         evidence, left_out = without, left_out | atoms
@@ -77,8 +77,8 @@ def _members(prior: Relevance, coordinates: Coordinates, order: int) -> Tensor:
     """`[K, A]` bool: whether each rate is in each atom, among those of the kernels and their marks."""
     members = torch.zeros(order, prior.variances.shape[1], dtype=torch.bool, device=prior.variances.device)
     ranks = torch.arange(order, device=members.device)[:, None]
-    for feature, atoms, part in zip(coordinates.features, prior.atoms, prior.split(members), strict=True):
-        if isinstance(feature, Excitation) and atoms is not None:
+    for feature, part in zip(coordinates.features, prior.split(members), strict=True):
+        if isinstance(feature, Excitation) and prior.atoms is not None:
             part.copy_(kernel_atoms(feature.rates)[:, None] != 0)
         elif isinstance(feature, Excitation | Marks):
             part.copy_((torch.arange(part.shape[2], device=members.device) % order == ranks)[:, None])

@@ -39,6 +39,7 @@ _STAGGERED = 0.1  # of the longest window: where the starts differ by more, the 
 _FEW_TYPES = 30  # up to which a sequence's level is kept for each type
 _EVENTS_PER_LEVEL = 40  # for each pair of types: with fewer, a level for each type can't be told from an edge
 _SQUEEZE = 0.6  # of the rates' span on a log scale, in one move
+_SHORTEST_MOVE = 0.03  # e-folds of the rates: a shorter one changes no kernel visibly
 _LAG_RATES, _SUM_RATES = 5, 3  # of the interactions
 
 
@@ -179,10 +180,12 @@ def _drift(kind: type[Drift], knots: Tensor, rhythm: Rhythm | None, jumps: Tenso
 
 
 def shifted(scales: Scales, factor: float, candidate: Candidate, direction: int) -> Candidate | None:
-    """A `Move` of all the rates by a `factor`."""
-    moved = candidate.description.rates * factor**direction
-    description = with_rates(candidate.description, moved)
-    return replace(candidate, description=description) if scales.admit(moved.tolist()) else None
+    """A `Move` of all the rates by a `factor`, or as far as there is room."""
+    rates = candidate.description.rates
+    least, largest = scales.room(rates.tolist())
+    factor = min(max(factor**direction, least), largest)
+    description = with_rates(candidate.description, rates * factor)
+    return replace(candidate, description=description) if direction * math.log(factor) > _SHORTEST_MOVE else None
 
 
 def spread(scales: Scales, candidate: Candidate, direction: int) -> Candidate | None:

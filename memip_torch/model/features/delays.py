@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
@@ -17,7 +19,15 @@ from memip_torch.model.features.base import Feature
 from memip_torch.model.history.past import Past
 from memip_torch.model.history.stretches import Stretches, pieces
 
-_signals: WeakKeyDictionary[Past, tuple[Delays, StepSignal]] = WeakKeyDictionary()  # the last one asked of each past
+
+class _Jumps(NamedTuple):
+    """The `m` moments at which the sum of some shape over the events changes, by window and time."""
+
+    signal: StepSignal  # its values are the changes, and its sequences the windows
+    columns: Tensor  # [m]: which of the `source * J` shapes
+
+
+_signals: WeakKeyDictionary[Past, tuple[Delays, _Jumps]] = WeakKeyDictionary()  # the last one asked of each past
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +70,14 @@ class Delays(Feature):
 
     def states(self, stretches: Stretches) -> Tensor:
         """`[n, 1, source * J]`: here each shape is a row of its own, and their one function is a constant."""
-        signal, moments = self._signal(stretches.past), stretches.middle
+        (signal, columns), moments = self._jumps_in(stretches.past), stretches.middle
         just_before = moments.nextafter(moments.new_full((), -torch.inf))  # a step begins just after its lag
-        return signal.values[signal.rows_at(just_before, stretches.windows), None]
+        # The jumps may far outnumber the moments, so they are first added up from one moment to the next.
+        lasts, places = signal.rows_at(just_before, stretches.windows).unique(return_inverse=True)
+        count = int(lasts[-1]) + 1 if len(lasts) else 0
+        cells = columns[:count] * len(lasts) + torch.repeat_interleave(lasts.diff(prepend=lasts.new_full((1,), -1)))
+        changes = moments.new_zeros(math.prod(self.shape) * len(lasts)).scatter_add(0, cells, signal.values[:count, 0])
+        return changes.view(math.prod(self.shape), len(lasts)).cumsum(1).index_select(1, places).T[:, None]
 
     def coefficients(self, past: Past, weights: Tensor) -> Callable[[Stretches], Tensor]:
         return lambda stretches: self.states(stretches) @ weights.flatten(1).T
@@ -75,7 +90,7 @@ class Delays(Feature):
         return self.states(moments)[:, 0].T.unflatten(0, self.shape)
 
     def cut(self, stretches: Stretches) -> Stretches:
-        signal = self._signal(stretches.past)
+        signal = self._jumps_in(stretches.past).signal
         ends = stretches.begin, stretches.begin + stretches.length
         first, last = (signal.rows_at(times, stretches.windows) + 1 for times in ends)
         return stretches.cut_between(signal.times, first, last, stretches.begin)
@@ -90,14 +105,13 @@ class Delays(Feature):
     def typical_sizes(self, mean_rates: Tensor) -> Tensor:
         return mean_rates[:, None]
 
-    def _signal(self, past: Past) -> StepSignal:
-        """The sum of each shape over the events, as steps in time. Its sequences are the windows of the `past`."""
+    def _jumps_in(self, past: Past) -> _Jumps:
         known = _signals.get(past)
         if known is None or known[0] is not self:
-            known = _signals[past] = self, self._summed(past)
+            known = _signals[past] = self, self._listed(past)
         return known[1]
 
-    def _summed(self, past: Past) -> StepSignal:
+    def _listed(self, past: Past) -> _Jumps:
         times, types, windows, sizes = past.lately(self.longest)
         (rows, width), (sources, shapes, places) = self.shape, self.jumps.nonzero().unbind(1)
         per_source = sources.bincount(minlength=rows)
@@ -112,5 +126,4 @@ class Delays(Feature):
         columns, changes = (pad(x, (openings, 0)) for x in ((sources * width + shapes)[knot], changes))
         if (order := sorting_order(windows, times)) is not None:
             times, windows, columns, changes = (x[order] for x in (times, windows, columns, changes))
-        steps = changes.new_zeros(rows * width, len(changes)).scatter(0, columns[None], changes[None])
-        return StepSignal([self.name], times, steps.cumsum(1).T.contiguous(), windows)
+        return _Jumps(StepSignal([self.name], times, changes[:, None], windows if openings > 1 else None), columns)

@@ -72,6 +72,10 @@ class Link(Plain, ABC):
         """The derivative of `log_curve`."""
         return self.slope(z) / self.curve(z)
 
+    def log_curve_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Without gradients."""
+        return self.log_curve(z), self.log_slope(z)
+
     def event_information(self, z: Tensor) -> Tensor:
         """The weight of an event's squared statistics in Fisher's information."""
         return self.log_slope(z).square()

@@ -31,8 +31,13 @@ class Softplus(Link):
         return (z / self.scale).sigmoid()
 
     def log_slope(self, z: Tensor) -> Tensor:
-        x = (z / self.scale).clamp_min(-_SATURATED)
-        return x.sigmoid() / (self.scale * softplus(x, threshold=_SATURATED))
+        return self.log_curve_and_slope(z)[1]
+
+    def log_curve_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        x = z / self.scale
+        odds = x.clamp(-_SATURATED, _SATURATED).exp_()
+        heights = odds.log1p().maximum(x).mul_(self.scale)
+        return x.add_(_SATURATED).clamp_max_(0).add_(heights.log()), odds.div_((odds + 1).mul_(heights))
 
     def event_information(self, z: Tensor) -> Tensor:
         """Far below zero an event's log is a straight line. A lower weight there lets one step bring it back."""

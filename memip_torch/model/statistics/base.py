@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -15,7 +16,8 @@ from memip_torch.model.history.chunks import Chunk
 
 NEGLIGIBLE = 1e-30  # what is left of an event counts as no less, or as 0: subnormal products would be slow
 
-_BAND = 96  # rows of a Hessian in one product: enough for BLAS to run at full speed
+# A Hessian is cut into so many bands, unless they would be too thin for BLAS, or too little work to repay their calls.
+_BANDS, _THINNEST_BAND, _BAND_WORK = 8, 32, 2e6
 _LONG_RUN = 1500  # terms for each target, above which a call for each is quicker than one scatter
 _FEW_TARGETS = 40  # that may each get calls of their own, however short their runs
 
@@ -75,14 +77,13 @@ class Statistics(ABC):
         """Add `A' diag(curvatures) A` of each active target to `total`, `[len(active), P, P]`."""
         for place, target, span in self._occupied(active):
             columns = self.columns(target).to(total.dtype)
-            weighted, size = columns * curvatures[span], len(columns)
-            if size <= _BAND:
-                total[place].addmm_(weighted, columns.T)
-                continue
-            for top in range(0, size, _BAND):  # the sum is symmetric, so only bands of its upper half are worked out
-                band = weighted[top : top + _BAND] @ columns[top:].T
-                total[place, top : top + _BAND, top:] += band
-                total[place, top + _BAND :, top : top + _BAND] += band[:, _BAND:].T
+            own, size = curvatures[span], len(columns)
+            height = max(size // _BANDS, math.ceil(_BAND_WORK / (size * len(own))), _THINNEST_BAND)
+            for top in range(0, size, height):  # the sum is symmetric, so only bands of its lower half are worked out
+                band = columns[top:] @ (columns[top : top + height] * own).T
+                total[place, top:, top : top + height] += band
+                if top + height < size:
+                    total[place, top : top + height, top + height :] += band[height:].T
 
     def total(self, terms: Tensor) -> Tensor:
         """`[d]`: the sum of `terms`, `[n]`, for each target."""
