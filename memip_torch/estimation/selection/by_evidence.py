@@ -25,7 +25,7 @@ _CANCELLING = 0.1
 _WORTH_ANOTHER = 0.005  # nats for each event that closer rates have to gain for closer ones still to be tried
 _PAPER_ORDER = 5  # for spacing="paper" with no order
 _MOST_MOVES = 8  # of the rates, in one direction
-_STRIDE = 2.5  # the factor of such a move
+_STRIDE, _LONE_STRIDE = 2.0, 2.5  # the factor of such a move, of several rates and of a single one
 _PARABOLAS = 2  # by which a single rate is then placed, to within a few percent
 
 
@@ -53,7 +53,8 @@ class ByEvidence:
         is_guide = bool(has_form) and settings.alpha is None and settings.rates is None
         is_open = settings.outages is None and settings.weighs("outages")
         silences = find_outages(self.problem.train, wide.description.rhythm) if is_open else None
-        best = yield from self.fit("wide", wide, rough=is_guide and silences is None)
+        # A single rate needs only a rough guide, unless that has to judge the outages too.
+        best = yield from self.fit("wide", wide, rough=is_guide and settings.order == 1 and silences is None)
         if silences is not None:
             best = yield from self._with_outages(best, silences)
         if is_guide:
@@ -103,7 +104,7 @@ class ByEvidence:
         order = settings.order or min(settings.max_order, _PAPER_ORDER)
         first = centred_on(wide.candidate.description.rates, wide.support.strengths, order, settings.spacing)
         best = yield from self.fit("narrow", narrowed(self.problem, wide, first), wide)
-        moves = [partial(shifted, scales, _STRIDE)]
+        moves = [partial(shifted, scales, _LONE_STRIDE if order == 1 else _STRIDE)]
         if order > 1 and settings.spacing != "paper":
             moves = [*moves, partial(spread, scales), *moves]
         for move in moves:

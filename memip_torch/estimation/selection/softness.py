@@ -40,10 +40,14 @@ def softness_step(candidate: Candidate, slope: float, last: tuple[float, float] 
     """E-folds along the `slope`: to where it would vanish, by the secant through the `last` softness and its slope."""
     if candidate.softness is None or not slope:
         return 0.0
-    step = math.copysign(_LONGEST_STEP, slope)
-    if last is not None and (fall := (last[1] - slope) / math.log(candidate.softness / last[0])) > 0:
-        step = math.copysign(min(abs(slope) / fall, _LONGEST_STEP), slope)
-    return min(max(step, math.log(SHARPEST / candidate.softness)), math.log(_SOFTEST / candidate.softness))
+    length = _LONGEST_STEP
+    if (
+        last
+        and last[0] != candidate.softness
+        and (fall := (last[1] - slope) / math.log(candidate.softness / last[0])) > 0
+    ):
+        length = min(abs(slope) / fall, length)
+    return math.copysign(length, slope)
 
 
 def softness_price(candidate: Candidate) -> float:
