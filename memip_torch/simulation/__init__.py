@@ -1,0 +1,1 @@
+"""Simulation by thinning. `simulate` sets a `Scene`, and `samplers` chooses how to draw it."""

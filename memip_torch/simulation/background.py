@@ -20,12 +20,12 @@ from memip_torch.simulation.envelopes import DENSITY, Steps, cell_bounds, step_e
 from memip_torch.simulation.points import Points, cumulative, draw, under, uniform
 from memip_torch.simulation.scene import Scene
 
-_NUMBERS_AT_ONCE = 1 << 20
+_NUMBERS_AT_ONCE = 1 << 20  # statistics of the points whose baselines are worked out together
 _FINE = 8 * DENSITY  # the grid is laid once and can't be refined later, so it is generous
 
 
 class SmoothBackground:
-    """Baselines with no breakpoints, under the `steps` of an even grid."""
+    """Baselines with no breakpoints, under the `steps` of an even grid. It asks nothing of them but their values."""
 
     def __init__(
         self,
@@ -61,6 +61,7 @@ class PiecewiseBackground:
         description = replace(scene.description, repeats=True)  # the samplers see to types that don't repeat
         self.scene, self.link = scene, description.link
         self.shared = _SharedPart(scene)
+        self.baseline = self.shared.baseline
         span, like = scene.end - scene.start, scene.history.end
         # Even cuts follow slow changes, and halving ones follow what happens just after the start.
         steps = torch.arange(1, 16, dtype=like.dtype, device=like.device)
@@ -77,9 +78,6 @@ class PiecewiseBackground:
         self.expected = (self.link(self.highest) * self.exposure).sum(0)
         self.lowest = torch.cat([lowest, self.link.floor[None]]).amin(0)
         self.ceiling = torch.cat([self.highest, self.lowest[None]]).amax(0)  # [d]: above z over the whole window
-
-    def baseline(self, points: Points) -> Tensor:
-        return self.shared.baseline(points)
 
     def at(self, times: Tensor) -> tuple[Tensor, Tensor]:
         """`z`, `[n, d]`, at these times, and the factor on the intensity there, `[n, 1]`."""

@@ -25,7 +25,7 @@ from memip_torch.simulation.points import Points, cumulative, draw, under, unifo
 from memip_torch.simulation.process import Process
 from memip_torch.simulation.scene import Scene
 
-_CHUNK_ENTRIES = 2**17
+_CHUNK_ENTRIES = 2**17  # numbers in a temporary, so that it stays in a CPU's cache
 
 
 class Memory(NamedTuple):
@@ -54,7 +54,7 @@ class FunctionDynamics:
         self.repeats = True
         self.most_events = math.inf
         steps = step_envelope(process.baseline, d, span, self.device)
-        self.background = SmoothBackground(self._baseline, _clipped, steps, gaps=gaps)
+        self.background = SmoothBackground(self._baseline, self.activate, steps, gaps=gaps)
         self.steps = step_envelope(process.kernel, d * d, min(span, process.support), self.device)
         self.table = cumulative(self.steps.masses.transpose(0, 1))  # [source, target, bin]
         self.linear = bool((self.steps.lowest >= 0).all() and (self.background.steps.lowest >= 0).all())
@@ -66,7 +66,7 @@ class FunctionDynamics:
         return self.process.baseline_function(points.types, points.times) + torch.zeros_like(points.times)
 
     def activate(self, z: Tensor, types: Tensor) -> Tensor:
-        return _clipped(z, types)
+        return z.clamp(min=0)
 
     def spectral_radius(self) -> float:
         edges = self.steps.edges
@@ -320,7 +320,3 @@ def _pairs(
     for part in chunks(last - first, size):
         source, query = expand(first[part], last[part])
         yield query, sources.types[part].take(source), queries.times.take(query) - sources.times[part].take(source)
-
-
-def _clipped(z: Tensor, types: Tensor) -> Tensor:
-    return z.clamp(min=0)

@@ -19,7 +19,7 @@ from memip_torch.model.blocks import Block, fastest_rate
 DENSITY = 2.0  # points per e-fold of time, which resolve a mixture of exponentials whose terms don't nearly cancel
 FINEST = 64 * DENSITY  # a grid that still seems too coarse at this density is so by rounding errors
 _GRID_BUDGET = 2**24  # function values spent on one step envelope
-_LADDER_RATIO = 3.0
+_LADDER_RATIO = 3.0  # between neighbouring rates of an exponential envelope
 
 
 @dataclass(frozen=True)

@@ -36,17 +36,14 @@ class _Step(NamedTuple):
     pieces: int  # of the look-aheads
 
 
-def sample(scene: Scene, count: int, generator: Generator, limit: float) -> Drawn:
-    """The events of `count` sequences, sorted and in absolute time, and their marks."""
+def batch_size(scene: Scene) -> int:
     functions = sum(feature.num_functions for feature in scene.description.features)
-    size = max(_STATE_NUMBERS // (functions * (scene.description.num_types + 8)), 1)
-    parts: list[Drawn] = []
-    for sequences in torch.arange(count, device=generator.device).split(size):
-        parts += _run(scene, scene.states(sequences), generator, limit - sum(len(part.times) for part, _ in parts))
-    return in_sequences(parts)
+    return max(_STATE_NUMBERS // (functions * (scene.description.num_types + 8)), 1)
 
 
-def _run(scene: Scene, table: StateTable, generator: Generator, room: float) -> list[Drawn]:
+def sample(scene: Scene, first: int, count: int, generator: Generator, room: int) -> Drawn:
+    """The events of `count` sequences from number `first`, sorted and in absolute time, and their marks."""
+    table = scene.states(torch.arange(first, first + count, device=generator.device))
     now = torch.full_like(table.start, scene.start)
     width = torch.full_like(now, (scene.end - scene.start) / 1024)
     parts, density, watch = [], DENSITY, Watch(scene.start, scene.end, now, scene.most_events)
@@ -55,7 +52,7 @@ def _run(scene: Scene, table: StateTable, generator: Generator, room: float) -> 
         while (step := _step(scene, table, now, (now + width).clamp_max(scene.end), density, generator)) is None:
             density *= 2
         times = step.reached[step.windows]
-        marks = scene.marks.draw(step.types, generator) if scene.marks and len(times) else None
+        marks = scene.draw_marks(step.types, generator)
         parts.append((Points(times, step.types, table.sequence_numbers[step.windows]), marks))
         table, room = table.after(times, step.types, step.windows, marks), room - len(times)
         if room < 0:
@@ -64,10 +61,12 @@ def _run(scene: Scene, table: StateTable, generator: Generator, room: float) -> 
         may_go_on = watch.may_go_on(rows, counts, step.reached, room)
         # The width depends on the past alone, which keeps the sample exact.
         width = 0.75 * width + 0.25 * _LOOK_AHEAD * (step.reached - now) + math.ulp(abs(scene.start) + abs(scene.end))
-        width, now = width / 4 if step.pieces > _MOST_PIECES + 2 * len(now) else width, step.reached
+        if step.pieces > _MOST_PIECES + 2 * len(now):
+            width = width / 4
+        now = step.reached
         if len(going := ((now < scene.end) & may_go_on).nonzero()[:, 0]) < len(now):
             table, now, width, rows, counts = table.select(going), now[going], width[going], rows[going], counts[going]
-    return parts
+    return in_sequences(parts)
 
 
 def _step(

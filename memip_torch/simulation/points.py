@@ -10,7 +10,8 @@ from torch import Generator, Tensor
 from memip_torch._arrays import sorting_order
 from memip_torch.errors import InputError
 
-_PROPOSALS_PER_EVENT, _SPARE_PROPOSALS = 4, 1000  # most proposals may be rejected, and a small limit leaves no slack
+_PROPOSALS_PER_EVENT = 4  # most may be rejected
+_SPARE_PROPOSALS = 1000  # or a small limit would leave no slack
 
 
 class Points(NamedTuple):
@@ -41,7 +42,8 @@ Drawn = tuple[Points, Tensor | None]  # events, and their marks
 def in_sequences(parts: list[Drawn]) -> Drawn:
     """Join parts that follow one another in time, and sort them by sequence."""
     points = Points.join([part for part, _ in parts])
-    order, marks = points.sequences.argsort(stable=True), [marks for _, marks in parts if marks is not None]
+    order = order_of(points.sequences)
+    marks = [marks for _, marks in parts if marks is not None]
     return points.take(order), torch.cat(marks)[order] if marks else None
 
 

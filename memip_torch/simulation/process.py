@@ -11,13 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from memip_torch._arrays import as_floats, sorting_order
+from memip_torch._arrays import as_floats
 from memip_torch.errors import InputError
 from memip_torch.events import Events, intervals
 from memip_torch.simulation.pairs import chunks, expand, history_ranges
+from memip_torch.simulation.points import order_of
 
-_CHUNK_ENTRIES = 2**23
-_GAUSS_NODES = 4
+_CHUNK_ENTRIES = 2**23  # numbers in a temporary: 64 MB
+_GAUSS_NODES = 4  # in each panel of the quadrature
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +75,7 @@ class Process:
         owners, within = expand(*(torch.searchsorted(edges, x.contiguous()) for x in (events.start, events.end)))
         every = torch.cat([owners, every])
         sequences, right = torch.cat([events.sequences, every]), torch.cat([events.times, edges[within], events.end])
-        order = sorting_order(sequences, right)
-        order = torch.arange(len(right), device=events.device) if order is None else order
+        order = torch.arange(len(right), device=events.device)[order_of(sequences, right)]
         sequences, right = sequences[order], right[order]
         opens = sequences.diff(prepend=sequences[:1] - 1) != 0
         since = events.since[sequences]

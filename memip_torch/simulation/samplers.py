@@ -1,13 +1,16 @@
-"""Choose among the samplers, and run the chosen one within a limit of events.
+"""Choose among the samplers, and run the chosen one on batches of sequences, within a limit of events.
 
-`ogata` serves every model. `clusters` and `sweeps` serve kernels under an additive link, and are many times quicker.
-`stepping` is the fast path of `ogata` for the kernels that those leave: with marks, or with large weights that cancel.
+`ogata` serves every model. The others are fast paths, for kernels under an additive link: `clusters` where little
+inhibits, `sweeps` where more does, and `stepping` for marks and for large weights that cancel.
+`benchmarks/simulation.py --samplers` shows what each is worth.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
@@ -16,11 +19,12 @@ from memip_torch.errors import InputError
 from memip_torch.model.features.delays import Delays
 from memip_torch.simulation import clusters, ogata, stepping, sweeps
 from memip_torch.simulation.dynamics import Dynamics, LayerDynamics, absolute_radius, radius
-from memip_torch.simulation.points import Drawn, LimitReached, Points, proposal_limit
+from memip_torch.simulation.points import Drawn, LimitReached, Points, in_sequences, proposal_limit
 from memip_torch.simulation.scene import Sampler, Scene
 
-EVENT_LIMIT = 50_000_000
-_EXPLOSIVE_LIMIT = 1_000_000
+EVENT_LIMIT = 50_000_000  # by default: drawing so many takes several GB
+_EXPLOSIVE_LIMIT = 1_000_000  # by default for a model that may explode, so that it fails within seconds
+_EXPLOSIVE_GROWTH = 10  # and so many more for each event that its baseline is expected to give
 _BATCH_SEQUENCES = 8192  # drawn together, at most
 _WINDOW_EVENTS = 32  # that a batch leaves room for, in each sequence, within one window of the sweeps
 _FERTILE = 3.0  # proposals from one event, above which sweeps take long to settle even in one sequence
@@ -35,46 +39,65 @@ def draw_scene(scene: Scene, count: int, generator: Generator, limit: int | None
     dynamics = LayerDynamics(scene) if LayerDynamics.serves(scene) else None
     sampler = scene.sampler or _quickest(scene, dynamics, count, limit or EVENT_LIMIT)
     if dynamics is None or sampler in ("steps", "ogata"):
-        return _in_steps(
-            stepping.sample if sampler == "steps" else ogata.sample, scene, dynamics, count, generator, limit
-        )
-    points = draw_in_batches(dynamics, count, generator, limit, scene.sampler)
+        return _draw_stepwise(scene, dynamics, count, generator, limit, sampler)
+    points = draw_branching(dynamics, count, generator, limit, scene.sampler)
     return points._replace(times=points.times + scene.start), None
 
 
-def draw_in_batches(
+def draw_branching(
     dynamics: Dynamics, count: int, generator: Generator, limit: int | None, sampler: Sampler | None = None
 ) -> Points:
     """The sorted events of `count` sequences, by clusters or by sweeps. Times count from the window's start."""
-    if limit is None:
-        limit = _default_limit(dynamics.repeats and dynamics.spectral_radius() >= 1, dynamics, count)
+    limit = limit or _default_limit(dynamics.repeats and dynamics.spectral_radius() >= 1, dynamics, count)
     size = _batch_size(dynamics, count)
     in_clusters = clusters.suit(dynamics, size, limit) if sampler is None else sampler == "clusters"
     sample = clusters.sample if in_clusters else sweeps.sample
-    parts = []
-    room = limit
-    try:
-        for first in range(0, count, size):
-            batch = min(size, count - first)
-            seeds = dynamics.seeds(first, batch, generator, proposal_limit(room))
-            points = _earliest(sample(dynamics, seeds, batch, generator, room).in_order(), dynamics.most_events)
-            room -= len(points.times)
-            if room < 0:
-                raise LimitReached
-            parts.append(points._replace(sequences=points.sequences + first))
-    except LimitReached as stop:
-        raise _stopped(stop, limit, _verdict(dynamics.spectral_radius())) from None
-    return Points.join(parts)
+
+    def batch(first: int, count: int, generator: Generator, room: int) -> Drawn:
+        seeds = dynamics.seeds(first, count, generator, proposal_limit(room))
+        points = _earliest(sample(dynamics, seeds, count, generator, room).in_order(), dynamics.most_events)
+        return points._replace(sequences=points.sequences + first), None
+
+    with _explained(limit, lambda: _verdict(dynamics.spectral_radius())):
+        return _in_batches(batch, count, size, generator, limit)[0]
 
 
 def draw_families(dynamics: Dynamics, count: int, generator: Generator, limit: int | None) -> tuple[Points, Tensor]:
     """The events of `count` realizations of `linear` dynamics, unsorted, and the row of each one's parent, or -1."""
     limit = limit or _default_limit(dynamics.spectral_radius() >= 1, dynamics, count)
-    try:
+    with _explained(limit, lambda: _verdict(dynamics.spectral_radius())):
         seeds = dynamics.seeds(0, count, generator, proposal_limit(limit))
         return clusters.families(dynamics, seeds, generator, limit)
-    except LimitReached as stop:
-        raise _stopped(stop, limit, _verdict(dynamics.spectral_radius())) from None
+
+
+def _draw_stepwise(
+    scene: Scene, dynamics: Dynamics | None, count: int, generator: Generator, limit: int | None, sampler: Sampler
+) -> Drawn:
+    description = scene.description
+    growth = math.inf
+    cause = "Under the exp link effects multiply, so a burst can feed itself without end."
+    if description.link.is_additive:
+        growth = absolute_radius(scene.weights[-1], description.rates, scene.weights_of(Delays))
+        cause = _verdict(growth) if dynamics or growth >= 1 else "Its marks or other features may make it explode."
+    limit = limit or _default_limit(description.repeats and growth >= 1, dynamics, count)
+    with _explained(limit, lambda: cause):
+        if sampler == "steps":
+            return _in_batches(stepping.Stepper(scene).sample, count, stepping.batch_size(scene), generator, limit)
+        return _in_batches(partial(ogata.sample, scene), count, ogata.batch_size(scene), generator, limit)
+
+
+def _in_batches(
+    sample: Callable[[int, int, Generator, int], Drawn], count: int, size: int, generator: Generator, room: int
+) -> Drawn:
+    """`sample` takes the number of a batch's first sequence, how many it has, and the `room` left for events."""
+    batches = []
+    for first in range(0, count, size):
+        points, marks = sample(first, min(size, count - first), generator, room)
+        room -= len(points.times)
+        if room < 0:
+            raise LimitReached
+        batches.append((points, marks))
+    return in_sequences(batches)
 
 
 def _quickest(scene: Scene, dynamics: LayerDynamics | None, count: int, limit: int) -> Sampler:
@@ -106,32 +129,9 @@ def _earliest(points: Points, most: float) -> Points:
     return points.take((places < most).nonzero()[:, 0])
 
 
-def _in_steps(
-    sample: Callable[[Scene, int, Generator, int], Drawn],
-    scene: Scene,
-    dynamics: Dynamics | None,
-    count: int,
-    generator: Generator,
-    limit: int | None,
-) -> Drawn:
-    description = scene.description
-    growth = math.inf
-    if description.link.is_additive:
-        growth = absolute_radius(scene.weights[-1], description.rates, scene.weights_of(Delays))
-    if limit is None:
-        limit = _default_limit(description.repeats and growth >= 1, dynamics, count)
-    try:
-        return sample(scene, count, generator, limit)
-    except LimitReached as stop:
-        cause = "Under the exp link effects multiply, so a burst can feed itself without end."
-        if description.link.is_additive:
-            cause = _verdict(growth) if dynamics or growth >= 1 else "Its marks or other features may make it explode."
-        raise _stopped(stop, limit, cause) from None
-
-
 def _default_limit(may_explode: bool, dynamics: Dynamics | None, count: int) -> int:
     expected = count * float(dynamics.background.expected.sum()) if dynamics else 0
-    return int(min(EVENT_LIMIT, _EXPLOSIVE_LIMIT + 10 * expected)) if may_explode else EVENT_LIMIT
+    return int(min(EVENT_LIMIT, _EXPLOSIVE_LIMIT + _EXPLOSIVE_GROWTH * expected)) if may_explode else EVENT_LIMIT
 
 
 def _verdict(growth: float) -> str:
@@ -139,9 +139,14 @@ def _verdict(growth: float) -> str:
     return f"The spectral radius of the kernels' absolute integrals is {growth:.3g}: {verdict}."
 
 
-def _stopped(stop: LimitReached, limit: int, cause: str) -> InputError:
-    how = "ran away: it was speeding up past" if stop.early else "stopped at"
-    return InputError(
-        f"The simulation {how} its limit of {limit:,} events. {cause} "
-        "Shorten the window, draw fewer sequences or raise max_events."
-    )
+@contextmanager
+def _explained(limit: int, cause: Callable[[], str]) -> Iterator[None]:
+    """Tell the user why a sampler has reached its limit."""
+    try:
+        yield
+    except LimitReached as stop:
+        how = "ran away: it was speeding up past" if stop.early else "stopped at"
+        raise InputError(
+            f"The simulation {how} its limit of {limit:,} events. {cause()} "
+            "Shorten the window, draw fewer sequences or raise max_events."
+        ) from None

@@ -72,8 +72,12 @@ class Scene:
         """`[n, d]`, or `[n, 1]` of ones: the factors in these simulated sequences."""
         return self.history.end.new_ones(len(sequences), 1) if self.factors is None else self.factors[sequences]
 
+    def draw_marks(self, types: Tensor, generator: Generator) -> Tensor | None:
+        """`[n, m]` for events of these types; None if there are no marks or no events."""
+        return self.marks.draw(types, generator) if self.marks and len(types) else None
+
     def states(self, sequences: Tensor) -> StateTable:
-        """That state, once for each of these simulated sequences."""
+        """The history's state, once for each of these simulated sequences."""
         return replace(self.state.select(torch.zeros_like(sequences)), sequence_numbers=sequences)
 
 

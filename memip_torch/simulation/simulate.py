@@ -21,7 +21,7 @@ from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.simulation.dynamics import Dynamics, FunctionDynamics, LayerDynamics
 from memip_torch.simulation.points import Points
 from memip_torch.simulation.process import Process
-from memip_torch.simulation.samplers import draw_families, draw_in_batches, draw_scene
+from memip_torch.simulation.samplers import draw_branching, draw_families, draw_scene
 from memip_torch.simulation.scene import MarkSource, Scene, mark_source, with_signals
 
 
@@ -106,7 +106,7 @@ def simulate(
         generator, source = Generator(device).manual_seed(int(seed)), mark_source(marks, None, device)
         if parents:
             return _with_parents(dynamics, frame, source, seed, max_events)
-        points = draw_in_batches(dynamics, num_sequences, generator, max_events)
+        points = draw_branching(dynamics, num_sequences, generator, max_events)
         return _filled(frame, points._replace(times=points.times + start), None, source, generator)
 
     description, weights = model.parts()

@@ -13,7 +13,6 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import one_hot, pad
 
-from memip_torch._arrays import sorting_order
 from memip_torch.model.basis import decayed
 from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.excitation import Excitation
@@ -35,17 +34,11 @@ def serves(scene: Scene) -> bool:
     return kernels and shared and description.link.is_additive and description.repeats
 
 
-def sample(scene: Scene, count: int, generator: Generator, limit: int) -> Drawn:
-    """The events of `count` sequences, sorted and in absolute time, and their marks."""
-    stepper, size = _Stepper(scene), max(_STATES_AT_ONCE // scene.description.num_types, 1)
-    parts: list[Drawn] = []
-    for first in range(0, count, size):
-        room = limit - sum(len(part.times) for part, _ in parts)
-        parts += stepper.run(first, min(size, count - first), generator, room)
-    return in_sequences(parts)
+def batch_size(scene: Scene) -> int:
+    return max(_STATES_AT_ONCE // scene.description.num_types, 1)
 
 
-class _Stepper:
+class Stepper:
     """Times count from the window's start. `K` is the number of distinct rates."""
 
     def __init__(self, scene: Scene) -> None:
@@ -71,13 +64,14 @@ class _Stepper:
         self.lags = steps.expm1() / fastest
         self.widths, self.decays = self.lags.diff(), decayed(self.rates[:, None], self.lags)
 
-    def run(self, first: int, count: int, generator: Generator, room: int) -> list[Drawn]:
+    def sample(self, first: int, count: int, generator: Generator, room: int) -> Drawn:
+        """The events of `count` sequences from number `first`, sorted and in absolute time, and their marks."""
         rows = torch.arange(count, device=generator.device)
         factors = self.scene.factors_of(first + rows)
         seeds = self.background.immigrants(count, generator, proposal_limit(room))
         # Each sequence's points end with one at the window's end.
-        seeds = Points.join([seeds, Points(self.rates.new_full((count,), self.span), torch.zeros_like(rows), rows)])
-        seeds = seeds if (order := sorting_order(seeds.sequences, seeds.times)) is None else seeds.take(order)
+        ends = Points(self.rates.new_full((count,), self.span), torch.zeros_like(rows), rows)
+        seeds = Points.join([seeds, ends]).in_order()
         waiting = torch.searchsorted(seeds.sequences, rows)
         state, now, counts = self.opening.repeat(count, 1, 1), self.rates.new_zeros(count), torch.zeros_like(rows)
         parts: list[Drawn] = []
@@ -106,7 +100,7 @@ class _Stepper:
             places = (accepted & going).nonzero()[:, 0]
             state, now, types = left, times, types[places]
             waiting = waiting + (times == seed.times)
-            marks = self.scene.marks.draw(types, generator) if self.scene.marks and len(places) else None
+            marks = self.scene.draw_marks(types, generator)
             if len(places):
                 state.index_add_(0, places, self._jumps(types, marks))
             parts.append((Points(times[places] + self.scene.start, types, first + rows[places]), marks))
@@ -119,7 +113,7 @@ class _Stepper:
                 rows, waiting, factors, state, now, counts = (
                     x[kept] for x in (rows, waiting, factors, state, now, counts)
                 )
-        return parts
+        return in_sequences(parts)
 
     def _proposals(self, state: Tensor, factors: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """`[n]`: the lag to the next point under a bound on the excess, or infinity, and the bound there.
