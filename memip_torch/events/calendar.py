@@ -50,13 +50,20 @@ class Calendar:
     def num_bins(self) -> int:
         return len(self.edges) - 1
 
+    @property
+    def name(self) -> str | None:
+        """Either "daily" or "weekly", if the period is a day or a week."""
+        seconds = self.period * SECONDS_PER_UNIT.get(self.time_unit or "", 0.0)
+        return "weekly" if math.isclose(seconds, WEEK) else "daily" if math.isclose(seconds, DAY) else None
+
     def local(self, times: Tensor) -> Tensor:
         """`times` on the local clock, raised by a rounding error so that one on an edge is never just short of it."""
         times = times.detach().double()
         times = times + ROUNDING * (times.abs() + self.period)
         if self.time_zone is None or not times.numel():
             return times
-        changes, offsets = self._offsets(float(times.min()), float(times.max()), times.device)
+        low, high = map(float, times.aminmax())
+        changes, offsets = zone_offsets(self.time_zone, self.time_unit, low, high, times.device)
         return times + offsets[torch.bucketize(times.contiguous(), changes, right=True)]
 
     def bins(self, times: Tensor) -> Tensor:
@@ -71,7 +78,7 @@ class Calendar:
             return edges[:0]
         if not (high - low) / self.period * self.num_bins < _MOST_BREAKPOINTS:
             raise InputError(f"A period of {self.period:g} repeats too often from {low:g} to {high:g}. Check the unit.")
-        changes, offsets = (x.tolist() for x in self._offsets(low, high, edges.device))
+        changes, offsets = (x.tolist() for x in zone_offsets(self.time_zone, self.time_unit, low, high, edges.device))
         found = []
         for since, until, offset in zip([-math.inf, *changes], [*changes, math.inf], offsets, strict=True):
             since, until = max(since, low), min(until, high)
@@ -97,22 +104,14 @@ class Calendar:
         first, last = (
             float(x if torch.as_tensor(x).is_floating_point() else self.edges[int(x)]) for x in (first_edge, last_edge)
         )
-        unit = SECONDS_PER_UNIT.get(self.time_unit or "", 0.0)
-        weekly, daily = (math.isclose(self.period * unit, length) for length in (WEEK, DAY))
-        if not (weekly or daily):
+        if self.name is None:
             return f"{first:g} to {last:g} of each period of {self.period:g} {self.time_unit or ''}".strip()
-        ends = [divmod(round(phase * unit), DAY) for phase in (first, last)]
-        if weekly:
+        ends = [divmod(round(phase * SECONDS_PER_UNIT[str(self.time_unit)]), DAY) for phase in (first, last)]
+        if self.name == "weekly":
             words = [f"{DAY_NAMES[(day + FIRST_WEEKDAY) % 7][:3]} {time_of_day(second)}" for day, second in ends]
         else:
             words = [time_of_day(day * DAY + second) for day, second in ends]
         return f"{words[0]} to {words[1]} {self.time_zone or 'UTC'}"
-
-    def _offsets(self, low: float, high: float, device: torch.device) -> tuple[Tensor, Tensor]:
-        if self.time_zone is None or self.time_unit is None:
-            zero = torch.zeros(1, dtype=torch.float64, device=device)
-            return zero[:0], zero
-        return zone_offsets(self.time_zone, self.time_unit, low, high, device)
 
 
 def time_of_day(second: int) -> str:

@@ -44,11 +44,16 @@ def find_zone(name: str) -> tzinfo:
         ) from None
 
 
-def zone_offsets(name: str, time_unit: str, low: float, high: float, device: torch.device) -> tuple[Tensor, Tensor]:
+def zone_offsets(
+    name: str | None, time_unit: str | None, low: float, high: float, device: torch.device
+) -> tuple[Tensor, Tensor]:
     """The times `[k]` at which a zone's offset from UTC changes, and the offsets `[k + 1]` around them.
 
-    All are in `time_unit`. They cover `low` to `high`, and may reach further.
+    All are in `time_unit`. They cover `low` to `high`, and may reach further. With no zone the offset is 0 throughout.
     """
+    if name is None or time_unit is None:
+        zero = torch.zeros(1, dtype=torch.float64, device=device)
+        return zero[:0], zero
     blocks = (min(max(-_MOST_BLOCKS, x * SECONDS_PER_UNIT[time_unit] / _BLOCK), _MOST_BLOCKS) for x in (low, high))
     return _offset_table(name, time_unit, *(int(block // 1) for block in blocks), device)
 

@@ -76,6 +76,19 @@ def test_an_outage_does_not_hide_the_days_off(closed, words):
     assert f"only {words} 09:00 to 17:00 UTC" in find_cycle(dated(*thinned(rate, 42), 42)).notes[0]
 
 
+def test_a_few_hundred_events_give_round_opening_hours():
+    assert all("09:30 to 16:00" in find_cycle(dated(*thinned(market, 30, 300, seed), 30)).notes[0] for seed in range(3))
+
+
+def test_the_bottom_of_a_deep_wave_is_not_closed():
+    cycle = find_cycle(dated(*thinned(lambda t, _: (1 + np.cos(2 * np.pi * t)) ** 2, 40), 40))
+    assert (cycle.exposure == 1).all()
+
+
+def test_three_days_and_a_part_show_a_wave():
+    assert all(error_of(find_cycle(dated(*thinned(wave, 3.4, seed=seed), 3.4)), wave) < 0.1 for seed in range(3))
+
+
 def test_stragglers_set_the_exposure_of_closed_time():
     cycle = find_cycle(dated(*thinned(lambda t, _: np.where(hour(t) < 12, 1, 0.004), 50, 40_000), 50))
     assert cycle.exposure.min() == pytest.approx(0.004, rel=0.25)
@@ -222,6 +235,15 @@ def test_the_fundamental_is_found_and_rounded_only_if_that_fits(rate):
     assert abs(period / 24.137 - 1) * 60 < 0.05
     assert "a cycle with period 24.1" in find_cycle(events, period).notes[0]
     assert find_cycle(events) is None
+
+
+def test_a_period_is_found_beside_a_trend_and_from_its_harmonics_alone():
+    def period_of(rate, days):
+        return find_period(Events.from_arrays(*thinned(rate, days, 3000), end=days))
+
+    assert period_of(lambda t, _: (1 + 0.5 * np.cos(2 * np.pi * t)) * 10 ** (t / 25), 25) == 1
+    period = period_of(lambda t, _: 1.5 + np.cos(4 * np.pi * t) + 0.5 * np.cos(6 * np.pi * t), 40)
+    assert period == pytest.approx(1, abs=0.002)
 
 
 def test_undated_hours_give_the_week():

@@ -6,8 +6,7 @@ from dataclasses import replace
 
 from memip_torch.estimation.candidate import Solution
 from memip_torch.estimation.problem import Problem
-from memip_torch.estimation.rivals.coarsening import coarsened
-from memip_torch.estimation.rivals.cycles import find_cycle, find_period
+from memip_torch.estimation.rivals.cycles import coarsened, find_cycle, find_period
 from memip_torch.estimation.rivals.outages import describe_outages, find_outages, without_long_outages
 from memip_torch.estimation.selection.screening import MOST_SOURCES
 from memip_torch.model.features.profile import Rhythm

@@ -45,10 +45,8 @@ class Observed:
             return None
         sizes, busiest = types.bincount(minlength=events.num_types).sort(descending=True, stable=True)
         num_busy = min(int((sizes >= FEWEST_EVENTS).sum()), _MOST_TYPES) if sizes[0] < len(times) else 0
-        changes, offsets = times[:0], times.new_zeros(1)
-        if time_zone is not None and events.time_unit is not None:
-            span = float(since.min()), float(end.max())
-            changes, offsets = zone_offsets(time_zone, events.time_unit, *span, events.device)
+        span = float(since.min()), float(end.max())
+        changes, offsets = zone_offsets(time_zone, events.time_unit, *span, events.device)
         cuts = torch.cat([since, end, changes, times[:0] if events.gaps is None else events.gaps.flatten()]).unique()
         middles = (cuts[:-1] + cuts[1:]) / 2
         at_risk = torch.bucketize(middles, since.sort().values) - torch.bucketize(middles, end.sort().values)
@@ -67,6 +65,11 @@ class Observed:
 
     def shifted(self, by: float) -> Observed:
         return replace(self, times=self.times + by, pieces=self.pieces + by)
+
+    def counts(self, cells: Tensor, size: int) -> Tensor:
+        """`[1 + busy types, size]`: the events in each cell, first of all types together. `cells` are `[n]`."""
+        counts = (self.groups * size + cells).bincount(minlength=(self.num_busy + 1) * size).view(-1, size)
+        return torch.cat([counts.sum(0, keepdim=True), counts[:-1]]).double()
 
     def exposure(self, period: float, cells: Tensor, firsts: Tensor) -> Tensor:
         """`[rows, C]`: the time observed between the phases `cells`, `[C + 1]` from 0 to 1, in periods.
@@ -112,11 +115,9 @@ def fold(observed: Observed, period: float, resolution: int, count: int, origin:
     sample = turns[:: 1 + len(turns) // (100 * _MOST_ROWS)].sort().values
     firsts = sample[:: math.ceil(len(sample) / _MOST_ROWS)].unique()
     firsts = torch.cat([firsts.new_tensor([math.floor(low)]), firsts[1:][firsts[1:] + 0.75 < high]])
-    rows, groups = len(firsts), observed.num_busy + 1
+    row = torch.bucketize(turns, firsts[1:], right=True)
     cell = ((steps - turns * resolution) * count / resolution).long()
-    index = (observed.groups * rows + torch.bucketize(turns, firsts[1:], right=True)) * count + cell
-    counts = index.bincount(minlength=groups * rows * count).view(groups, rows, count).double()
-    counts = torch.cat([counts.sum(0, keepdim=True), counts[:-1]])
+    counts = observed.counts(row * count + cell, len(firsts) * count).unflatten(1, (-1, count))
     cells = (torch.arange(count + 1, dtype=times.dtype, device=times.device) * resolution / count).ceil() / resolution
     exposure = observed.shifted(-origin * width).exposure(period, cells, firsts)
     # A row that covers some cells more often than others must not lean towards them.
@@ -159,7 +160,10 @@ def pool(folded: Fold, days: int) -> tuple[Tensor, Tensor, float]:
 
 
 def ticks_per_period(times: Tensor, period: float) -> int | None:
-    """Into how many ticks the clock cuts a period, if the times were rounded to ticks. A rhythm is never finer."""
+    """Into how many ticks the clock cuts a period, if the times were rounded to ticks. A rhythm is never finer.
+
+    Phases show a tick that `clock_step` misses: among events that are many ticks apart, or beside a few stray times.
+    """
     times = times[:: 1 + len(times) // _TICK_SAMPLE]
     phases = ((times - times[0]) / period).remainder(1).sort().values
     error = 8 * ROUNDING * (float(times.abs().max()) / period + 1)

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from memip_torch.estimation.clock import clock_step
 from memip_torch.estimation.rivals.cycles.folding import Observed, ticks_per_period
-from memip_torch.estimation.rivals.cycles.significance import chance_of_rhythm
+from memip_torch.estimation.rivals.cycles.search import chance_of_rhythm
 from memip_torch.events import Events
 
 _FALSE_ALARMS = 1e-4  # over all frequencies and types
-_FEWEST_CYCLES = 4
-_MOST_CELLS = 2**18
+_FEWEST_CYCLES = 4  # in the span: fewer look like a drift
+_MOST_CELLS = 2**18  # of the span, which bounds the cost of the transform
 _MOST_TYPES = 3  # spectra of single types, beside that of all together
 _PADDING = 2  # frequencies computed for each that the span can tell apart
 _NEIGHBOURS = 24  # on each side of a line: their median is the continuum
@@ -28,7 +28,8 @@ _SHARPNESS = 40.0  # how far above them
 _HUMP = 2.5  # times the continuum: close neighbours below this are no sign of a hump
 _CANDIDATES = 32  # lines of each spectrum that are judged
 _MOST_HARMONIC = 64  # the strongest line may be this multiple of the fundamental
-_REFINING_HARMONICS = 8
+_REFINING_HARMONICS = 8  # the higher ones of a sharp peak fix its period best
+_SHIFTS = 801  # of a line that are tried, by up to half a cycle in the span either way
 _AS_GOOD = 4.5  # log-likelihood that a round period may lose: three standard errors
 _MISFIT = 1e-3  # and this share of the whole, since trends and other lines pull at a strong line
 _CALENDAR_PERIODS = (24, 168, 1440, 10080, 3600, 86400, 604800, 3.6e6, 8.64e7, 6.048e8, 365.25, 1 / 24)
@@ -55,12 +56,10 @@ def find_period(events: Events) -> float | None:
     if not found.any():
         return None
     group, index = divmod(int((power.gather(1, lines) * found).argmax()), lines.shape[1])
-    line = _refine(residuals[group], power[group], float(lines[group, index]), spacing, 1)[0]
+    line = float(lines[group, index])
     while (divisor := _divisor(power, line, spacing)) > 1:
         line /= divisor
-    best, low, high = (
-        length * width / x for x in _refine(residuals[group], power[group], line, spacing, _REFINING_HARMONICS)
-    )
+    best, low, high = (length * width / x for x in _refine(residuals[group], power[group], line, spacing))
     rounded = (float(f"{best:.{digits}g}") for digits in range(1, 17))
     period = next((float(x) for x in (*_CALENDAR_PERIODS, *rounded) if low <= x <= high), best)
     cells = min(ticks_per_period(observed.times, period) or _MOST_CELLS, _MOST_CELLS)
@@ -80,10 +79,8 @@ def _residuals(events: Events, observed: Observed) -> tuple[Tensor, float]:
         width = tick * math.ceil(width / tick)
         low = first - (math.ceil((first - low) / tick) + 0.5) * tick
     size = math.ceil((high - low) / width - 1e-6)
-    groups = min(observed.num_busy, _MOST_TYPES) + 1
     cells = ((observed.times - low) / width).long().clamp(0, size - 1)
-    counts = (observed.groups.clamp_max(groups - 1) * size + cells).bincount(minlength=groups * size).view(groups, size)
-    counts = torch.cat([counts.sum(0, keepdim=True), counts[:-1]])
+    counts = observed.counts(cells, size)[: 1 + _MOST_TYPES]
     edges = torch.linspace(0, 1, size + 1, dtype=torch.float64, device=events.device)
     exposure = observed.shifted(-low).exposure(size * width, edges, edges[:1])
     return (counts - exposure * (counts.sum(1, keepdim=True) / exposure.sum().clamp_min(1e-300))).float(), width
@@ -143,13 +140,11 @@ def _divisor(power: Tensor, line: float, spacing: float) -> int:
     return fractions[int(surprise.argmax())][1] if surprise.max() > -math.log(10 * _FALSE_ALARMS) else 1
 
 
-def _refine(
-    residuals: Tensor, power: Tensor, line: float, spacing: float, harmonics: int
-) -> tuple[float, float, float]:
+def _refine(residuals: Tensor, power: Tensor, line: float, spacing: float) -> tuple[float, float, float]:
     """The frequency near `line` that best fits its first harmonics, and the highest and lowest that fit as well."""
     size = len(residuals)
     places = torch.arange(size, dtype=torch.float64, device=residuals.device)
-    orders = places[1 : max(min(harmonics, int(len(power) / line)), 1) + 1]
+    orders = places[1 : max(min(_REFINING_HARMONICS, int(len(power) / line)), 1) + 1]
     noise = _neighbours(power[None], orders[None] * line, spacing, _NEIGHBOURS)[0].nanmedian(1).values / math.log(2)
     # Once a harmonic's own turning is taken out, what is left turns slowly, and can be summed in a few blocks.
     blocks = min(size, 64)
@@ -159,9 +154,7 @@ def _refine(
         places.new_zeros(len(orders), blocks).index_add_(1, block, residuals * x) for x in (angles.cos(), -angles.sin())
     )
     slow = torch.complex(*parts)
-    shifts = torch.linspace(-1, 1, 401, dtype=torch.float64, device=residuals.device) * (
-        0.5 if harmonics == 1 else 0.25
-    )
+    shifts = torch.linspace(-0.5, 0.5, _SHIFTS, dtype=torch.float64, device=residuals.device)
     turns = orders[:, None, None] * shifts[:, None] * places[:blocks] / blocks
     fit = (
         ((-2j * math.pi * turns).exp() @ slow[..., None])[..., 0].abs().square() / noise[:, None].clamp_min(1e-12)
