@@ -11,7 +11,7 @@ from memip_torch import HawkesExpBasis, InputError, fit, simulate
 from memip_torch.analysis.metrics import auc, score
 from memip_torch.io import datasets
 from memip_torch.simulation.paper import paper_process
-from memip_torch.training.experiments import cases, methods, run_experiment
+from memip_torch.training.experiments import cases, run_experiment
 from memip_torch.training.experiments.output import COLOURS, spread
 from memip_torch.training.experiments.plan import Plan
 
@@ -46,7 +46,7 @@ def fits(monkeypatch):
         calls.append((events, settings))
         return fit(events, **settings)
 
-    monkeypatch.setattr(methods, "fit", recorded)
+    monkeypatch.setattr(cases, "fit", recorded)
     return calls
 
 
@@ -117,7 +117,7 @@ def test_the_papers_estimator_takes_the_settings_that_validate_best(run):
 def test_an_interrupted_run_goes_on_where_it_stopped(run, fits, monkeypatch):
     settings = SMALL | {"p": 1, "methods": "exp", "draws": 2, "max_steps": 5}
     whole, _ = run("table1", cache="whole", **settings)
-    needed, recorded = len(fits), methods.fit
+    needed, recorded = len(fits), cases.fit
 
     def interrupted(events, **settings):
         if len(fits) == 8:
@@ -125,11 +125,11 @@ def test_an_interrupted_run_goes_on_where_it_stopped(run, fits, monkeypatch):
         return recorded(events, **settings)
 
     fits.clear()
-    monkeypatch.setattr(methods, "fit", interrupted)
+    monkeypatch.setattr(cases, "fit", interrupted)
     with pytest.raises(KeyboardInterrupt):
         run("table1", **settings)
     next(Path("outputs/experiments").glob("*draw0/memip-*.json")).write_text('{"cut short')
-    monkeypatch.setattr(methods, "fit", recorded)
+    monkeypatch.setattr(cases, "fit", recorded)
     resumed, _ = run("table1", **settings)
     assert len(fits) == needed + 1  # the damaged one again
     assert resumed[0]["pred"] == pytest.approx(whole[0]["pred"])

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import io
+import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from memip_torch.errors import InputError
-from memip_torch.training.experiments.output import Output, write
+from memip_torch.model.storage import write_atomically
+from memip_torch.training.experiments.output import (
+    Output,
+    figure1,
+    memetracker_sensitivity,
+    sensitivity,
+    table1,
+    table2,
+)
 from memip_torch.training.experiments.plan import Plan
-from memip_torch.training.experiments.sensitivity import memetracker_sensitivity, sensitivity
-from memip_torch.training.experiments.tables import table1, table2
-from memip_torch.training.experiments.toy import figure1
 from memip_torch.training.options import suggestion
 
 __all__ = ["run_experiment"]
@@ -27,4 +34,17 @@ def run_experiment(config: Mapping[str, Any], output_dir: Path) -> None:
     if plan.name not in _EXPERIMENTS:
         raise InputError(f"There is no experiment {plan.name}. {suggestion(plan.name, _EXPERIMENTS)}")
     print(f"Finished fits are kept in {plan.cache} and reused. Delete them there to fit again.", flush=True)
-    write(_EXPERIMENTS[plan.name](plan), plan, Path(output_dir))
+    _write(_EXPERIMENTS[plan.name](plan), plan, Path(output_dir))
+
+
+def _write(output: Output, plan: Plan, folder: Path) -> None:
+    text = "\n\n".join(output.paragraphs) + "\n"
+    record = {"settings": plan.given, "results": output.results}
+    files = {"md": text.encode(), "json": json.dumps(record, indent=1).encode()}
+    if output.figure is not None:
+        output.figure.savefig(picture := io.BytesIO(), format="png", dpi=130)
+        files["png"] = picture.getvalue()
+    print(f"\n{text}")
+    for suffix, content in files.items():
+        write_atomically(folder / f"{plan.name}.{suffix}", content)
+    print(f"Wrote {', '.join(f'{plan.name}.{suffix}' for suffix in files)} in {folder}")
