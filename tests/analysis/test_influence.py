@@ -10,7 +10,7 @@ from scipy.integrate import quad
 from memip_torch import Events, HawkesExpBasis, InputError, fit, simulate
 from memip_torch.analysis import attribution, influence, uncertainty
 from memip_torch.analysis.edges import effects
-from memip_torch.baselines.mmel_model import MMEL
+from memip_torch.baselines.mmel import MMEL
 from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.interactions import LastEvents, Saturations
 from memip_torch.model.features.marks import Marks

@@ -31,7 +31,7 @@ from memip_torch.analysis.edges.ties import tied_shares
 from memip_torch.analysis.edges.verdicts import Verdict, has_two_readings, is_claimed, verdicts
 from memip_torch.analysis.metrics import Model, as_seen_by
 from memip_torch.analysis.spreadsheets import number_cells, text_cell, write_csv
-from memip_torch.baselines.mmel_model import MMEL
+from memip_torch.baselines.mmel import MMEL
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.basis import decayed

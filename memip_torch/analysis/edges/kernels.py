@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from memip_torch.analysis.metrics import Model
-from memip_torch.baselines.mmel_model import MMEL
+from memip_torch.baselines.mmel import MMEL
 from memip_torch.errors import InputError
 from memip_torch.model.basis import decayed, integrals_after
 from memip_torch.model.features.delays import Delays
