@@ -12,14 +12,15 @@ import torch
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.io.columns import rules
-from memip_torch.io.columns.choice import choose_time, find
+from memip_torch.io.columns.choice import find
 from memip_torch.io.columns.events import from_good_rows, without_empty_rows
 from memip_torch.io.columns.rules import Column, free_columns, name_key, preview
+from memip_torch.io.columns.time_parts import choose_time
 from memip_torch.io.reading import Reading, listed
 from memip_torch.io.sources import load
 from memip_torch.io.table import Table, numbered, numbers_in
 from memip_torch.io.times.column import Parts, Times, parse_like_events
-from memip_torch.io.window import on_clock_of
+from memip_torch.io.times.window import on_clock_of
 
 
 def with_covariates_from(source: Any, events: Events, of_events: Reading) -> Events:
@@ -92,11 +93,16 @@ def _added(table: Table, events: Events, reading: Reading, of_events: Reading) -
     return events.with_covariates(times[torch.from_numpy(rows)], kept, None if sequences is None else sequences[rows])
 
 
+def _namesakes(table: Table, role: str, names: list[str]) -> list[str]:
+    """The table's columns with these `names`, if it has them all."""
+    has_all = set(map(name_key, names)) <= set(map(name_key, table.frame.columns))
+    return [find(table, role, name) for name in names] if has_all else []
+
+
 def _sequence_columns(table: Table, events: Events, of_events: Reading) -> list[str]:
     """Those of the events, or else one that the rules know."""
-    keys = set(map(name_key, table.frame.columns))
-    if of_events.sequence_columns and all(name_key(name) in keys for name in of_events.sequence_columns):
-        return [find(table, "sequence", name) for name in of_events.sequence_columns]
+    if same := _namesakes(table, "sequence", of_events.sequence_columns):
+        return same
     found = rules.candidates("sequence", free_columns(table, []))
     if found and (len(found) > 1 or events.sequence_names is None):
         raise InputError(
@@ -108,15 +114,13 @@ def _sequence_columns(table: Table, events: Events, of_events: Reading) -> list[
 
 def _time_columns(table: Table, free: list[Column], reading: Reading, of_events: Reading) -> Parts:
     """Those of the events, or else by the rules. With no name and no dates to go by, the time is the first column."""
-    keys, given = set(map(name_key, table.frame.columns)), of_events.time_names
-    if given and table.named and all(name_key(name) in keys for name in given):
-        reading.time, given = of_events.time, [find(table, "time", name) for name in given]
+    given = _namesakes(table, "time", of_events.time_names) if table.named else []
+    if given:
+        reading.time = of_events.time
     elif free and not any(x.is_called(rules.ANY_TIME) or x.has_dates or x.has_clocks or x.has_unix_times for x in free):
         if not (free[0].is_numeric and (free[0].is_sorted or not table.named)):
             raise InputError(f"No column looks like a time. Call one 'time'. The columns begin:{preview(free)}")
         return {"whole": free[0].name}
-    else:
-        given = []
     return choose_time(table, given, [column for column in free if column.name not in given], reading)
 
 

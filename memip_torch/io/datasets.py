@@ -22,6 +22,7 @@ from memip_torch.io.files import read_text
 from memip_torch.io.formats.memetracker import read_links
 from memip_torch.io.formats.nested import from_easytpp, parse_cascades, parse_json
 from memip_torch.io.read import read_events
+from memip_torch.model.storage import write_atomically
 
 __all__ = ["Dataset", "earthquakes", "easytpp", "memetracker", "memetracker_links"]
 
@@ -224,11 +225,8 @@ def _brief(error: OSError) -> str:
 def cached_links(paths: Sequence[Path], top_types: int) -> Events:
     """`read_links`, remembered until a file or `top_types` changes. A damaged cache is rebuilt."""
     key = [_VERSION, top_types, [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths]]
-    path = (
-        _root("MEMIP_CACHE_DIR")
-        / "derived"
-        / f"links-{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.safetensors"
-    )
+    digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+    path = _root("MEMIP_CACHE_DIR") / "derived" / f"links-{digest}.safetensors"
     try:
         events = _load(path)
     except (OSError, SafetensorError, ValueError, KeyError, TypeError):
@@ -248,10 +246,7 @@ def _load(path: Path) -> Events:
 
 def _store(events: Events, path: Path) -> None:
     tensors = {name: getattr(events, name) for name in _TENSORS}
-    partial = path.with_suffix(f".{os.getpid()}.partial")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial.write_bytes(save(tensors, {"labels": json.dumps([events.type_names, events.notes])}))
-        partial.replace(path)
-    except OSError as error:
-        log.warning("Can't cache the links in %s (%s). Set MEMIP_CACHE_DIR to a writable folder.", path.parent, error)
+        write_atomically(path, save(tensors, {"labels": json.dumps([events.type_names, events.notes])}))
+    except InputError as error:
+        log.warning("The links are not cached. %s MEMIP_CACHE_DIR says where they go.", error)

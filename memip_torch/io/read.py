@@ -118,9 +118,9 @@ def read_events(
         and sorted: by value, if all are integers.
     """
     # polars is loaded only now, to keep `import memip_torch` quick.
-    from memip_torch.io import window
     from memip_torch.io.columns.counts import expanded
     from memip_torch.io.covariates import with_covariates_from
+    from memip_torch.io.times import window
 
     reading = Reading(
         time=(column_names(time, "time") or None) if isinstance(time, list | tuple) or time is None else str(time),

@@ -17,7 +17,16 @@ from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.io.columns import rules
 from memip_torch.io.columns.rules import Column, name_key, words
-from memip_torch.io.files import File, archive_files, folder_files, marked_encoding, require_room_for, to_utf8
+from memip_torch.io.files import (
+    NUMPY_MAGIC,
+    PARQUET_MAGIC,
+    File,
+    archive_files,
+    folder_files,
+    marked_encoding,
+    require_room_for,
+    to_utf8,
+)
 from memip_torch.io.formats import frames, memetracker, nested, phy
 from memip_torch.io.formats.delimited import read_delimited
 from memip_torch.io.formats.workbook import workbook_table
@@ -33,7 +42,9 @@ _REFUSED = {
     rb"version https://git-lfs": "a Git LFS pointer. Fetch its data with `git lfs pull`",
     rb"\x80[\x02-\x05]": "a pickle, which could run code and is never opened. Save the events as CSV, Parquet or JSON",
 }
-_ZIP, _OLD_EXCEL, _NUMPY = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0", b"\x93NUMPY"
+_ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
+_OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
+_HEAD = 100_000  # bytes that show what a file is
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _XML = r"\ufeff?\s*(<\?xml|(<!(?s:.)*)?<log[\s/>])"
 _LOG_LINE = r"\[[^\[\]{\"\n]*\d:\d\d[^\]\n]*\]"  # starts with [Mon Jun 14 20:30:41 2021], which is no JSON
@@ -99,8 +110,8 @@ def _from_files(files: Mapping[str, File], name: str, reading: Reading) -> Table
 
 def _part(file: File, reading: Reading) -> Table | None:
     """One of several files. None if it has nothing but comments."""
-    head = file.head(100_000)
-    if len(head) < 100_000 and not re.search(rb"(?m)^\s*[^#\s]", head):
+    head = file.head(_HEAD)
+    if len(head) < _HEAD and not re.search(rb"(?m)^\s*[^#\s]", head):
         return None
     try:
         found = _from_file(file, reading)
@@ -114,15 +125,15 @@ def _part(file: File, reading: Reading) -> Table | None:
 
 
 def _from_file(file: File, reading: Reading) -> Table | Events:
-    magic = file.head(100_000)
+    magic = file.head(_HEAD)
     for mark, what in _REFUSED.items():
         if re.match(mark, magic):
             raise InputError(f"{file.name} is {what}.")
-    if magic.startswith(_ZIP):
+    if magic.startswith(_ZIP_MAGIC):
         return _from_archive(file, reading)
-    if magic.startswith(_OLD_EXCEL) or reading.format == "excel":
+    if magic.startswith(_OLD_EXCEL_MAGIC) or reading.format == "excel":
         return workbook_table(file, reading)
-    if magic.startswith(_NUMPY) or reading.format == "numpy":
+    if magic.startswith(NUMPY_MAGIC) or reading.format == "numpy":
         array = frames.load_array(file)
         return nested.from_tick(array) if reading.format == "tick" else frames.array_table(array)
     if reading.sheet is not None:
@@ -130,7 +141,7 @@ def _from_file(file: File, reading: Reading) -> Table | Events:
     head = magic.decode(marked_encoding(magic) or "utf-8", "ignore").replace("\r\n", "\n").replace("\r", "\n")
     if reading.format == "xes" or (reading.format is None and re.match(_XML, head)):
         return xes_table(file, reading)
-    if reading.format is None and magic.startswith(b"PAR1"):
+    if reading.format is None and magic.startswith(PARQUET_MAGIC):
         reading.format = "parquet"
     elif reading.format is None and memetracker.looks_like_posts(head.lstrip("\ufeff")):
         reading.format = "memetracker"

@@ -158,7 +158,6 @@ def test_refusals_name_the_cause(read, content, message):
 )
 def test_a_packed_giant_is_refused_from_its_start_with_its_size(read, monkeypatch, pack):
     monkeypatch.setattr("memip_torch.io.files.free_memory", lambda _: 10**9)
-    monkeypatch.setattr("memip_torch.io.files._BLOCK", 10**7)
     with pytest.raises(TooLargeError, match=r"holds about (4\d\d|5\d\d)\.\d MB unpacked"):
         read(pack(b"1.5,a\n2,b\n" * 100_000))
 

@@ -16,7 +16,7 @@ from memip_torch.io.columns.counts import FEWEST_STEPS, regular_step
 from memip_torch.io.reading import Reading, listed, shown
 from memip_torch.io.table import Table
 from memip_torch.io.times.column import Times, to_utc
-from memip_torch.io.window import unix_unit
+from memip_torch.io.times.window import unix_unit
 
 _FEWEST_ROWS = 20  # fewer show no pattern
 _NEARLY_ALL = 0.9

@@ -16,7 +16,7 @@ from memip_torch.io.reading import shown
 from memip_torch.io.table import THOUSANDS, Table, is_flat, is_number
 from memip_torch.io.times.column import MIDNIGHT, NO_DATE, compact_clock_width, is_clock, looks_like_time
 from memip_torch.io.times.spellings import MONTHS, is_date
-from memip_torch.io.window import unix_unit
+from memip_torch.io.times.window import unix_unit
 
 _FRACTION = r"[.,]\d*[1-9]"
 _CELLS = 50  # that are matched against spellings, in Python

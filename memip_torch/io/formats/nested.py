@@ -16,7 +16,7 @@ from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.io.reading import encode, shown
 
-_MOST_TYPES = 1_000_000
+_MOST_TYPES = 1_000_000  # beyond this a code is an id, and a table of the types would fill the memory
 _NUMBER = r"[-+]?[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]+)?"
 _PAIR = re.compile(rf"[^\s,;]+,{_NUMBER}")
 _SITE = re.compile(r"[0-9]+,.*")
@@ -165,17 +165,15 @@ def looks_like_infopath(text: str) -> bool:
 
 def parse_cascades(text: str) -> Events:
     """Each line is a sequence, observed from its first event to its last."""
-    sites, times, sequences = [], [], []
+    mentions = []
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     for sequence, (number, line) in enumerate(lines):
         for token in line.split():
             site, _, time = token.rpartition(",")
             if not site:
                 raise InputError(f"Line {number:,} holds {shown(token)}. Write each event as site,time.")
-            sites.append(site)
-            times.append(_time(time, number))
-            sequences.append(sequence)
-    return _events(times, sites, sequences)
+            mentions.append((_time(time, number), site, sequence))
+    return _events(mentions)
 
 
 def parse_infopath(text: str) -> Events:
@@ -194,7 +192,7 @@ def parse_infopath(text: str) -> Events:
             break
     if len(set(names.values())) < len(names):
         names = {site: f"{name} ({site})" for site, name in names.items()}
-    sites, times, sequences = [], [], []
+    mentions = []
     memes: list[str] = []
     for number, line in filter(lambda numbered: numbered[1], lines):
         meme, _, rest = line.partition(";")
@@ -209,11 +207,9 @@ def parse_infopath(text: str) -> Events:
                 raise InputError(
                     f"Line {number:,} uses the site {shown(site)}. Add it to the id,name lines at the top."
                 )
-            sites.append(names[site])
-            times.append(_time(time, number))
-            sequences.append(len(memes))
+            mentions.append((_time(time, number), names[site], len(memes)))
         memes.append(meme)
-    return replace(_events(times, sites, sequences), sequence_names=memes)
+    return replace(_events(mentions), sequence_names=memes)
 
 
 def _time(text: str, line: int) -> float:
@@ -222,8 +218,10 @@ def _time(text: str, line: int) -> float:
     return time
 
 
-def _events(times: list[float], sites: list[str], sequences: list[int]) -> Events:
-    if not times:
+def _events(mentions: list[tuple[float, str, int]]) -> Events:
+    """From each event's time, site and sequence."""
+    if not mentions:
         raise InputError("The file holds no cascade. Check its path and its format.")
+    times, sites, sequences = zip(*mentions, strict=True)
     types, names = encode(sites)
     return Events.from_arrays(times, types, sequences, start=None, type_names=names)

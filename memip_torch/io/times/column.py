@@ -11,10 +11,10 @@ import polars as pl
 import torch
 
 from memip_torch.errors import InputError
-from memip_torch.events.clocks import zone_offsets
+from memip_torch.events.clocks import DAY, zone_offsets
 from memip_torch.io.reading import Reading, listed, shown
 from memip_torch.io.table import Table, filled, finite_numbers, is_number, refuse_rows
-from memip_torch.io.times.dates import DAY, has_clock, has_date, joined_for, parse_by_format, parse_dates
+from memip_torch.io.times.dates import DAY_MICROS, HEAD, has_clock, has_date, joined_for, parse_by_format, parse_dates
 from memip_torch.io.times.spellings import MONTHS, Parsed, is_date
 
 _CLOCK = r"^([0-9]{1,4}):([0-5][0-9])(?::([0-5][0-9](?:[.,][0-9]+)?))?\s?([AaPp][Mm])?$"
@@ -60,7 +60,7 @@ def parse_times(column: pl.Series, table: Table, reading: Reading) -> Times:
     if reading.time_format is not None:
         return by_format([column], reading.time_format, where, reading)
     if not kind.is_numeric():
-        sample = column.head(25).to_list()
+        sample = column.head(HEAD).to_list()
         if sum(map(is_clock, sample)) > len(sample) / 2:
             reading.notes.append(
                 f"Read times such as {shown(column[0])} as hours:minutes[:seconds] since one midnight, with no date."
@@ -151,14 +151,14 @@ def parse_parts(parts: Parts, table: Table, reading: Reading) -> Times:
         clock = clock + " " + columns["half"]
     elif "half" in columns:
         hour = finite_numbers(columns["hour"], "hour", table, reading.notes)
-        seconds = seconds + 43_200 * (columns["half"].str.contains("^[Pp]").to_numpy() - hour // 12)
+        seconds = seconds + DAY / 2 * (columns["half"].str.contains("^[Pp]").to_numpy() - hour // 12)
     calendar = {part: column for part, column in columns.items() if part in CALENDAR_PARTS}
     if form is None and set(calendar) <= {"day"}:
         if calendar:
             reading.notes.append(
                 f"Read {shown(parts['day'])} as a count of days. If it is the day of a month, add that."
             )
-            seconds = seconds + 86400 * finite_numbers(calendar["day"], "day", table, reading.notes)
+            seconds = seconds + DAY * finite_numbers(calendar["day"], "day", table, reading.notes)
         return Times(seconds + (0 if clock is None else clock_seconds(clock, where)), "s")
     days = _day_text(calendar) if form is None else days_by_format(list(calendar.values()), form, where, reading)
     cells = days + " " + ("00:00" if clock is None else clock)
@@ -189,7 +189,7 @@ def compact_clock_width(cells: pl.Series) -> int | None:
 def _as_text(column: pl.Series) -> pl.Series:
     """Whole numbers lose the .0 that a frame may have given them, and a duration becomes a clock time."""
     if column.dtype == pl.Duration:
-        within_a_day = column.dt.total_microseconds().is_between(0, 86_400e6, closed="left")
+        within_a_day = column.dt.total_microseconds().is_between(0, DAY_MICROS, closed="left")
         clocks = column.dt.total_microseconds().cast(pl.Datetime("us")).dt.time().cast(pl.String)
         return clocks.zip_with(within_a_day, column.dt.to_string())
     return column.cast(pl.String).str.replace(r"^([0-9]+)\.0$", "${1}")
@@ -201,7 +201,7 @@ def _seconds(columns: dict[str, pl.Series], table: Table, notes: list[str]) -> n
     for part, (seconds, bound) in CLOCK_PARTS.items():
         if part in columns:
             values = finite_numbers(columns[part], part, table, notes)
-            _refuse_outside(values, bound if bounded else 86400 / seconds, columns[part], part, table)
+            _refuse_outside(values, bound if bounded else DAY / seconds, columns[part], part, table)
             total, bounded = total + seconds * values, True
     return total
 
@@ -216,7 +216,7 @@ def _refuse_outside(values: np.ndarray, bound: float, column: pl.Series, part: s
 def _clock_text(cells: pl.Series, notes: list[str]) -> pl.Series:
     if cells.head(1).str.contains(NO_DATE).any():
         return cells.str.replace(NO_DATE, "")
-    if cells.head(25).str.contains(r":|\..*\.").any():
+    if cells.head(HEAD).str.contains(r":|\..*\.").any():
         return cells
     if (width := compact_clock_width(cells)) is None:
         raise InputError(
@@ -247,7 +247,7 @@ def to_utc(local: np.ndarray, where: Callable[[int], str], reading: Reading) -> 
     """`[N]` microseconds on the clock of `reading.time_zone`, as microseconds since 1970 UTC."""
     if (zone := reading.time_zone) is None:
         return local
-    span = (local.min() - DAY) / 1e6, (local.max() + DAY) / 1e6
+    span = (local.min() - DAY_MICROS) / 1e6, (local.max() + DAY_MICROS) / 1e6
     changes, offsets = (x.numpy() * 1e6 for x in zone_offsets(zone, "s", *span, torch.device("cpu")))
     # The changes that a time has passed, by the clock before each change and by the clock after it.
     early = np.searchsorted(changes + offsets[:-1], local, side="right")
@@ -255,7 +255,7 @@ def to_utc(local: np.ndarray, where: Callable[[int], str], reading: Reading) -> 
     skipped = late < early
     # Where the clocks go forward at midnight, a date with no time still means the start of its day.
     refuse_rows(
-        skipped & (local % DAY != 0),
+        skipped & (local % DAY_MICROS != 0),
         lambda row: (
             f"{where(row)} has the time {np.datetime64(int(local[row] // 1e6), 's')}, which the clocks of {zone} "
             "skipped. If the clock that wrote it ignores summer time, give time_zone as an offset such as '+01:00'."

@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from memip_torch.errors import InputError
-from memip_torch.events.clocks import find_zone
+from memip_torch.events.clocks import DAY, find_zone
 from memip_torch.io.reading import Reading, shown
 from memip_torch.io.table import refuse_rows
 from memip_torch.io.times.spellings import (
@@ -29,7 +29,7 @@ from memip_torch.io.times.spellings import (
 )
 
 Place = Literal["first", "last"]
-_HEAD = 25  # cells that show what kind of column this is
+HEAD = 25  # cells that show what kind of column this is
 _SHORT_DATE = r"^([0-9]{1,2})([-/.])([0-9]{1,2})[-/.]([0-9]{2})([^0-9].*|)$"
 _SIX_DIGITS = r"^([0-9]{2})([0-9]{2})([0-9]{2})( .*|)$"
 # By the mark between a short date's numbers: where its year usually is, and whether that hardly ever fails.
@@ -39,7 +39,7 @@ _CONVENTIONS: dict[str, tuple[Place | None, bool]] = {
     "-": (None, False),
     "": ("first", True),
 }
-DAY = 86_400e6  # microseconds
+DAY_MICROS = DAY * 1e6
 _COMMON_YEAR = 2001  # stands in for a missing year when no date is the 29th of February
 _CLEAR_ODDS = 100  # by which the dates must favour one place of the year to be clear about it
 
@@ -50,7 +50,7 @@ _EXAMPLE = datetime.datetime(2024, 1, 31, 13, 45, 30, tzinfo=datetime.UTC)
 def parse_dates(cells: pl.Series, where: Callable[[int], str], reading: Reading) -> Parsed:
     """Every row must hold a date-time. `reading.day_first` is set if the dates settle it."""
     cells = _with_offsets(cells, reading.time_zone)
-    head = cells.head(_HEAD).to_list()
+    head = cells.head(HEAD).to_list()
     yearless = sum(map(lacks_year, head)) > len(head) / 2
     texts, year_first = (with_leap_year(cells), False) if yearless else _year_last(cells, where, reading.day_first)
 
@@ -100,7 +100,7 @@ def parse_dates(cells: pl.Series, where: Callable[[int], str], reading: Reading)
 
 def _with_offsets(cells: pl.Series, time_zone: str | None) -> pl.Series:
     """The zone's own abbreviations, such as CST and CDT, written as offsets, if each has had only one since 2000."""
-    if time_zone is None or not cells.head(_HEAD).str.contains(" [A-Z]{3}").any():
+    if time_zone is None or not cells.head(HEAD).str.contains(" [A-Z]{3}").any():
         return cells
     zone = find_zone(time_zone)
     seasons = (datetime.datetime(year, month, 1, tzinfo=zone) for year in range(2000, 2030) for month in (1, 7))
@@ -118,7 +118,7 @@ def _first(flags: np.ndarray) -> int | None:
 
 def _year_last(cells: pl.Series, where: Callable[[int], str], day_first: bool | None) -> tuple[pl.Series, bool]:
     """Dates such as 21/06/14 and 210614, rewritten as 14/06/21 if they start with the year, and whether they do."""
-    head = [tidy(text[:80]) for text in cells.head(_HEAD)]
+    head = [tidy(text[:80]) for text in cells.head(HEAD)]
     compact = sum(re.match(_SIX_DIGITS, text) is not None for text in head) > len(head) / 2
     example = next(
         (row for row, text in enumerate(head) if re.match(_SIX_DIGITS if compact else _SHORT_DATE, text)), -1
@@ -195,7 +195,7 @@ def in_their_century(micros: np.ndarray, notes: list[str]) -> np.ndarray:
 
 def in_their_year(micros: np.ndarray, reading: Reading) -> np.ndarray:
     """Dates that were read in `LEAP_YEAR`, moved to `reading.year`. Rows in order may pass one New Year."""
-    days, moments = micros // DAY, _moments(micros)
+    days, moments = micros // DAY_MICROS, _moments(micros)
     later = _after_new_year(days)
     if later is None and reading.year is None:
         raise InputError(
@@ -240,7 +240,7 @@ def _span(dates: pl.Series, form: str) -> float:
     parsed = dates.str.to_datetime(form, time_unit="us", strict=False)
     if parsed.has_nulls():
         return math.inf
-    return float(np.ptp(in_their_century(parsed.dt.epoch("us").to_numpy().astype(float), []))) / DAY + 1
+    return float(np.ptp(in_their_century(parsed.dt.epoch("us").to_numpy().astype(float), []))) / DAY_MICROS + 1
 
 
 def _moments(micros: np.ndarray) -> pl.Series:

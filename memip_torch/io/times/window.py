@@ -18,6 +18,7 @@ from memip_torch.io.reading import Reading, shown
 from memip_torch.io.times.column import parse_like_events
 
 _UNIX_SECONDS = (3e8, 4.2e9)  # from 1979 to 2103
+_RECENT_SPREADSHEET_DAYS = (36_526, 54_789)  # from 2000 to 2049
 _UNIT_NAMES = {
     "ns": "nanosecond",
     "us": "microsecond µs μs",
@@ -57,7 +58,8 @@ def with_unit(events: Events, time_unit: str | None, notes: list[str]) -> Events
         notes.append(f"Took the numbers for Unix times in {_UNIT_NAMES[unit].split()[0]}s.")
         events = replace(events, time_unit=unit, dated=True)
     if events.time_unit is None:
-        if wanted is None and len(events) and 36_526 < events.times.min() <= events.times.max() < 54_789:  # 2000-2049
+        first, last = _RECENT_SPREADSHEET_DAYS
+        if wanted is None and len(events) and first < events.times.min() <= events.times.max() < last:
             notes.append("The times could be a spreadsheet's dates, which count days. If so, give time_unit='d'.")
         return replace(events, time_unit=wanted)
     if wanted is None:
