@@ -20,7 +20,7 @@ from typing import IO, Any
 import torch
 
 from memip_torch.errors import InputError, TooLargeError
-from memip_torch.io.reading import listed
+from memip_torch.io.reading import listed, progress
 from memip_torch.model.memory import free_memory
 
 _PACKINGS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
@@ -86,13 +86,14 @@ class File:
         """All of it, unpacked. If it would fill the memory, its first megabytes show that, and it is refused."""
         meter, free = _Meter(self.size), room()
         blocks: list[bytes] = []
-        with self.opened(meter.watch) as stream:
+        with self.opened(meter.watch) as stream, progress(self.size, "bytes") as note:
             while block := stream.read(_BLOCK):
                 if not blocks:
                     cost = _cost_of_a_byte(block)
                 blocks.append(block)
                 size = sum(map(len, blocks))
                 whole = size / meter.share if meter.share else self.size
+                note(int(self.size * meter.share) or size)
                 if cost * (size if meter.share and size < _ENOUGH_TO_JUDGE else whole) > free:
                     raise too_large(cost * whole, free, f"{self.name} holds about {spelled_size(whole)} unpacked")
         return b"".join(blocks)

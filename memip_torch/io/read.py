@@ -13,7 +13,7 @@ from memip_torch.errors import FitWarning, InputError, TooLargeError
 from memip_torch.events import Events
 from memip_torch.events.clocks import find_zone
 from memip_torch.events.windows import OpeningHours
-from memip_torch.io.reading import Reading, column_names, shown
+from memip_torch.io.reading import Reading, column_names, progress, shown
 
 __all__ = ["read_events"]
 
@@ -152,7 +152,8 @@ def read_events(
     if crop and start is None and end is None:
         raise InputError("crop=True keeps the events in a window. Give start=, end= or both.")
     try:
-        events = _read(source, reading)
+        with progress(100, "work") as reading.note_percent:
+            events = _read(source, reading)
     except MemoryError as error:
         if isinstance(error, TooLargeError):
             raise

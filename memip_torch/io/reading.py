@@ -1,19 +1,23 @@
-"""What all readers share: what the caller asked for, what was found out, and how names are ordered and quoted."""
+"""What all readers share: what the caller asked for, what was found out, progress, and the order of names."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
+from memip_torch._progress import tally
 from memip_torch.errors import InputError
 
 # The columns of one role: None to guess them, False if there are none.
 Choice = list[str] | Literal[False] | None
 _INTEGER = re.compile(r"-?[0-9]{1,30}")
+# How much of the work is done as each stage begins, as timed on large CSV files.
+_PERCENT_BEFORE = {"cells": 10, "times": 30, "names": 55, "order": 75, "checks": 90}
 
 
 @dataclass
@@ -45,10 +49,24 @@ class Reading:
     sequence_columns: list[str] = field(default_factory=list)  # those that were used
     type_columns: list[str] = field(default_factory=list)
     sequence_constants: dict[str, Any] = field(default_factory=dict)  # [S] values by name
+    note_percent: Callable[[int], None] = lambda _: None  # of the work that is done
+
+    def begin(self, stage: str) -> None:
+        self.note_percent(_PERCENT_BEFORE[stage])
 
     @property
     def time_names(self) -> list[str]:
         return [self.time] if isinstance(self.time, str) else self.time or []
+
+
+@contextmanager
+def progress(total: int, things: str) -> Iterator[Callable[[int], None]]:
+    """A function to call with how many of these `things` are done. The tally forgets them when the block ends."""
+    try:
+        tally.note(0, total, things)
+        yield lambda done: tally.note(done, total, things)
+    finally:
+        tally.note(total, total, things)
 
 
 def column_names(value: Any, option: str) -> Choice:

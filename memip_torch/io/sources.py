@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from memip_torch._progress import tally
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.io.columns import rules
@@ -100,7 +101,7 @@ def _from_files(files: Mapping[str, File], name: str, reading: Reading) -> Table
     if len(files) == 1:
         return _from_file(next(iter(files.values())), reading)
     tables, notes = {}, dict[str, str]()
-    for stem, file in zip(stems(list(files)), files.values(), strict=True):
+    for stem, file in zip(stems(list(files)), tally.over(files.values(), "files"), strict=True):
         own = replace(reading, notes=[])
         tables[stem] = _part(file, own)
         notes |= {note: f"{stem}: {note}" for note in own.notes if note not in notes}
@@ -186,6 +187,7 @@ def _from_memetracker(file: File, reading: Reading) -> Events:
 
 
 def _from_text(data: bytes, name: str, reading: Reading) -> Table | Events:
+    reading.begin("cells")
     if reading.format is None:
         head = data[:10_000_000].decode(errors="ignore").lstrip()
         named_table = re.search(r"\.[ct]sv(\.\w+)*( in .*)?$", name, re.IGNORECASE)

@@ -14,6 +14,7 @@ import torch
 import xlsxwriter
 from test_read_tables import CLEAN, COLUMNS, EXPECTED, RECORDS, rows
 
+from memip_torch._progress import tally
 from memip_torch.errors import InputError, TooLargeError
 from memip_torch.io.read import read_events
 
@@ -308,3 +309,19 @@ def test_a_file_in_an_archive_needs_no_name(read):
 def test_a_workbook_with_a_password_says_so(read):
     with pytest.raises(InputError, match="needs a password"):
         read(b"\xd0\xcf\x11\xe0" + bytes(600) + "EncryptedPackage".encode("utf-16-le"))
+
+
+def test_reading_says_how_far_it_has_come_and_leaves_nothing_behind(read, monkeypatch):
+    lines, note = [], tally.note
+    monkeypatch.setattr(tally, "note", lambda *given: (note(*given), lines.append(tally.shares())))
+    tally.reset()
+    read(zipped({"a.csv": CLEAN, "b.csv": CLEAN}), sequence="file")
+    assert any("50% of the files" in line and line[-1].endswith("of the bytes") for line in lines)
+    work = [int(line[0].removesuffix("% of the work")) for line in lines if line]
+    assert work == sorted(work)
+    assert work[0] == 0
+    assert work[-1] > 80
+    assert tally.shares() == []
+    with pytest.raises(InputError, match="not valid JSON"):
+        read(zipped({"a.csv": CLEAN, "b.json": '{"time": 1}\n{"time"'}))
+    assert tally.shares() == []

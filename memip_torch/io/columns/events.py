@@ -65,7 +65,9 @@ def from_good_rows(table: Table, reading: Reading, parse: Callable[[Table], _Res
 
 
 def _events(table: Table, chosen: Chosen, reading: Reading) -> Events:
+    reading.begin("times")
     times = parse_parts(chosen.time, table, reading)
+    reading.begin("names")
     types, type_names = numbered(table, chosen.type, "type") if chosen.type else (None, None)
     sequences, names = numbered(table, chosen.sequence, "sequence") if chosen.sequence else (None, None)
     marks = {name: numbers_in(table, name, "mark", reading.notes) for name in chosen.marks}
@@ -75,6 +77,7 @@ def _events(table: Table, chosen: Chosen, reading: Reading) -> Events:
     for name in chosen.constants:
         reading.sequence_constants |= _constant(table, name, sequences, names, reading.notes)
     times = with_midnights_as_dates(times, table, chosen, reading)
+    reading.begin("order")
     events = Events.from_arrays(
         times.values,
         types,
@@ -85,6 +88,7 @@ def _events(table: Table, chosen: Chosen, reading: Reading) -> Events:
         time_unit=times.unit,
         marks=marks or None,
     )
+    reading.begin("checks")
     for role, columns, codes in (("type", chosen.type, types), ("sequence", chosen.sequence, sequences)):
         guessed = table.origin is not None and columns == [table.origin.column] and getattr(reading, role) is None
         if guessed and codes is not None and _follow_one_another(times.values, codes):

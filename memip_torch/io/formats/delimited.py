@@ -16,12 +16,13 @@ import polars as pl
 
 from memip_torch.errors import InputError
 from memip_torch.io.columns.rules import is_known_name, is_time_name
-from memip_torch.io.reading import Reading, shown
+from memip_torch.io.reading import Reading, progress, shown
 from memip_torch.io.table import MOST_COLUMNS, POLARS_ERRORS, Table, distinct_names, is_number
 from memip_torch.io.times.column import looks_like_time
 
 _SEPARATORS = "\t;|,"  # by preference: a comma may be a decimal mark or prose
-_ONE_COLUMN = "\x1f"
+_ONE_COLUMN = "\x1f"  # a separator that no text holds
+_ROWS_AT_ONCE = 100_000  # that the slow reader holds as Python's objects
 MARKUP = r"((</?\w+>\s*)+|```\w*)"  # a line around a table that was copied from a web page
 Row = tuple[int, list[str]]  # its first line, counted from 0, and its cells
 _SPREADSHEET_ERROR = r"#(N/A|[A-Z/0]+[!?]|#+)"  # #N/A, #DIV/0!, ####: a damaged cell, and no comment
@@ -253,9 +254,12 @@ def _cells(data: bytes, layout: Layout, overfull: list[int] | None) -> pl.DataFr
             )
         except POLARS_ERRORS:
             pass  # the slow reader copes, or names the line
-    rows, frames = enumerate(split_rows(data.decode(), layout.separator, layout.first_line)), []
-    while batch := [_fitted(number, row, layout, overfull) for number, row in islice(rows, 100_000)]:
-        frames.append(pl.DataFrame(batch, schema=schema, orient="row"))
+    rows = enumerate(split_rows(data.decode(), layout.separator, layout.first_line))
+    frames = []
+    with progress(data.count(b"\n"), "lines") as note:
+        while batch := [_fitted(number, row, layout, overfull) for number, row in islice(rows, _ROWS_AT_ONCE)]:
+            frames.append(pl.DataFrame(batch, schema=schema, orient="row"))
+            note(len(frames) * _ROWS_AT_ONCE)
     return pl.concat(frames)
 
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from memip_torch._progress import tally
 from memip_torch.errors import InputError
 from memip_torch.io.files import BYTES_PER_CELL, File, require_room
 from memip_torch.io.reading import shown
@@ -49,7 +50,7 @@ def from_records(value: Any) -> Table:
     if isinstance(value[0], list | tuple):
         return _from_rows(value, None)
     columns: dict[str, list] = {}
-    for row, record in enumerate(value):
+    for row, record in enumerate(tally.over(value, "records")):
         if not isinstance(record, Mapping):
             raise InputError(f"{_record(row)} is {shown(record)}. Write each event as an object with named fields.")
         for name, cell in _flatten(record):

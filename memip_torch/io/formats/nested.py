@@ -12,13 +12,15 @@ from typing import Any
 import numpy as np
 
 from memip_torch._arrays import as_floats
+from memip_torch._progress import tally
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.io.reading import encode, shown
+from memip_torch.io.reading import encode, progress, shown
 
 _MOST_TYPES = 1_000_000  # beyond this a code is an id, and a table of the types would fill the memory
 _NUMBER = r"[-+]?[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]+)?"
 _PAIR = re.compile(rf"[^\s,;]+,{_NUMBER}")
+_NOT_SPACE = re.compile(r"[^ \t\n\r]")  # as JSON has it
 _SITE = re.compile(r"[0-9]+,.*")
 _INFOPATH_CASCADE = re.compile(rf"(?:[^;]*;)?[0-9]+,{_NUMBER}(?:[,;][0-9]+,{_NUMBER})*[,;]?")
 
@@ -27,9 +29,11 @@ def parse_json(text: str) -> Any:
     """One JSON value, or the list of them in JSON Lines."""
     decoder, values, position = json.JSONDecoder(strict=False), [], 0
     try:
-        while (position := json.decoder.WHITESPACE.match(text, position).end()) < len(text):  # type: ignore[attr-defined]
-            value, position = decoder.raw_decode(text, position)
-            values.append(value)
+        with progress(len(text), "text") as note:
+            while found := _NOT_SPACE.search(text, position):
+                value, position = decoder.raw_decode(text, found.start())
+                values.append(value)
+                note(position)
     except json.JSONDecodeError as error:
         raise InputError(
             f"Line {error.lineno:,}, column {error.colno:,} is not valid JSON ({error.msg}). Correct it there."
@@ -167,7 +171,7 @@ def parse_cascades(text: str) -> Events:
     """Each line is a sequence, observed from its first event to its last."""
     mentions = []
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-    for sequence, (number, line) in enumerate(lines):
+    for sequence, (number, line) in enumerate(tally.over(lines, "lines")):
         for token in line.split():
             site, _, time = token.rpartition(",")
             if not site:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from xml.parsers import expat
 
+from memip_torch._progress import tally
 from memip_torch.errors import InputError
 from memip_torch.io.files import File, to_utf8
 from memip_torch.io.formats.frames import from_records
@@ -54,7 +55,7 @@ class _Log:
 
     def parse(self, data: bytes) -> None:
         try:
-            for at in range(0, len(data), _BLOCK):
+            for at in tally.over(range(0, len(data), _BLOCK), "text"):
                 self.parser.Parse(data[at : at + _BLOCK], at + _BLOCK >= len(data))
                 if at - self.parser.CurrentByteIndex > _BLOCK:
                     raise ValueError(f"endless tag: line {self.parser.CurrentLineNumber}")

@@ -13,6 +13,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
+from memip_torch._progress import tally
 from memip_torch.errors import InputError
 from memip_torch.events.clocks import DAY, find_zone
 from memip_torch.io.reading import Reading, shown
@@ -296,7 +297,8 @@ def parse_by_format(cells: pl.Series, form: str, where: Callable[[int], str], re
     distinct = cells.unique()
     year = "" if re.search("%[YyGcx]", form) else f"{LEAP_YEAR if has_date(form) else _EPOCH.year} "
     whole_form = "%Y " * bool(year) + form
-    values = pl.Series([_micros(year + text, whole_form) for text in distinct], dtype=pl.Float64)
+    texts = distinct.to_list()
+    values = pl.Series([_micros(year + text, whole_form) for text in tally.over(texts, "times")], dtype=pl.Float64)
     micros = cells.replace_strict(distinct, values).to_numpy()
     refuse_rows(
         np.isnan(micros),

@@ -218,11 +218,8 @@ def _sweep_output(plan: Plan, sweeps: dict[str, _Sweep], scores: list[str], note
     # A fit that stands in both panels is counted once.
     fits = {m: _distinct(c for _, point, cells in points if point.method == m for c in cells) for m in plan.methods}
     level_exp = [cell for _, point, cells in points if point == ("exp", "K", None) for cell in cells]
-    paragraphs += [
-        note,
-        *_about_tuning(plan, {"exp": level_exp} if level_exp else {}, "AUC"),
-        *_about_stops(plan, fits),
-    ]
+    tuning = _about_tuning(plan, {"exp": level_exp} if level_exp else {}, "AUC")
+    paragraphs += [note, *tuning, *_about_stops(plan, fits)]
     results = [{"data": data, **point._asdict(), "draws": cells} for data, point, cells in points]
     return Output(paragraphs, results, figure)
 
