@@ -157,7 +157,8 @@ def fit_mmel(
         elif value is not None:
             check_positive(value, name, zero_allowed=name == "smoothing")
     given: dict[str, Any] = {name: value for name, value in asked.items() if value is not None}
-    device, events = events.device, events.to("cpu")
+    device = events.device
+    events = events.to("cpu")
     if not events.scored(skip_first).any() or not (events.end > events.start).any():
         raise InputError("MMEL needs scored events in windows of some length. Check the events, end and skip_first.")
     if not repeats:
@@ -212,7 +213,8 @@ def _search(
     @lru_cache(maxsize=256)
     def trial(settings: _Settings) -> tuple[float, int]:
         fitting, checking = statistics(settings.support, settings.bins, settings.spacing)
-        best, previous = (-math.inf, 0), -math.inf
+        best = (-math.inf, 0)
+        previous = -math.inf
         for done, (iterate, _) in enumerate(_iterates(fitting, settings)):
             if done == iterations or (iterations is None and done and (done < 10 or done % _CHECK_EVERY == 0)):
                 value = _log_likelihood(checking, iterate)[0] / len(checking.types) - math.log(settings.support)

@@ -71,7 +71,8 @@ def _changes(name: str, block: int) -> tuple[int, ...]:
     """The first second of each new offset. `zoneinfo` doesn't list them, so check each day and bisect."""
     found = []
     for low in range(block * _BLOCK, (block + 1) * _BLOCK, DAY):
-        high, before = low + DAY, _offset(name, low)
+        high = low + DAY
+        before = _offset(name, low)
         if _offset(name, high) != before:
             while high - low > 1:
                 middle = (low + high) // 2

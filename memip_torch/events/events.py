@@ -215,7 +215,8 @@ class Events:
         if gaps is None:
             return self
         stated, hours = read_gaps(gaps, self.time_unit, self.time_zone)
-        events, closed = self, None
+        events = self
+        closed = None
         if hours is not None:
             span = (float(self.start.detach().min()), float(self.end.detach().max()))
             closed = hours.gaps(*span, self.time_unit, self.device)

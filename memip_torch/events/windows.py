@@ -136,7 +136,8 @@ class OpeningHours:
 def _parse(text: str) -> tuple[list[tuple[int, int]], str | None]:
     """The open ranges, which may run past the week's end, and the zone. Hours apply to the days before them."""
     groups: list[tuple[list[int], list[tuple[int, int]]]] = [([], [])]  # days, and their (opening, length)
-    zone, position = None, 0
+    zone = None
+    position = 0
     while text[position:].strip(" \t\n,;"):
         if (part := _PART.match(text, position)) is None:
             raise InputError(f"Can't read the opening hours {text!r} from {text[position:].strip()!r} on. {_EXAMPLE}")

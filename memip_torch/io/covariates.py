@@ -75,7 +75,8 @@ def _added(table: Table, events: Events, reading: Reading, of_events: Reading) -
         raise InputError(
             f"The times are on another clock than those of the events, which are {kind}, or end before them."
         )
-    rows, sequences = np.ones(len(times), dtype=bool), None
+    rows = np.ones(len(times), dtype=bool)
+    sequences = None
     if labels is not None:  # a file may serve more sequences than these
         index = {name: code for code, name in enumerate(events.sequence_names or [])}
         sequences = np.array([index.get(name, -1) for name in labels[1]])[labels[0]]

@@ -84,7 +84,8 @@ class File:
 
     def read(self) -> bytes:
         """All of it, unpacked. If it would fill the memory, its first megabytes show that, and it is refused."""
-        meter, free = _Meter(self.size), room()
+        meter = _Meter(self.size)
+        free = room()
         blocks: list[bytes] = []
         with self.opened(meter.watch) as stream, progress(self.size, "bytes") as note:
             while block := stream.read(_BLOCK):
@@ -103,7 +104,8 @@ class _Meter:
     """Hands a packed file to its unpacker in small pieces, so that the share used so far is known."""
 
     def __init__(self, size: int) -> None:
-        self.size, self.share = max(size, 1), 0.0
+        self.size = max(size, 1)
+        self.share = 0.0
 
     def watch(self, raw: IO[bytes]) -> _Meter:
         self.raw = raw
@@ -119,7 +121,9 @@ class _Streams(io.RawIOBase):
     """Packed streams, one after another. Python's own readers stop in silence at padding or damage between two."""
 
     def __init__(self, packed: IO[bytes], new_unpacker: Callable[[], Any]) -> None:
-        self.packed, self.new_unpacker, self.unpacker = packed, new_unpacker, new_unpacker()
+        self.packed = packed
+        self.new_unpacker = new_unpacker
+        self.unpacker = new_unpacker()
 
     def readable(self) -> bool:
         return True

@@ -148,7 +148,8 @@ def read_events(
         raise InputError(f"type_names must be a list of distinct names, got {shown(type_names)}.")
     _check(reading, merge_ties)
     if time_zone is None and (zone := _zone_of_hours(gaps)) is not None:
-        reading.time_zone, reading.zone_is_of_hours = zone, True
+        reading.time_zone = zone
+        reading.zone_is_of_hours = True
     if crop and start is None and end is None:
         raise InputError("crop=True keeps the events in a window. Give start=, end= or both.")
     try:
@@ -218,7 +219,8 @@ def _read(source: Any, reading: Reading) -> Events:
 
 
 def _with_types(events: Events, reading: Reading) -> Events:
-    names, top_types = reading.type_names, reading.top_types
+    names = reading.type_names
+    top_types = reading.top_types
     if names is None:
         return events if top_types is None else events.top_types(top_types)
     if reading.format == "tick" and len(names) == events.num_types and set(names) != set(events.type_names):

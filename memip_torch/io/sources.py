@@ -100,7 +100,8 @@ def _from_files(files: Mapping[str, File], name: str, reading: Reading) -> Table
     require_room_for(list(files.values()), name)
     if len(files) == 1:
         return _from_file(next(iter(files.values())), reading)
-    tables, notes = {}, dict[str, str]()
+    tables = {}
+    notes = dict[str, str]()
     for stem, file in zip(stems(list(files)), tally.over(files.values(), "files"), strict=True):
         own = replace(reading, notes=[])
         tables[stem] = _part(file, own)
@@ -258,7 +259,8 @@ def stacked(tables: Mapping[str, Table | None], column: str) -> Table:
     parts = {name: table for name, table in tables.items() if table is not None and len(table.frame)}
     if not parts:
         raise InputError(f"No {column} holds an event. Give at least one time.")
-    (first_name, first), frames = next(iter(parts.items())), []
+    first_name, first = next(iter(parts.items()))
+    frames = []
     own = {name_key(name): name for name in first.frame.columns}
     for name, table in parts.items():
         if table.frame.width == 1 == first.frame.width:
@@ -272,7 +274,8 @@ def stacked(tables: Mapping[str, Table | None], column: str) -> Table:
                 f"{shown(name)} has the columns {listed(table.frame.columns)}, but {shown(first_name)} has "
                 f"{listed(first.frame.columns)}. Give a list of only the files with events, all with the same columns."
             )
-    column, names = distinct_names([*first.frame.columns, column])[-1], list(parts)
+    column = distinct_names([*first.frame.columns, column])[-1]
+    names = list(parts)
     sizes = np.array([len(frame) for frame in frames])
     ends = sizes.cumsum()
 

@@ -35,13 +35,17 @@ class SmoothBackground:
         lowest: Tensor | None = None,
         gaps: Tensor | None = None,
     ) -> None:
-        self.baseline, self.activate, self.steps, self.gaps = baseline, activate, steps, gaps
+        self.baseline = baseline
+        self.activate = activate
+        self.steps = steps
+        self.gaps = gaps
         self.expected = steps.masses.sum(1)  # [d]: the proposals in a sequence
         self.lowest = steps.lowest if lowest is None else lowest  # [d]: of z
 
     def immigrants(self, count: int, generator: Generator, limit: int) -> Points:
         """The proposals of the baseline in `count` sequences: Poisson processes of rate `link(mu)`."""
-        steps, origins = self.steps, torch.zeros(count, dtype=torch.int64, device=generator.device)
+        steps = self.steps
+        origins = torch.zeros(count, dtype=torch.int64, device=generator.device)
         sequences, cell = draw(cumulative(steps.masses), origins, steps.heights.numel(), 1.0, generator, limit)
         types, step = cell // steps.heights.shape[1], cell % steps.heights.shape[1]
         points = Points(steps.edges[step].lerp(steps.edges[step + 1], uniform(len(cell), generator)), types, sequences)
@@ -59,10 +63,12 @@ class PiecewiseBackground:
 
     def __init__(self, scene: Scene) -> None:
         description = replace(scene.description, repeats=True)  # the samplers see to types that don't repeat
-        self.scene, self.link = scene, description.link
+        self.scene = scene
+        self.link = description.link
         self.shared = _SharedPart(scene)
         self.baseline = self.shared.baseline
-        span, like = scene.end - scene.start, scene.history.end
+        span = scene.end - scene.start
+        like = scene.history.end
         # Even cuts follow slow changes, and halving ones follow what happens just after the start.
         steps = torch.arange(1, 16, dtype=like.dtype, device=like.device)
         whole = self.shared.past.ahead(like, like.new_full((1,), span))
@@ -72,7 +78,8 @@ class PiecewiseBackground:
         lowest = torch.zeros_like(self.highest)
         for index, block in in_blocks(self.shared.features, pieces, _FINE):
             _, highs, z = cell_bounds(block, self.shared.coefficients(block.stretches), _FINE)
-            self.highest[index], lowest[index] = highs.amax(1), z.amin(1) - (highs.amax(1) - z.amax(1))
+            self.highest[index] = highs.amax(1)
+            lowest[index] = z.amin(1) - (highs.amax(1) - z.amax(1))
         factor = description.at_risk(pieces)
         self.exposure = pieces.length[:, None] if factor is None else pieces.length[:, None] * factor
         self.expected = (self.link(self.highest) * self.exposure).sum(0)
@@ -83,7 +90,8 @@ class PiecewiseBackground:
         """`z`, `[n, d]`, at these times, and the factor on the intensity there, `[n, 1]`."""
         begins, levels, factors = self._table
         index = torch.searchsorted(begins, times, right=True).sub_(1).clamp_min_(0)
-        pieces, offsets = self.pieces[index], (times - begins[index])[:, None]
+        pieces = self.pieces[index]
+        offsets = (times - begins[index])[:, None]
         z = (Block(self.shared.features, pieces).values(offsets).mT * levels[index]).sum(1)
         if self.scene.gaps is None:
             return z, factors[index]
@@ -98,7 +106,8 @@ class PiecewiseBackground:
 
     def immigrants(self, count: int, generator: Generator, limit: int) -> Points:
         """The proposals of the baseline in `count` sequences: Poisson processes of rate `link(mu)`."""
-        heights, d = self.link(self.highest), self.highest.shape[1]
+        heights = self.link(self.highest)
+        d = self.highest.shape[1]
         origins = torch.zeros(count, dtype=torch.int64, device=generator.device)
         sequences, cell = draw(cumulative(heights * self.exposure), origins, heights.numel(), 1.0, generator, limit)
         piece = self.pieces[cell // d]
@@ -110,7 +119,8 @@ class PiecewiseBackground:
 
     def at_risk(self, points: Points, generator: Generator) -> Tensor | slice:
         """Which proposals to keep: none in a gap, and in closed hours the share that the model leaves."""
-        gaps, rhythm = self.scene.gaps, self.scene.description.rhythm
+        gaps = self.scene.gaps
+        rhythm = self.scene.description.rhythm
         if gaps is None and rhythm is None:
             return slice(None)
         times = (self.scene.start + points.times).clamp_max(self.scene.end)
@@ -151,7 +161,9 @@ def background_of(scene: Scene) -> SmoothBackground | PiecewiseBackground:
     description = scene.description
     if scene.gaps is not None or any(type(feature) not in (Baseline, Cycle) for feature in description.features[:-1]):
         return PiecewiseBackground(scene)
-    baseline, link, levels = description.baseline, description.link, scene.weights[0][:, 0]
+    baseline = description.baseline
+    link = description.link
+    levels = scene.weights[0][:, 0]
     age = scene.start - (float(scene.history.start[0]) if baseline.origin is None else baseline.origin)
 
     def trend(times: Tensor) -> Tensor:
@@ -159,7 +171,9 @@ def background_of(scene: Scene) -> SmoothBackground | PiecewiseBackground:
 
     # A window may hold more turns of the cycle than a grid could follow, so its amplitude bounds it.
     swing = sum(part[:, 0].unflatten(1, (2, -1)).norm(dim=1).sum(1) for part in scene.weights[1:-1])
-    size, span, device = len(levels), scene.end - scene.start, levels.device
+    size = len(levels)
+    span = scene.end - scene.start
+    device = levels.device
     steps = step_envelope(lambda t: link(trend(t) + swing).T, size, span, device, smooth=True)
     lowest = step_envelope(lambda t: (trend(t) - swing).T, size, span, device, smooth=True).lowest
     return SmoothBackground(_SharedPart(scene).baseline, lambda z, types: link[types](z), steps, lowest)

@@ -47,7 +47,8 @@ def families(
 
     A sequence that has its `most` points gets no further generation.
     """
-    generations, parents = [seeds], [torch.full_like(seeds.types, -1)]
+    generations = [seeds]
+    parents = [torch.full_like(seeds.types, -1)]
     first = 0
     counts = seeds.sequences.bincount()
     while size := len(generations[-1].times):
@@ -89,7 +90,8 @@ def suit(dynamics: Dynamics, sequences: int, limit: int) -> bool:
     if radius(children) >= _CRITICAL:
         return False
     # A chain of types can multiply an event many times, however small the radius.
-    descendants, standing = _descendants(children), _descendants(dynamics.signed @ areas).clamp_min(1)
+    descendants = _descendants(children)
+    standing = _descendants(dynamics.signed @ areas).clamp_min(1)
     points = float(descendants @ dynamics.background.expected)
     # Strong kernels that reach across many lanes would make each guess overturn the last.
     far = points * areas / dynamics.span > _DEPTH
@@ -121,11 +123,14 @@ def _thinned(dynamics: LayerDynamics, points: Points, generator: Generator) -> P
 def standing_sums(kernels: Tensor, rates: Tensor, types: Tensor, gaps: Tensor, hurdles: Tensor) -> Tensor:
     """`[n]`: the sum of the `kernels` over the earlier points that stand: those whose own sum is above their hurdle."""
     used = (kernels != 0).flatten(0, 1).any(0)
-    kernels, rates, sums = kernels[..., used], rates[used], kernels.new_zeros(len(types))
-    size, state = _DEPTH * max(_STATE // max(kernels[0].numel(), 1), 16), torch.zeros_like(kernels[0])
+    kernels, rates = kernels[..., used], rates[used]
+    sums = kernels.new_zeros(len(types))
+    size = _DEPTH * max(_STATE // max(kernels[0].numel(), 1), 16)
+    state = torch.zeros_like(kernels[0])
     for low in range(0, len(types) if len(rates) else 0, size):
         rows = slice(low, low + size)
-        depth, settled = min(_DEPTH, math.isqrt(len(types[rows]) // 4) + 1), False
+        depth = min(_DEPTH, math.isqrt(len(types[rows]) // 4) + 1)
+        settled = False
         while not settled:
             lanes = _Lanes(kernels, rates, types[rows], gaps[rows], depth)
             sums[rows], after, settled = lanes.settle(state, sums[rows] > hurdles[rows], hurdles[rows])
@@ -138,14 +143,17 @@ class _Lanes:
     """`n` points as `[depth, lane]`. `gaps` lead from each point to the next; the last may be missing."""
 
     def __init__(self, kernels: Tensor, rates: Tensor, types: Tensor, gaps: Tensor, depth: int) -> None:
-        self.kernels, self.count, self.depth = kernels, len(types), depth
+        self.kernels = kernels
+        self.count = len(types)
+        self.depth = depth
         self.types = self._dealt(types)
         self.onward = decayed(rates, self._dealt(gaps)[..., None])  # [depth, lane, M]
         self.remaining = self.onward.flip(0).cumprod_(0).flip(0)  # what reaches the next lane
 
     def settle(self, state: Tensor, guess: Tensor, hurdles: Tensor) -> tuple[Tensor, Tensor, bool]:
         """From the `[d, M]` state before the points: their sums, the state after them, and whether both are final."""
-        stands, sums = self._dealt(guess), self.onward.new_zeros(self.types.shape)
+        stands = self._dealt(guess)
+        sums = self.onward.new_zeros(self.types.shape)
         hurdles = self._dealt(hurdles, torch.inf)
         assumed = state.new_full((self.types.shape[1], *state.shape), torch.inf)
         for done in range(_ROUNDS + 1):
@@ -160,7 +168,8 @@ class _Lanes:
 
     def _openings(self, first: Tensor, stands: Tensor) -> Tensor:
         """`[lane + 1, d, M]`: the state at each lane's first point, and after the last lane."""
-        lanes, types = self.types.shape[1], len(first)
+        lanes = self.types.shape[1]
+        types = len(first)
         states = first.new_zeros(lanes + 1, *first.shape)
         states[0] = first
         places = (self.types + types * torch.arange(1, lanes + 1, device=first.device)).view(-1, 1)
@@ -170,9 +179,12 @@ class _Lanes:
 
     def _judge(self, state: Tensor, lanes: Tensor, hurdles: Tensor) -> Tensor:
         """`[depth, len(lanes)]`: the sums, a step at a time in all these lanes."""
-        sums, types, onward = torch.empty_like(hurdles), self.types[:, lanes], self.onward.index_select(1, lanes)
+        sums = torch.empty_like(hurdles)
+        types = self.types[:, lanes]
+        onward = self.onward.index_select(1, lanes)
         places = types[..., None, None].expand(-1, -1, 1, state.shape[2])
-        flat, kernels = state.flatten(1), self.kernels.flatten(1)
+        flat = state.flatten(1)
+        kernels = self.kernels.flatten(1)
         for total, hurdle, kind, place, decay in zip(sums, hurdles, types, places, onward[:, :, None], strict=True):
             torch.sum(kernels.index_select(0, kind).mul_(flat), 1, out=total)
             state.scatter_add_(1, place, (total > hurdle).to(state.dtype)[:, None, None].expand(place.shape))

@@ -49,8 +49,10 @@ class FunctionDynamics:
     """A `Process`: `G = max(g, 0)`, sampled by rejection under steps, and summed over all pairs of events."""
 
     def __init__(self, process: Process, span: float, gaps: Tensor | None = None) -> None:
-        d, self.device = process.num_types, torch.device("cpu")
-        self.process, self.span = process, span
+        d = process.num_types
+        self.device = torch.device("cpu")
+        self.process = process
+        self.span = span
         self.repeats = True
         self.most_events = math.inf
         steps = step_envelope(process.baseline, d, span, self.device)
@@ -100,14 +102,16 @@ class DelayedKernels:
     """The kernels' sharp parts. `G` has the shapes whose `weights`, `[target, source, J]`, are positive."""
 
     def __init__(self, feature: Delays, weights: Tensor) -> None:
-        self.feature, self.signed = feature, weights
+        self.feature = feature
+        self.signed = weights
         self.bound = weights.clamp_min(0)
         masses = self.bound[..., None] * feature.heights * feature.lags.diff()
         self.table = cumulative(masses.transpose(0, 1))  # [source, target, J, L]
 
     @classmethod
     def of(cls, scene: Scene) -> DelayedKernels | None:
-        feature, weights = scene.description.find(Delays), scene.weights_of(Delays)
+        feature = scene.description.find(Delays)
+        weights = scene.weights_of(Delays)
         return None if feature is None or weights is None else cls(feature, weights)
 
     def heights(self, sources: Tensor, lags: Tensor) -> Tensor:
@@ -138,17 +142,24 @@ class LayerDynamics:
     """A layer: `G` is a mixture of exponentials, whose sums are Markov, plus any sharp delays."""
 
     def __init__(self, scene: Scene) -> None:
-        description, X, rates = scene.description, scene.weights[-1], scene.description.rates
-        self.repeats, self.link, self.device = description.repeats, description.link, X.device
-        self.start, self.span = scene.start, scene.end - scene.start
+        description = scene.description
+        X = scene.weights[-1]
+        rates = description.rates
+        self.repeats = description.repeats
+        self.link = description.link
+        self.device = X.device
+        self.start = scene.start
+        self.span = scene.end - scene.start
         bound, proposing, self.rates = markov_envelope(X, rates)
         signed = pad(X, (0, len(self.rates) - len(rates)))
         used = ((proposing != 0) | (signed != 0)).flatten(0, 1).any(0)
         used[0] = True
         self.signed, self.bound, self.rates = signed[..., used], bound[..., used], self.rates[used]
-        self.proposing, self.rejects = proposing[..., used], not bound.equal(proposing)
+        self.proposing = proposing[..., used]
+        self.rejects = not bound.equal(proposing)
         self._table = (math.nan, X)
-        self.factors, self.most_events = scene.factors, scene.most_events
+        self.factors = scene.factors
+        self.most_events = scene.most_events
         self.first_sequence = 0  # the scene's number of sequence 0 in the batch that is being drawn
         self.background = background_of(scene)
         unclipped = self.link.is_linear and bool((self.background.lowest >= self.link.floor).all())
@@ -258,7 +269,8 @@ class LayerDynamics:
             lag = queries.times.take(query) - sources.times[part].take(source)
             left = decayed(self.rates, lag[:, None]).mul_(state[part].index_select(0, source))
             target, cause = queries.types.take(query), sources.types[part].take(source)
-            pair, ones = target * d + cause, torch.ones_like(self.rates)
+            pair = target * d + cause
+            ones = torch.ones_like(self.rates)
             for total, table in zip(sums, (self.signed, self.bound), strict=True):
                 total.scatter_add_(0, query, table.flatten(0, 1).index_select(0, pair).mul_(left) @ ones)
         return sums
@@ -280,7 +292,8 @@ class LayerDynamics:
         lag = -(uniform(len(cell), generator) * reach).log1p() / self.rates[component]
         children = Points(parents.times[parent] + lag, cell % d, parents.sequences[parent])
         if self.rejects:
-            left, pair = decayed(self.rates, lag[:, None]), (children.types, parents.types[parent])
+            left = decayed(self.rates, lag[:, None])
+            pair = children.types, parents.types[parent]
             left = left if weights is None else left * weights[parent]
             wanted, drawn = ((table[pair] * left).sum(1) for table in (self.bound, self.proposing))
             under_bound = (uniform(len(lag), generator) * drawn < wanted).nonzero()[:, 0]

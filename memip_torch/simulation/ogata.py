@@ -46,15 +46,19 @@ def sample(scene: Scene, first: int, count: int, generator: Generator, room: int
     table = scene.states(torch.arange(first, first + count, device=generator.device))
     now = torch.full_like(table.start, scene.start)
     width = torch.full_like(now, (scene.end - scene.start) / 1024)
-    parts, density, watch = [], DENSITY, Watch(scene.start, scene.end, now, scene.most_events)
-    rows, counts = torch.arange(len(now), device=now.device), torch.zeros_like(table.sequence_numbers)
+    parts = []
+    density = DENSITY
+    watch = Watch(scene.start, scene.end, now, scene.most_events)
+    rows = torch.arange(len(now), device=now.device)
+    counts = torch.zeros_like(table.sequence_numbers)
     while len(now):
         while (step := _step(scene, table, now, (now + width).clamp_max(scene.end), density, generator)) is None:
             density *= 2
         times = step.reached[step.windows]
         marks = scene.draw_marks(step.types, generator)
         parts.append((Points(times, step.types, table.sequence_numbers[step.windows]), marks))
-        table, room = table.after(times, step.types, step.windows, marks), room - len(times)
+        table = table.after(times, step.types, step.windows, marks)
+        room -= len(times)
         if room < 0:
             raise LimitReached
         counts[step.windows] += 1
@@ -109,7 +113,9 @@ def _proposals(
     A cell gives only its first few, however high its bound. The last result, `[S]`, says how far none is missing.
     """
     starts, ends = edges[:, :-1].flatten(), edges[:, 1:].flatten()
-    offsets, cells, found = starts, torch.arange(len(starts), device=edges.device), []
+    offsets = starts
+    cells = torch.arange(len(starts), device=edges.device)
+    found = []
     for _ in range(_TRIES):
         offsets = offsets - (-uniform(len(cells), generator)).log1p() / bounds.take(cells)
         inside = (offsets < ends[cells]).nonzero()[:, 0]
@@ -130,8 +136,11 @@ class Watch:
 
     def __init__(self, start: float, end: float, like: Tensor, most: float) -> None:
         self.most = most
-        self.start, self.end, self.steps = start, end, 0
-        self.recent, self.times = torch.full_like(like, start), torch.full_like(like, start)
+        self.start = start
+        self.end = end
+        self.steps = 0
+        self.recent = torch.full_like(like, start)
+        self.times = torch.full_like(like, start)
         self.counts = torch.zeros_like(like)  # at `times`: when the steps were half as many
 
     def may_go_on(self, rows: Tensor, counts: Tensor, now: Tensor, room: float) -> Tensor:
@@ -149,7 +158,9 @@ class Watch:
         self.recent[rows] = now
         if self.steps.bit_count() == 1:
             earlier, then = self.counts[rows], self.times[rows]
-            pace, before = (counts - earlier) / (now - then), earlier / (then - self.start)
+            pace = (counts - earlier) / (now - then)
+            before = earlier / (then - self.start)
             if self.steps >= _FIRST_CHECK and (pace * (self.end - now))[pace > 2 * before].sum() > room:
                 raise LimitReached(early=True)
-            self.times[rows], self.counts[rows] = now, counts.to(now.dtype)
+            self.times[rows] = now
+            self.counts[rows] = counts.to(now.dtype)

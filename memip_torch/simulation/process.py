@@ -74,7 +74,8 @@ class Process:
         edges = events.end[:0] if events.gaps is None else events.gaps.flatten()
         owners, within = expand(*(torch.searchsorted(edges, x.contiguous()) for x in (events.start, events.end)))
         every = torch.cat([owners, every])
-        sequences, right = torch.cat([events.sequences, every]), torch.cat([events.times, edges[within], events.end])
+        sequences = torch.cat([events.sequences, every])
+        right = torch.cat([events.times, edges[within], events.end])
         order = torch.arange(len(right), device=events.device)[order_of(sequences, right)]
         sequences, right = sequences[order], right[order]
         opens = sequences.diff(prepend=sequences[:1] - 1) != 0
@@ -86,17 +87,20 @@ class Process:
             panels = panels * ~intervals.inside(events.gaps, (left + right) / 2)
         nodes, weights = (right.new_tensor(x) for x in np.polynomial.legendre.leggauss(_GAUSS_NODES))
         types = torch.cat([events.types, torch.zeros_like(every)])[order]
-        own, totals = torch.zeros_like(right), right.new_zeros(events.num_sequences, self.num_types)
+        own = torch.zeros_like(right)
+        totals = right.new_zeros(events.num_sequences, self.num_types)
         for part in chunks(panels + 1, _CHUNK_ENTRIES // (_GAUSS_NODES * (self.num_types + 16))):
             gap, panel = expand(torch.zeros_like(panels[part]), panels[part])
             width = ((right[part] - left[part]) / panels[part])[gap, None]
             times = (left[part][gap, None] + width * (panel[:, None] + (nodes + 1) / 2)).flatten()
-            gap, weight = gap.repeat_interleave(_GAUSS_NODES), (width * weights / 2).flatten()
+            gap = gap.repeat_interleave(_GAUSS_NODES)
+            weight = (width * weights / 2).flatten()
             owners = sequences[part]
             areas = right.new_zeros(len(owners), self.num_types)
             for rows, values in self._intensities_at(events, times, owners[gap]):
                 areas.index_add_(0, gap[rows], values * weight[rows, None])
-            running, first = areas.cumsum(0), torch.searchsorted(owners, owners)
+            running = areas.cumsum(0)
+            first = torch.searchsorted(owners, owners)
             running = running - (running - areas)[first] + totals[owners]
             own[order[part]] = running.gather(1, types[part, None])[:, 0]
             totals.index_add_(0, owners, areas)

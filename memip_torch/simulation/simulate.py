@@ -103,7 +103,8 @@ def simulate(
     frame = with_signals(frame, covariates).with_gaps(gaps)
     if isinstance(model, Process):
         dynamics = FunctionDynamics(model, end - start, None if frame.gaps is None else frame.gaps - start)
-        generator, source = Generator(device).manual_seed(int(seed)), mark_source(marks, None, device)
+        generator = Generator(device).manual_seed(int(seed))
+        source = mark_source(marks, None, device)
         if parents:
             return _with_parents(dynamics, frame, source, seed, max_events)
         points = draw_branching(dynamics, num_sequences, generator, max_events)
@@ -119,8 +120,9 @@ def simulate(
     if (outages := description.recording.outages) is not None:
         frame = replace(frame, gaps=intervals.union(frame.gaps, outages.clamp(start, end)))
     history = _empty(names, model.time_unit, start, start, 1, device)
-    source, signals = mark_source(marks, description.find(Marks), device), frame.covariates
-    scene = Scene(description, [part.detach() for part in weights], history, end, frame.gaps, signals, source)
+    source = mark_source(marks, description.find(Marks), device)
+    weights = [part.detach() for part in weights]
+    scene = Scene(description, weights, history, end, frame.gaps, frame.covariates, source)
     if parents:
         return _with_parents(
             LayerDynamics(scene) if LayerDynamics.serves(scene) else None, frame, source, seed, max_events
@@ -156,7 +158,8 @@ def _with_parents(
             "interactions or covariates of single sequences. For any other model, attribution(model, events) gives "
             "likely parents."
         )
-    count, generator = frame.num_sequences, Generator(frame.device).manual_seed(int(seed))
+    count = frame.num_sequences
+    generator = Generator(frame.device).manual_seed(int(seed))
     points, parents = draw_families(dynamics, count, generator, limit)
     points = points._replace(times=(points.times + frame.start[0]).clamp_max(frame.end[0]))
     if (order := sorting_order(points.sequences, points.times, points.types)) is not None:

@@ -42,8 +42,11 @@ class Stepper:
     """Times count from the window's start. `K` is the number of distinct rates."""
 
     def __init__(self, scene: Scene) -> None:
-        self.scene, self.link, self.background = scene, scene.description.link, PiecewiseBackground(scene)
-        self.span, self.features = scene.end - scene.start, scene.description.summed
+        self.scene = scene
+        self.link = scene.description.link
+        self.background = PiecewiseBackground(scene)
+        self.span = scene.end - scene.start
+        self.features = scene.description.summed
         pairs = zip(scene.description.features, scene.weights, strict=True)
         self.kernels = torch.cat([part for feature, part in pairs if feature in self.features], 2).transpose(0, 1)
         self.delays = DelayedKernels.of(scene)
@@ -57,12 +60,14 @@ class Stepper:
 
     def _lay_grid(self, density: float) -> None:
         fastest = float(self.rates.max())
-        folds, self.density = math.log1p(self.span * fastest), density
+        folds = math.log1p(self.span * fastest)
+        self.density = density
         steps = torch.linspace(
             0, folds, math.ceil(density * (folds + 1)), dtype=torch.float64, device=self.rates.device
         )
         self.lags = steps.expm1() / fastest
-        self.widths, self.decays = self.lags.diff(), decayed(self.rates[:, None], self.lags)
+        self.widths = self.lags.diff()
+        self.decays = decayed(self.rates[:, None], self.lags)
 
     def sample(self, first: int, count: int, generator: Generator, room: int) -> Drawn:
         """The events of `count` sequences from number `first`, sorted and in absolute time, and their marks."""
@@ -73,7 +78,9 @@ class Stepper:
         ends = Points(self.rates.new_full((count,), self.span), torch.zeros_like(rows), rows)
         seeds = Points.join([seeds, ends]).in_order()
         waiting = torch.searchsorted(seeds.sequences, rows)
-        state, now, counts = self.opening.repeat(count, 1, 1), self.rates.new_zeros(count), torch.zeros_like(rows)
+        state = self.opening.repeat(count, 1, 1)
+        now = self.rates.new_zeros(count)
+        counts = torch.zeros_like(rows)
         parts: list[Drawn] = []
         watch = Watch(0.0, self.span, now, self.scene.most_events)
         every_type = torch.arange(state.shape[1], device=rows.device)
@@ -98,13 +105,16 @@ class Stepper:
             accepted, types = (uniform(len(rows), generator)[:, None] < chances).max(1)
             going = times < self.span
             places = (accepted & going).nonzero()[:, 0]
-            state, now, types = left, times, types[places]
+            state = left
+            now = times
+            types = types[places]
             waiting = waiting + (times == seed.times)
             marks = self.scene.draw_marks(types, generator)
             if len(places):
                 state.index_add_(0, places, self._jumps(types, marks))
             parts.append((Points(times[places] + self.scene.start, types, first + rows[places]), marks))
-            if (room := room - len(places)) < 0:
+            room -= len(places)
+            if room < 0:
                 raise LimitReached
             going &= watch.may_go_on(rows, counts.add_(accepted), now, room)
             if timers is not None:
@@ -147,7 +157,9 @@ class _Timers:
     def __init__(
         self, delays: DelayedKernels, background: PiecewiseBackground, count: int, generator: Generator, room: int
     ) -> None:
-        self.delays, self.background, self.generator = delays, background, generator
+        self.delays = delays
+        self.background = background
+        self.generator = generator
         self.allowance = proposal_limit(room)
         scene = background.scene
         times, types, windows, _ = scene.state.lately(delays.feature.longest)
@@ -166,7 +178,8 @@ class _Timers:
 
     def sums(self, rows: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """Both `[n, d]`: the delays' part of `z` and its bound, in the sequences `rows` that go on, at these times."""
-        recent, (d, shapes) = self.recent, self.delays.feature.shape
+        recent = self.recent
+        d, shapes = self.delays.feature.shape
         places = torch.searchsorted(rows, recent.sequences)
         heights = self.delays.heights(recent.types, times[places] - recent.times)
         states = heights.new_zeros(len(rows) * d, shapes).index_add_(0, places * d + recent.types, heights)

@@ -38,7 +38,9 @@ def _in_windows(dynamics: LayerDynamics, seeds: Points, count: int, generator: G
     memory = dynamics.past.copies(count)
     allowance = proposal_limit(room)
     seeds = seeds.take(order_of(seeds.times))
-    now, used, parts = 0.0, 0, []
+    now = 0.0
+    used = 0
+    parts = []
     while now < dynamics.span:
         end = min(now + width, dynamics.span)
         stop = int(torch.searchsorted(seeds.times, end, right=True))
@@ -47,7 +49,9 @@ def _in_windows(dynamics: LayerDynamics, seeds: Points, count: int, generator: G
         parts.append(points)
         weights = torch.cat([memory.weights, memory.weights.new_ones(len(points.times), len(dynamics.rates))])
         memory = dynamics.remember(Points.join([memory.points, points]), weights, end)
-        now, used, room = end, stop, room - len(points.times)
+        now = end
+        used = stop
+        room -= len(points.times)
         # The next width depends on the past alone, which keeps the sample exact.
         proposals -= len(memory.weights)
         if sweeps > 2 * _SWEEPS or proposals > WINDOW_PROPOSALS:
@@ -82,13 +86,17 @@ def _sweeps(
     while len(rows):
         sweeps += 1
         rows = rows[order_of(pool.sequences[rows], pool.times[rows])]
-        points, is_source, parent = pool.take(rows), accepted[rows], parents[rows]
+        points = pool.take(rows)
+        is_source = accepted[rows]
+        parent = parents[rows]
         is_open = (points.times >= settled[points.sequences]) & (rows >= given)
         is_query = is_open & ((parent < 0) | accepted[parent])
         if not dynamics.repeats:
             is_query &= ~_repeated(points, is_source)
         asked, acting = is_query.nonzero()[:, 0], is_source.nonzero()[:, 0]
-        queries, sources, judged = points.take(asked), points.take(acting), rows[asked]
+        queries = points.take(asked)
+        sources = points.take(acting)
+        judged = rows[asked]
         last = torch.bincount(queries.sequences, minlength=count).cumsum(0)[sources.sequences]
         strengths = weights[rows[acting].clamp(max=given)]
         sums = dynamics.sums(queries, sources, is_query.cumsum(0)[acting], last, strengths)
@@ -109,10 +117,12 @@ def _sweeps(
         parent, children = children_of(dynamics, pool.take(new), span, end, generator, room)
         added = torch.arange(len(accepted), len(accepted) + len(parent), device=dynamics.device)
         rows = torch.cat([rows[settled[points.sequences] < math.inf], added])
-        pool, parents = Points.join([pool, children]), torch.cat([parents, new[parent]])
+        pool = Points.join([pool, children])
+        parents = torch.cat([parents, new[parent]])
         marks = torch.cat([marks, uniform(len(added), generator)])
         base = torch.cat([base, dynamics.background.baseline(children)])
-        accepted, flips = torch.cat([accepted, added < 0]), torch.cat([flips, torch.zeros_like(added)])
+        accepted = torch.cat([accepted, added < 0])
+        flips = torch.cat([flips, torch.zeros_like(added)])
     accepted[:given] = False
     if accepted.sum() > room:
         raise LimitReached

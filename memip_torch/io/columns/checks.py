@@ -54,7 +54,8 @@ def with_midnights_as_dates(times: Times, table: Table, chosen: Chosen, reading:
     follows_seasons = np.count_nonzero(shifts) <= 2 + 2 * np.ptp(instants) / (365 * DAY)
     if len(instants) < FEWEST_STEPS or not follows_seasons or not np.isin(shifts, [0, _HOUR, DAY - _HOUR]).all():
         return times
-    dates, name = (seconds + _EASTMOST) // DAY * DAY, chosen.columns[0]
+    dates = (seconds + _EASTMOST) // DAY * DAY
+    name = chosen.columns[0]
     written_so = table.frame[name].cast(str).str.contains("[ T]00:00").all()
     if not written_so and (to_utc(dates * 1e6, table.where, reading) != seconds * 1e6).any():
         reading.doubts.append(
@@ -93,7 +94,8 @@ def _check_not_counts(table: Table, chosen: Chosen, rows: Events, free: list[rul
 
 def _check_time_moves(steps: np.ndarray, chosen: Chosen, free: list[rules.Column], reading: Reading) -> None:
     """`steps` are `[N - 1]`, from row to row, and NaN between sequences. A recording's date is no time of an event."""
-    still, time = steps == 0, listed([*chosen.time.values()])
+    still = steps == 0
+    time = listed([*chosen.time.values()])
     if not still.any() or still.sum() < _NEARLY_ALL * np.isfinite(steps).sum():
         return
     clocks = [x for x in free if x.has_clocks or x.has_fractions or (x.is_numeric and x.is_called(rules.CLOCK_LIKE))]
@@ -117,7 +119,8 @@ def _check_time_runs_on(steps: np.ndarray, new_type: np.ndarray, free: list[rule
 
     def explains(changes: np.ndarray) -> bool:
         """Whether nearly all jumps are at these changes, which are rare, and a fair share of which are jumps."""
-        count, common = np.count_nonzero(changes & np.isfinite(steps)), np.count_nonzero(changes & jumps)
+        count = np.count_nonzero(changes & np.isfinite(steps))
+        common = np.count_nonzero(changes & jumps)
         return bool(common >= _NEARLY_ALL * jumps.sum() and count <= 3 * common and 2 * count <= len(steps))
 
     if jumps.any() and not explains(new_type) and (found := [x.name for x in free if explains(x.changes)]):

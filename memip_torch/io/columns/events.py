@@ -27,7 +27,8 @@ def table_events(table: Table, reading: Reading) -> Events:
     """The events. `reading` learns the place of each row, the columns that were used and the constants."""
     table = without_empty_rows(table, reading.notes)
     chosen = choose_columns(table, reading)
-    reading.sequence_columns, reading.type_columns = chosen.sequence, chosen.type
+    reading.sequence_columns = chosen.sequence
+    reading.type_columns = chosen.type
     reading.counts = chosen.counts or reading.counts
     return from_good_rows(table, reading, lambda rows: _events(rows, chosen, reading))
 
@@ -45,7 +46,10 @@ def without_empty_rows(table: Table, notes: list[str]) -> Table:
 
 def from_good_rows(table: Table, reading: Reading, parse: Callable[[Table], _Result]) -> _Result:
     """`parse(table)`, tried again without each kind of bad row that it finds, if `skip_bad_rows` is set."""
-    total, notes, day_first, first_fault = len(table.frame), len(reading.notes), reading.day_first, ""
+    total = len(table.frame)
+    earlier_notes = len(reading.notes)
+    day_first = reading.day_first
+    first_fault = ""
     while True:
         try:
             result = parse(table)
@@ -56,8 +60,9 @@ def from_good_rows(table: Table, reading: Reading, parse: Callable[[Table], _Res
             if not reading.skip_bad_rows:
                 raise InputError(f"{error} skip_bad_rows=True leaves out such rows ({bad:,} of {total:,}).") from None
             first_fault = first_fault or str(error).rpartition(". ")[0]
-            table, reading.day_first = table.without(pl.Series(error.rows)), day_first
-            del reading.notes[notes:]
+            table = table.without(pl.Series(error.rows))
+            reading.day_first = day_first
+            del reading.notes[earlier_notes:]
             continue
         if first_fault:
             reading.notes.append(f"Left out {total - len(table.frame):,} bad row(s) of {total:,}. {first_fault}.")
@@ -73,7 +78,8 @@ def _events(table: Table, chosen: Chosen, reading: Reading) -> Events:
     marks = {name: numbers_in(table, name, "mark", reading.notes) for name in chosen.marks}
     marks |= {name: counts_in(table, name, reading.notes) for name in chosen.counts}
     reading.notes += doubts_about(type_names or [], "type") + doubts_about(names or [], "sequence")
-    reading.where, reading.sequence_constants = table.where, {}
+    reading.where = table.where
+    reading.sequence_constants = {}
     for name in chosen.constants:
         reading.sequence_constants |= _constant(table, name, sequences, names, reading.notes)
     times = with_midnights_as_dates(times, table, chosen, reading)
@@ -112,7 +118,8 @@ def _constant(
     """`[S]` values by name. Text gives an indicator, such as "sex=m", for each of its values but the first."""
     if sequences is None or sequence_names is None:
         raise InputError(f"constants={name!r} tells sequences apart, but there is only one. Give sequence=.")
-    column, levels = Column(name, table), None
+    column = Column(name, table)
+    levels = None
     if column.is_numeric_or_boolean:
         values = numbers_in(table, name, "constant", notes)
     else:

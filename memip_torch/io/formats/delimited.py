@@ -42,7 +42,8 @@ class Layout:
 def find_layout(data: bytes, time: list[str], separator: str | None) -> tuple[bytes, Layout]:
     """The layout of UTF-8 `data`, and the data with tabs where spaces part its cells. Lines keep their numbers."""
     if declared := re.match(rb'"?sep=([\t -~])"?[;,]*\n', data):  # Excel's hint
-        separator, data = declared[1].decode(), data[declared.end() - 1 :]
+        separator = declared[1].decode()
+        data = data[declared.end() - 1 :]
     head = head_of(data)
     layouts = [_layout(head, x, time) for x in separator or _SEPARATORS]
     layout = max(layouts, key=lambda x: x.evidence if x.width > 1 else (False, -1))
@@ -93,14 +94,16 @@ def _layout(head: str, separator: str, time: list[str], spaced: bool = False) ->
     body = [row for row in rows if not is_comment(row[1]) and not re.fullmatch(MARKUP, "".join(row[1]))] or rows
     width, agreeing = Counter(len(cells) for _, cells in reversed(body)).most_common(1)[0]
     named = _named_header(rows, width, time)
-    header, sure = named or _other_header(rows, body, width), True
+    header = named or _other_header(rows, body, width)
+    sure = True
     if header is None and (header := _header_in_comment(rows, width, spaced)) is not None:
         sure = any(map(is_known_name, header[1][:100]))
     first_line = (header or next((row for row in body if not _is_title(row[1], width)), body[0]))[0]
     names = header and [header[1][0].lstrip("# "), *header[1][1:]]
     if names and len(names) == width - 1 and _has_row_names(body, first_line):
         names = ["", *names]
-    fits, evidence = len(names or []) == width, (named is not None, agreeing)
+    fits = len(names or []) == width
+    evidence = named is not None, agreeing
     return Layout(separator, first_line, names, max(width, len(names or [])), evidence, fits, sure and bool(names))
 
 
@@ -188,7 +191,8 @@ def _spaces_to_tabs(data: bytes, join_clocks: bool) -> bytes:
 def read_delimited(data: bytes, separator: str | None, reading: Reading, line: str = "Line") -> Table:
     """A table of text from UTF-8 `data`. Only empty rows, comments and repeats of the header are left out."""
     data, layout = find_layout(data, reading.time_names, separator)
-    notes, head = reading.notes, head_of(data)
+    notes = reading.notes
+    head = head_of(data)
     if layout.width > MOST_COLUMNS or (layout.width > 20 and layout.width * data.count(b"\n") > 10 * len(data) + 1e6):
         raise InputError(
             f"The table has {layout.width:,} columns. Write one event a row, with the same columns in each."
@@ -223,7 +227,9 @@ def _without_footer(data: bytes, layout: Layout, notes: list[str]) -> bytes:
     rows = split_rows(head_of(data), layout.separator, layout.first_line + (layout.header is not None))
     first_rows = islice(rows, 2)
     starts_with_time = all(looks_like_time(cells[0].strip()) for _, cells in first_rows)
-    end, cut, count = len(data), len(data), 0
+    end = len(data)
+    cut = len(data)
+    count = 0
     while (start := data.rfind(b"\n", 0, end)) >= 0:
         if not (text := data[start + 1 : end].decode().strip()):
             cut = start + 1 if count else cut
@@ -233,7 +239,8 @@ def _without_footer(data: bytes, layout: Layout, notes: list[str]) -> bytes:
             comment = text[0] == "#" and not could_be_event and not re.fullmatch(_SPREADSHEET_ERROR, cells[0])
             if '"' in text or not (comment or re.fullmatch(MARKUP, text)):
                 break
-            cut, count = start + 1, count + 1
+            cut = start + 1
+            count += 1
         end = start
     if not count or data.count(b"\n", 0, cut) <= layout.first_line:
         return data
@@ -292,7 +299,8 @@ def _fitted(number: int, row: Row, layout: Layout, overfull: list[int] | None) -
 
 def _without_extra_cells(table: Table, layout: Layout, overfull: list[int], reading: Reading) -> Table:
     """Cells beyond the header's last mean that a separator slipped into a value, and shifted what follows."""
-    width, bad = len(layout.header or []) or layout.width, np.zeros(len(table.frame), dtype=bool)
+    width = len(layout.header or []) or layout.width
+    bad = np.zeros(len(table.frame), dtype=bool)
     bad[overfull] = True
     for name in table.frame.columns[width:]:
         bad |= (table.frame[name].str.strip_chars().str.len_bytes() > 0).fill_null(False).to_numpy()

@@ -65,7 +65,10 @@ def read_links(paths: Sequence[Path], top_types: int | None, sites: Sequence[str
     collected, malformed = _Collector(), _Malformed()
     posts, links, first, last = 0, 0, np.inf, -np.inf
     for time, site, targets in _posts(paths, malformed, "Keeping links"):
-        posts, links, first, last = posts + 1, links + len(targets), min(first, time), max(last, time)
+        posts += 1
+        links += len(targets)
+        first = min(first, time)
+        last = max(last, time)
         if kept is None or site in kept:
             for target in targets:
                 if target != site and (kept is None or target in kept):
@@ -181,7 +184,9 @@ def _lines(path: Path, task: str) -> Iterator[tuple[int, str]]:
     source = File.at(path)
     encoding = marked_encoding(source.head(4096)) or "utf-8"
     with path.open("rb") as packed, replace(source, open=lambda: packed).opened() as file:
-        text, rest, number = io.TextIOWrapper(file, encoding, errors="replace"), "", 0
+        text = io.TextIOWrapper(file, encoding, errors="replace")
+        rest = ""
+        number = 0
         with tqdm(desc=f"{task}: {path.name}", total=path.stat().st_size, unit="B", unit_scale=True, delay=2) as bar:
             while block := text.read(1 << 18):
                 *lines, rest = (rest[:_LONGEST_LINE] + block.replace("\ufeff", "")).split("\n")

@@ -27,7 +27,9 @@ _INFOPATH_CASCADE = re.compile(rf"(?:[^;]*;)?[0-9]+,{_NUMBER}(?:[,;][0-9]+,{_NUM
 
 def parse_json(text: str) -> Any:
     """One JSON value, or the list of them in JSON Lines."""
-    decoder, values, position = json.JSONDecoder(strict=False), [], 0
+    decoder = json.JSONDecoder(strict=False)
+    values = []
+    position = 0
     try:
         with progress(len(text), "text") as note:
             while found := _NOT_SPACE.search(text, position):
@@ -72,7 +74,9 @@ def is_easytpp(value: Any) -> bool:
 
 def from_easytpp(records: Any) -> Events:
     """Each record is a sequence, observed from its first event to its last."""
-    times, types, num_types = [], [], 1
+    times = []
+    types = []
+    num_types = 1
     for number, record in enumerate(records if isinstance(records, list | tuple) else [records], 1):
         if not isinstance(record, dict) or not {"time_since_start", "type_event"} <= record.keys():
             raise InputError(f"Record {number:,} needs the lists time_since_start and type_event, as in EasyTPP.")
@@ -162,7 +166,8 @@ def looks_like_infopath(text: str) -> bool:
     text = text[:10_000_000].lstrip()
     if not _SITE.match(text) or (gap := re.search(r"\n[ \t]*\n", text)) is None:
         return False
-    sites, cascade = text[: gap.start()].split("\n"), text[gap.end() :].lstrip().partition("\n")[0].strip()
+    sites = text[: gap.start()].split("\n")
+    cascade = text[gap.end() :].lstrip().partition("\n")[0].strip()
     longer_than_a_row = ";" in cascade or cascade.count(",") > sites[0].count(",")
     return longer_than_a_row and all(map(_SITE.match, sites)) and bool(_INFOPATH_CASCADE.fullmatch(cascade))
 

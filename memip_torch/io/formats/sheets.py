@@ -16,7 +16,8 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 def main(most_cells: str, wanted: str | None = None) -> dict[str, Any]:
     """The names of all sheets, and the text of the `wanted` one or of the visible ones; or the span of a huge one."""
     book = CalamineWorkbook.from_filelike(sys.stdin.buffer)
-    sheets, texts = [x for x in book.sheets_metadata if x.typ == SheetTypeEnum.WorkSheet], {}
+    sheets = [x for x in book.sheets_metadata if x.typ == SheetTypeEnum.WorkSheet]
+    texts = {}
     for about in sheets:
         if about.name.casefold() == wanted.casefold() if wanted else about.visible == SheetVisibleEnum.Visible:
             sheet = book.get_sheet_by_name(about.name)

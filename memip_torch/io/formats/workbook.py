@@ -45,7 +45,8 @@ def workbook_table(file: files.File, reading: Reading) -> Table:
 
 def _converted(file: files.File, sheet: str | None) -> dict[str, Any]:
     """What `sheets.py` prints. It is stopped before it fills the memory, as a small workbook can make it do."""
-    data, room = file.read(), files.room()
+    data = file.read()
+    room = files.room()
     if "EncryptedPackage".encode("utf-16-le") in data:
         raise InputError(f"{file.name} needs a password. Save it without one, or as CSV.")
     program = [sys.executable, "-P", "-S", str(Path(__file__).with_name("sheets.py"))]

@@ -12,7 +12,8 @@ from memip_torch.io.formats.frames import from_records
 from memip_torch.io.reading import Reading
 from memip_torch.io.table import Table, distinct_names
 
-_CASE, _LIFECYCLE = "case:concept:name", "lifecycle:transition"
+_CASE = "case:concept:name"
+_LIFECYCLE = "lifecycle:transition"
 _BLOCK = 1 << 20  # bytes at a time. No tag may be longer: expat would scan it anew with each block.
 
 
@@ -66,7 +67,8 @@ class _Log:
         raise ValueError("it has a DOCTYPE, which XES never needs and which is unsafe to follow")
 
     def _enter(self, tag: str, attributes: dict[str, str]) -> None:
-        tag, own = tag.rpartition(":")[2], dict[str, str]()
+        tag = tag.rpartition(":")[2]
+        own = dict[str, str]()
         parent, of_parent = self.open[-1] if self.open else (None, {})
         if parent is None and tag != "log":
             raise ValueError(f"it is XML that starts with <{tag[:30]}>, not <log>")

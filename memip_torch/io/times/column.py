@@ -49,7 +49,8 @@ def parse_times(column: pl.Series, table: Table, reading: Reading) -> Times:
     """Date-times and clock times come back in seconds, and numbers as they are. Every row must hold a time."""
     if column.dtype == pl.Boolean:
         raise InputError(f"The column {shown(column.name)} holds true and false. Give one number or date-time a row.")
-    column, where = filled(column, "time", table.where), table.where
+    column = filled(column, "time", table.where)
+    where = table.where
     kind = column.dtype
     if kind in (pl.Datetime, pl.Date):
         micros = column.dt.epoch("us").to_numpy().astype(np.float64)
@@ -137,7 +138,8 @@ def _compact_dates(values: np.ndarray, where: Callable[[int], str], reading: Rea
 def parse_parts(parts: Parts, table: Table, reading: Reading) -> Times:
     if "whole" in parts:
         return parse_times(table.frame[parts["whole"]], table, reading)
-    where, form = table.where, reading.time_format
+    where = table.where
+    form = reading.time_format
     columns = {part: _as_text(filled(table.frame[name], "time", where)) for part, name in parts.items()}
     if form is not None and has_clock(form):
         if not has_date(form) and set(parts) & set(CALENDAR_PARTS):
@@ -197,12 +199,14 @@ def _as_text(column: pl.Series) -> pl.Series:
 
 def _seconds(columns: dict[str, pl.Series], table: Table, notes: list[str]) -> np.ndarray:
     """`[N]`: the sum of the numeric parts of the day. The largest may run on, as seconds since midnight do."""
-    total, bounded = np.zeros(len(table.frame)), "clock" in columns
+    total = np.zeros(len(table.frame))
+    bounded = "clock" in columns
     for part, (seconds, bound) in CLOCK_PARTS.items():
         if part in columns:
             values = finite_numbers(columns[part], part, table, notes)
             _refuse_outside(values, bound if bounded else DAY / seconds, columns[part], part, table)
-            total, bounded = total + seconds * values, True
+            total = total + seconds * values
+            bounded = True
     return total
 
 
@@ -261,7 +265,8 @@ def to_utc(local: np.ndarray, where: Callable[[int], str], reading: Reading) -> 
             "skipped. If the clock that wrote it ignores summer time, give time_zone as an offset such as '+01:00'."
         ),
     )
-    chosen, unsure = np.minimum(early, late), 0
+    chosen = np.minimum(early, late)
+    unsure = 0
     twice = (late > early).nonzero()[0]
     in_order = len(twice) and (np.diff(local)[(late == early)[1:]] >= 0).all()
     for change in np.unique(early[twice]):

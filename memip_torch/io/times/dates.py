@@ -189,14 +189,16 @@ def in_their_century(micros: np.ndarray, notes: list[str]) -> np.ndarray:
     if not future.any():
         return micros
     if np.ptp(years - 100 * future) < np.ptp(years):
-        micros, years = _shifted(micros, -100 * future), years - 100 * future
+        micros = _shifted(micros, -100 * future)
+        years = years - 100 * future
     notes.append(f"Took the two-digit years for {years.min()} to {years.max()}. If they aren't, write four digits.")
     return micros
 
 
 def in_their_year(micros: np.ndarray, reading: Reading) -> np.ndarray:
     """Dates that were read in `LEAP_YEAR`, moved to `reading.year`. Rows in order may pass one New Year."""
-    days, moments = micros // DAY_MICROS, _moments(micros)
+    days = micros // DAY_MICROS
+    moments = _moments(micros)
     later = _after_new_year(days)
     if later is None and reading.year is None:
         raise InputError(
@@ -221,7 +223,8 @@ def in_their_year(micros: np.ndarray, reading: Reading) -> np.ndarray:
 
 def _after_new_year(days: np.ndarray) -> np.ndarray | None:
     """`[N]` 0 or 1, or None if the days could be in one year or in two."""
-    steps, half_a_year = np.diff(days), 183
+    steps = np.diff(days)
+    half_a_year = 183
     for direction in (1, -1):  # the oldest row first, or the newest
         turns = direction * steps < -half_a_year
         in_order = (direction * steps[~turns] >= -1).all()  # logs from several threads are out by a little

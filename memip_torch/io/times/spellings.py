@@ -125,7 +125,8 @@ def parse_spellings(cells: pl.Series, day_first: bool) -> Parsed:
             parsed.micros[rows[good]], parsed.zoned[rows[good]] = values[good], spelling.zoned
         return ~good
 
-    cells, pending = cells.fill_null(""), np.arange(len(cells))
+    cells = cells.fill_null("")
+    pending = np.arange(len(cells))
     for prepare in (pl.Series.clone, tidy_all):
         cells = prepare(cells)
         if not (unread := read(_spelling(cells[0][:_LONGEST]), cells, pending)).any():

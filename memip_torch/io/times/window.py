@@ -82,7 +82,8 @@ def starts_at_zero(events: Events) -> bool:
 
 def with_window(events: Events, start: Any, end: Any, crop: bool, reading: Reading) -> Events:
     """Set the bounds that are given. Events outside them are refused or, with `crop`, left out."""
-    bounds, where = {"start": events.start, "end": events.end}, reading.where
+    bounds = {"start": events.start, "end": events.end}
+    where = reading.where
     left_out = torch.zeros_like(events.times, dtype=torch.bool)
     for name, value, outside in (("start", start, torch.lt), ("end", end, torch.gt)):
         if value is None:
@@ -162,7 +163,8 @@ def _cropped(events: Events, left_out: Tensor, before: Events, reading: Reading)
     if left_out.all():
         first, last = (_spelled(float(x), before) for x in before.times.aminmax())
         raise InputError(f"No event lies between start and end. The events run from {first} to {last}.")
-    events, observed = events._rows(~left_out), events.end >= events.start
+    events = events._rows(~left_out)
+    observed = events.end >= events.start
     dropped = "" if observed.all() else f", and {int((~observed).sum()):,} sequence(s) with them"
     noun = "rows" if reading.counts else "events"
     reading.notes.append(f"Left out {int(left_out.sum()):,} of {len(before):,} {noun} outside the window{dropped}.")

@@ -175,7 +175,8 @@ def _choose(case: Case, alphas: list[float], orders: list[int]) -> tuple[float, 
 
 def _cell(case: Case, method: str, settings: dict[str, Any]) -> Cell:
     def work() -> Cell:
-        train, began = case.data.train, time.perf_counter()
+        train = case.data.train
+        began = time.perf_counter()
         model, ending = _fit(case, method, train, settings)
         seconds = time.perf_counter() - began
         scores = case.measure(case, model)

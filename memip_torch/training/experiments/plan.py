@@ -45,7 +45,8 @@ class Plan:
     def of(cls, config: Mapping[str, Any]) -> Plan:
         """What is null in `config` is taken from its `sizes`, under the chosen `size`."""
         given: Any = OmegaConf.to_container(config, resolve=True) if OmegaConf.is_config(config) else dict(config)
-        sizes, size = given.pop("sizes"), str(given["size"])
+        sizes = given.pop("sizes")
+        size = str(given["size"])
         if size not in sizes:
             raise InputError(f"There is no experiment.size={size}. {suggestion(size, sizes)}")
         values = sizes[size] | {name: value for name, value in given.items() if value is not None}

@@ -43,7 +43,8 @@ def binned(profile: Profile, clock: Calendar, observed: Observed) -> FoundCycle:
     low, high = observed.span
     affordable = int((len(observed.times) + _FREE_BREAKPOINTS) / (high - low) * clock.period)
     steps = _steps(_change(profile.rates[None]), max(affordable, len(profile.rates) * HOURS))
-    labels, is_open = _labels(profile), ~profile.closed
+    labels = _labels(profile)
+    is_open = ~profile.closed
     keys = torch.stack([steps * is_open, labels, is_open, profile.levels[:, None] * is_open]).flatten(1)
     opens_bin = torch.cat([is_open.new_ones(1), (keys.diff() != 0).any(0)])
     bins = opens_bin.cumsum(0) - 1
@@ -63,7 +64,8 @@ def binned(profile: Profile, clock: Calendar, observed: Observed) -> FoundCycle:
 
 def _labels(profile: Profile) -> Tensor:
     """`[days, F]`: labels that change about hourly, and faster where the mix of types or the rate does."""
-    closed, levels = profile.closed, profile.levels
+    closed = profile.closed
+    levels = profile.levels
     grades = (levels / levels.median()).log().div(2 * math.log(_OWN_LABELS)).round().sign().tolist()
     groups = [[day for day in kind if grades[day] == grade] for kind in profile.kinds for grade in (0, -1, 1)]
     groups = [days for days in groups if days]
@@ -123,14 +125,16 @@ def _losses(rhythm: Rhythm) -> Tensor:
     """`[B - 1]`: the log-likelihood for each event that is lost if a bin is joined to the next."""
     shares = rhythm.calendar.edges.diff() / rhythm.calendar.period
     masses = shares * rhythm.heights
-    apart, together = masses.xlogy(rhythm.heights), masses[1:] + masses[:-1]
+    apart = masses.xlogy(rhythm.heights)
+    together = masses[1:] + masses[:-1]
     losses = apart[1:] + apart[:-1] - together.xlogy(together / (shares[1:] + shares[:-1]))
     return losses.clamp_min(0).masked_fill(rhythm.exposure.diff() != 0, torch.inf)
 
 
 def _joined(rhythm: Rhythm, joins: Tensor) -> Rhythm:
     """`joins`, `[B - 1]`, flags the inner edges that go. A joined bin has the label of its first part."""
-    stays, edges = ~pad(joins, (1, 1)), rhythm.calendar.edges
+    stays = ~pad(joins, (1, 1))
+    edges = rhythm.calendar.edges
     masses = pad((edges.diff() * rhythm.heights).cumsum(0), (1, 0))
     heights = masses[stays].diff() / edges[stays].diff()
     labels = rhythm.labels[stays[:-1]].unique(return_inverse=True)[1]
@@ -158,7 +162,8 @@ def _note(calendar: Calendar, heights: Tensor, closed: Tensor, types_differ: boo
 
 def _peak(heights: Tensor) -> tuple[int, int]:
     """The first and last edge of the run of bins around the highest one. It may pass the period's end."""
-    top, size = int(heights.argmax()), len(heights)
+    top = int(heights.argmax())
+    size = len(heights)
     high = (heights >= _NEAR_PEAK * heights.max()).roll(-top).long()
     return (top - int(high.flip(0).cumprod(0).sum())) % size, (top + int(high.cumprod(0).sum()) - 1) % size + 1
 

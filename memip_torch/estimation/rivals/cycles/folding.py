@@ -80,7 +80,8 @@ class Observed:
         position = (self.pieces / period).T.flatten()
         signs = torch.cat([-self.at_risk, self.at_risk])
         turn = position.floor()
-        phase, count = position - turn, len(cells) - 1
+        phase = position - turn
+        count = len(cells) - 1
         row = torch.bucketize(turn, firsts[1:], right=True)
         cell = torch.bucketize(phase, cells[1:-1], right=True)
 

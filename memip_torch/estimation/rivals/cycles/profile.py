@@ -195,10 +195,12 @@ def _best_cuts(counts: Tensor, expected: Tensor, places: Tensor, prices: Tensor)
     running = pad(torch.stack([counts, expected]).cumsum(2), (1, 0))[..., places]
     found, usual = (running.index_select(2, last) - running.index_select(2, first)).clamp_min_(1e-12)
     costs = prices[places][first] - 2 * (found * (found / usual).log()).sum(0)
-    best, before = costs.new_zeros(size), places.new_zeros(size)
+    best = costs.new_zeros(size)
+    before = places.new_zeros(size)
     for end, row in enumerate(costs.split(list(range(1, size))), 1):
         best[end], before[end] = (best[:end] + row).min(0)
-    steps, chosen = before.tolist(), [size - 1]
+    steps = before.tolist()
+    chosen = [size - 1]
     while chosen[-1]:
         chosen.append(steps[chosen[-1]])
     return places[chosen[::-1]]
