@@ -20,7 +20,7 @@ from typing import IO, Any
 import torch
 
 from memip_torch.errors import InputError, TooLargeError
-from memip_torch.io.reading import listed
+from memip_torch.io.reading import listed, progress
 from memip_torch.model.memory import free_memory
 
 _PACKINGS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
@@ -33,10 +33,12 @@ BYTES_PER_CELL = 24  # polars' view of a text, and a number made from it
 BYTES_PER_ROW = 100  # an event, with the copies made while sorting
 _COPIES = 3  # of the bytes: in blocks, joined, and in the table
 _COPIES_OF_JSON = 15  # which becomes Python's objects
-_BINARY_DATA = (b"\x93NUMPY", b"PAR1")
+NUMPY_MAGIC = b"\x93NUMPY"
+PARQUET_MAGIC = b"PAR1"
+_BINARY_DATA = (NUMPY_MAGIC, PARQUET_MAGIC)
 _ZIP = "zip or Excel"
 _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError, ValueError)
-_BLOCK = 1 << 24
+_BLOCK = 1 << 24  # unpacked bytes that are read before the memory is checked again
 _ENOUGH_TO_JUDGE = 4 * _BLOCK  # unpacked bytes that show how tightly the whole file is packed
 _HIDDEN = re.compile(r"(.*/)?(__MACOSX/.*|(~|\.[^./]).*|thumbs\.db|desktop\.ini)", re.IGNORECASE)
 _PROSE = re.compile(r"(.*/)?(readme|licen[cs]e)(\.\w+)?", re.IGNORECASE)
@@ -82,15 +84,17 @@ class File:
 
     def read(self) -> bytes:
         """All of it, unpacked. If it would fill the memory, its first megabytes show that, and it is refused."""
-        meter, free = _Meter(self.size), room()
+        meter = _Meter(self.size)
+        free = room()
         blocks: list[bytes] = []
-        with self.opened(meter.watch) as stream:
+        with self.opened(meter.watch) as stream, progress(self.size, "bytes") as note:
             while block := stream.read(_BLOCK):
                 if not blocks:
                     cost = _cost_of_a_byte(block)
                 blocks.append(block)
                 size = sum(map(len, blocks))
                 whole = size / meter.share if meter.share else self.size
+                note(int(self.size * meter.share) or size)
                 if cost * (size if meter.share and size < _ENOUGH_TO_JUDGE else whole) > free:
                     raise too_large(cost * whole, free, f"{self.name} holds about {spelled_size(whole)} unpacked")
         return b"".join(blocks)
@@ -100,7 +104,8 @@ class _Meter:
     """Hands a packed file to its unpacker in small pieces, so that the share used so far is known."""
 
     def __init__(self, size: int) -> None:
-        self.size, self.share = max(size, 1), 0.0
+        self.size = max(size, 1)
+        self.share = 0.0
 
     def watch(self, raw: IO[bytes]) -> _Meter:
         self.raw = raw
@@ -116,7 +121,9 @@ class _Streams(io.RawIOBase):
     """Packed streams, one after another. Python's own readers stop in silence at padding or damage between two."""
 
     def __init__(self, packed: IO[bytes], new_unpacker: Callable[[], Any]) -> None:
-        self.packed, self.new_unpacker, self.unpacker = packed, new_unpacker, new_unpacker()
+        self.packed = packed
+        self.new_unpacker = new_unpacker
+        self.unpacker = new_unpacker()
 
     def readable(self) -> bool:
         return True

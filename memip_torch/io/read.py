@@ -13,7 +13,7 @@ from memip_torch.errors import FitWarning, InputError, TooLargeError
 from memip_torch.events import Events
 from memip_torch.events.clocks import find_zone
 from memip_torch.events.windows import OpeningHours
-from memip_torch.io.reading import Reading, column_names, shown
+from memip_torch.io.reading import Reading, column_names, progress, shown
 
 __all__ = ["read_events"]
 
@@ -118,9 +118,9 @@ def read_events(
         and sorted: by value, if all are integers.
     """
     # polars is loaded only now, to keep `import memip_torch` quick.
-    from memip_torch.io import window
     from memip_torch.io.columns.counts import expanded
     from memip_torch.io.covariates import with_covariates_from
+    from memip_torch.io.times import window
 
     reading = Reading(
         time=(column_names(time, "time") or None) if isinstance(time, list | tuple) or time is None else str(time),
@@ -148,11 +148,13 @@ def read_events(
         raise InputError(f"type_names must be a list of distinct names, got {shown(type_names)}.")
     _check(reading, merge_ties)
     if time_zone is None and (zone := _zone_of_hours(gaps)) is not None:
-        reading.time_zone, reading.zone_is_of_hours = zone, True
+        reading.time_zone = zone
+        reading.zone_is_of_hours = True
     if crop and start is None and end is None:
         raise InputError("crop=True keeps the events in a window. Give start=, end= or both.")
     try:
-        events = _read(source, reading)
+        with progress(100, "work") as reading.note_percent:
+            events = _read(source, reading)
     except MemoryError as error:
         if isinstance(error, TooLargeError):
             raise
@@ -217,7 +219,8 @@ def _read(source: Any, reading: Reading) -> Events:
 
 
 def _with_types(events: Events, reading: Reading) -> Events:
-    names, top_types = reading.type_names, reading.top_types
+    names = reading.type_names
+    top_types = reading.top_types
     if names is None:
         return events if top_types is None else events.top_types(top_types)
     if reading.format == "tick" and len(names) == events.num_types and set(names) != set(events.type_names):

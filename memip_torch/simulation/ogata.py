@@ -36,38 +36,41 @@ class _Step(NamedTuple):
     pieces: int  # of the look-aheads
 
 
-def sample(scene: Scene, count: int, generator: Generator, limit: float) -> Drawn:
-    """The events of `count` sequences, sorted and in absolute time, and their marks."""
+def batch_size(scene: Scene) -> int:
     functions = sum(feature.num_functions for feature in scene.description.features)
-    size = max(_STATE_NUMBERS // (functions * (scene.description.num_types + 8)), 1)
-    parts: list[Drawn] = []
-    for sequences in torch.arange(count, device=generator.device).split(size):
-        parts += _run(scene, scene.states(sequences), generator, limit - sum(len(part.times) for part, _ in parts))
-    return in_sequences(parts)
+    return max(_STATE_NUMBERS // (functions * (scene.description.num_types + 8)), 1)
 
 
-def _run(scene: Scene, table: StateTable, generator: Generator, room: float) -> list[Drawn]:
+def sample(scene: Scene, first: int, count: int, generator: Generator, room: int) -> Drawn:
+    """The events of `count` sequences from number `first`, sorted and in absolute time, and their marks."""
+    table = scene.states(torch.arange(first, first + count, device=generator.device))
     now = torch.full_like(table.start, scene.start)
     width = torch.full_like(now, (scene.end - scene.start) / 1024)
-    parts, density, watch = [], DENSITY, Watch(scene.start, scene.end, now, scene.most_events)
-    rows, counts = torch.arange(len(now), device=now.device), torch.zeros_like(table.sequence_numbers)
+    parts = []
+    density = DENSITY
+    watch = Watch(scene.start, scene.end, now, scene.most_events)
+    rows = torch.arange(len(now), device=now.device)
+    counts = torch.zeros_like(table.sequence_numbers)
     while len(now):
         while (step := _step(scene, table, now, (now + width).clamp_max(scene.end), density, generator)) is None:
             density *= 2
         times = step.reached[step.windows]
-        marks = scene.marks.draw(step.types, generator) if scene.marks and len(times) else None
+        marks = scene.draw_marks(step.types, generator)
         parts.append((Points(times, step.types, table.sequence_numbers[step.windows]), marks))
-        table, room = table.after(times, step.types, step.windows, marks), room - len(times)
+        table = table.after(times, step.types, step.windows, marks)
+        room -= len(times)
         if room < 0:
             raise LimitReached
         counts[step.windows] += 1
         may_go_on = watch.may_go_on(rows, counts, step.reached, room)
         # The width depends on the past alone, which keeps the sample exact.
         width = 0.75 * width + 0.25 * _LOOK_AHEAD * (step.reached - now) + math.ulp(abs(scene.start) + abs(scene.end))
-        width, now = width / 4 if step.pieces > _MOST_PIECES + 2 * len(now) else width, step.reached
+        if step.pieces > _MOST_PIECES + 2 * len(now):
+            width = width / 4
+        now = step.reached
         if len(going := ((now < scene.end) & may_go_on).nonzero()[:, 0]) < len(now):
             table, now, width, rows, counts = table.select(going), now[going], width[going], rows[going], counts[going]
-    return parts
+    return in_sequences(parts)
 
 
 def _step(
@@ -110,7 +113,9 @@ def _proposals(
     A cell gives only its first few, however high its bound. The last result, `[S]`, says how far none is missing.
     """
     starts, ends = edges[:, :-1].flatten(), edges[:, 1:].flatten()
-    offsets, cells, found = starts, torch.arange(len(starts), device=edges.device), []
+    offsets = starts
+    cells = torch.arange(len(starts), device=edges.device)
+    found = []
     for _ in range(_TRIES):
         offsets = offsets - (-uniform(len(cells), generator)).log1p() / bounds.take(cells)
         inside = (offsets < ends[cells]).nonzero()[:, 0]
@@ -131,8 +136,11 @@ class Watch:
 
     def __init__(self, start: float, end: float, like: Tensor, most: float) -> None:
         self.most = most
-        self.start, self.end, self.steps = start, end, 0
-        self.recent, self.times = torch.full_like(like, start), torch.full_like(like, start)
+        self.start = start
+        self.end = end
+        self.steps = 0
+        self.recent = torch.full_like(like, start)
+        self.times = torch.full_like(like, start)
         self.counts = torch.zeros_like(like)  # at `times`: when the steps were half as many
 
     def may_go_on(self, rows: Tensor, counts: Tensor, now: Tensor, room: float) -> Tensor:
@@ -150,7 +158,9 @@ class Watch:
         self.recent[rows] = now
         if self.steps.bit_count() == 1:
             earlier, then = self.counts[rows], self.times[rows]
-            pace, before = (counts - earlier) / (now - then), earlier / (then - self.start)
+            pace = (counts - earlier) / (now - then)
+            before = earlier / (then - self.start)
             if self.steps >= _FIRST_CHECK and (pace * (self.end - now))[pace > 2 * before].sum() > room:
                 raise LimitReached(early=True)
-            self.times[rows], self.counts[rows] = now, counts.to(now.dtype)
+            self.times[rows] = now
+            self.counts[rows] = counts.to(now.dtype)

@@ -16,7 +16,7 @@ from memip_torch.io.reading import shown
 from memip_torch.io.table import THOUSANDS, Table, is_flat, is_number
 from memip_torch.io.times.column import MIDNIGHT, NO_DATE, compact_clock_width, is_clock, looks_like_time
 from memip_torch.io.times.spellings import MONTHS, is_date
-from memip_torch.io.window import unix_unit
+from memip_torch.io.times.window import unix_unit
 
 _FRACTION = r"[.,]\d*[1-9]"
 _CELLS = 50  # that are matched against spellings, in Python
@@ -28,7 +28,8 @@ SURE_TIME = r"(event |time )?(t|ts|times?|time ?stamps?|date ?time|date|when)( u
 _TIME_WORD = r"(.* )?(times?|time ?stamps?|ts|datetime|date|epoch|unix ?(time|ts))( .*)?|.* at|y+ ?mm ?dd|hh ?mm.*"
 _TIME_HINT = r"created|occurred|seconds?|minutes?|hours?|days?|zeit|zeitstempel|datum|temps|fecha|tiempo"
 ANY_TIME = f"{SURE_TIME}|{_TIME_WORD}|{_TIME_HINT}"
-START, END = r"(.* )?(start|begin|onset)( .*)?", r"(.* )?(end|stop|offset|finish|complete)( .*)?"
+START = r"(.* )?(start|begin|onset)( .*)?"
+END = r"(.* )?(end|stop|offset|finish|complete)( .*)?"
 _SEQUENCE = r"(sequences?|seq|reali[sz]ation|cascade) ?(id|idx|index|name)?|case concept name"
 UNIT_OF_STUDY = r"session|episode|trial|run|case|trace|user|customer|client|patient|subject|account|entity"
 SURE_TYPE = r"(event ?)?(types?|kind|marks?)( event| id| name)?|concept name"

@@ -12,24 +12,30 @@ from typing import Any
 import numpy as np
 
 from memip_torch._arrays import as_floats
+from memip_torch._progress import tally
 from memip_torch.errors import InputError
 from memip_torch.events import Events
-from memip_torch.io.reading import encode, shown
+from memip_torch.io.reading import encode, progress, shown
 
-_MOST_TYPES = 1_000_000
+_MOST_TYPES = 1_000_000  # beyond this a code is an id, and a table of the types would fill the memory
 _NUMBER = r"[-+]?[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]+)?"
 _PAIR = re.compile(rf"[^\s,;]+,{_NUMBER}")
+_NOT_SPACE = re.compile(r"[^ \t\n\r]")  # as JSON has it
 _SITE = re.compile(r"[0-9]+,.*")
 _INFOPATH_CASCADE = re.compile(rf"(?:[^;]*;)?[0-9]+,{_NUMBER}(?:[,;][0-9]+,{_NUMBER})*[,;]?")
 
 
 def parse_json(text: str) -> Any:
     """One JSON value, or the list of them in JSON Lines."""
-    decoder, values, position = json.JSONDecoder(strict=False), [], 0
+    decoder = json.JSONDecoder(strict=False)
+    values = []
+    position = 0
     try:
-        while (position := json.decoder.WHITESPACE.match(text, position).end()) < len(text):  # type: ignore[attr-defined]
-            value, position = decoder.raw_decode(text, position)
-            values.append(value)
+        with progress(len(text), "text") as note:
+            while found := _NOT_SPACE.search(text, position):
+                value, position = decoder.raw_decode(text, found.start())
+                values.append(value)
+                note(position)
     except json.JSONDecodeError as error:
         raise InputError(
             f"Line {error.lineno:,}, column {error.colno:,} is not valid JSON ({error.msg}). Correct it there."
@@ -68,7 +74,9 @@ def is_easytpp(value: Any) -> bool:
 
 def from_easytpp(records: Any) -> Events:
     """Each record is a sequence, observed from its first event to its last."""
-    times, types, num_types = [], [], 1
+    times = []
+    types = []
+    num_types = 1
     for number, record in enumerate(records if isinstance(records, list | tuple) else [records], 1):
         if not isinstance(record, dict) or not {"time_since_start", "type_event"} <= record.keys():
             raise InputError(f"Record {number:,} needs the lists time_since_start and type_event, as in EasyTPP.")
@@ -158,24 +166,23 @@ def looks_like_infopath(text: str) -> bool:
     text = text[:10_000_000].lstrip()
     if not _SITE.match(text) or (gap := re.search(r"\n[ \t]*\n", text)) is None:
         return False
-    sites, cascade = text[: gap.start()].split("\n"), text[gap.end() :].lstrip().partition("\n")[0].strip()
+    sites = text[: gap.start()].split("\n")
+    cascade = text[gap.end() :].lstrip().partition("\n")[0].strip()
     longer_than_a_row = ";" in cascade or cascade.count(",") > sites[0].count(",")
     return longer_than_a_row and all(map(_SITE.match, sites)) and bool(_INFOPATH_CASCADE.fullmatch(cascade))
 
 
 def parse_cascades(text: str) -> Events:
     """Each line is a sequence, observed from its first event to its last."""
-    sites, times, sequences = [], [], []
+    mentions = []
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-    for sequence, (number, line) in enumerate(lines):
+    for sequence, (number, line) in enumerate(tally.over(lines, "lines")):
         for token in line.split():
             site, _, time = token.rpartition(",")
             if not site:
                 raise InputError(f"Line {number:,} holds {shown(token)}. Write each event as site,time.")
-            sites.append(site)
-            times.append(_time(time, number))
-            sequences.append(sequence)
-    return _events(times, sites, sequences)
+            mentions.append((_time(time, number), site, sequence))
+    return _events(mentions)
 
 
 def parse_infopath(text: str) -> Events:
@@ -194,7 +201,7 @@ def parse_infopath(text: str) -> Events:
             break
     if len(set(names.values())) < len(names):
         names = {site: f"{name} ({site})" for site, name in names.items()}
-    sites, times, sequences = [], [], []
+    mentions = []
     memes: list[str] = []
     for number, line in filter(lambda numbered: numbered[1], lines):
         meme, _, rest = line.partition(";")
@@ -209,11 +216,9 @@ def parse_infopath(text: str) -> Events:
                 raise InputError(
                     f"Line {number:,} uses the site {shown(site)}. Add it to the id,name lines at the top."
                 )
-            sites.append(names[site])
-            times.append(_time(time, number))
-            sequences.append(len(memes))
+            mentions.append((_time(time, number), names[site], len(memes)))
         memes.append(meme)
-    return replace(_events(times, sites, sequences), sequence_names=memes)
+    return replace(_events(mentions), sequence_names=memes)
 
 
 def _time(text: str, line: int) -> float:
@@ -222,8 +227,10 @@ def _time(text: str, line: int) -> float:
     return time
 
 
-def _events(times: list[float], sites: list[str], sequences: list[int]) -> Events:
-    if not times:
+def _events(mentions: list[tuple[float, str, int]]) -> Events:
+    """From each event's time, site and sequence."""
+    if not mentions:
         raise InputError("The file holds no cascade. Check its path and its format.")
+    times, sites, sequences = zip(*mentions, strict=True)
     types, names = encode(sites)
     return Events.from_arrays(times, types, sequences, start=None, type_names=names)

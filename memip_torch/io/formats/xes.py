@@ -5,13 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 from xml.parsers import expat
 
+from memip_torch._progress import tally
 from memip_torch.errors import InputError
 from memip_torch.io.files import File, to_utf8
 from memip_torch.io.formats.frames import from_records
 from memip_torch.io.reading import Reading
 from memip_torch.io.table import Table, distinct_names
 
-_CASE, _LIFECYCLE = "case:concept:name", "lifecycle:transition"
+_CASE = "case:concept:name"
+_LIFECYCLE = "lifecycle:transition"
 _BLOCK = 1 << 20  # bytes at a time. No tag may be longer: expat would scan it anew with each block.
 
 
@@ -54,7 +56,7 @@ class _Log:
 
     def parse(self, data: bytes) -> None:
         try:
-            for at in range(0, len(data), _BLOCK):
+            for at in tally.over(range(0, len(data), _BLOCK), "text"):
                 self.parser.Parse(data[at : at + _BLOCK], at + _BLOCK >= len(data))
                 if at - self.parser.CurrentByteIndex > _BLOCK:
                     raise ValueError(f"endless tag: line {self.parser.CurrentLineNumber}")
@@ -65,7 +67,8 @@ class _Log:
         raise ValueError("it has a DOCTYPE, which XES never needs and which is unsafe to follow")
 
     def _enter(self, tag: str, attributes: dict[str, str]) -> None:
-        tag, own = tag.rpartition(":")[2], dict[str, str]()
+        tag = tag.rpartition(":")[2]
+        own = dict[str, str]()
         parent, of_parent = self.open[-1] if self.open else (None, {})
         if parent is None and tag != "log":
             raise ValueError(f"it is XML that starts with <{tag[:30]}>, not <log>")

@@ -13,8 +13,9 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
+from memip_torch._progress import tally
 from memip_torch.errors import InputError
-from memip_torch.events.clocks import find_zone
+from memip_torch.events.clocks import DAY, find_zone
 from memip_torch.io.reading import Reading, shown
 from memip_torch.io.table import refuse_rows
 from memip_torch.io.times.spellings import (
@@ -29,7 +30,7 @@ from memip_torch.io.times.spellings import (
 )
 
 Place = Literal["first", "last"]
-_HEAD = 25  # cells that show what kind of column this is
+HEAD = 25  # cells that show what kind of column this is
 _SHORT_DATE = r"^([0-9]{1,2})([-/.])([0-9]{1,2})[-/.]([0-9]{2})([^0-9].*|)$"
 _SIX_DIGITS = r"^([0-9]{2})([0-9]{2})([0-9]{2})( .*|)$"
 # By the mark between a short date's numbers: where its year usually is, and whether that hardly ever fails.
@@ -39,7 +40,7 @@ _CONVENTIONS: dict[str, tuple[Place | None, bool]] = {
     "-": (None, False),
     "": ("first", True),
 }
-DAY = 86_400e6  # microseconds
+DAY_MICROS = DAY * 1e6
 _COMMON_YEAR = 2001  # stands in for a missing year when no date is the 29th of February
 _CLEAR_ODDS = 100  # by which the dates must favour one place of the year to be clear about it
 
@@ -50,7 +51,7 @@ _EXAMPLE = datetime.datetime(2024, 1, 31, 13, 45, 30, tzinfo=datetime.UTC)
 def parse_dates(cells: pl.Series, where: Callable[[int], str], reading: Reading) -> Parsed:
     """Every row must hold a date-time. `reading.day_first` is set if the dates settle it."""
     cells = _with_offsets(cells, reading.time_zone)
-    head = cells.head(_HEAD).to_list()
+    head = cells.head(HEAD).to_list()
     yearless = sum(map(lacks_year, head)) > len(head) / 2
     texts, year_first = (with_leap_year(cells), False) if yearless else _year_last(cells, where, reading.day_first)
 
@@ -100,7 +101,7 @@ def parse_dates(cells: pl.Series, where: Callable[[int], str], reading: Reading)
 
 def _with_offsets(cells: pl.Series, time_zone: str | None) -> pl.Series:
     """The zone's own abbreviations, such as CST and CDT, written as offsets, if each has had only one since 2000."""
-    if time_zone is None or not cells.head(_HEAD).str.contains(" [A-Z]{3}").any():
+    if time_zone is None or not cells.head(HEAD).str.contains(" [A-Z]{3}").any():
         return cells
     zone = find_zone(time_zone)
     seasons = (datetime.datetime(year, month, 1, tzinfo=zone) for year in range(2000, 2030) for month in (1, 7))
@@ -118,7 +119,7 @@ def _first(flags: np.ndarray) -> int | None:
 
 def _year_last(cells: pl.Series, where: Callable[[int], str], day_first: bool | None) -> tuple[pl.Series, bool]:
     """Dates such as 21/06/14 and 210614, rewritten as 14/06/21 if they start with the year, and whether they do."""
-    head = [tidy(text[:80]) for text in cells.head(_HEAD)]
+    head = [tidy(text[:80]) for text in cells.head(HEAD)]
     compact = sum(re.match(_SIX_DIGITS, text) is not None for text in head) > len(head) / 2
     example = next(
         (row for row, text in enumerate(head) if re.match(_SIX_DIGITS if compact else _SHORT_DATE, text)), -1
@@ -188,14 +189,16 @@ def in_their_century(micros: np.ndarray, notes: list[str]) -> np.ndarray:
     if not future.any():
         return micros
     if np.ptp(years - 100 * future) < np.ptp(years):
-        micros, years = _shifted(micros, -100 * future), years - 100 * future
+        micros = _shifted(micros, -100 * future)
+        years = years - 100 * future
     notes.append(f"Took the two-digit years for {years.min()} to {years.max()}. If they aren't, write four digits.")
     return micros
 
 
 def in_their_year(micros: np.ndarray, reading: Reading) -> np.ndarray:
     """Dates that were read in `LEAP_YEAR`, moved to `reading.year`. Rows in order may pass one New Year."""
-    days, moments = micros // DAY, _moments(micros)
+    days = micros // DAY_MICROS
+    moments = _moments(micros)
     later = _after_new_year(days)
     if later is None and reading.year is None:
         raise InputError(
@@ -220,7 +223,8 @@ def in_their_year(micros: np.ndarray, reading: Reading) -> np.ndarray:
 
 def _after_new_year(days: np.ndarray) -> np.ndarray | None:
     """`[N]` 0 or 1, or None if the days could be in one year or in two."""
-    steps, half_a_year = np.diff(days), 183
+    steps = np.diff(days)
+    half_a_year = 183
     for direction in (1, -1):  # the oldest row first, or the newest
         turns = direction * steps < -half_a_year
         in_order = (direction * steps[~turns] >= -1).all()  # logs from several threads are out by a little
@@ -240,7 +244,7 @@ def _span(dates: pl.Series, form: str) -> float:
     parsed = dates.str.to_datetime(form, time_unit="us", strict=False)
     if parsed.has_nulls():
         return math.inf
-    return float(np.ptp(in_their_century(parsed.dt.epoch("us").to_numpy().astype(float), []))) / DAY + 1
+    return float(np.ptp(in_their_century(parsed.dt.epoch("us").to_numpy().astype(float), []))) / DAY_MICROS + 1
 
 
 def _moments(micros: np.ndarray) -> pl.Series:
@@ -296,7 +300,8 @@ def parse_by_format(cells: pl.Series, form: str, where: Callable[[int], str], re
     distinct = cells.unique()
     year = "" if re.search("%[YyGcx]", form) else f"{LEAP_YEAR if has_date(form) else _EPOCH.year} "
     whole_form = "%Y " * bool(year) + form
-    values = pl.Series([_micros(year + text, whole_form) for text in distinct], dtype=pl.Float64)
+    texts = distinct.to_list()
+    values = pl.Series([_micros(year + text, whole_form) for text in tally.over(texts, "times")], dtype=pl.Float64)
     micros = cells.replace_strict(distinct, values).to_numpy()
     refuse_rows(
         np.isnan(micros),

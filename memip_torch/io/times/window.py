@@ -18,6 +18,7 @@ from memip_torch.io.reading import Reading, shown
 from memip_torch.io.times.column import parse_like_events
 
 _UNIX_SECONDS = (3e8, 4.2e9)  # from 1979 to 2103
+_RECENT_SPREADSHEET_DAYS = (36_526, 54_789)  # from 2000 to 2049
 _UNIT_NAMES = {
     "ns": "nanosecond",
     "us": "microsecond µs μs",
@@ -57,7 +58,8 @@ def with_unit(events: Events, time_unit: str | None, notes: list[str]) -> Events
         notes.append(f"Took the numbers for Unix times in {_UNIT_NAMES[unit].split()[0]}s.")
         events = replace(events, time_unit=unit, dated=True)
     if events.time_unit is None:
-        if wanted is None and len(events) and 36_526 < events.times.min() <= events.times.max() < 54_789:  # 2000-2049
+        first, last = _RECENT_SPREADSHEET_DAYS
+        if wanted is None and len(events) and first < events.times.min() <= events.times.max() < last:
             notes.append("The times could be a spreadsheet's dates, which count days. If so, give time_unit='d'.")
         return replace(events, time_unit=wanted)
     if wanted is None:
@@ -80,7 +82,8 @@ def starts_at_zero(events: Events) -> bool:
 
 def with_window(events: Events, start: Any, end: Any, crop: bool, reading: Reading) -> Events:
     """Set the bounds that are given. Events outside them are refused or, with `crop`, left out."""
-    bounds, where = {"start": events.start, "end": events.end}, reading.where
+    bounds = {"start": events.start, "end": events.end}
+    where = reading.where
     left_out = torch.zeros_like(events.times, dtype=torch.bool)
     for name, value, outside in (("start", start, torch.lt), ("end", end, torch.gt)):
         if value is None:
@@ -160,7 +163,8 @@ def _cropped(events: Events, left_out: Tensor, before: Events, reading: Reading)
     if left_out.all():
         first, last = (_spelled(float(x), before) for x in before.times.aminmax())
         raise InputError(f"No event lies between start and end. The events run from {first} to {last}.")
-    events, observed = events._rows(~left_out), events.end >= events.start
+    events = events._rows(~left_out)
+    observed = events.end >= events.start
     dropped = "" if observed.all() else f", and {int((~observed).sum()):,} sequence(s) with them"
     noun = "rows" if reading.counts else "events"
     reading.notes.append(f"Left out {int(left_out.sum()):,} of {len(before):,} {noun} outside the window{dropped}.")
