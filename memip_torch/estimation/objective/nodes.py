@@ -44,9 +44,9 @@ class Nodes(ABC):
     @abstractmethod
     def nbytes(self) -> int: ...
 
+    @abstractmethod
     def of(self, targets: Tensor) -> Nodes:
-        """At least the nodes of these `targets`."""
-        return self
+        """The same, with results that have to be right only for these `targets`."""
 
     @abstractmethod
     def apply(self, x: Tensor) -> Tensor:

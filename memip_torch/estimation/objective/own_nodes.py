@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -20,7 +21,7 @@ from memip_torch.model.statistics.base import Statistics, sorted_by_type
 from memip_torch.model.statistics.dense import DenseStatistics
 
 _EVEN_PER_EVENT = 0.5  # nodes of a target that are spread evenly in time, for each of its events
-_PER_KERNEL = 40  # nodes under each exponential of each edge, and as many spread evenly at least
+_PER_EDGE = 160  # nodes under the exponentials of each edge, and as many spread evenly at least
 
 
 @dataclass(eq=False)
@@ -28,16 +29,20 @@ class OwnNodes(Nodes):
     """Each moment serves one target, so that `z`, `targets` and `weights` are all `[q]`."""
 
     statistics: Statistics
+    active: list[int]  # the targets for which the results have to be right
 
     @property
     def nbytes(self) -> int:
         return self.statistics.nbytes + self.weights.nbytes
 
+    def of(self, targets: Tensor) -> OwnNodes:
+        return replace(self, active=targets.tolist())
+
     def apply(self, x: Tensor) -> Tensor:
-        return self.statistics.apply(x, list(range(len(x))))
+        return self.statistics.apply(x, self.active)
 
     def apply_transposed(self, slopes: Tensor) -> Tensor:
-        return self.statistics.apply_transposed(slopes, list(range(len(self.statistics.spans))))
+        return self.statistics.apply_transposed(slopes, self.active)
 
     def total(self, terms: Tensor) -> Tensor:
         return self.statistics.total(terms)
@@ -57,7 +62,7 @@ class OwnSample:
         self._design = design
         lengths, phase = events.end - events.since, design.protocols.seed % 1_000_003 * GOLDEN
 
-        evenly = (_EVEN_PER_EVENT * design.counts + 4 * _PER_KERNEL).round()
+        evenly = (_EVEN_PER_EVENT * design.counts + _PER_EDGE).round()
         target, place = pieces(evenly.long())
         shares = (place + (GOLDEN * place.double() + phase).frac()) / evenly[target]
         places, ends = shares * lengths.sum(), lengths.cumsum(0)
@@ -65,11 +70,12 @@ class OwnSample:
         spread = target, windows, events.end[windows] - (ends[windows] - places)
 
         counts, by_type = events.counts(), events.types.argsort(stable=True)
-        drawn = _PER_KERNEL * (feature.listens & (counts[sources] > 0)).to(lengths.dtype)
+        per_rate = math.ceil(_PER_EDGE / len(rates))
+        drawn = per_rate * (feature.listens & (counts[sources] > 0)).to(lengths.dtype)
         cell, place = pieces(drawn[..., None].expand(-1, -1, len(rates)).flatten().long())
-        shares = (place.double() + 0.5) / _PER_KERNEL
+        shares = (place.double() + 0.5) / per_rate
         source = sources.flatten()[cell // len(rates)]
-        turns = GOLDEN * (place + _PER_KERNEL * (cell % len(rates)) + 1).double() + phase
+        turns = GOLDEN * (place + per_rate * (cell % len(rates)) + 1).double() + phase
         rank = (turns.frac() * counts[source]).long()
         parent = by_type[(counts.cumsum(0) - counts)[source] + rank]
         lags = -(-shares).log1p() / rates[cell % len(rates)]  # even quantiles, which err least
@@ -98,12 +104,13 @@ class OwnSample:
         statistics = DenseStatistics.of(chunk, design.at_events)
         others = [self._kernels.new_zeros(chunk.num_types, *f.shape) for f in design.coordinates.features[:-1]]
         proposal = design.coordinates.point([*others, self._kernels])
-        density = statistics.apply(proposal, list(range(chunk.num_types))) + self._constant[statistics.targets]
+        everyone = list(range(chunk.num_types))
+        density = statistics.apply(proposal, everyone) + self._constant[statistics.targets]
         weights = 1 / density
         if (rhythm := design.description.rhythm) is not None:
             rows = sorted_by_type(chunk, chunk.types.masked_fill(~chunk.scored, chunk.num_types))[1][: len(weights)]
             weights *= rhythm.exposure[rhythm.calendar.bins(chunk.times[rows])]
-        return OwnNodes(statistics.targets, weights, statistics)
+        return OwnNodes(statistics.targets, weights, statistics, everyone)
 
 
 def _next_ticks(times: Tensor, origin: Tensor, tick: float) -> Tensor:
