@@ -68,6 +68,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help=f"among {', '.join(CASES)}; all by default")
     parser.add_argument("--events", type=int, default=100_000, help="that stand for a million")
     parser.add_argument("--memory", type=float, default=80.0, help="of the GPU, in GB")
+    parser.add_argument("--types", type=int, nargs="+", default=[10, 300])
     parser.add_argument("--where", action="store_true", help="list the functions that make the most")
     options = parser.parse_args()
     print_header("Work", "Types", "Chunks", "Calls", "Host reads", "Views", "Peak (GB)")
@@ -77,7 +78,7 @@ def main() -> None:
             with pretend_gpu(1e9 * options.memory) as gpu, counted(gpu, options.where, 1, "A default fit", 10, ""):
                 fit(events.to("cuda"))
             continue
-        for types in 10, 300:
+        for types in options.types:
             count_evaluation(name, types, options.events, 1e3 * options.memory * options.events, options.where)
 
 

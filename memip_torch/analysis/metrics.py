@@ -15,15 +15,15 @@ from memip_torch.events import Events
 from memip_torch.model.basis import decayed
 from memip_torch.model.inputs import matched, numbered_names
 from memip_torch.model.layer import HawkesExpBasis
+from memip_torch.model.memory import numbers_at_once
 from memip_torch.model.threads import in_parallel
 from memip_torch.simulation.pairs import chunks, expand, first_occurrences, history_ranges
 
 # A layer, an MMEL model or a Process: anything with intensities, compensator, log_likelihood and kernel.
 Model = Any
 
-_BLOCK_ENTRIES = 2**23
 _SHORT_HISTORY = 16  # earlier events per event, below which summing over them beats the Markov scan
-_KEPT_ENTRIES = 2**24  # up to this size the intensities are computed once and kept for the second pass
+_KEPT_CHUNKS = 4  # up to so many chunks of intensities are worked out once, and kept for the second pass
 
 
 @torch.no_grad()
@@ -141,7 +141,7 @@ def as_seen_by(model: Model, events: Events) -> Events:
 
 def in_batches(events: Events) -> Iterator[Events]:
     """Runs of whole sequences, few enough for a `[sequences, d]` result to stay small."""
-    size = max(_BLOCK_ENTRIES // events.num_types, 1)
+    size = max(numbers_at_once(events.device) // events.num_types, 1)
     for sequences in torch.arange(events.num_sequences, device=events.device).split(size):
         yield events if len(sequences) == events.num_sequences else events.select(sequences)
 
@@ -159,16 +159,18 @@ def _rank(model: Model, events: Events, skip_first: bool) -> _Ranking:
     if not len(types):
         raise InputError("There are no events to score. Pass other events, or skip_first=False.")
 
+    at_once = numbers_at_once(events.device)
+
     def blocks() -> Iterator[tuple[Tensor, Tensor]]:
         pending: list[tuple[Tensor, Tensor]] = []
         for rows, values in _intensities(model, events):
             keep = scored[rows]
             pending.append((events.types[rows], values) if keep.all() else (events.types[rows][keep], values[keep]))
-            if sum(x.numel() for _, x in pending) >= _BLOCK_ENTRIES // 4 or rows.stop >= len(events):
+            if sum(x.numel() for _, x in pending) >= at_once or rows.stop >= len(events):
                 yield torch.cat([labels for labels, _ in pending]), torch.cat([x for _, x in pending])
                 pending = []
 
-    kept = list(blocks()) if len(events) * model.num_types <= _KEPT_ENTRIES else None
+    kept = list(blocks()) if len(events) * model.num_types <= _KEPT_CHUNKS * at_once else None
     owns, shares, hits = [], [], 0
     for labels, values in kept or blocks():
         total = values.sum(1, keepdim=True)
@@ -212,7 +214,7 @@ def _intensities(model: Model, events: Events) -> Iterator[tuple[slice, Tensor]]
     ages, terms = events.times - origins, torch.arange(order, device=events.device)
     if (ages < 0).any():
         raise InputError(f"An event comes before origin={baseline.origin}. Move the origin back, or leave it out.")
-    for rows in chunks((last - first) * order + model.num_types, _BLOCK_ENTRIES // 32):
+    for rows in chunks((last - first) * order + model.num_types, numbers_at_once(events.device, cached=True)):
         event, cause = expand(first[rows], last[rows])
         z = torch.nn.functional.embedding_bag(
             (events.types[cause, None] * order + terms).flatten(),

@@ -17,7 +17,6 @@ from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.memory import numbers_at_once
 from memip_torch.model.quadrature import gauss_legendre
 
-_CACHED_NUMBERS = 1 << 19  # in the largest temporary, so that it stays in a CPU's cache
 _SLOWEST = 1e-150  # stands for a rate of zero, which can't be divided by
 
 
@@ -29,9 +28,11 @@ class Block:
     stretches: Stretches
     points: int = 1
     parts: Sequence[Block] = ()  # if it is `pooled`: the blocks that it is made of
+    scales: Tensor | None = None  # [n]: the stretches' `_time_scales`, if they are known
 
     def __getitem__(self, index: Tensor | slice) -> Block:
-        return replace(self, stretches=self.stretches[index], parts=())
+        scales = None if self.scales is None else self.scales[index]
+        return replace(self, stretches=self.stretches[index], parts=(), scales=scales)
 
     @property
     def length(self) -> Tensor:
@@ -69,8 +70,14 @@ class Block:
         return offsets, self.values(offsets).detach()
 
     def spread(self, fractions: Tensor) -> tuple[Tensor, Tensor]:
-        """See `in_log_time`."""
-        return in_log_time(self.features, self.stretches, fractions)
+        """Offsets `[n, J]` at `fractions`, `[J]`, of each stretch in log time, and their derivatives in the fraction.
+
+        In log time every exponential has the same width, so a few points resolve fast and slow rates alike.
+        """
+        scales = _time_scales(self.features, self.stretches) if self.scales is None else self.scales
+        span = (self.length / scales).log1p()
+        offsets = (fractions[:, None] * span).expm1() * scales
+        return offsets.T, ((offsets + scales) * span).T
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -82,19 +89,22 @@ class ExponentialBlock(Block):
     logs: Tensor  # [M, n]: of the functions at the stretches' beginnings, to the base 2
 
     @classmethod
-    def of(cls, features: Sequence[Feature], stretches: Stretches, points: int) -> Block:
+    def of(cls, features: Sequence[Feature], stretches: Stretches, points: int, scales: Tensor | None = None) -> Block:
         """The general block if any function is of another kind."""
         if any(type(feature).functions is not Feature.functions for feature in features):
-            return Block(features, stretches, points)
+            return Block(features, stretches, points, scales=scales)
         zero = stretches.length.new_zeros(1)
         rates = [zero if (own := feature.exponents()) is None else own for feature in features]
         logs = [(-LOG2_E * own)[:, None] * f.clock(stretches) for own, f in zip(rates, features, strict=True)]
         all_rates = torch.cat(rates)
         factors = torch.stack([-all_rates, all_rates.square()])
-        return cls(features, stretches, points, rates=all_rates, factors=factors, logs=torch.cat(logs))
+        return cls(features, stretches, points, scales=scales, rates=all_rates, factors=factors, logs=torch.cat(logs))
 
     def __getitem__(self, index: Tensor | slice) -> Block:
-        return replace(self, stretches=self.stretches[index], parts=(), logs=rows_of(self.logs.T, index).T)
+        scales = None if self.scales is None else self.scales[index]
+        return replace(
+            self, stretches=self.stretches[index], parts=(), scales=scales, logs=rows_of(self.logs.T, index).T
+        )
 
     def values(self, offsets: Tensor) -> Tensor:
         logs = torch.addcmul(self.logs[:, None], *against(self.rates, offsets), value=-LOG2_E)
@@ -115,20 +125,22 @@ def in_blocks(
     A GPU gives some stretches more points than they need, to have fewer blocks, unless they are wanted `as_on_cpu`.
     """
     functions = sum(feature.num_functions for feature in features)
-    needed = density * ((stretches.length.detach() / _time_scales(features, stretches)).log1p() + 0.5)
+    scales = _time_scales(features, stretches)
+    needed = density * ((stretches.length.detach() / scales).log1p() + 0.5)
     grades = (2 * needed.clamp_min(2).log2()).ceil().long()  # round up to a power of sqrt(2)
-    counts, numbers = torch.bincount(grades).tolist() or [0], numbers_at_once(grades.device, _CACHED_NUMBERS)
+    counts, numbers = torch.bincount(grades).tolist() or [0], numbers_at_once(grades.device, cached=True)
     counts = counts if as_on_cpu or grades.device.type == "cpu" else _in_two_grades(counts)
     for grade, index in enumerate(grades.argsort(stable=True).split(counts)):
         points = round(2 ** (grade / 2))
         size = max(numbers // (max(points, functions // 2) * (stretches.past.num_types + functions)), 16)
         for part in index.split(size) if len(index) else ():
-            yield part, ExponentialBlock.of(features, stretches[part], points)
+            yield part, ExponentialBlock.of(features, stretches[part], points, scales[part])
 
 
 def pooled(parts: Sequence[Block], stretches: Stretches) -> Block:
     """One block of the `stretches` of all the `parts` in turn, resolved as finely as the finest of them."""
-    return replace(ExponentialBlock.of(parts[0].features, stretches, max(part.points for part in parts)), parts=parts)
+    features, points = parts[0].features, max(part.points for part in parts)
+    return replace(ExponentialBlock.of(features, stretches, points, _time_scales(features, stretches)), parts=parts)
 
 
 def _in_two_grades(counts: list[int]) -> list[int]:
@@ -139,17 +151,6 @@ def _in_two_grades(counts: list[int]) -> list[int]:
     raised[low] = sum(counts[: low + 1])
     raised[top] += sum(counts[low + 1 :])
     return raised
-
-
-def in_log_time(features: Sequence[Feature], stretches: Stretches, fractions: Tensor) -> tuple[Tensor, Tensor]:
-    """Offsets `[n, J]` at `fractions`, `[J]`, of each stretch in log time, and their derivatives in the fraction.
-
-    In log time every exponential has the same width, so a few points resolve fast and slow rates alike.
-    """
-    scales = _time_scales(features, stretches)
-    span = (stretches.length / scales).log1p()
-    offsets = (fractions[:, None] * span).expm1() * scales
-    return offsets.T, ((offsets + scales) * span).T
 
 
 def _time_scales(features: Sequence[Feature], stretches: Stretches) -> Tensor:

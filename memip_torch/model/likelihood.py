@@ -13,7 +13,7 @@ from torch import Tensor
 from memip_torch._checks import check_positive
 from memip_torch.errors import FitWarning
 from memip_torch.model.batches import product
-from memip_torch.model.blocks import Block, coefficients, in_blocks, in_log_time
+from memip_torch.model.blocks import Block, coefficients, in_blocks
 from memip_torch.model.description import Description
 from memip_torch.model.features.baseline import Baseline
 from memip_torch.model.features.excitation import Excitation
@@ -107,7 +107,7 @@ class Intensities:
         """The pieces of each stretch in turn, equally long in log time."""
         fractions = torch.arange(_PIECES, dtype=torch.float64, device=stretches.begin.device) / _PIECES
         begin, length = stretches.begin[:, None], stretches.length[:, None]
-        offsets = in_log_time(self.description.features, stretches, fractions)[0]
+        offsets = Block(self.description.features, stretches).spread(fractions)[0]
         # Far from time zero a piece's beginning is rounded, and its length has to agree with that.
         offsets = ((begin + offsets) - begin).minimum(length).detach()
         whole = stretches[torch.arange(len(stretches), device=begin.device).repeat_interleave(_PIECES)]

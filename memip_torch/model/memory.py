@@ -14,6 +14,8 @@ from memip_torch.errors import TooLargeError
 FEWER_TYPES = (
     "Keep the most frequent types, with events.top_types(1000) or top_types=1000 when reading, or lower the order."
 )
+CACHED_NUMBERS = 1 << 19  # that a CPU core works on at full speed: 4 MB
+_CACHES_PER_CHUNK = 8  # so that the work on a chunk of events outweighs its calls
 _TEMPORARIES = 32  # of the largest size that a GPU's memory has to have room for
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
@@ -53,12 +55,14 @@ def require_memory(needed: float, device: torch.device, what: str, remedy: str =
         )
 
 
-def numbers_at_once(device: torch.device, cached: int) -> int:
-    """The size of a temporary: on a CPU the `cached` numbers that its cache holds, on a GPU a share of its memory.
+def numbers_at_once(device: torch.device, cached: bool = False) -> int:
+    """The one rule for the size of a temporary. On a CPU it is a chunk's, or small enough to stay `cached`.
 
-    That is of all its memory, since a backward pass has to cut the work as the forward pass did.
+    On a GPU it is a share of all its memory, since a backward pass has to cut the work as the forward pass did.
     """
-    return torch.cuda.mem_get_info(device)[1] // (8 * _TEMPORARIES) if device.type == "cuda" else cached
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[1] // (8 * _TEMPORARIES)
+    return int(CACHED_NUMBERS * (1 if cached else _CACHES_PER_CHUNK))
 
 
 def keep_freed_memory() -> None:

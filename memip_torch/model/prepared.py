@@ -22,8 +22,6 @@ from memip_torch.model.inputs import shaped, unpadded
 from memip_torch.model.likelihood import Intensities
 from memip_torch.model.memory import numbers_at_once
 
-_CHUNK_ELEMENTS = 1 << 22  # numbers in a chunk's coefficients
-
 
 @dataclass(frozen=True)
 class Inputs:
@@ -107,9 +105,7 @@ def prepare(description: Description, weights: list[Tensor], batch: Any, inputs:
     if counted is not None:
         scored, sizes = scored & counted, counted.to(like.dtype) * (1 if sizes is None else sizes)
     numbers = (types + 4) * sum(feature.num_functions for feature in description.features)
-    size = max(
-        numbers_at_once(like.device, _CHUNK_ELEMENTS) / (numbers * description.stretches_per_event(events)), 2 * types
-    )
+    size = max(numbers_at_once(like.device) / (numbers * description.stretches_per_event(events)), 2 * types)
     return Prepared(description, weights, events, places, description.plan_chunks(events, size, scored, sizes))
 
 

@@ -14,10 +14,10 @@ from torch import Tensor
 from memip_torch._arrays import as_floats
 from memip_torch.errors import InputError
 from memip_torch.events import Events, intervals
+from memip_torch.model.memory import numbers_at_once
 from memip_torch.simulation.pairs import chunks, expand, history_ranges
 from memip_torch.simulation.points import order_of
 
-_CHUNK_ENTRIES = 2**23  # numbers in a temporary: 64 MB
 _GAUSS_NODES = 4  # in each panel of the quadrature
 
 
@@ -89,7 +89,7 @@ class Process:
         types = torch.cat([events.types, torch.zeros_like(every)])[order]
         own = torch.zeros_like(right)
         totals = right.new_zeros(events.num_sequences, self.num_types)
-        for part in chunks(panels + 1, _CHUNK_ENTRIES // (_GAUSS_NODES * (self.num_types + 16))):
+        for part in chunks(panels + 1, numbers_at_once(events.device) // (_GAUSS_NODES * (self.num_types + 16))):
             gap, panel = expand(torch.zeros_like(panels[part]), panels[part])
             width = ((right[part] - left[part]) / panels[part])[gap, None]
             times = (left[part][gap, None] + width * (panel[:, None] + (nodes + 1) / 2)).flatten()
@@ -118,7 +118,7 @@ class Process:
             raise InputError(f"The events have {events.num_types} types, the process {self.num_types}. Pass num_types.")
         first, last = history_ranges(events, times, sequences, self.support)
         targets = torch.arange(self.num_types, device=times.device)[None]
-        for rows in chunks(last - first + 1, _CHUNK_ENTRIES // (self.num_types + 16)):
+        for rows in chunks(last - first + 1, numbers_at_once(events.device) // (self.num_types + 16)):
             ages = (times[rows] - events.start[sequences[rows]])[:, None]
             z = self.baseline_function(targets, ages) + ages.new_zeros(len(ages), self.num_types)
             query, cause = expand(first[rows], last[rows])

@@ -9,7 +9,6 @@ from memip_torch.analysis.metrics import auc, diff, pred, score
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.simulation import process as process_module
 from memip_torch.simulation.paper import toy_process
 from memip_torch.simulation.process import Process
 from memip_torch.simulation.simulate import simulate
@@ -50,8 +49,8 @@ def test_auc_and_accuracy_match_scikit_learn_with_ties(skip_first):
 @pytest.mark.parametrize(
     "settings", [{}, {"repeats": False}, {"floor": 0.2}, {"link": "softplus"}, {"origin": -1.0, "period": 3.0}]
 )
-def test_the_route_for_short_sequences_gives_the_layers_intensities(settings, monkeypatch):
-    monkeypatch.setattr(metrics, "_BLOCK_ENTRIES", 3200)
+def test_the_route_for_short_sequences_gives_the_layers_intensities(settings, small_cache):
+    small_cache(100)
     layer, events = random_layer(0, **settings), simulate(random_layer(1), 4, 50)
     layer.X.data[:, 0, 1], layer.cycle.data[:] = 0.3, 0.1
     tied = Events.from_arrays(events.times.round(), events.types, events.sequences, end=4, num_types=4)
@@ -64,13 +63,11 @@ def test_auc_on_a_long_sequence_matches_scikit_learn():
     assert auc(layer, events) == pytest.approx(reference_auc(layer(events).detach(), events.types), abs=1e-12)
 
 
-def test_auc_in_many_pieces_is_the_same(monkeypatch):
+def test_auc_in_many_pieces_is_the_same(small_cache):
     toy = toy_process()
     events = simulate(toy, 20, 30)
     expected = reference_auc(torch.cat([x for _, x in toy.intensities(events)]), events.types)
-    monkeypatch.setattr(process_module, "_CHUNK_ENTRIES", 2000)
-    monkeypatch.setattr(metrics, "_BLOCK_ENTRIES", 400)
-    monkeypatch.setattr(metrics, "_KEPT_ENTRIES", 0)
+    small_cache(12)
     assert auc(toy, events) == pytest.approx(expected, abs=1e-12)
 
 

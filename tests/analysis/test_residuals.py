@@ -4,7 +4,6 @@ import pytest
 import torch
 from scipy import stats
 
-from memip_torch.analysis import metrics
 from memip_torch.analysis.checks.residuals import goodness_of_fit
 from memip_torch.errors import InputError
 from memip_torch.events import Events
@@ -25,9 +24,9 @@ def layer_with(X, **settings):
 TRUTH = layer_with([[0.5, 0.4, -0.6], [0.3, 0.5, 0.1]])
 
 
-@pytest.mark.parametrize("entries", [2**23, 2])
-def test_gaps_run_on_through_empty_sequences(entries, monkeypatch):
-    monkeypatch.setattr(metrics, "_BLOCK_ENTRIES", entries)
+@pytest.mark.parametrize("numbers", [2**19, 0.25])
+def test_gaps_run_on_through_empty_sequences(numbers, small_cache):
+    small_cache(numbers)
     events = Events.from_arrays([1.0, 3.0, 0.5], [0, 0, 0], [0, 0, 2], end=4, num_types=2)
     result = goodness_of_fit(layer_with([[2.0, 0, 0], [1.0, 0, 0]], type_names=["a", "never"]), events)
     assert result.residuals[0].tolist() == pytest.approx([2, 4, 2 * (1 + 4 + 0.5)])

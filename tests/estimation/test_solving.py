@@ -138,14 +138,15 @@ def test_chunks_on_two_threads_give_what_one_gives(events, kind):
 
 
 @pytest.mark.parametrize("rare_source", [False, True])
-def test_a_sampled_hessian_leads_to_the_optimum_even_if_it_misses_a_source(rare_source, monkeypatch):
-    monkeypatch.setattr(curvature_sample, "_EVENTS_PER_PARAMETER", 5)
-    monkeypatch.setattr(curvature_sample, "_LEAST_EVENTS", 0)
-    events = simulate(exciting(), 4000.0)
+def test_a_sampled_hessian_leads_to_the_optimum_even_if_it_misses_a_source(rare_source):
+    events = simulate(exciting(), 30_000.0)
     if rare_source:  # it acts only on a few events in the middle, which a sample may leave out
         kept = (events.types != 2) | ((events.times - 2000).abs() < 200)
-        events = Events.from_arrays(events.times[kept], events.types[kept], end=4000.0)
-    result = fit(events, **PAPER | {"order": 1}, memory_budget=1e5)
+        events = Events.from_arrays(events.times[kept], events.types[kept], end=30_000.0)
+    settings = PAPER | {"order": 1, "tolerance": 1e-8}
+    problem = checked_problem(events, None, Settings(), False)[0]
+    assert curvature_sample.is_worth_sampling(relaxed_objective(problem, (0.0,)).design)
+    result = fit(events, **settings)
     assert result.converged
     assert abs(gap_to_optimum(result.model, events, relaxed=True)) < 1e-5
 
@@ -154,10 +155,8 @@ def relaxed_objective(problem, baseline_rates):
     return problem.objective(Candidate(problem.describe((1.0,), baseline_rates, problem.link(Clip)), True, penalty=0.0))
 
 
-def test_a_sample_of_the_curvature_sees_rare_types_and_short_lived_baselines(monkeypatch):
-    monkeypatch.setattr(curvature_sample, "_EVENTS_PER_PARAMETER", 60)
-    monkeypatch.setattr(curvature_sample, "_LEAST_EVENTS", 0)
-    drawn = simulate(exciting(), 1000.0, 20)
+def test_a_sample_of_the_curvature_sees_rare_types_and_short_lived_baselines():
+    drawn = simulate(exciting(), 1000.0, 50)
     kept = (drawn.types != 2) | (torch.arange(len(drawn)) % 20 == 0)
     events = Events.from_arrays(drawn.times[kept], drawn.types[kept], drawn.sequences[kept], end=1000.0)
     problem = checked_problem(events, None, Settings(), False)[0]

@@ -16,7 +16,6 @@ from memip_torch.estimation.objective.design import Design, Protocols
 from memip_torch.estimation.objective.integrals import ExactIntegral, RelaxedIntegral
 from memip_torch.estimation.objective.objective import Objective
 from memip_torch.events.calendar import Calendar
-from memip_torch.model import prepared
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.description import Recording
 from memip_torch.model.features.base import Feature
@@ -80,13 +79,13 @@ def case(name, link, events=EVENTS):
 
 @every_link
 @every_feature
-def test_the_layer_matches_in_one_chunk_and_in_many(name, link, monkeypatch):
+def test_the_layer_matches_in_one_chunk_and_in_many(name, link, small_cache):
     layer, events, counted = case(name, link)
     times = [events.times[events.sequences == s].numpy() for s in (0, 2)]
     rates = np.vstack([reference.intensity(layer, counted, s, t) for s, t in zip((0, 2), times, strict=True)])
     total, grid = reference.log_likelihood(layer, counted), np.array([9.9, 2.02, 5.51])
-    for elements in 1 << 22, 600:
-        monkeypatch.setattr(prepared, "_CHUNK_ELEMENTS", elements)
+    for numbers in 1 << 19, 75:
+        small_cache(numbers)
         with torch.no_grad():
             assert_close(layer(events).numpy(), rates, rtol=1e-9, atol=1e-9)
             assert_close(layer.intensity(events, grid, 2).numpy(), reference.intensity(layer, counted, 2, grid))

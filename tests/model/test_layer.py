@@ -12,7 +12,6 @@ from torch.testing import assert_close
 
 from memip_torch import Events, HawkesExpBasis
 from memip_torch.errors import FitWarning, InputError, TooLargeError
-from memip_torch.model import prepared as layer_module
 from memip_torch.model.history.scan import linear_scan
 
 VARIANTS = {
@@ -24,9 +23,9 @@ VARIANTS = {
 
 
 @pytest.fixture(params=["whole", "chunks"])
-def chunking(request, monkeypatch):
+def chunking(request, small_cache):
     if request.param == "chunks":
-        monkeypatch.setattr(layer_module, "_CHUNK_ELEMENTS", 1)
+        small_cache(16)
 
 
 @pytest.mark.parametrize("size", [0, 1, 2, 3, 7, 8, 33])
@@ -161,10 +160,10 @@ def test_gradients_reach_every_input(chunking, options):
     assert torch.autograd.gradcheck(total, inputs, atol=1e-5, fast_mode=True)
 
 
-def test_gradient_is_the_same_when_chunks_are_recomputed(monkeypatch):
+def test_gradient_is_the_same_when_chunks_are_recomputed(small_cache):
     layer, events = random_layer(13, floor=0.1, learn_rates=True), random_events(14, size=60, sequences=2)
     whole = torch.autograd.grad(layer.log_likelihood(events), list(layer.parameters()))
-    monkeypatch.setattr(layer_module, "_CHUNK_ELEMENTS", 1)
+    small_cache(16)
     assert_close(torch.autograd.grad(layer.log_likelihood(events), list(layer.parameters())), whole)
 
 
@@ -291,8 +290,8 @@ def test_a_float32_layer_sits_in_a_float32_network():
 
 
 @pytest.mark.parametrize("kind", ["relaxed", "relu", "softplus"])
-def test_grad_and_vmap_of_the_likelihood_work_over_many_chunks(kind, monkeypatch):
-    monkeypatch.setattr(layer_module, "_CHUNK_ELEMENTS", 1)
+def test_grad_and_vmap_of_the_likelihood_work_over_many_chunks(kind, small_cache):
+    small_cache(16)
     layer = random_layer(23, floor=0.1, link="softplus" if kind == "softplus" else "relu")
     events, layer.forward = random_events(24, size=48, sequences=2), layer.log_likelihood
 

@@ -21,7 +21,7 @@ from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.history.past import Past
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.links.clip import Clip
-from memip_torch.model.statistics import lanes
+from memip_torch.model.statistics.dense import statistics_at
 from memip_torch.model.statistics.layouts import build_statistics, choose_layout, sources_per_event
 from memip_torch.model.statistics.tiled import TiledStatistics
 
@@ -178,10 +178,19 @@ def test_any_events_on_a_coarse_clock_match(layout, rows, size, shift, history, 
     check(layout, events, size=size, skip_first=skip_first)
 
 
-@pytest.mark.parametrize("lanes_wanted", [2, 5, 100], ids=["32 rows", "16 rows", "8 rows"])
-def test_dense_statistics_match_over_many_lanes_and_chunks(lanes_wanted, monkeypatch):
-    monkeypatch.setattr(lanes, "_LANES", lanes_wanted)
+def test_dense_statistics_match_over_many_lanes_and_chunks():
     check("dense", random_events(8, 300, types=7, sequences=2), size=100)
+
+
+@pytest.mark.parametrize("count", [70_000, 140_000], ids=["16 rows", "32 rows"])
+def test_the_longer_lanes_of_a_large_chunk_give_the_statistics_of_the_general_path(count):
+    generator, basis = np.random.default_rng(0), basis_of()
+    events = Events.from_arrays(generator.exponential(0.2, count).cumsum(), generator.integers(3, size=count))
+    (plan,), coordinates = plan_chunks(events, basis, count), described(basis, 3)[1]
+    moments = Stretches.before_events(plan(), events.types.argsort(stable=True))
+    torch.testing.assert_close(
+        build_statistics(plan(), coordinates, "dense").matrix, statistics_at(moments, coordinates)
+    )
 
 
 @pytest.mark.parametrize("rates", [[1.0], np.arange(1.0, 11.0)], ids=["order 1", "order 10"])

@@ -20,6 +20,7 @@ from torch import Tensor
 
 from memip_torch._text import listed_pairs
 from memip_torch.analysis.inference.correlograms import Correlograms
+from memip_torch.optim.regression import poisson_regression
 
 # Widths are in units of max_lag, and spreads are of the log of a correlogram.
 _BUMP_WIDTHS = 0.25, 0.5, 1.0, 2.0, 4.0
@@ -197,18 +198,12 @@ def _background(functions: Tensor, pairs: _Pairs) -> tuple[Tensor, Tensor, Tenso
 
     Returns its means `[a, 2 L]`, its weights `[a, B]` and their covariances `[a, B, B]`.
     """
-    squares, trust = (functions[..., None] * functions[:, None]).flatten(1), pairs.trust
+    trust = pairs.trust
     rest = (pairs.counts - pairs.relayed) * trust
     level = (rest.sum(1).clamp_min(0.5) / trust.sum(1).clamp_min(1e-12))[:, None]
-    weights = level.new_zeros(len(level), functions.shape[1])
-    is_free = torch.ones_like(weights)
+    is_free = level.new_ones(len(level), functions.shape[1])
     is_free[:, -1] = pairs.has_step
-    for _ in range(_STEPS):
-        means = level * (weights @ functions.T).exp() * trust
-        information = (means @ squares).unflatten(1, (functions.shape[1], -1)) * is_free[:, None] * is_free[..., None]
-        covariances = torch.linalg.inv(information + torch.diag_embed(torch.ones_like(weights))) * is_free[:, None]
-        step = (covariances @ ((rest - means) @ functions - weights)[..., None])[..., 0]
-        weights += step / (step @ functions.T).abs().amax(1, keepdim=True).clamp_min(1)
+    weights, covariances = poisson_regression(rest, level * trust, functions, is_free, _STEPS, reach=1.0)
     return level * (weights @ functions.T).exp(), weights, covariances
 
 

@@ -94,7 +94,7 @@ class ExactIntegral(Integral):
             if x.device.type == "cpu":
                 return [(DenseStatistics.at(moments, types, coordinates), weight)]
             # The statistics at all the bends of a GPU's chunk would not fit, so they are built as they are asked for.
-            size = max(numbers_at_once(x.device, len(types)) // coordinates.size, 1)
+            size = max(numbers_at_once(x.device) // coordinates.size, 1)
             pieces = (slice(low, low + size) for low in range(0, len(types), size))
             return ((DenseStatistics.at(moments[piece], types[piece], coordinates), weight[piece]) for piece in pieces)
 

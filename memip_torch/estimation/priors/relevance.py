@@ -26,7 +26,6 @@ OCCAM_WEIGHT = 2.0
 _PASSES = 8  # of MacKay's update on one quadratic model
 _LARGEST_UPDATE = 10.0  # of a factor in one pass
 _FAINTEST = 1e-4  # effective parameters below which an atom's variance shrinks no further, so that it can come back
-_CACHED_NUMBERS = 1 << 18  # in the matrices of the targets that are worked on together
 _RANGE = 1e-9, 1e6  # of a variance, over its first value; the top holds a weight where events are ruled out altogether
 
 
@@ -91,7 +90,7 @@ class Posterior:
         self.prior = prior
         self.near = near
         (types, size), device = near.x.shape, near.x.device
-        at_once = max(numbers_at_once(device, _CACHED_NUMBERS) // size**2, 1)
+        at_once = max(numbers_at_once(device, cached=True) // size**2, 1)
         start = prior.whitening.times(near.x[..., None])
         batches = [slice(first, first + at_once) for first in range(0, types, at_once)]
         self._batches = list(in_parallel(partial(_Standardised, prior, near, start), batches, device))

@@ -64,7 +64,7 @@ class Stretches:
     @property
     def quiet(self) -> Tensor:
         """For how long no event has come at `begin`: the `lag`, or before any event the sequence's age."""
-        return self.lag.where(self.history > 0, self.since(None))
+        return self.begin - self.past.row_times[self.history].where(self.history > 0, self.past.start[self.windows])
 
     @property
     def middle(self) -> Tensor:

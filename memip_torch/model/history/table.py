@@ -12,8 +12,7 @@ from memip_torch.events import StepSignal
 from memip_torch.model.basis import decayed
 from memip_torch.model.history.past import Past, Summed
 from memip_torch.model.history.stretches import Stretches, pieces
-
-_ROWS_AT_ONCE = 1 << 18  # events whose decays are held at once
+from memip_torch.model.memory import numbers_at_once
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +94,9 @@ class StateTable(Past):
         now, sums = last_times[:, 0], {}
         for feature in self.features:
             total = self.decayed[feature.name] * decayed(feature.rates, (now - self.row_times)[:, None])[..., None]
-            for low in range(0, len(rows), _ROWS_AT_ONCE):
-                part = slice(low, low + _ROWS_AT_ONCE)
+            size = max(numbers_at_once(rows.device) // len(feature.rates), 1)
+            for low in range(0, len(rows), size):
+                part = slice(low, low + size)
                 left = decayed(feature.rates, (now[rows[part]] - times[part])[:, None])
                 sizes = feature.sizes(None if marks is None else marks[part])
                 total.mT.index_put_((rows[part], types[part]), left if sizes is None else left * sizes, accumulate=True)

@@ -17,7 +17,6 @@ _SETTLED = 1e-3  # a last step this small a share of the cell leaves about its f
 # Off the CPU, asking whether any have not settled would stall the device, so all take this many steps, which leave
 # about 1e-9 of the gradient as its error. A turning point only has to fall between the two crossings that it parts.
 _STEPS_TO_CROSSING, _STEPS_TO_TURN = 5, 1
-_CLOSE_NUMBERS = 1 << 22  # in a temporary of the closer look on a CPU: enough for any block that fits its cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +172,7 @@ def find_crossings(block: Block, coefficients: Tensor, threshold: Threshold) -> 
     pairs = zip(parts, coefficients.split([len(part.length) for part in parts]), strict=True)
     glances = [_glance(part, own, *levels) for part, own in pairs]
     near, ends_above = map(torch.cat, zip(*glances, strict=True)) if block.parts else glances[0]
-    size = max(numbers_at_once(near.device, _CLOSE_NUMBERS) // ((block.points + 1) * coefficients.shape[1]), 1)
+    size = max(numbers_at_once(near.device) // ((block.points + 1) * coefficients.shape[1]), 1)
     pieces = (piece.unbind(1) for piece in near.nonzero().split(size) if len(piece))
     return ends_above, (_closer_look(block, coefficients, threshold, ends_above, *piece) for piece in pieces)
 

@@ -57,7 +57,7 @@ class SparseStatistics(Statistics):
         places = torch.empty_like(by_type).index_copy_(0, rows, torch.arange(len(rows), device=rows.device))
         self.events = places[events]  # [m]
         self.values = sums.new_empty(len(sources), order)
-        step = numbers_at_once(rows.device, _BAND) // 4
+        step = max(numbers_at_once(rows.device, cached=True) // order, 1)
         times, to_weights = chunk.times[by_type], kernels.matrices(rates)[0]
         for part, source, event in zip(*(x.split(step) for x in (self.values, sources, events)), strict=True):
             lags = (chunk.times[event] - times[source])[:, None].minimum(-math.log(NEGLIGIBLE) / rates)

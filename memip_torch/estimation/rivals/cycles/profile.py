@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from memip_torch.estimation.rivals.cycles.folding import HOURS, Fold, coarse, pool
+from memip_torch.optim.regression import poisson_regression
 
 LOW_RATE = 0.1  # of the mean: changes far below this rate involve too few events to matter
 _FALSE_SPLITS = 1e-4  # the level of the test between two kinds of day: strict, since the most unlike are left last
@@ -224,15 +225,8 @@ def _waves(counts: Tensor, expected: Tensor, harmonics: list[int]) -> Tensor:
     phases = (torch.arange(size, dtype=counts.dtype, device=counts.device) + 0.5) * (2 * math.pi / size)
     orders = torch.arange(max(harmonics, default=0) + 1, device=counts.device)
     basis = torch.cat([(phases[:, None] * orders).cos(), (phases[:, None] * orders[1:]).sin()], 1)
-    products = (basis[:, :, None] * basis[:, None]).flatten(1)
-    used = (torch.cat([orders, orders[1:]]) <= orders.new_tensor(harmonics)[:, None, None]).to(counts.dtype)
-    ridge = torch.eye(basis.shape[1], dtype=counts.dtype, device=counts.device)  # for cells that were never observed
-    weights = counts.new_zeros(len(harmonics), len(counts), basis.shape[1])
-    for _ in range(_NEWTON_STEPS):
-        fitted = expected * (weights @ basis.T).exp()
-        hessians = (fitted @ products).unflatten(2, ridge.shape) * used[..., None] * used[..., None, :] + ridge
-        step = torch.linalg.solve(hessians, ((counts - fitted) @ basis * used - weights)[..., None])[..., 0]
-        weights = weights + step / (step @ basis.T).abs().amax(2, keepdim=True).div(2).clamp_min(1)
+    used = torch.cat([orders, orders[1:]]) <= orders.new_tensor(harmonics)[:, None, None]
+    weights = poisson_regression(counts, expected, basis, used, _NEWTON_STEPS, reach=2.0)[0]
     return (weights @ basis.T).exp()
 
 
