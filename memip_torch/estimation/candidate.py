@@ -13,8 +13,7 @@ from memip_torch.estimation.priors.base import Prior
 from memip_torch.estimation.priors.gamma import Pooling
 from memip_torch.model.description import Description
 from memip_torch.model.features.baseline import Baseline
-from memip_torch.model.features.excitation import Excitation
-from memip_torch.model.features.screened import ScreenedExcitation
+from memip_torch.model.features.excitation import Excitation, ScreenedExcitation
 from memip_torch.model.plain import Plain
 
 

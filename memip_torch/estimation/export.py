@@ -13,9 +13,8 @@ from memip_torch.estimation.problem import Problem
 from memip_torch.model.coordinates import join
 from memip_torch.model.features.base import Feature
 from memip_torch.model.features.cycle import Cycle
-from memip_torch.model.features.excitation import Excitation
+from memip_torch.model.features.excitation import Excitation, ScreenedExcitation
 from memip_torch.model.features.marks import Marks, UncentredMarks
-from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.layer import HawkesExpBasis
 
 _CLOSED_FLOOR = 0.01  # of the typical intensity: kernels that are closed for a coarse clock dip just after an event

@@ -25,10 +25,9 @@ from memip_torch.model.features.base import Feature
 from memip_torch.model.features.baseline import Baseline
 from memip_torch.model.features.cycle import Cycle
 from memip_torch.model.features.delays import Delays
-from memip_torch.model.features.excitation import Excitation
+from memip_torch.model.features.excitation import Excitation, ScreenedExcitation
 from memip_torch.model.features.level import Level
 from memip_torch.model.features.profile import Rhythm
-from memip_torch.model.features.screened import ScreenedExcitation
 from memip_torch.model.inputs import shaped
 from memip_torch.model.links import Link
 from memip_torch.model.links.clip import Clip, TiltedClip

@@ -11,12 +11,11 @@ from torch import Tensor
 
 from memip_torch.errors import TooLargeError
 from memip_torch.estimation.candidate import Candidate, Solution
-from memip_torch.estimation.objective.curvature_sample import is_worth_sampling, sample_curvature
-from memip_torch.estimation.objective.duals import Duals
+from memip_torch.estimation.objective.curvature import Duals, is_worth_sampling, sample_curvature
+from memip_torch.estimation.objective.float32 import may_round, survives_rounding
 from memip_torch.estimation.objective.information import CornerCurvature, fisher_information
 from memip_torch.estimation.objective.integrals import ExactIntegral
 from memip_torch.estimation.objective.objective import Objective
-from memip_torch.estimation.objective.rounding import may_round, survives_rounding
 from memip_torch.estimation.priors.relevance import Relevance
 from memip_torch.estimation.problem import FINAL_TILT, Problem
 from memip_torch.estimation.settings import Settings

@@ -1,8 +1,9 @@
-"""Check what is passed to the layer, and bring it to the layer's types, unit and device."""
+"""One call of the layer: check its input, bring that to the layer's types, unit and device, and cut it into chunks."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,6 +12,15 @@ from torch import Tensor
 from memip_torch._arrays import as_floats
 from memip_torch.errors import InputError
 from memip_torch.events import Events
+from memip_torch.events.ties import largest_marks, snapped_times
+from memip_torch.model import likelihood
+from memip_torch.model.description import Description, Recording
+from memip_torch.model.features.baseline import Offset
+from memip_torch.model.features.covariates import Covariates
+from memip_torch.model.history.chunks import ChunkPlan
+from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.likelihood import Intensities
+from memip_torch.model.memory import numbers_at_once
 from memip_torch.model.transforms import holds_for_any
 
 
@@ -73,3 +83,103 @@ def time_grid(values: Any, like: Tensor) -> Tensor:
     if times.ndim != 1 or times.isnan().any():
         raise InputError(f"t must be a flat list of times without NaN, got shape {tuple(times.shape)}.")
     return times
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The layer's keywords of these names."""
+
+    start: Any = None
+    end: Any = None
+    weights: Any = None
+    offset: Any = None
+    marks: Any = None
+    constants: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    description: Description
+    weights: list[Tensor]  # [d, rows, width] for each feature
+    events: Events
+    places: Tensor | None  # [N]: each event's place in a flattened padded batch
+    plans: list[ChunkPlan]
+
+    def before_events(self) -> Iterator[tuple[slice, Tensor]]:
+        """Slices of the events, and the intensities `[n, d]` just before them."""
+        for plan in self.plans:
+            chunk = plan()
+            yield chunk.rows, Intensities(self.description, self.weights, chunk).at(Stretches.before_events(chunk))
+
+    def at(self, times: Tensor) -> Tensor:
+        """`[len(times), d]`: the intensities of the only sequence."""
+        earlier = torch.searchsorted(self.events.times.detach(), times.detach().contiguous())
+        result = times.new_zeros(len(times), self.description.num_types)
+        for plan in self.plans:
+            chunk = plan()
+            index = ((earlier >= chunk.rows.start) & (earlier <= chunk.rows.stop)).nonzero()[:, 0]
+            history, begin = earlier[index] - chunk.rows.start + chunk.carried, times[index]
+            moments = Stretches(chunk, history, torch.zeros_like(index), begin, torch.zeros_like(begin))
+            result = result.index_copy(0, index, Intensities(self.description, self.weights, chunk).at(moments))
+        return result
+
+    def compensator(self, tolerance: float) -> tuple[Tensor, Tensor]:
+        events = self.events
+        own, totals = torch.zeros_like(events.times), events.times.new_zeros(events.num_sequences, events.num_types)
+        for plan in self.plans:
+            chunk = plan()
+            before, within = likelihood.compensator(self.description, self.weights, chunk, tolerance)
+            own[chunk.rows] = before + totals[events.sequences[chunk.rows], events.types[chunk.rows]]
+            totals[chunk.sequences] += within
+        return own, totals
+
+
+def prepare(description: Description, weights: list[Tensor], batch: Any, inputs: Inputs, skip_first: bool) -> Prepared:
+    """`batch` is `Events` in the model's types and unit, or a padded `(times, types, mask)`."""
+    like, types = weights[0], description.num_types
+    if isinstance(batch, Events):
+        if any(given is not None for given in (inputs.start, inputs.end, inputs.marks, inputs.constants)):
+            raise InputError(
+                "Events carry their own windows, marks and covariates: give those only with a padded batch."
+            )
+        events, places = batch.to(like.device), None
+    else:
+        events, places = unpadded(batch, types, inputs.start, inputs.end, inputs.marks)
+        events, places = events.to(like.device), places.to(like.device)
+        if inputs.constants is not None:
+            covariates = description.find(Covariates)
+            named = covariates is None or isinstance(inputs.constants, dict)
+            events = events.with_constants(inputs.constants, None if named or not covariates else covariates.names)
+    events, sizes = description.recording.with_outages(description.checked(events)), inputs.weights
+    if sizes is not None:
+        if places is not None:
+            unchecked = torch.as_tensor(sizes, device=places.device)
+            fits = unchecked.shape == (events.num_sequences, len(batch[0][0]))
+            sizes = unchecked.flatten()[places] if fits else unchecked[None, None]
+        sizes = shaped(sizes, "weights", (len(events),), "one per event (or the shape of a padded batch)", like)
+    if inputs.offset is not None:
+        offset = shaped(inputs.offset, "offset", (events.num_sequences, types), "[sequences, types]", like)
+        first, *others = description.features
+        description = replace(description, features=(first, Offset(events.num_sequences), *others))
+        weights = [weights[0], offset.T[..., None], *weights[1:]]
+    events, counted = _with_ties(events, description.recording)
+    scored = events.scored(skip_first)
+    if counted is not None:
+        scored, sizes = scored & counted, counted.to(like.dtype) * (1 if sizes is None else sizes)
+    numbers = (types + 4) * sum(feature.num_functions for feature in description.features)
+    size = max(numbers_at_once(like.device) / (numbers * description.stretches_per_event(events)), 2 * types)
+    return Prepared(description, weights, events, places, description.plan_chunks(events, size, scored, sizes))
+
+
+def _with_ties(events: Events, recording: Recording) -> tuple[Events, Tensor | None]:
+    """What `recording.applied` does to ties, with every row kept in its place. `[N]` says which rows count."""
+    if recording.snap:
+        events = replace(events, times=snapped_times(events.times, events.sequences, recording.snap))
+    if not recording.merge or not len(events):
+        return events, None
+    rows = torch.arange(len(events), device=events.device)
+    moves = (events.times.diff(prepend=events.times[:1]) != 0) | (events.sequences.diff(prepend=rows[:1]) != 0)
+    group = (moves.cumsum(0) * events.num_types + events.types).unique(return_inverse=True)[1]
+    if events.marks is not None:
+        events = replace(events, marks=largest_marks(events.marks, group))
+    return events, torch.full_like(rows, len(rows)).scatter_reduce_(0, group, rows, "amin")[group] == rows

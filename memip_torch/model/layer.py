@@ -23,12 +23,11 @@ from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.history.table import StateTable
-from memip_torch.model.inputs import matched, numbered_names, shaped, time_grid
+from memip_torch.model.inputs import Inputs, Prepared, matched, numbered_names, prepare, shaped, time_grid
 from memip_torch.model.links import Link, link_class
 from memip_torch.model.links.exp import CappedExp
 from memip_torch.model.memory import require_memory
 from memip_torch.model.plain import from_plain, to_plain
-from memip_torch.model.prepared import Inputs, Prepared, prepare
 from memip_torch.model.state import MarkovState
 from memip_torch.model.storage import MODEL_FILE, read_model, write_model
 from memip_torch.model.threads import in_parallel

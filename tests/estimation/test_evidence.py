@@ -17,7 +17,7 @@ from memip_torch.estimation.settings import Settings
 from memip_torch.estimation.starts import multiplicative_start
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.features.baseline import Baseline
-from memip_torch.model.features.screened import ScreenedExcitation
+from memip_torch.model.features.excitation import ScreenedExcitation
 from memip_torch.simulation.process import Process
 
 pytestmark = pytest.mark.filterwarnings("error::memip_torch.FitWarning")

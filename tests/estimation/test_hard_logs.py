@@ -9,7 +9,7 @@ from processes import exact, integrals, process
 
 from memip_torch import Events, fit, simulate
 from memip_torch.analysis import influence
-from memip_torch.estimation.priors.low_rank import LogBilinear
+from memip_torch.estimation.priors.gamma import LogBilinear
 from memip_torch.estimation.rivals.cycles import coarsened
 from memip_torch.events.calendar import Calendar
 from memip_torch.model.features.profile import Rhythm

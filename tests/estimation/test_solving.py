@@ -16,7 +16,7 @@ from memip_torch.baselines.exp import fit_poisson
 from memip_torch.estimation.candidate import Candidate
 from memip_torch.estimation.checks import checked_problem
 from memip_torch.estimation.estimator import Estimator
-from memip_torch.estimation.objective import curvature_sample
+from memip_torch.estimation.objective.curvature import is_worth_sampling, sample_curvature
 from memip_torch.estimation.settings import Settings
 from memip_torch.estimation.starts import poisson_start
 from memip_torch.model.links.clip import Clip
@@ -145,7 +145,7 @@ def test_a_sampled_hessian_leads_to_the_optimum_even_if_it_misses_a_source(rare_
         events = Events.from_arrays(events.times[kept], events.types[kept], end=30_000.0)
     settings = PAPER | {"order": 1, "tolerance": 1e-8}
     problem = checked_problem(events, None, Settings(), False)[0]
-    assert curvature_sample.is_worth_sampling(relaxed_objective(problem, (0.0,)).design)
+    assert is_worth_sampling(relaxed_objective(problem, (0.0,)).design)
     result = fit(events, **settings)
     assert result.converged
     assert abs(gap_to_optimum(result.model, events, relaxed=True)) < 1e-5
@@ -162,7 +162,7 @@ def test_a_sample_of_the_curvature_sees_rare_types_and_short_lived_baselines():
     problem = checked_problem(events, None, Settings(), False)[0]
     objective = relaxed_objective(problem, (0.0, 1.0))
     x, everyone = poisson_start(objective.design, objective.link), torch.ones(3, dtype=torch.bool)
-    sample = curvature_sample.sample_curvature(objective.design)
+    sample = sample_curvature(objective.design)
     assert len(sample.weights) < len(events) / 10
     whole, sampled = objective.hessian(x, everyone), replace(objective, sample=sample).hessian(x, everyone)
     ratios = torch.linalg.eigvals(torch.linalg.solve(whole, sampled)).real
@@ -172,7 +172,7 @@ def test_a_sample_of_the_curvature_sees_rare_types_and_short_lived_baselines():
 def test_chunks_too_small_for_one_sampled_event_still_add_up_to_a_sample():
     events = Events.from_arrays(torch.arange(1, 100_001), end=100_001)
     problem = checked_problem(events, None, Settings(memory_budget=16_000), False)[0]
-    sample = curvature_sample.sample_curvature(relaxed_objective(problem, (0.0,)).design)
+    sample = sample_curvature(relaxed_objective(problem, (0.0,)).design)
     assert sample.weights.sum().item() == pytest.approx(100_000, rel=0.05)
 
 

@@ -16,8 +16,7 @@ from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.description import Description
 from memip_torch.model.features.baseline import Baseline
 from memip_torch.model.features.cycle import Cycle
-from memip_torch.model.features.excitation import Excitation
-from memip_torch.model.features.screened import ScreenedExcitation
+from memip_torch.model.features.excitation import Excitation, ScreenedExcitation
 from memip_torch.model.history.past import Past
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.links.clip import Clip

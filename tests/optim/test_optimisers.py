@@ -7,10 +7,9 @@ import torch
 from scipy.optimize import nnls
 
 from memip_torch.optim.base import Evaluation
-from memip_torch.optim.bounded import bounded_step
 from memip_torch.optim.cholesky import factorize, rough_inverse
 from memip_torch.optim.lbfgs import LBFGS
-from memip_torch.optim.newton import Newton
+from memip_torch.optim.newton import Newton, bounded_step
 
 
 def minimise(kind, function, start, tolerance=1e-12, hessian=None, unbounded=None):

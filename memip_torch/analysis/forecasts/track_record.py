@@ -17,8 +17,8 @@ from torch import Generator, Tensor
 from memip_torch.estimation.clock import clock_step
 from memip_torch.model.description import Description
 from memip_torch.model.features.drift import Drift
+from memip_torch.model.inputs import Inputs, prepare
 from memip_torch.model.likelihood import Intensities, observed_stretches
-from memip_torch.model.prepared import Inputs, prepare
 from memip_torch.simulation.scene import Scene
 
 _FEWEST_EVENTS = 30  # that make a record, of a sequence or of a type

@@ -10,8 +10,7 @@ from torch import Tensor
 
 from memip_torch.analysis.inference.unpenalised import Unpenalised
 from memip_torch.estimation.candidate import Candidate
-from memip_torch.estimation.objective.curvature import restricted
-from memip_torch.estimation.objective.curvature_sample import sample_curvature
+from memip_torch.estimation.objective.curvature import restricted, sample_curvature
 from memip_torch.estimation.objective.information import fisher_information
 from memip_torch.estimation.objective.integrals import ExactIntegral
 from memip_torch.estimation.objective.objective import Objective

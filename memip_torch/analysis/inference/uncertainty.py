@@ -30,7 +30,7 @@ from memip_torch.analysis.inference.unpenalised import Unpenalised, described, p
 from memip_torch.errors import InputError
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.result import FitResult
-from memip_torch.model.features.screened import ScreenedExcitation
+from memip_torch.model.features.excitation import ScreenedExcitation
 
 # A shared cause is suspected where, among so many pairs, this share is significant and that share of those excite.
 _FEWEST_PAIRS, _MOST, _ALIKE = 6, 0.5, 0.8

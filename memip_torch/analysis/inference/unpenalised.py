@@ -20,7 +20,7 @@ from memip_torch.estimation.objective.objective import Objective
 from memip_torch.estimation.priors.relevance import Relevance
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.result import FitResult
-from memip_torch.estimation.rivals.dispersion import tie_dispersion
+from memip_torch.estimation.rivals.ties import tie_dispersion
 from memip_torch.estimation.selection.first_prior import first_prior
 from memip_torch.estimation.selection.softness import SHARPEST
 from memip_torch.estimation.selection.wide import rival_features

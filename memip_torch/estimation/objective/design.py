@@ -159,7 +159,7 @@ class Design:
         return self._derived[key]
 
     def store_as(self, dtype: torch.dtype) -> None:
-        """From now on, store dense statistics as `dtype`. See `rounding.py`."""
+        """From now on, store dense statistics as `dtype`. See `float32.py`."""
         if dtype != self.dtype:
             self._drop("statistics")
             vars(self).pop("event_plans", None)

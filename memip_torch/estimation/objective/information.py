@@ -7,8 +7,7 @@ from itertools import chain
 
 from torch import Tensor
 
-from memip_torch.estimation.objective.curvature import Points, whole_hessians
-from memip_torch.estimation.objective.curvature_sample import sample_curvature
+from memip_torch.estimation.objective.curvature import Points, sample_curvature, whole_hessians
 from memip_torch.estimation.objective.design import Design
 from memip_torch.estimation.objective.nodes import Nodes
 from memip_torch.estimation.objective.quadrature import Quadrature

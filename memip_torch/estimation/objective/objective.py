@@ -11,10 +11,15 @@ from itertools import count
 import torch
 from torch import Tensor
 
-from memip_torch.estimation.objective.curvature import Points, diagonal_blocks, restricted, whole_hessians
-from memip_torch.estimation.objective.curvature_sample import CurvatureSample
+from memip_torch.estimation.objective.curvature import (
+    CurvatureSample,
+    Duals,
+    Points,
+    diagonal_blocks,
+    restricted,
+    whole_hessians,
+)
 from memip_torch.estimation.objective.design import Design
-from memip_torch.estimation.objective.duals import Duals
 from memip_torch.estimation.objective.integrals import Integral, RelaxedIntegral
 from memip_torch.estimation.priors.base import Prior
 from memip_torch.model.coordinates import join

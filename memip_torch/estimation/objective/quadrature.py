@@ -12,9 +12,8 @@ from torch import Tensor
 from memip_torch.estimation.objective.curvature import Points, whole_hessians
 from memip_torch.estimation.objective.design import Design
 from memip_torch.estimation.objective.integrals import Integral
-from memip_torch.estimation.objective.nodes import Nodes, SharedSample
-from memip_torch.estimation.objective.own_nodes import OwnSample
-from memip_torch.model.features.screened import ScreenedExcitation
+from memip_torch.estimation.objective.nodes import Nodes, OwnSample, SharedSample
+from memip_torch.model.features.excitation import ScreenedExcitation
 from memip_torch.model.threads import Result
 from memip_torch.optim.cholesky import factorize
 

@@ -9,8 +9,8 @@ from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.rivals.cycles import coarsened, find_cycle, find_period
 from memip_torch.estimation.rivals.outages import describe_outages, find_outages, without_long_outages
 from memip_torch.estimation.selection.screening import MOST_SOURCES
+from memip_torch.model.features.excitation import ScreenedExcitation
 from memip_torch.model.features.profile import Rhythm
-from memip_torch.model.features.screened import ScreenedExcitation
 
 _NOTES = {
     "drift": "The baseline changes with the time since the start, so it was given a drift, which keeps its last value "

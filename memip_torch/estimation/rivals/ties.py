@@ -1,6 +1,6 @@
-"""Find ties that were spread by a tiny step, and events that were recorded as several rows.
+"""Ties: those that were spread by a tiny step, events that were recorded as several rows, and what the rest are worth.
 
-Both would pass for very quick and very strong influence. Real influence fades smoothly with the lag. These end
+The first two would pass for very quick and very strong influence. Real influence fades smoothly with the lag. These end
 abruptly, which shows in the waits between consecutive rows.
 """
 
@@ -12,9 +12,12 @@ import torch
 from torch import Tensor
 
 from memip_torch._text import duration
+from memip_torch.estimation.clock import clock_step
+from memip_torch.estimation.objective.design import Design
 from memip_torch.events import Events
 from memip_torch.events.clocks import ROUNDING, SECONDS_PER_UNIT
 from memip_torch.events.ties import first_of_equals
+from memip_torch.model.links import Link
 
 _FEWEST = 20  # runs or repeated rows: fewer prove nothing
 _CLIFF = 20  # a step is this many times as common as all waits up to twice as long. A kernel doesn't fall so fast.
@@ -133,3 +136,22 @@ def _repeated_rows(events: Events) -> int:
     one_later, two_later = (float(sizes[order[:-1]][x].sum()) + 1 for x in (ticks < 1.5, (ticks - 2).abs() <= 0.5))
     expected = (one_later + 2 * one_later**0.5) * min(max(one_later / two_later, 1), _STEEPEST)
     return repeats if int(sizes[sizes > 1].sum()) > _EXCESS * expected else 0
+
+
+def tie_dispersion(design: Design, link: Link, x: Tensor) -> Tensor:
+    """`[d]`: the variance of the counts in a tick over that of the model at `x`, `[d, P]`; at least 1.
+
+    Influence that acts within one tick of the clock makes more ties than the intensity explains. Such groups say less
+    than so many independent events would.
+    """
+    events, pairs = design.events, torch.zeros_like(design.counts)
+    if not events.num_ties:
+        return pairs + 1
+    first = first_of_equals(events.sequences, events.times, events.types).nonzero()[:, 0]
+    sizes = first.diff(append=first.new_tensor([len(events)])).double()
+    pairs.index_add_(0, events.types[first], sizes * (sizes - 1) * design.scored[first])
+    if pairs.any() and (tick := design.protocols.tick or clock_step(events)):
+        everyone = list(range(len(x)))
+        rates = design.over_statistics(lambda part: part.total(link[part.targets](part.apply(x, everyone))))
+        pairs -= tick * design.total(sum(rates, torch.zeros_like(pairs)))
+    return 1 + pairs.clamp_min(0) / design.counts.clamp_min(1)

@@ -18,7 +18,7 @@ from memip_torch.estimation.objective.information import fisher_information
 from memip_torch.estimation.objective.objective import Objective
 from memip_torch.estimation.priors.relevance import Posterior, Quadratic, Relevance
 from memip_torch.estimation.problem import Problem
-from memip_torch.estimation.rivals.dispersion import tie_dispersion
+from memip_torch.estimation.rivals.ties import tie_dispersion
 from memip_torch.estimation.selection.first_prior import prior_near
 from memip_torch.estimation.selection.scoring import scored
 from memip_torch.estimation.selection.softness import softness_price, softness_slope, softness_step, with_softness

@@ -15,7 +15,7 @@ from memip_torch.estimation.selection.softness import SHARPEST
 from memip_torch.estimation.selection.wide import narrowed
 from memip_torch.estimation.solving import Steps, solve
 from memip_torch.estimation.trials import Trials
-from memip_torch.model.features.screened import ScreenedExcitation
+from memip_torch.model.features.excitation import ScreenedExcitation
 from memip_torch.model.links.clip import Clip
 
 

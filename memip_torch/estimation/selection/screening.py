@@ -14,7 +14,7 @@ from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.scales import covering
 from memip_torch.estimation.solving import Progress, Steps
 from memip_torch.model.coordinates import Coordinates
-from memip_torch.model.features.screened import ScreenedExcitation
+from memip_torch.model.features.excitation import ScreenedExcitation
 from memip_torch.model.links.clip import Clip
 
 _RATIO, _MOST_RATES = 8.0, 6  # an exponential still sees most of a kernel that is three times as fast or slow

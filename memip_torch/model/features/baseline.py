@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from memip_torch.model.basis import decayed
 from memip_torch.model.features.base import Feature
@@ -48,3 +49,24 @@ class Baseline(Feature):
         """The norm is the mean square over the longest window."""
         times, widths = log_grid(self.rates.max() + 1 / horizon, self.rates.new_tensor(horizon))
         return decayed(self.rates, times[:, None]) * (widths / horizon).sqrt()[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Offset(Feature):
+    """A constant for each sequence of one batch, as a network upstream gives it."""
+
+    num_sequences: int
+
+    name = "offset"
+    reads_events = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.num_sequences, 1
+
+    def states(self, stretches: Stretches) -> Tensor:
+        sequences = stretches.past.sequence_numbers[stretches.windows]
+        return one_hot(sequences, self.num_sequences).to(stretches.begin.dtype)[:, None]
+
+    def coefficients(self, past: Past, weights: Tensor) -> Callable[[Stretches], Tensor]:
+        return lambda stretches: weights.permute(1, 2, 0)[past.sequence_numbers[stretches.windows]]

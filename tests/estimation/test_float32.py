@@ -10,7 +10,7 @@ from memip_torch import Events, FitWarning, fit, simulate
 from memip_torch.estimation import solving
 from memip_torch.estimation.estimator import Estimator
 from memip_torch.estimation.objective import design
-from memip_torch.estimation.objective.rounding import survives_rounding
+from memip_torch.estimation.objective.float32 import survives_rounding
 from memip_torch.estimation.settings import Settings
 
 PLAIN = {"rates": [1.0, 2.0, 3.0], "baseline_rates": [0.0], "objective": "relaxed", "penalty": 0.0}
