@@ -16,6 +16,7 @@ from memip_torch.analysis.causes.contributions import (
     Kernels,
     background_share,
     heirs,
+    intensity_ratio,
     is_background,
     part_of_z,
     standing_share,
@@ -284,7 +285,7 @@ class _Sharing:
             added = added.clamp_min(0) * ~steps[targets]
             excitation = added.sum(1)
             outside = background_share(link, background, excitation)
-            standing = standing_share(link, z, background + excitation)[:, None]
+            standing = standing_share(intensity_ratio(link, z, background + excitation))[:, None]
             caused = (added * ((1 - outside) / excitation)[:, None]).where(added > 0, 0.0)
             per_height = (caused / (added * standing)).where(added > 0, 0.0)
             inherited = outside[:, None] * heirs(kernels.times_of(latest), steps[targets])

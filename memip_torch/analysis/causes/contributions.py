@@ -19,7 +19,7 @@ from torch import Tensor
 from memip_torch.events import Events
 from memip_torch.model.basis import decayed, integrals_after
 from memip_torch.model.batches import product
-from memip_torch.model.blocks import Block, coefficients
+from memip_torch.model.blocks import ExponentialBlock, coefficients
 from memip_torch.model.description import Description
 from memip_torch.model.features.base import DecayedSums, Feature
 from memip_torch.model.features.delays import Delays
@@ -63,9 +63,9 @@ def background_share(link: Link, background: Tensor, excitation: Tensor) -> Tens
     return intensity_ratio(link, background, background + excitation).nan_to_num(1.0)
 
 
-def standing_share(link: Link, z: Tensor, uninhibited: Tensor) -> Tensor:
-    """The part of each type's excitation that is not undone: what inhibition leaves over what it takes, at most 1."""
-    left = intensity_ratio(link, z, uninhibited).nan_to_num(1.0)
+def standing_share(surviving: Tensor) -> Tensor:
+    """The part of each type's excitation that is not undone: the intensity `surviving` over the rest, at most 1."""
+    left = surviving.nan_to_num(1.0)
     return (left / (1 - left)).clamp(_LEAST_STANDING, 1)
 
 
@@ -205,7 +205,7 @@ def part_of_z(
     on_stretches = coefficients(features, past, [weights[place] for place in chosen])
 
     def at(moments: Stretches) -> Tensor:
-        values = Block(features, moments).values(moments.length[:, None])
+        values = ExponentialBlock.of(features, moments, 1).values(moments.length[:, None])
         return product(values, on_stretches(moments))[:, 0]
 
     return at

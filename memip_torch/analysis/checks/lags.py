@@ -26,7 +26,7 @@ from memip_torch.events import Events
 from memip_torch.model.blocks import fastest_rate
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.model.likelihood import observed_stretches
+from memip_torch.model.likelihood import _without_padding, observed_stretches
 
 EDGES_CHECKED = 6
 _BINS = 24  # of lag: a delay that varies by a tenth then stands out from a smooth kernel
@@ -195,7 +195,7 @@ def _nodes(
     They are stratified in the logarithm of the time since the last event. On a coarse clock events come only at whole
     ticks, so with a `tick` the nodes move on to the next one.
     """
-    description, weights = layer.parts()
+    description, weights = _without_padding(*layer.parts())
     weights, link = [part[targets] for part in weights], description.link[targets]
     generator = torch.Generator(events.device).manual_seed(0)
     mean_gap = events.observed_time().sum() / events.scored().sum().clamp_min(1)

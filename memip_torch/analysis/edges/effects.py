@@ -49,6 +49,8 @@ _PAIR_WORK = 3e8  # moments, times targets, times the sources that are kept apar
 _MOMENTS_PER_TYPE = 40_000  # leave a sampling error of about 1%
 _FEWEST_SOURCES = 3000  # events of all types together, however many types there are
 _MOST_DRAWS = 20  # of one event of a rare type, each with random moments of its own
+# Of one type. Past so many an event is drawn once, with a moment in every bin: the data's own error is then the larger.
+_ENOUGH_DRAWS = 300
 _BINS_PER_DECADE = 6  # of lag, where the work allows.
 _SURELY_WITHIN = 1 - 1e-12  # of a limit, so that rounding can't take a sum past it
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread any run of draws evenly over a bin
@@ -82,6 +84,13 @@ class _Yield(NamedTuple):
     height: Tensor  # of its kernel
     area: Tensor  # the integral of that over the moment's bin
     rest: Tensor  # through interactions and cancellation, or from the background as a step of a process
+
+
+class _Point(NamedTuple):
+    """On the link's curve."""
+
+    z: Tensor
+    rate: Tensor
 
 
 @torch.no_grad()
@@ -167,7 +176,7 @@ def _yields(
         max(apart.shape[1], 3 * order) + sum(math.prod(f.shape) for f in description.features if interacts(f))
     )
 
-    for index, at, background, z in _in_batches(description, weights, kernels, moments, NUMBERS_AT_ONCE // width):
+    for index, at, background in _in_batches(description, weights, kernels, moments, NUMBERS_AT_ONCE // width):
         rows, times = moments.event[index], moments.time[index]
         everyone, sources, places = (
             torch.arange(len(index), device=index.device),
@@ -176,11 +185,12 @@ def _yields(
         )
         latest = kernels.latest(events.sequences[rows], times)
         sums = kernels.sums_at(latest, times[:, None])
-        z = z + sums[..., kernels.order :].flatten(1) @ kernels.weights[..., kernels.order :].flatten(1).T
         direct = through_interactions(description, weights, at, targets[None])
+        z = background + sums.flatten(1) @ kernels.weights.flatten(1).T
         by_source = embedding_bag(bags, sums.flatten(1).T.contiguous(), mode="sum", per_sample_weights=main_weights)
         by_source = by_source.view(*apart.shape, -1)  # [target, m, n]
         if has_interactions:
+            z += direct.sum(2)
             by_source += direct[:, targets[:, None], apart].permute(1, 2, 0)
         pooled = z - background - by_source.sum(1).T
         of_leading = by_source[:, : leading.shape[1]]
@@ -197,16 +207,18 @@ def _yields(
         own_direct = direct[everyone, :, sources] * is_latest
         of_type = of_type + direct[everyone, :, sources]
         own = height + own_direct
-        standing = standing_share(link, z, uninhibited).where(of_type > 0, 1.0)
+        surviving = intensity_ratio(link, z, uninhibited)
+        standing = standing_share(surviving).where(of_type > 0, 1.0)
         own = _not_undone(own, up_to_it + own_direct, of_type, standing)
 
-        adding = _slope(link, background, uninhibited) * intensity_ratio(link, z, uninhibited).nan_to_num(0.0)
-        factor = (
-            adding.where(of_type >= 0, _preventing(link, background, uninhibited, z, mean_rates)) * ~steps.T[sources]
-        )
-        inherited = (heirs(kernels.times_of(latest)[:, leading], is_step) * (leading == sources[:, None, None])).sum(2)
-        outside = link(z) * background_share(link, background, excitation)
-        rest = factor * (own - height) + outside * inherited * is_latest
+        outside, lifted, actual = (_Point(x, link(x)) for x in (background, uninhibited, z))
+        adding = _slope(link, outside, lifted) * surviving.nan_to_num(0.0)
+        factor = adding.where(of_type >= 0, _preventing(link, outside, lifted, actual, mean_rates)) * ~steps.T[sources]
+        rest = factor * (own - height)
+        if steps.any():
+            is_source = leading == sources[:, None, None]
+            inherited = (heirs(kernels.times_of(latest)[:, leading], is_step) * is_source).sum(2) * is_latest
+            rest += inherited * actual.rate * background_share(link, background, excitation)
         if (at_risk := description.at_risk(at)) is not None:
             factor, rest = factor * at_risk, rest * at_risk
         yield index, _Yield(factor, height, area, rest)
@@ -219,21 +231,21 @@ def _not_undone(own: Tensor, up_to_it: Tensor, of_type: Tensor, standing: Tensor
     return (left / standing).where(standing < 1, own)
 
 
-def _preventing(link: Link, background: Tensor, uninhibited: Tensor, z: Tensor, mean_rates: Tensor) -> Tensor:
+def _preventing(link: Link, background: _Point, uninhibited: _Point, actual: _Point, mean_rates: Tensor) -> Tensor:
     """The rate that a unit of `z` takes away, among the types that inhibit.
 
     Kernels that cancel would take away a rate that was never seen. So what would have come is at most twice what came,
     or else the background's rate plus the type's mean rate.
     """
-    rate = link(z)
-    most = rate.maximum(link(background) + mean_rates - rate)
-    return _slope(link, z, uninhibited) * (most / (link(uninhibited) - rate).abs()).nan_to_num(1.0).clamp_max(1)
+    most = actual.rate.maximum(background.rate + mean_rates - actual.rate)
+    seen = (most / (uninhibited.rate - actual.rate).abs()).nan_to_num(1.0).clamp_max(1)
+    return _slope(link, actual, uninhibited) * seen
 
 
-def _slope(link: Link, low: Tensor, high: Tensor) -> Tensor:
-    """The link's mean slope between two values of `z`. Where rounding would swamp it, the derivative."""
-    tiny = high - low <= 1e-8 * (high.abs() + link.scale * (not link.is_linear))
-    return torch.where(tiny, link.slope(high), (link(high) - link(low)) / (high - low))
+def _slope(link: Link, low: _Point, high: _Point) -> Tensor:
+    """The link's mean slope between two points. Where rounding would swamp it, the derivative."""
+    tiny = high.z - low.z <= 1e-8 * (high.z.abs() + link.scale * (not link.is_linear))
+    return torch.where(tiny, link.slope(high.z), (high.rate - low.rate) / (high.z - low.z))
 
 
 def _main_sources(kernels: Kernels, steps: Tensor, count: int) -> Tensor:
@@ -292,7 +304,8 @@ def _sources(description: Description, events: Events, count: int) -> tuple[Tens
     for key in sizes, events.types:
         order = order[key[order].argsort(stable=True)]
     totals = sizes.new_zeros(events.num_types).index_add_(0, events.types, sizes)
-    chances = (count * sizes / totals[events.types]).clamp_max(_MOST_DRAWS)[order]
+    wanted = events.counts().clamp_min(_ENOUGH_DRAWS).clamp_max(count)
+    chances = (sizes * (wanted / totals)[events.types]).clamp_max(_MOST_DRAWS)[order]
     draws = (chances.cumsum(0) + 0.5).floor().diff(prepend=chances.new_zeros(1)).long()
     return order.repeat_interleave(draws), 1 / chances.repeat_interleave(draws)
 
@@ -312,8 +325,8 @@ def is_over(events: Events) -> Tensor:
 
 def _in_batches(
     description: Description, weights: Sequence[Tensor], kernels: Kernels, moments: _Moments, size: int
-) -> Iterator[tuple[Tensor, Stretches, Tensor, Tensor]]:
-    """Indices of some moments, those moments, and `[n, target]` there: `z` of the background, and without delays."""
+) -> Iterator[tuple[Tensor, Stretches, Tensor]]:
+    """Indices of some moments, those moments, and the background's `z` there, `[n, target]`."""
     events = kernels.events
     last_rows = kernels.rows_before(events.sequences[moments.event], moments.time) - 1
     width = events.num_types * sum(feature.num_functions for feature in description.features)
@@ -323,8 +336,7 @@ def _in_batches(
         if not len(inside):
             continue
         background = part_of_z(description, weights, chunk, is_background)
-        whole = part_of_z(description, weights, chunk, lambda feature: feature is not kernels.delays)
         for index in inside.split(max(size, 1)):
             row, times = last_rows[index] - chunk.rows.start + chunk.carried, moments.time[index]
             at = Stretches(chunk, row + 1, chunk.windows[row], times, torch.zeros_like(times))
-            yield index, at, background(at), whole(at)
+            yield index, at, background(at)

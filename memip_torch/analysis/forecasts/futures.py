@@ -18,7 +18,7 @@ from memip_torch.events import Events, StepSignal, intervals, sequence_sizes
 from memip_torch.model.features.covariates import Covariates
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.model.likelihood import Intensities
+from memip_torch.model.likelihood import Intensities, _without_padding
 from memip_torch.simulation.samplers import EVENT_LIMIT
 from memip_torch.simulation.scene import Scene, mark_source, with_signals
 from memip_torch.simulation.simulate import check_draws, continuations
@@ -38,7 +38,8 @@ class Futures(NamedTuple):
 
 def scene_ahead(model: HawkesExpBasis, history: Events, horizon: float, marks: Any = None) -> Scene:
     """What a simulation needs to continue `history`, one sequence as the model sees it."""
-    (description, weights), end = model.parts(), float(history.end[0]) + horizon
+    description, weights = _without_padding(*model.parts())
+    end = float(history.end[0]) + horizon
     history = replace(history, time_unit=history.time_unit or model.time_unit)
     signals = tuple(replace(signal, sequences=None) for signal in history.covariates)
     source = mark_source(marks, description.find(Marks), history.device)

@@ -13,13 +13,14 @@ from memip_torch.errors import InputError
 from memip_torch.estimation.sampling import sample
 from memip_torch.events import Events
 from memip_torch.model.batches import product
-from memip_torch.model.blocks import Block, fastest_rate
+from memip_torch.model.blocks import ExponentialBlock, fastest_rate
+from memip_torch.model.description import Description
 from memip_torch.model.features.delays import Delays
 from memip_torch.model.history.chunks import Chunk
 from memip_torch.model.history.past import Past, Summed
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.model.likelihood import Intensities
+from memip_torch.model.likelihood import Intensities, _without_padding
 from memip_torch.model.memory import require_memory
 from memip_torch.simulation.pairs import chunks, expand, history_ranges
 
@@ -29,6 +30,7 @@ _GROWTH, _STEPS = 3.0, 12
 _ROUNDING = 1e-6  # of a number of steps, which is no reason to take one more
 _SURELY_COME = 12.0  # expected events, after which the chance of still waiting is left out
 _AT_ONCE = 1 << 21  # numbers in the largest temporary
+_PER_STRETCH = 64  # numbers that a branch holds for each stretch between two events, as it looks past several
 _SCORED_WORK = 2e7  # events, times types, times functions of time: about two seconds
 
 
@@ -142,24 +144,25 @@ def _first_within(events: Events, rows: Tensor, span: float) -> Tensor:
     return history_ranges(events, events.times[rows], events.sequences[rows], span)[0]
 
 
-def _batches(events: Events, rows: Tensor, delays: Delays | None) -> list[Tensor]:
+def _batches(description: Description, events: Events, rows: Tensor) -> list[Tensor]:
     """`rows` in parts. Under delays each branch holds a number for each shape and each step that is still to come."""
-    if delays is None or not len(rows):
-        return [rows] if len(rows) else []
-    steps = (rows + 1 - _first_within(events, rows, delays.longest)) * math.ceil(delays.cuts_per_event(events.counts()))
-    return [rows[part] for part in chunks(steps * math.prod(delays.shape), _AT_ONCE)]
+    numbers = torch.full_like(rows, math.ceil(_PER_STRETCH * description.stretches_per_event(events)))
+    if (delays := description.find(Delays)) is not None:
+        recent = rows + 1 - _first_within(events, rows, delays.longest)
+        numbers += recent * math.ceil(delays.cuts_per_event(events.counts())) * math.prod(delays.shape)
+    return [rows[part] for part in chunks(numbers, _AT_ONCE)] if len(rows) else []
 
 
 def _after(model: HawkesExpBasis, events: Events, chosen: Tensor, horizon: float) -> tuple[Tensor, Tensor, Tensor]:
     """The expected wait `[n]`, the types' chances `[n, d]` and that of no event `[n]`, after the `chosen` events."""
-    description, weights = model.parts()
+    description, weights = _without_padding(*model.parts())
     gaps = events.gaps_until(events.end + horizon)
-    size = max(_AT_ONCE / _width(model) / description.stretches_per_event(events), 2 * events.num_types)
+    size = max(_AT_ONCE / _width(model), 2 * events.num_types)
     parts = [(events.times[:0], events.times.new_zeros(0, events.num_types), events.times[:0])]
     for plan in description.plan_chunks(events, size, events.scored()):
         chunk = plan()
         inside = chosen[(chosen >= chunk.rows.start) & (chosen < chunk.rows.stop)]
-        for rows in _batches(events, inside, description.find(Delays)):
+        for rows in _batches(description, events, inside):
             past = _Branches(chunk, rows - chunk.rows.start + chunk.carried)
             parts.append(_first_event(Intensities(description, weights, past), past.moments(), gaps, horizon))
     wait, chances, no_event = (torch.cat(part) for part in zip(*parts, strict=True))
@@ -214,7 +217,7 @@ def _take_steps(
     description, owners = rates.description, pieces.windows.contiguous()
     step = pieces.length[:, None] / steps
     offsets = step * torch.arange(steps, device=step.device)
-    values = Block(description.features, pieces).values(offsets + step / 2)
+    values = ExponentialBlock.of(description.features, pieces, steps).values(offsets + step / 2)
     heights = description.link(product(values, rates.coefficients(pieces)))  # [n, steps, d]
     if (factor := description.at_risk(pieces)) is not None:
         heights = heights * factor[:, None]

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from memip_torch.analysis.causes.contributions import NUMBERS_AT_ONCE
 from memip_torch.estimation.clock import clock_step
 from memip_torch.model.description import Description
 from memip_torch.model.features.drift import Drift
 from memip_torch.model.likelihood import Intensities, observed_stretches
-from memip_torch.model.prepared import Inputs, prepare
 from memip_torch.simulation.scene import Scene
 
 _FEWEST_EVENTS = 30  # that make a record, of a sequence or of a type
@@ -35,6 +35,7 @@ _STEADY = 0.1  # the prior probability that the model needs no factor
 _TRENDS = 0.0, -0.1, 0.1, -0.25, 0.25, -0.5, 0.5, -1.0, 1.0  # changes of the factor's log in a horizon
 _TREND_ODDS = 0.1  # of some trend against none. They are low, as its slope is picked in hindsight.
 _OWN_FACTORS = 16  # so many of the busiest types may also depart from the others
+_SHORTEST_CHUNK = 2000  # events: shorter ones would skip little more of the history before the record
 _HAIR = 1e-6  # of a tick
 _TOLERANCE = 1e-3  # of the expected counts: far below the noise of the observed ones
 
@@ -149,7 +150,10 @@ def _binned(scene: Scene, edges: Tensor) -> tuple[Tensor, Tensor]:
     scored = events.scored()
     places = torch.bucketize(events.times[scored], inner), events.types[scored]
     observed.index_put_(places, edges.new_ones(()), accumulate=True)
-    for plan in prepare(description, scene.weights, events, Inputs(), False).plans:
+    width = (events.num_types + 4) * sum(feature.num_functions for feature in description.features)
+    most = NUMBERS_AT_ONCE / width / description.stretches_per_event(events)
+    size = min(max(int(scored.sum()), _SHORTEST_CHUNK), most)
+    for plan in description.plan_chunks(events, size, scored, scored_only=True):
         chunk = plan()
         stretches = observed_stretches(description, chunk).cut_at(inner).nonempty()
         integrals = Intensities(description, scene.weights, chunk).exact_integrals(stretches, _TOLERANCE)
