@@ -16,7 +16,7 @@ from memip_torch.events.clocks import moment as moment
 
 LINE_WIDTH = 110  # in a terminal
 LONE_TYPE = "event"  # in place of the number that an only type has for a name
-_DECADES = 20  # below a second and above a day: more than float64 times resolve
+_DECADES = 20  # below a second and above a year: more than float64 times resolve
 _HANDY_UNITS = {"yr": 365.25 * DAY} | {name: SECONDS_PER_UNIT[name] for name in ("d", "h", "min", "s", "ms", "us")}
 
 
@@ -73,19 +73,10 @@ def per_unit(time_unit: str | None) -> str:
     return f"per {label(time_unit or 'time unit')}"
 
 
-def larger_unit(length: float, time_unit: str | None) -> tuple[float, str]:
-    """The largest of minutes, hours and days that `length` holds twice, if it beats the unit: its size and name."""
-    seconds = SECONDS_PER_UNIT.get(time_unit or "", math.inf)
-    for name in "d", "h", "min":
-        if 1 < (size := SECONDS_PER_UNIT[name] / seconds) <= length / 2:
-            return size, name
-    return 1.0, unit_name(time_unit)
-
-
 def round_length(most: float, time_unit: str | None) -> float:
-    """The longest time up to `most` that is 1, 2 or 5 times a power of ten, in its `larger_unit`."""
+    """The longest time up to `most` that is 1, 2 or 5 times a power of ten, in the largest unit that it holds."""
     most *= 1 + 1e-9  # so that a length that is round but for rounding stays
-    size = larger_unit(most, time_unit)[0]
+    size = handy_unit(2 * most, time_unit)[0]
     power = size * 10.0 ** math.floor(math.log10(most / size))
     return max(step * power for step in (0.5, 1, 2, 5) if step * power <= most)
 
@@ -95,7 +86,7 @@ def round_times(low: float, high: float, time_unit: str | None) -> list[float]:
     times = [10.0**power for power in range(math.floor(math.log10(low)), math.ceil(math.log10(high)))]
     if time_unit in SECONDS_PER_UNIT:
         seconds = [10.0**power for power in range(-_DECADES, 2)] + [60, 600, 3600, 6 * 3600]
-        seconds += [DAY * 10.0**power for power in range(_DECADES)]
+        seconds += [DAY, 10 * DAY, 100 * DAY] + [_HANDY_UNITS["yr"] * 10.0**power for power in range(_DECADES)]
         times = [length / SECONDS_PER_UNIT[time_unit] for length in seconds]
     first = max((time for time in times if time <= low), default=low)
     return [time for time in times if first <= time < high]
@@ -106,7 +97,7 @@ def handy_unit(length: float, time_unit: str | None) -> tuple[float, str]:
     if time_unit in SECONDS_PER_UNIT:
         for name, seconds in _HANDY_UNITS.items():
             size = seconds / SECONDS_PER_UNIT[time_unit]
-            count = round(abs(length) / size, 9)
+            count = float(f"{abs(length) / size:.3g}")  # as it will be shown
             if count == 1 or count >= (2 if seconds > 1 else 1):
                 return size, name
     return 1.0, unit_name(time_unit)

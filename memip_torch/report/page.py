@@ -13,10 +13,12 @@ import torch
 
 from memip_torch._checks import check_positive
 from memip_torch._progress import tally
-from memip_torch._text import counted, label, listed, shown_names, unit_name
+from memip_torch._text import counted, label, listed, shown_names
 from memip_torch.analysis.causes.attribution import Attribution, attribution, is_quick
 from memip_torch.analysis.checks.lags import EDGES_CHECKED, check_kernels
 from memip_torch.analysis.edges.influence import Influence, influence, notable_edges
+from memip_torch.analysis.edges.ties import duplicates_notes
+from memip_torch.analysis.forecasts.forecasting import Forecast
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.analysis.inference.uncertainty import uncertainty as uncertainty_of
 from memip_torch.analysis.metrics import Model, as_seen_by, type_names
@@ -30,6 +32,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from memip_torch.report.parts import Section
+
+_LEADS = {"network", "influence", "kernels", "baselines", "rate"}  # the first of these pictures opens the page
 
 
 @torch.no_grad()
@@ -49,6 +53,7 @@ def write_report(
     horizon: float | None = None,
     table: Influence | None = None,
     causes: Attribution | None = None,
+    forecast: Forecast | None = None,
 ) -> dict[str, Figure]:
     """Write the report on a layer or an MMEL `model` to the HTML file `path`, and return its figures by name.
 
@@ -64,15 +69,17 @@ def write_report(
         uncertainty: `uncertainty(result)`, if you have it already or want other levels or a `max_lag`.
         horizon: how far ahead to forecast. By default, some tens of events.
         table: `influence(model, events)`, if you have it already.
-        causes: `attribution(model, events)`, likewise.
+        causes: `attribution(model, events)`, likewise. It may be of more events, such as these and the held-out ones.
+        forecast: one to show, in place of the report's own.
     """
     # These load matplotlib, which takes a while and which the package's other calls don't need.
     from jinja2 import Environment, StrictUndefined
 
     from memip_torch.report.figures.canvas import as_svg
-    from memip_torch.report.sections import certainty, data, fit, forecast, selection
+    from memip_torch.report.sections import certainty, data, fit, selection
     from memip_torch.report.sections.causes import where_events_come_from
     from memip_torch.report.sections.covariates import what_covariates_do
+    from memip_torch.report.sections.forecast import what_comes_next
     from memip_torch.report.sections.influence import what_drives_what
 
     if horizon is not None:
@@ -92,10 +99,9 @@ def write_report(
     origins = kernels = None
     if isinstance(model, HawkesExpBasis):
         kernels = check_kernels(model, events, notable_edges(table, EDGES_CHECKED, uncertainty), skip_first=skip_first)
-    if isinstance(model, HawkesExpBasis) and len(events) and table.sizes.any() and is_quick(events):
-        if causes is None or len(causes.background) != len(events):  # the page counts merged rows once
-            causes = attribution(model, events)
-        origins = where_events_come_from(_named(causes, names), events, table, uncertainty)
+        if len(events) and table.sizes.any() and (causes is not None or is_quick(events)):
+            causes = (causes or attribution(model, events)).merged()
+            origins = where_events_come_from(_named(causes, names), table, uncertainty)
     # Held-out events are the later history if they end later, as the end of a split sequence does.
     latest = test if test is not None and test.end.max() > events.end.max() else events
     tested = events if test is None else test
@@ -105,7 +111,7 @@ def write_report(
         lambda: origins,
         lambda: what_covariates_do(model, events, uncertainty),
         lambda: fit.does_it_fit(model, tested, test is not None, skip_first, scores or {}, kernels),
-        lambda: forecast.what_comes_next(model, latest, table, horizon, test),
+        lambda: what_comes_next(model, latest, table, forecast or horizon, test),
         lambda: data.the_data(events, test),
         lambda: selection.the_model(model, result),
     ]
@@ -113,16 +119,15 @@ def write_report(
     pictures = [picture for section in sections for picture in section.pictures]
     figures = {picture.name: picture.figure for picture in pictures}
     counts = (len(events), "event"), (events.num_types, "type"), (events.num_sequences, "sequence")
-    unit = f"time in {unit_name(model.time_unit)}" if model.time_unit else "time in the data's own units"
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     page = environment.from_string(template).render(
         title=label(title or "Hawkes process report", 200),
-        subtitle=" · ".join([*(counted(*count) for count in counts), unit]),
+        subtitle="A model of " + " · ".join(counted(*count) for count in counts),
         findings=result.notes if result else [],
         warnings=_warnings(events, result, [notes] if isinstance(notes, str) else notes) + fit.misfit_warnings(kernels),
         unconverged=result is not None and not result.converged,
-        lead=next(picture for picture in pictures if picture.name != "time_scales"),
+        lead=next(picture for picture in pictures if picture.name in _LEADS),
         sections=sections,
         images={name: base64.b64encode(as_svg(figures[name])).decode() for name in tally.over(figures, "figures")},
     )
@@ -142,6 +147,7 @@ def _warnings(events: Events, result: FitResult | None, notes: Sequence[str]) ->
     found = [note for note in notes if result is None or note not in result.notes]
     if result is None and (absent := (events.counts() == 0).nonzero()[:, 0].tolist()):
         found.append(f"There are no events of {listed([events.type_names[u] for u in absent])}.")
+    found += duplicates_notes(events)
     noted = result is not None and result.chosen.get("tick")  # the fit has a note on a coarse clock
     if not noted and (ties := events.num_ties) > 0.01 * len(events):
         found.append(f"Tied events, which repeat a time: {ties:,} of {len(events):,}. No effect counts at lag zero.")

@@ -16,6 +16,10 @@ class Table:
     text_columns: int = 1  # the others hold numbers
     folded: str = ""  # a title to click on, for a long table
 
+    @classmethod
+    def of(cls, columns: dict[str, list[str]], text_columns: int) -> Table:
+        return cls(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], text_columns)
+
 
 @dataclass(frozen=True)
 class Picture:

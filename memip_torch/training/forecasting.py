@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from memip_torch._checks import check_count, check_share
-from memip_torch._text import label
-from memip_torch.analysis.forecasts.forecasting import forecast, sequence_index
+from memip_torch.analysis.forecasts.forecasting import Forecast, forecast, sequence_index
 from memip_torch.analysis.spreadsheets import text_cell, write_csv
 from memip_torch.errors import InputError
 from memip_torch.model.layer import HawkesExpBasis
@@ -27,8 +26,8 @@ class _Options:
 
 def prepare_forecast(
     config: dict[str, Any], data: Data, saved: HawkesExpBasis | None
-) -> Callable[[HawkesExpBasis, Path], str] | None:
-    """Check the options before any fit. What is returned writes a model's forecast to a path, and gives it as text."""
+) -> Callable[[HawkesExpBasis, Path], Forecast] | None:
+    """Check the options before any fit. What is returned writes a model's forecast to a path, and returns it."""
     options = _Options(**checked(_Options, config["forecast"], "forecast"))
     if options.horizon is None:
         return None
@@ -39,9 +38,8 @@ def prepare_forecast(
     check_count(options.samples, "forecast.samples")
     check_share(options.level, "forecast.level")
     index = int(history.end.argmax()) if options.sequence is None else sequence_index(history, options.sequence)
-    name = history.sequence_names[index] if history.sequence_names else index
 
-    def write(model: HawkesExpBasis, path: Path) -> str:
+    def write(model: HawkesExpBasis, path: Path) -> Forecast:
         ahead = forecast(
             model,
             history,
@@ -56,9 +54,6 @@ def prepare_forecast(
         figures["median"] = ahead.median
         columns = {title: [f"{x:.10g}" for x in column.tolist()] for title, column in figures.items()}
         write_csv(path, {"type": [text_cell(kind) for kind in ahead.type_names], **columns})
-        which = f"\nThis continues sequence {label(str(name))}; forecast.sequence picks another." * (
-            history.num_sequences > 1
-        )
-        return f"{ahead}{which}"
+        return ahead
 
     return write

@@ -13,13 +13,15 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from memip_torch._text import paragraph
+from memip_torch._text import listed, paragraph
 from memip_torch.analysis.causes.attribution import Attribution, attribution, is_quick
 from memip_torch.analysis.edges.headline import outside_share
 from memip_torch.analysis.edges.influence import Influence, influence
+from memip_torch.analysis.edges.ties import duplicates_notes
+from memip_torch.analysis.forecasts.forecasting import Forecast
 from memip_torch.analysis.forecasts.prediction import score_next
 from memip_torch.analysis.inference.uncertainty import Uncertainty, uncertainty
-from memip_torch.analysis.metrics import diff, score
+from memip_torch.analysis.metrics import as_seen_by, diff, score
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.layer import HawkesExpBasis
@@ -58,8 +60,10 @@ class _Findings:
     metrics: dict[str, Any] = field(default_factory=dict)
     scores: dict[str, Scores] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    sections: list[str] = field(default_factory=list)
+    table: Influence = field(init=False)
+    errors: Uncertainty | None = None
     causes: Attribution | None = None
+    forecast: Forecast | None = None
     stage: Stage = field(default_factory=lambda: Stage("Reading the data"))
 
     @contextmanager
@@ -75,6 +79,17 @@ class _Findings:
             yield
         except InputError as error:
             self.notes.append(f"No {what}: {as_options(str(error))}")
+
+    def answers(self) -> list[str]:
+        """The summary's paragraphs. The report is given the same findings, so the two agree."""
+        answers = [self.table.describe(self.errors)]
+        if self.causes is not None and len(self.causes.background) and self.table.sizes.any():
+            answers.append(paragraph(outside_share(self.causes, self.table, self.errors)))
+        if self.forecast is not None:
+            answers.append(str(self.forecast))
+            if self.forecast.sequence is not None:
+                answers.append(f"This continues {listed([self.forecast.sequence])}; forecast.sequence picks another.")
+        return answers
 
 
 def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -121,22 +136,22 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
             if make_forecast is not None:
                 found.stage.begin("Forecasting")
                 with found.optional("forecast"):
-                    found.sections.append(make_forecast(fitted.model, folder / "forecast.csv"))
+                    found.forecast = make_forecast(fitted.model, folder / "forecast.csv")
             if report.compare and saved is None and found.scores:
                 _compare(fitted, data, report, seed, found)
-            table, errors = _explain(fitted, data, report, folder, found)
+            _explain(fitted, data, report, folder, found)
             if isinstance(fitted.model, HawkesExpBasis) and data.truth is None:
-                _attribute(fitted.model, all_events(config, data), table, errors, folder, found)
+                _attribute(fitted.model, all_events(config, data), folder, found)
             if report.html:
-                _write_report(fitted, data, table, errors, config, folder, found)
+                _write_report(fitted, data, folder, found)
     _write_metrics(found.metrics, folder)
     for logger in fitted.loggers:
         tested = {key: x for key, x in found.metrics.items() if key.startswith("test/") and math.isfinite(x)}
         logger.log_metrics(tested, found.metrics["steps"])
         logger.finalize("success")
     written = [name for name in _RESULTS if (folder / name).is_file()]
-    notes = [*found.notes, *(errors.notes if errors else [])]
-    print(summary(config, data, fitted, found.metrics, found.scores, found.sections, notes, folder, written))
+    notes = [*found.notes, *(found.errors.notes if found.errors else [])]
+    print(summary(config, data, fitted, found.metrics, found.scores, found.answers(), notes, folder, written))
     return found.metrics
 
 
@@ -204,50 +219,34 @@ def _compare(fitted: Fitted, data: Data, report: _Report, seed: int, found: _Fin
             }
 
 
-def _explain(
-    fitted: Fitted, data: Data, report: _Report, folder: Path, found: _Findings
-) -> tuple[Influence, Uncertainty | None]:
+def _explain(fitted: Fitted, data: Data, report: _Report, folder: Path, found: _Findings) -> None:
     """The influence table, and its tests."""
     found.stage.enter("Counting the effects")
-    table = influence(fitted.model, data.train, max_lag=report.max_lag)
-    errors = None
+    found.table = influence(fitted.model, data.train, max_lag=report.max_lag)
+    found.notes += duplicates_notes(as_seen_by(fitted.model, data.train))
     if fitted.result is not None:
         found.stage.enter("Testing the edges")
         with found.optional("uncertainty"):
             errors = uncertainty(fitted.result, max_lag=report.max_lag)
-            errors = replace(errors, notes=[*map(as_options, errors.notes)])
-    table.to_csv(folder / "influence.csv", uncertainty=errors)
-    found.sections.insert(0, table.describe(errors))
-    return table, errors
+            found.errors = replace(errors, notes=[*map(as_options, errors.notes)])
+    found.table.to_csv(folder / "influence.csv", uncertainty=found.errors)
 
 
-def _attribute(
-    model: HawkesExpBasis, events: Events, table: Influence, errors: Uncertainty | None, folder: Path, found: _Findings
-) -> None:
+def _attribute(model: HawkesExpBasis, events: Events, folder: Path, found: _Findings) -> None:
     if not is_quick(events):
         found.notes.append("No attribution.csv: it would take long. In Python, use attribution(model, events).to_csv.")
         return
     found.stage.begin("Attributing", describe(events))
     with found.optional("attribution"):
-        causes = found.causes = attribution(model, events)
+        causes = attribution(model, events)
         causes.to_csv(folder / "attribution.csv")
-        if len(events) and table.sizes.any():
-            found.sections.insert(1, paragraph(outside_share(causes, table, errors)))
+        found.causes = causes.merged()
 
 
-def _write_report(
-    fitted: Fitted,
-    data: Data,
-    table: Influence,
-    errors: Uncertainty | None,
-    config: dict[str, Any],
-    folder: Path,
-    found: _Findings,
-) -> None:
+def _write_report(fitted: Fitted, data: Data, folder: Path, found: _Findings) -> None:
     from memip_torch.report.page import write_report  # loads matplotlib
 
     found.stage.begin("Writing the report")
-    horizon = config["forecast"]["horizon"]
     with found.optional("report"):
         figures = write_report(
             folder / "report.html",
@@ -260,10 +259,10 @@ def _write_report(
             truth=data.truth,
             title=data.name,
             notes=[note for note in (data.split, *data.notes, *found.notes) if note and note not in data.train.notes],
-            uncertainty=errors,
-            table=table,
-            causes=found.causes if all_events(config, data) is data.train else None,
-            horizon=horizon and duration(horizon, fitted.model.time_unit or data.train.time_unit, "forecast.horizon"),
+            uncertainty=found.errors,
+            table=found.table,
+            causes=found.causes,
+            forecast=found.forecast,
         )
         for logger in fitted.loggers:
             # TensorBoard shows no SVG, so a figure is drawn again, in the layout that it already has.

@@ -24,7 +24,7 @@ _GROUPS = {
     "max_lag": "report",
 }
 _KEYWORD = re.compile(
-    rf"""(?<![\w./\\'"“])({"|".join(_GROUPS)})(?:=(?:"(\w+)"|(True|False|None))?|(?<=_types)|(?<=_steps))"""
+    rf"""(?<![\w./\\'"“])({"|".join(_GROUPS)})(?:=(?:"(\w+)"|(True|False|None))?|(?<=_types|_steps)|(?<=_lag))"""
 )
 
 

@@ -14,7 +14,6 @@ from benchmarks.pretend_gpu import pretend_gpu
 from benchmarks.random_logs import BASELINES, LAGS, draw
 from memip_torch import Events, HawkesExpBasis, InputError, read_events, simulate
 from memip_torch.analysis import attribution, influence
-from memip_torch.analysis.causes import attribution as causes
 from memip_torch.model.description import Recording
 from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.marks import Marks
@@ -73,13 +72,25 @@ def assert_matches(found, chances, events):
 
 @delayed_or_not
 @pytest.mark.parametrize("marked", [False, True])
-@pytest.mark.parametrize("numbers", [1 << 21, 1000])
-def test_a_linear_model_gives_the_probabilities_of_its_branching_process(marked, delayed, numbers, monkeypatch):
-    monkeypatch.setattr(causes, "NUMBERS_AT_ONCE", numbers)
+def test_a_linear_model_gives_the_probabilities_of_its_branching_process(marked, delayed):
     layer, events = exciting(marked, delayed)
     added, found = heights(layer, events), attribution(layer, events)
     assert_matches(found, added / (0.05 + added.sum(1, keepdims=True)), events)
     assert (found.parent < torch.arange(300) - 10).logical_and(found.parent >= 0).sum() > 20
+
+
+def copied(events, copies):
+    sequences = (events.sequences + 2 * torch.arange(copies)[:, None]).flatten()
+    return Events.from_arrays(
+        events.times.repeat(copies), events.types.repeat(copies), sequences, marks=events.marks.repeat(copies, 1)
+    )
+
+
+def test_events_that_are_too_many_for_one_pass_get_the_same_causes():
+    layer, events = exciting(True, True)
+    few, many = attribution(layer, events), attribution(layer, copied(events, 201))
+    for name in "background", "by_source", "parent_probability", "offspring":
+        assert getattr(many, name).unflatten(0, (201, 300)).allclose(getattr(few, name), atol=1e-7)
 
 
 @delayed_or_not
@@ -125,10 +136,7 @@ def test_trees_draw_each_parent_with_its_probability(delayed):
     layer, events = exciting(True, delayed)
     added, found, copies = heights(layer, events), attribution(layer, events), 300
     chances = np.column_stack([added, np.full(300, 0.05)]) / (0.05 + added.sum(1, keepdims=True))
-    sequences = (events.sequences + 2 * torch.arange(copies)[:, None]).flatten()
-    repeated = Events.from_arrays(
-        events.times.repeat(copies), events.types.repeat(copies), sequences, marks=events.marks.repeat(copies, 1)
-    )
+    repeated = copied(events, copies)
     parent, counts = attribution(layer, repeated).sample_tree().parent.numpy(), np.zeros_like(chances)
     np.add.at(counts, (np.arange(len(parent)) % 300, np.where(parent < 0, -1, parent % 300)), 1)
     common = copies * chances > 5
@@ -178,6 +186,9 @@ def test_rows_keep_their_order_when_the_model_snaps_merges_and_renumbers_them():
     assert found.by_source[3:].numpy() == pytest.approx(np.array([[0.6, 0.3]] * 2))
     assert found.parent.tolist() == [-1, -1, -1, 0, 0]
     assert found.offspring.tolist() == pytest.approx([0.6, 0.3, 0, 0, 0])
+    once = found.merged()
+    assert (once.events.types.tolist(), once.parent.tolist()) == ([0, 1, 1], [-1, -1, 0])
+    assert once.background.tolist() == pytest.approx([1, 1, 0.1])
 
 
 def test_the_file_joins_back_to_the_rows_that_were_read(tmp_path):

@@ -9,7 +9,6 @@ from scipy.integrate import quad
 
 from memip_torch import Events, HawkesExpBasis, InputError, fit, simulate
 from memip_torch.analysis import attribution, influence, uncertainty
-from memip_torch.analysis.edges import effects
 from memip_torch.baselines.mmel_model import MMEL
 from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.interactions import LastEvents, Saturations
@@ -98,8 +97,8 @@ def test_the_table_says_from_whom_to_whom(tmp_path):
     assert [row["time_scale"] for row in rows[1:]] == ["0.5", "", ""]
     header, first = str(table).splitlines()[1:3]
     assert header.split()[:2] == ["source", "target"]
-    assert "(h)" in header
     assert first.split()[:3] == ["quake", "slide", "0.5"]
+    assert first.endswith(" 30 min")
     assert "every kernel is zero" in str(influence(HawkesExpBasis(2)))
 
 
@@ -176,15 +175,16 @@ def test_an_effect_below_minus_one_is_explained_and_does_not_bury_excitation():
     assert "and 2 weaker" in str(influence(layer))
 
 
-def test_chunks_that_open_within_a_sequence_give_the_same_effect(monkeypatch):
-    events, rates = scattered(30, False), torch.tensor([2.0], dtype=torch.float64)
-    layer = layer_of([[0.4, 0.1], [0.6, 0.2]], features=[LastEvents(rates, rates, 2), Saturations(rates, rates, 2)])
-    layer.feature_weights["saturations"].data.fill_(0.01)
-    layer.feature_weights["last_events"].data.fill_(0.01)
-    monkeypatch.setattr(effects, "_MOST_DRAWS", 1)
-    whole = influence(layer, events).effect
-    monkeypatch.setattr(effects, "NUMBERS_AT_ONCE", 1000)
-    assert influence(layer, events).effect.allclose(whole)
+def test_a_history_that_is_too_large_for_one_pass_gives_the_same_effect():
+    times = torch.rand(12_000, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    events, slow = Events.from_arrays(6000 * times, torch.arange(12_000) % 2), torch.tensor([1e-4]).double()
+    found = []
+    for spare in 0, 200:  # rates without weights, which only take room
+        layer = HawkesExpBasis(2, rates=torch.linspace(2, 1.9, 1 + spare), features=[Saturations(slow, slow, 2)])
+        layer.X.data.zero_()[..., 0] = torch.tensor([[0.5, 0.2, 0.1], [0.5, 0.3, 0.1]])
+        layer.feature_weights["saturations"].data.fill_(1e-4)
+        found.append(influence(layer, events, max_lag=10.0).effect.numpy())
+    assert found[1] == pytest.approx(found[0], rel=0.02)
 
 
 def test_a_linear_effect_is_the_integral_even_in_short_windows_with_gaps():
@@ -287,17 +287,13 @@ def test_a_step_that_has_to_come_first_answers_for_a_late_one_that_it_holds_back
         assert 15 < table.time_scale[2, 1] < 45
 
 
-def test_the_weaker_of_very_many_sources_are_pooled_at_little_cost(monkeypatch):
-    integrals = np.random.default_rng(0).uniform(-0.03, 0.06, (12, 12))
+def test_the_weaker_of_very_many_sources_are_pooled_at_little_cost():
+    random = np.random.default_rng(0)
+    integrals = random.uniform(-0.03, 0.06, (20, 20))
     integrals[3, 5], integrals[7, 2] = 0.5, -0.4
     layer = layer_of(integrals.tolist())
-    events = simulate(layer, 10.0, 10)
-    monkeypatch.setattr(effects, "_MOMENT_WORK", 1e6)
-    whole = influence(layer, events).effect
-    monkeypatch.setattr(effects, "_PAIR_WORK", 1e6)
-    pooled = influence(layer, events).effect
-    assert not pooled.equal(whole)
-    assert pooled.numpy() == pytest.approx(whole.numpy(), rel=0.15, abs=0.003)
+    events = Events.from_arrays(random.uniform(0, 4, 100), np.arange(100) % 20, end=10.0)
+    assert influence(layer, events).effect.numpy() == pytest.approx(by_shares(layer, events), rel=0.15, abs=0.003)
 
 
 def test_a_type_that_does_not_repeat_is_added_at_most_once():

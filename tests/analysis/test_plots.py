@@ -109,6 +109,8 @@ def test_the_network_shows_significant_edges_from_source_to_target():
     sure.undecided, sure.doubled = torch.zeros_like(significant), None
     figure = plots.plot_network(table, sure)
     assert drawn_edges(figure) == {("a", "a"): "red", ("a", "b"): "red", ("b", "c"): "blue"}
+    veil = np.asarray(plots.plot_influence(table, sure).axes[0].images[1].get_array())[..., 3]
+    assert (veil == 0).tolist() == significant.tolist()
     assert {"3 significant edges", "d", "excites", "inhibits"} <= set(texts(figure))
     assert "4 untested edges" in texts(plots.plot_network(table))
 

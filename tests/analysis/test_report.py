@@ -111,8 +111,15 @@ def test_an_unconverged_fit_of_tied_events_is_said_to_be_so(tmp_path):
     assert "influence" not in figures
 
 
-def test_many_types_get_a_few_panels_and_a_sampled_test(tmp_path, monkeypatch):
-    monkeypatch.setattr(fit_section, "_RESIDUAL_CURVES", 4e4)
+def test_many_sequences_of_many_types_get_a_sampled_test():
+    events = Events.from_arrays(torch.full((12_000,), 0.5), None, range(12_000), end=1.0, num_types=250)
+    assert (
+        "a random sample of the sequences"
+        in fit_section.does_it_fit(HawkesExpBasis(250), events, True, False, {}).parts[0]
+    )
+
+
+def test_many_types_get_a_few_panels(tmp_path):
     model = HawkesExpBasis(250)
     model.X.data[:, 0], model.X.data[:, 1:], model.X.data[7, 1 + 200] = 0.001, 0.001, 0.4
     figures = write_report(tmp_path / "report.html", model, simulate(model, 10.0, 100))
@@ -121,7 +128,6 @@ def test_many_types_get_a_few_panels_and_a_sampled_test(tmp_path, monkeypatch):
     assert figures["influence"].axes[0].images[0].get_array().shape == (250, 250)
     assert [name.get_text() for name in figures["influence_strongest"].axes[0].get_xticklabels()[:2]] == ["7", "200"]
     assert "“200” excites “7”" in text
-    assert "a random sample of the sequences" in text
     assert "Not known" in text
     assert (tmp_path / "report.html").stat().st_size < 1e6
 
@@ -145,7 +151,17 @@ def test_a_closed_case_is_not_carried_on_unless_the_time_after_it_was_seen(end):
     model = layer_of([[0.1, 0.0, 0.0]] * 2, type_names=cases.type_names)
     answer, notes = what_comes_next(model, cases, influence(model), None).answer, forecast(model, cases, 1.0).notes
     assert answer.startswith("No forecast" if end is None else "In the next")
+    assert ("dataset.end" in answer) == (end is None)
     assert ("most often “close”" in answer) == (len(notes) == 1) == (end is None)
+
+
+def test_a_forecast_that_was_made_already_is_the_one_shown():
+    model = layer_of([[1.0, 0.5]])
+    events = simulate(model, 20.0, 2)
+    ahead = forecast(model, events, 7.0, sequence=0, num_samples=9, level=0.8)
+    answer = what_comes_next(model, events, influence(model), ahead).answer
+    assert f"expect {ahead.median[0]} events (the median); 80% interval: {ahead.lower[0]} to {ahead.upper[0]}" in answer
+    assert "the sequence “0” alone" in answer
 
 
 def test_the_forecast_runs_on_past_closing_time():
@@ -203,6 +219,7 @@ def test_marks_covariates_a_drift_and_interactions_are_drawn_as_they_are(tmp_pat
     assert rates.log().allclose(-1 + 0.5 * (1 - since / 50))
     for part in "changes the log-rate of “event” by 0.3", "This model has interactions", "Time counts from time 100":
         assert part in text
+    assert text.index("The kernel.") < text.index("What drives what?") < text.index("Influence against the mark")
     assert "for prediction: to read the edges, fit without interactions" in text
     assert "log-rate" in figures["kernels"].get_supylabel()
 

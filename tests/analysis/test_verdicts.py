@@ -12,7 +12,11 @@ from test_report import Page, layer_of
 
 from memip_torch import Events, fit, simulate
 from memip_torch._text import duration
-from memip_torch.analysis import Uncertainty, influence, plots, uncertainty, write_report
+from memip_torch.analysis import Uncertainty, forecast, goodness_of_fit, influence, plots, uncertainty, write_report
+from memip_torch.analysis.edges.headline import interval_words
+from memip_torch.analysis.edges.ties import duplicates_notes
+from memip_torch.report.sections.certainty import how_sure
+from memip_torch.report.sections.selection import the_model
 
 IF_STEADY = "if the outside rate was steady; the data can't rule out that the rate drifted instead"
 
@@ -36,6 +40,7 @@ def test_an_undecided_edge_is_given_with_both_readings_everywhere(tmp_path):
     figures = write_report(tmp_path / "report.html", layer, events, uncertainty=sure, table=table)
     for text in words(table.describe(sure)), Page(tmp_path / "report.html").text:
         assert "“a” excites itself: one event adds 0.3 on average" in text
+        assert "A cause that is not in the data" in text
         assert "if the outside rate was steady (95% interval, with a drift or without: 0 to 1)" in text
         assert f"“a” excites “b”: one event adds 0.4 on average, mostly within 0.5 time units, {IF_STEADY}" in text
     assert {"1 significant edge and 1 undecided edge", "excites, if the outside rate was steady"} <= set(
@@ -114,10 +119,70 @@ def test_copied_spikes_are_flagged_while_two_real_connections_are_not():
     assert {"2 significant edges", "likely double counting"} <= set(texts(plots.plot_network(table, sure)))
 
 
+def test_the_headline_is_of_the_edge_that_accounts_for_the_most_events():
+    layer = layer_of([[0.01, 0, 0, 0], [1.0, 0, 0, 0], [0.1, 1.8, 1.0, 0]], type_names=["rare", "common", "reply"])
+    q = [[1, 1, 1], [1, 1, 1], [0.001, 0.001, 1]]
+    table, sure = influence(layer, simulate(layer, 500.0)), with_q_values(layer, q, q)
+    assert table.strongest(1) == [(2, 0)]
+    assert table.describe(sure).splitlines()[2].split()[:2] == ["common", "reply"]
+    assert "effect: “common” excites “reply”" in words(table.describe(sure))
+
+
+def test_an_interval_is_given_only_as_far_as_it_means_something():
+    intervals = (0.4, 0.9), (-0.1, 0.2), (-24, 23), (-0.4, 3), (-2.9, -0.3), (math.nan, math.nan)
+    shown = ["0.4 to 0.9", "-0.1 to 0.2", "too wide to tell", "too wide to tell", "-0.3 or less", "none"]
+    assert [interval_words(*ends) for ends in intervals] == shown
+    assert [interval_words(low, -0.3, -1) for low in (-0.5, -2.9)] == ["0.3 to 0.5", "0.3 or more"]
+    layer = layer_of([[2.0, -8000.0]])
+    table = influence(layer, Events.from_arrays([1.0, 21.0], end=40.0))
+    assert table.effect < -1
+    assert table.effect_bounds(with_q_values(layer, [[0.01]], [[0.01]]))[0].isnan()
+
+
+def test_a_fixed_step_is_neither_counted_as_significant_nor_drawn_as_a_kernel():
+    waits = np.random.default_rng(0).exponential(1, (50, 3)) * [0, 1, 1]
+    events = Events.from_arrays(waits.cumsum(1).ravel(), list("abc") * 50, np.arange(150) // 3)
+    layer = layer_of([[0, 0, 0, 0], [1.0, -0.5, -9, 0], [0.2, -0.2, 1.0, 0]], type_names=list("abc"))
+    q = [[1, 1, 1], [0.001, 1, 1], [1, 0.001, 1]]
+    table, sure = influence(layer, events), with_q_values(layer, q, q)
+    section = how_sure(layer, events, table, sure, None)
+    assert section.answer.startswith("Significant edges: 1 of")
+    assert any(text.startswith("1 significant edge and") for text in texts(plots.plot_network(table, sure)))
+    (kernels,) = section.pictures
+    assert [axes.get_title() for axes in kernels.figure.axes] == ["b → c", "b → b"]
+
+
+def test_no_lag_within_a_step_of_the_clock_is_shown():
+    layer = layer_of([[3.0, 1.0]], time_unit="d")
+    table = influence(layer, Events.from_arrays(simulate(layer, 50.0).times.floor(), time_unit="d"))
+    assert table.lags[1] == 2
+    assert plots.plot_kernels(layer, table=table).axes[0].get_xlim()[0] == 1
+
+
+def test_rows_that_repeat_on_a_fine_clock_are_remarked_on_and_daily_counts_are_not():
+    times = np.random.default_rng(0).uniform(0, 1e7, 300).round()
+    (note,) = duplicates_notes(Events.from_arrays(np.r_[times, times[:30], times[30:60] + 1], time_unit="s"))
+    assert note.startswith("30 of 360 rows repeat")
+    assert not duplicates_notes(Events.from_arrays(times // 86400))
+
+
+def test_a_lone_type_is_called_event():
+    layer = layer_of([[1.0, 0.5]])
+    events = simulate(layer, 20.0)
+    assert str(goodness_of_fit(layer, events)).splitlines()[2].startswith("event ")
+    for figure in (
+        plots.plot_forecast(forecast(layer, events, 1.0, num_samples=9)),
+        plots.plot_influence(influence(layer)),
+    ):
+        assert figure.axes[0].get_yticklabels()[0].get_text() == "event"
+
+
 def test_times_are_given_in_units_that_people_use():
     lengths = (36000, "s"), (0.002, "s"), (0.0005, "d"), (90, "s"), (3652.5, "d"), (7, None), (7, "laps")
     shown = ["10 h", "2 ms", "43.2 s", "90 s", "10 yr", "7 time units", "7 laps"]
     assert [duration(*length) for length in lengths] == shown
+    assert duration(0.00099993, "s") == "1 ms"
+    assert ["time scales", "12 h"] in the_model(layer_of([[1.0, 1.0]], time_unit="d"), None).parts[0].rows
     layer = layer_of([[1 / 3600, 0.0]], time_unit="s")
     labels = texts(plots.plot_baselines(layer, 36000.0))
     assert {"time (h)", "baseline height (events per h)", "10", "1"} <= set(labels)

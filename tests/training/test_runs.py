@@ -62,8 +62,12 @@ def test_a_file_goes_all_the_way_to_a_report(command, events, recwarn):
     causes, found = table("run/attribution.csv"), attribution(model, events)
     assert len(causes) == len(events)
     assert sum(float(row["background"]) for row in causes) == pytest.approx(found.background.sum().item(), rel=1e-4)
-    assert f"Of {len(events):,} events, {found.background.mean():.0%} came from outside" in finished.words
-    assert "dataset.held_out=0" in Path("run/report.html").read_text(encoding="utf-8")
+    page = Path("run/report.html").read_text(encoding="utf-8")
+    for text in finished.words, page:
+        assert f"Of {len(events):,} events, {found.background.mean():.0%} came from outside" in text
+    for row in table("run/forecast.csv"):
+        assert f"<td>{float(row['expected']):.3g}</td><td>{row['median']}</td>" in page
+    assert "dataset.held_out=0" in page
     assert EventAccumulator("run/tensorboard/version_0").Reload().Tags()["images"]
 
 
@@ -146,6 +150,7 @@ def test_marks_covariates_gaps_and_merged_rows_are_compared_and_saved_alike(comm
 
 
 def test_notes_name_the_options_of_the_command_line():
+    assert as_options("give max_lag to test") == "give report.max_lag to test"
     note = 'drift=False or ties="keep"; give period=. Raise max_steps. “link=a” and dataset.end=3 stay.'
     assert as_options(note) == (
         "model.drift=false or model.ties=keep; give dataset.period=. Raise solver.max_steps. "

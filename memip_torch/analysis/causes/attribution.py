@@ -67,6 +67,7 @@ class Attribution:
         parent: [N]: the row of the likeliest cause, or -1 for the background.
         parent_probability: [N].
         offspring: [N]: the expected number of these events that this one caused directly.
+        events: as they were given.
     """
 
     type_names: list[str]
@@ -75,7 +76,7 @@ class Attribution:
     parent: Tensor
     parent_probability: Tensor
     offspring: Tensor
-    _events: Events  # as they were given
+    events: Events
     _sharing: _Sharing
     _rows: _Rows
 
@@ -89,6 +90,15 @@ class Attribution:
         outside = self.background.new_zeros(size).index_add_(0, types, self.background)
         caused = self.by_source.new_zeros(size, size).index_add_(0, types, self.by_source)
         return torch.column_stack([outside, caused]) / torch.bincount(types, minlength=size)[:, None]
+
+    def merged(self) -> Attribution:
+        """The same with one row for each event as the model counts them, where it merges repeated rows."""
+        events = self._sharing.events
+        columns = {name: column[self._rows.given] for name, column in vars(self).items() if isinstance(column, Tensor)}
+        columns["parent"] = self._rows.seen[columns["parent"]].where(columns["parent"] >= 0, -1)
+        same = torch.arange(len(events), device=events.device)
+        rows = _Rows(events.types, same, same)
+        return Attribution(self.type_names, events=events, _sharing=self._sharing, _rows=rows, **columns)
 
     @torch.no_grad()
     def sample_tree(self, seed: int = 0) -> FamilyTree:
@@ -104,7 +114,7 @@ class Attribution:
 
         `event` numbers the rows from 0, and `parent` is such a number, or -1.
         """
-        events = self._events.to("cpu")
+        events = self.events.to("cpu")
         order = torch.arange(len(events)) if events.input_rows is None else events.input_rows.argsort()
         rows = self.parent.cpu()[order]
         parent = order.argsort()[rows].where(rows >= 0, -1).tolist()
@@ -184,7 +194,7 @@ def attribution(model: HawkesExpBasis, events: Events) -> Attribution:
         parent=rows.parents(parent),
         parent_probability=probability[rows.seen],
         offspring=torch.zeros_like(rows.seen, dtype=offspring.dtype).index_copy_(0, rows.given, offspring),
-        _events=events,
+        events=events,
         _sharing=sharing,
         _rows=rows,
     )

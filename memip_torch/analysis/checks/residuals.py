@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from memip_torch._text import type_index
+from memip_torch._text import shown_names, type_index
 from memip_torch.analysis.metrics import Model, as_seen_by, in_batches
 from memip_torch.errors import InputError
 from memip_torch.events import Events
@@ -51,14 +51,15 @@ class GoodnessOfFit:
 
     def __repr__(self) -> str:
         tested = sorted((p, u) for u, p in enumerate(self.p_values) if p is not None)
-        width = max(4, *(len(self.type_names[u]) for _, u in tested[:_ROWS_SHOWN]))
+        names = shown_names(self.type_names)
+        width = max(4, *(len(names[u]) for _, u in tested[:_ROWS_SHOWN]))
         lines = [
             f"Time-rescaling test: p = {self.p_value:.3g} over {len(tested):,} types (a small p rejects the model)",
             f"{'type':<{width}}  {'events':>9}  {'expected':>11}  {'KS':>6}  {'p':>9}",
         ]
         for p, u in tested[:_ROWS_SHOWN]:
             counts = f"{len(self.residuals[u]):>9,}  {self.expected[u]:>11,.1f}"
-            lines.append(f"{self.type_names[u]:<{width}}  {counts}  {self.statistics[u]:>6.3f}  {p:>9.3g}")
+            lines.append(f"{names[u]:<{width}}  {counts}  {self.statistics[u]:>6.3f}  {p:>9.3g}")
         if len(tested) > _ROWS_SHOWN:
             lines.append(f"... and {len(tested) - _ROWS_SHOWN:,} types with larger p")
         if self.ties:

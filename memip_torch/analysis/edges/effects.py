@@ -33,6 +33,7 @@ from memip_torch.analysis.causes.contributions import (
     through_interactions,
 )
 from memip_torch.analysis.causes.steps import earlier_steps
+from memip_torch.estimation.clock import clock_step
 from memip_torch.estimation.sampling import sample
 from memip_torch.events import Events, intervals, sequence_sizes
 from memip_torch.model.basis import integrals_after
@@ -49,8 +50,8 @@ _PAIR_WORK = 3e8  # moments, times targets, times the sources that are kept apar
 _MOMENTS_PER_TYPE = 40_000  # leave a sampling error of about 1%
 _FEWEST_SOURCES = 3000  # events of all types together, however many types there are
 _MOST_DRAWS = 20  # of one event of a rare type, each with random moments of its own
-# Of one type. Past so many an event is drawn once, with a moment in every bin: the data's own error is then the larger.
-_ENOUGH_DRAWS = 300
+_ROUNDS = 1 / 8, 1 / 8, 1 / 4, 1 / 2  # of the budget. Each doubles the sample, so the change shows the error left.
+_SETTLED = 0.01  # of the largest effect: once no error exceeds it, the later rounds are left out
 _BINS_PER_DECADE = 6  # of lag, where the work allows.
 _SURELY_WITHIN = 1 - 1e-12  # of a limit, so that rounding can't take a sum past it
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread any run of draws evenly over a bin
@@ -74,7 +75,7 @@ class _Moments:
     bin: Tensor
     time: Tensor
     stands_for: Tensor  # so many events
-    share: Tensor  # its weight in the average over its source and bin
+    known: Tensor  # [source and bin]: the events that the average there is over, with any whose sequence is over
 
 
 class _Yield(NamedTuple):
@@ -104,27 +105,38 @@ def effects(description: Description, weights: Sequence[Tensor], events: Events,
     fades = not steps.any() and not any(map(interacts, description.features))
     edges, lags = _bins(description, events, fades, max_lag, budget / min(_FEWEST_SOURCES, len(events)))
     bins = len(edges) - 1
-    moments = _moments(description, events, edges, math.ceil(max(budget / bins, _FEWEST_SOURCES) / size))
-
-    added, missed = rates.new_zeros(2, size * bins, size)  # [source and bin, target]
-    least = torch.full_like(added, math.inf)  # factor: the control variate's weight
-    prevented, typical = rates.new_zeros(2, size)
-    for index, found in _yields(description, weights, events, steps, moments, edges):
-        cells = events.types[moments.event[index]] * bins + moments.bin[index]
-        length, share = edges.diff()[moments.bin[index], None], moments.share[index, None]
-        counts = (found.factor * found.height + found.rest) * length
-        added.index_add_(0, cells, counts * share)
-        missed.index_add_(0, cells, (found.area - found.height * length) * share)
-        least.scatter_reduce_(0, cells[:, None].expand(-1, size), found.factor, "amin")
-        prevented -= moments.stands_for[index] @ counts.clamp_max(0)
-        typical += found.factor.sum(0) / len(moments.event)
-    by_bin = added.addcmul_(missed, least.nan_to_num_(posinf=0.0)).view(size, bins, size)
-
-    # A kernel that is zero, or whose source is not among the events, is given the target's typical factor.
     areas = integrals_after(rates, edges[:-1], edges.diff()) @ weights[-1].permute(1, 2, 0)  # [source, bin, target]
     if (delays := description.find(Delays)) is not None:
         areas += delays.areas_until(edges).diff().mT @ weights[description.features.index(delays)].permute(1, 2, 0)
-    absent = events.counts() == 0
+    budget = max(budget, _FEWEST_SOURCES * bins)
+    counts = events.counts()
+    kernels = Kernels(description, weights, events)
+    apart = _main_sources(kernels, steps, int(_PAIR_WORK / (budget * size * (kernels.weights.shape[2] + 3))))
+
+    added, missed = rates.new_zeros(2, size * bins, size)  # [source and bin, target]
+    least = torch.full_like(added, math.inf)  # factor: the control variate's weight
+    known = rates.new_zeros(size * bins, 1)
+    by_bin = areas  # a first guess
+    for seed, part in enumerate(_ROUNDS):
+        moments = _moments(description, events, edges, _draws(counts, by_bin.abs().sum(2), part * budget), seed)
+        known += part * moments.known[:, None]
+        prevented, typical = rates.new_zeros(2, size)  # the last round is enough for these
+        for index, found in _yields(description, weights, kernels, steps, apart, moments, edges):
+            cells = events.types[moments.event[index]] * bins + moments.bin[index]
+            length, weight = edges.diff()[moments.bin[index], None], part * moments.stands_for[index, None]
+            gained = (found.factor * found.height + found.rest) * length
+            added.index_add_(0, cells, gained * weight)
+            missed.index_add_(0, cells, (found.area - found.height * length) * weight)
+            least.scatter_reduce_(0, cells[:, None].expand(-1, size), found.factor, "amin")
+            prevented -= moments.stands_for[index] @ gained.clamp_max(0)
+            typical += found.factor.sum(0) / len(moments.event)
+        before = by_bin
+        by_bin = (added.addcmul(missed, least.nan_to_num(posinf=0.0)) / known.where(known > 0, 1)).view_as(areas)
+        if seed and (by_bin - before).norm(dim=1).max() < _SETTLED * by_bin.sum(1).clamp_min(-1).abs().max():
+            break
+
+    # A kernel that is zero, or whose source is not among the events, is given the target's typical factor.
+    absent = counts == 0
     by_bin[absent] = areas[absent] * typical
     absolute = areas.abs_().sum(1)
     gain = (by_bin.abs().sum(1) / absolute).where(absolute > 0, typical).masked_fill(steps.T, math.nan)
@@ -157,16 +169,15 @@ def possible_part(whole: Tensor, within: Tensor, events: Events, prevented: Tens
 def _yields(
     description: Description,
     weights: Sequence[Tensor],
-    events: Events,
+    kernels: Kernels,
     steps: Tensor,
+    apart: Tensor,
     moments: _Moments,
     edges: Tensor,
 ) -> Iterator[tuple[Tensor, _Yield]]:
-    """Indices of some moments, and what their events yield there."""
-    kernels = Kernels(description, weights, events)
-    link, size = description.link, events.num_types
+    """Indices of some moments, and what their events yield there. The sources that are not kept `apart` are pooled."""
+    events, link, size = kernels.events, description.link, description.num_types
     targets, order = torch.arange(size, device=events.device), kernels.weights.shape[2]
-    apart = _main_sources(kernels, steps, int(_PAIR_WORK / (max(len(moments.event), 1) * size * (order + 3))))
     main_weights = kernels.weights[targets[:, None], apart].flatten(0, 1)  # [target and m, M]
     bags = apart.reshape(-1, 1) * order + torch.arange(order, device=events.device)  # the sums that those weigh
     leading = apart[:, : max(int(steps.sum(1).max()), 1)]  # these hold all the earlier steps
@@ -178,11 +189,8 @@ def _yields(
 
     for index, at, background in _in_batches(description, weights, kernels, moments, NUMBERS_AT_ONCE // width):
         rows, times = moments.event[index], moments.time[index]
-        everyone, sources, places = (
-            torch.arange(len(index), device=index.device),
-            events.types[rows],
-            kernels.places[rows],
-        )
+        everyone = torch.arange(len(index), device=index.device)
+        sources, places = events.types[rows], kernels.places[rows]
         latest = kernels.latest(events.sequences[rows], times)
         sums = kernels.sums_at(latest, times[:, None])
         direct = through_interactions(description, weights, at, targets[None])
@@ -265,6 +273,8 @@ def _bins(
         longest = min(longest, max(_DIED_OUT / float(rates.min()), float(ends.max())))
     # The first band ends within the fastest time scale. A last one of less than a factor of two joins the one before.
     inner = round_times(min(1 / float(rates.max()), longest / 10), longest / 2, events.time_unit)
+    if (tick := clock_step(events)) is not None and inner and inner[0] < 2 * tick:  # no band lies within a tick
+        inner = [lag for lag in (2 * tick, *(lag for lag in inner if lag > 4 * tick)) if lag < longest]
     if max_lag is not None and max_lag < longest:
         inner = sorted([max_lag, *(lag for lag in inner if not 0.5 < lag / max_lag < 2)])
     lags = rates.new_tensor([0, *inner, longest])
@@ -274,26 +284,18 @@ def _bins(
     return torch.cat([lags[1] * fractions.square(), later.flatten(), lags[-1:], ends[ends < longest]]).unique(), lags
 
 
-def _moments(description: Description, events: Events, edges: Tensor, per_source: int) -> _Moments:
-    chosen, weight = _sources(description, events, per_source)
-    shape, sequences = (len(chosen), len(edges) - 1), events.sequences[chosen, None]
-    generator = torch.Generator(edges.device).manual_seed(0)
-    shifts = torch.rand(shape[1], generator=generator, dtype=edges.dtype, device=edges.device)
-    turns = pieces(events.types[chosen].bincount())[1].to(edges.dtype)[:, None] * _GOLDEN
-    lags = edges[1:] - edges.diff() * (shifts + turns).frac()
-    earliest = events.times[chosen, None].nextafter(edges.new_tensor(math.inf))  # a tiny lag may be rounded away
-    times = (events.times[chosen, None] + lags).maximum(earliest)
-    within = times <= events.end[sequences]
-    observed = within if events.gaps is None else within & ~intervals.inside(events.gaps, times.flatten()).view(shape)
-    known = weight[:, None] * torch.where(within, observed, is_over(events)[sequences])
-    totals = known.new_zeros(events.num_types, shape[1]).index_add_(0, events.types[chosen], known)
-    row, place = observed.nonzero().unbind(1)
-    event = chosen[row]
-    return _Moments(event, place, times[row, place], weight[row], weight[row] / totals[events.types[event], place])
+def _draws(counts: Tensor, sizes: Tensor, budget: float) -> Tensor:
+    """`[source, bin]`: how many moments to sample, given the types' `counts` and a guess at the effects' `sizes` there.
+
+    Half of the `budget` is spread evenly. The other half goes to the busy types, at the lags where they act.
+    """
+    needs = counts.sqrt()[:, None] * (sizes / sizes.sum(1, keepdim=True)).nan_to_num(1 / sizes.shape[1])
+    draws = budget / 2 * (1 / needs.numel() + needs / needs.sum())
+    return draws.round().long().clamp_min(1).minimum(_MOST_DRAWS * counts[:, None])
 
 
-def _sources(description: Description, events: Events, count: int) -> tuple[Tensor, Tensor]:
-    """Up to `count` draws of each type's events, sorted by type, and how many events each stands for.
+def _moments(description: Description, events: Events, edges: Tensor, draws: Tensor, seed: int) -> _Moments:
+    """Each source and bin has its own `draws` of events.
 
     They are evenly spread through the data; with marks, through the sizes, and the few large ones are not left to luck.
     """
@@ -304,10 +306,25 @@ def _sources(description: Description, events: Events, count: int) -> tuple[Tens
     for key in sizes, events.types:
         order = order[key[order].argsort(stable=True)]
     totals = sizes.new_zeros(events.num_types).index_add_(0, events.types, sizes)
-    wanted = events.counts().clamp_min(_ENOUGH_DRAWS).clamp_max(count)
-    chances = (sizes * (wanted / totals)[events.types]).clamp_max(_MOST_DRAWS)[order]
-    draws = (chances.cumsum(0) + 0.5).floor().diff(prepend=chances.new_zeros(1)).long()
-    return order.repeat_interleave(draws), 1 / chances.repeat_interleave(draws)
+
+    cell, turn = pieces(draws.flatten())
+    source, place = cell // draws.shape[1], cell % draws.shape[1]
+    generator = torch.Generator(edges.device).manual_seed(seed)
+    shifts = torch.rand(2, draws.shape[1], generator=generator, dtype=edges.dtype, device=edges.device)[:, place]
+    spacing = totals[source] / draws[source, place]
+    positions = totals.cumsum(0)[source] - spacing * (turn + shifts[0])
+    event = order[torch.searchsorted(sizes[order].cumsum(0), positions)]
+    weight = spacing / sizes[event]
+    lags = edges[1:][place] - edges.diff()[place] * (shifts[1] + turn.double() * _GOLDEN).frac()
+    earliest = events.times[event].nextafter(edges.new_tensor(math.inf))  # a tiny lag may be rounded away
+    times = (events.times[event] + lags).maximum(earliest)
+
+    sequences = events.sequences[event]
+    within = times <= events.end[sequences]
+    observed = within if events.gaps is None else within & ~intervals.inside(events.gaps, times)
+    known = weight * torch.where(within, observed, is_over(events)[sequences])
+    known = known.new_zeros(draws.numel()).index_add_(0, cell, known)
+    return _Moments(event[observed], place[observed], times[observed], weight[observed], known)
 
 
 def is_over(events: Events) -> Tensor:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from memip_torch.analysis.inference.uncertainty import Uncertainty
 
 _NEGLIGIBLE = 0.01  # of the largest effect: one of the other sign that is smaller is no headline
+_SHARED_CAUSE = "A cause that is not in the data, and comes and goes, would look like excitation too."
 
 
 def headline(table: Influence, sure: Uncertainty | None) -> str:
@@ -26,6 +27,7 @@ def headline(table: Influence, sure: Uncertainty | None) -> str:
         _significant(table, sure, found == Verdict.SIGNIFICANT),
         _next_step(table, found == Verdict.NEXT_STEP),
         _undecided(table, found == Verdict.UNDECIDED),
+        _SHARED_CAUSE if ((found == Verdict.SIGNIFICANT) & (_values(table) > 0)).any() else "",
         "" if is_claimed(found).any() else _unclaimed(table, sure, found),
         _doubled(table, found == Verdict.DOUBLED),
         _tied(table),
@@ -43,7 +45,7 @@ def outside_share(causes: Attribution, table: Influence, sure: Uncertainty | Non
         return f"{text}, as fitted. No edge is established, so all of them may have come from outside."
     if has_two_readings(sure):
         return f"{text}, if the outside rate was steady; more, if it drifted."
-    return f"{text}, and earlier events set off the rest." if share < 1 else f"{text}."
+    return f"{text}, and the model credits the rest to earlier events." if share < 1 else f"{text}."
 
 
 def tied_pairs(table: Influence) -> list[tuple[int, int]]:
@@ -67,8 +69,8 @@ def _significant(table: Influence, sure: Uncertainty | None, edges: Tensor) -> s
         return "The tests find influence, but the fit set those kernels to zero, so its size is not known."
     # A kernel that excites early and inhibits late can be significant while the sign of its sum is in doubt.
     lower, upper = table.effect_bounds(sure)
-    clear = edges & ~((lower < 0) & (upper > 0))
-    if not (clauses := _strongest(table, clear, sure) or _strongest(table, edges & ~table.is_mixed, sure)):
+    is_unclear = table.is_mixed & (lower < 0) & (upper > 0)
+    if not (clauses := _strongest(table, edges & ~is_unclear, sure)):
         return "There is influence, but whether it adds or prevents events on balance is unclear: see it by lag."
     return _introduced(table, "significant", clauses)
 
@@ -84,7 +86,7 @@ def _undecided(table: Influence, edges: Tensor) -> str:
 def _next_step(table: Influence, edges: Tensor) -> str:
     if table.ties is None or not edges.any():
         return ""
-    target, source = divmod(int((_values(table) * edges).argmax()), len(edges))
+    target, source = divmod(int(table.in_all(_values(table) * edges).argmax()), len(edges))
     together = [source, *((table.ties[source] > 0) & edges[target]).nonzero()[:, 0].tolist()]
     sources = " or ".join(listed([table.type_names[v]]) for v in together)
     count = number(float(_values(table)[target, together].sum()))
@@ -131,30 +133,48 @@ def _tied(table: Influence) -> str:
 
 
 def _introduced(table: Influence, kind: str, clauses: list[str]) -> str:
-    lead = f"The strongest {kind} effect{'s' * (len(clauses) > 1)}: " if len(table.net) > 1 else ""
+    lead = f"The main {kind} effect{'s' * (len(clauses) > 1)}: " if len(table.net) > 1 else ""
     return lead + " ".join(f"{clause}." for clause in clauses)
 
 
 def _strongest(table: Influence, edges: Tensor, sure: Uncertainty | None = None) -> list[str]:
-    """A clause on the largest effect of each sign among the `edges`; with `sure`, with its interval."""
-    values, clauses = torch.where(edges, _values(table), 0.0), []
+    """For each sign, a clause on the edge that accounts for the most events; with `sure`, with its interval."""
+    values = torch.where(edges, _values(table), 0.0)
+    totals = table.in_all(values.where(values > 0, values.expm1()))  # prevented events count as in `sizes`
+    clauses = []
     for sign in 1, -1:
-        u, v = divmod(int((sign * values).argmax()), len(values))
-        if sign * values[u, v] <= _NEGLIGIBLE * values.clamp_min(-1).abs().max():
+        u, v = divmod(int((sign * totals).argmax()), len(values))
+        if sign * totals[u, v] <= _NEGLIGIBLE * totals.abs().max():
             continue
         clause = _clause(table, u, v) + _when(table, u, v)
         if sure is not None:
-            clause += _doubt(sure, *sorted(sign * float(bound[u, v]) for bound in table.effect_bounds(sure)))
+            lower, upper = table.effect_bounds(sure)
+            clause += _doubt(sure, float(lower[u, v]), float(upper[u, v]), sign)
         clauses.append(clause)
     return clauses
 
 
-def _doubt(sure: Uncertainty, low: float, high: float) -> str:
+def _doubt(sure: Uncertainty, low: float, high: float, sign: int) -> str:
     condition = ", if the outside rate was steady" * has_two_readings(sure)
     if math.isnan(low):
         return condition
     scope = ", with a drift or without" * has_two_readings(sure)
-    return f"{condition} ({100 * sure.level:g}% interval{scope}: {number(low)} to {number(high)})"
+    return f"{condition} ({100 * sure.level:g}% interval{scope}: {interval_words(low, high, sign)})"
+
+
+def interval_words(low: float, high: float, sign: int = 1) -> str:
+    """An interval on an effect; with a `sign` of -1, on the events prevented.
+
+    It is scaled from a kernel's integral, which goes on falling once the target is switched off. So its ends say
+    nothing below -1, nor where they leave even the sign open by a whole event.
+    """
+    if math.isnan(low):
+        return "none"
+    if low < 0 < high and high - low > 1:
+        return "too wide to tell"
+    if low < -1:
+        return f"{number(sign * high)} or {'less' if sign > 0 else 'more'}"
+    return " to ".join(map(number, sorted([sign * low, sign * high])))
 
 
 def _clause(table: Influence, target: int, source: int) -> str:
@@ -164,7 +184,7 @@ def _clause(table: Influence, target: int, source: int) -> str:
     count = f"one event {'adds' if value > 0 else 'prevents'}{' up to' * (value < -1)} {number(abs(value))}"
     if len(names) == 1:
         who = f"Events {verb} further events"
-        count = f"each {'causes' if value > 0 else 'prevents'}{' up to' * (value < -1)} {number(abs(value))} others"
+        count = f"each {'adds' if value > 0 else 'prevents'}{' up to' * (value < -1)} {number(abs(value))} others"
     return f"{who}, with a net integral of {number(value)}" if table.effect is None else f"{who}: {count} on average"
 
 

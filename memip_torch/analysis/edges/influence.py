@@ -13,16 +13,7 @@ import torch
 from torch import Tensor
 
 from memip_torch._checks import check_positive
-from memip_torch._text import (
-    duration,
-    label,
-    number,
-    paragraph,
-    probability,
-    short_duration,
-    shown_names,
-    unit_name,
-)
+from memip_torch._text import duration, label, number, paragraph, probability, short_duration, shown_names
 from memip_torch.analysis.causes.contributions import interacts
 from memip_torch.analysis.edges.effects import effects, possible_part
 from memip_torch.analysis.edges.headline import headline
@@ -33,6 +24,7 @@ from memip_torch.analysis.metrics import Model, as_seen_by
 from memip_torch.analysis.spreadsheets import number_cells, text_cell, write_csv
 from memip_torch.baselines.mmel_model import MMEL
 from memip_torch.errors import InputError
+from memip_torch.estimation.clock import clock_step
 from memip_torch.events import Events
 from memip_torch.model.basis import decayed
 from memip_torch.model.features.delays import Delays
@@ -69,6 +61,7 @@ class Influence:
         log_rates: whether the kernels act on the log of the rate.
         ties: the share of the target's events at a time of the source's, if chance can't explain it.
         steps: bool: whether the source is a step of a process that has to come before the target.
+        tick: the step of the events' clock, if it is coarse. The data say nothing of shorter lags.
     """
 
     type_names: list[str]
@@ -87,6 +80,7 @@ class Influence:
     steps: Tensor | None = None
     _unlimited: Tensor | None = None  # the effect over all lags, before it is held to the events that there are
     _counts: Tensor | None = None  # [d]: those events
+    tick: float | None = None
 
     @property
     def absolute(self) -> Tensor:
@@ -107,6 +101,10 @@ class Influence:
         Prevented events can be many, and would bury the excitation. They enter as the chance of at least one.
         """
         return self.parts[0] - (self.parts[1] if self.by_lag is None else self.parts[1].expm1())
+
+    def in_all(self, per_event: Tensor) -> Tensor:
+        """A `[target, source]` figure times the source's events, if those are known."""
+        return per_event if self._counts is None else per_event * self._counts.clamp_min(1)
 
     @cached_property
     def is_mixed(self) -> Tensor:
@@ -133,14 +131,15 @@ class Influence:
 
         So it holds the effect with a drift in the baseline and without. An excitation's is cut to what the target's
         events allow. It is NaN with `max_lag` or interactions, for the `steps` of a process, and for an effect
-        that had to be cut to the events that could have come: there the integral is of something else.
+        below -1 or cut to the events that could have come: there the integral is of something else.
         """
         self.check(uncertainty)
         if self.effect is None or self._gain is None or self.max_lag is not None:
             return torch.full_like(self.net, math.nan), torch.full_like(self.net, math.nan)
         centre = self.effect if self._unlimited is None else self._unlimited
-        lower = centre + self._gain * (uncertainty.lower - self.net)
-        upper = centre + self._gain * (uncertainty.upper - self.net)
+        gain = self._gain.masked_fill(self.effect < -1, math.nan)
+        lower = centre + gain * (uncertainty.lower - self.net)
+        upper = centre + gain * (uncertainty.upper - self.net)
         # Part of an integral may lie beyond the windows, and its doubt can't turn the sign of the rest.
         lower = lower.clamp_min(0).where((uncertainty.lower >= 0) & ~self.is_mixed, lower)
         upper = upper.clamp_max(0).where((uncertainty.upper <= 0) & ~self.is_mixed, upper)
@@ -156,12 +155,7 @@ class Influence:
 
         With `uncertainty` the significant edges come first, and the undecided ones next.
         """
-        ranks = self.sizes
-        if uncertainty is not None:
-            found = verdicts(self, uncertainty)
-            ranks = ranks + (is_claimed(found).long() + (found > Verdict.UNDECIDED)) * ranks.max()
-        sizes, edges = ranks.flatten().topk(min(count, ranks.numel()))
-        return [divmod(edge, len(ranks)) for edge in edges[sizes > 0].tolist()]
+        return _ranked(self, self.sizes, count, uncertainty)
 
     def to_csv(self, path: str | os.PathLike[str], uncertainty: Uncertainty | None = None) -> None:
         """Write a row for each edge, the strongest first. A cell is empty where `uncertainty` has no figure.
@@ -234,7 +228,7 @@ class Influence:
         def cells(matrix: Tensor) -> list[str]:
             return [number(float(matrix[edge])) for edge in edges]
 
-        scales = {f"time scale ({unit_name(self.time_unit)})": cells(self.time_scale)}
+        scales = {"time scale": [short_duration(float(self.time_scale[edge]), self.time_unit) for edge in edges]}
         if self.effect is None:
             title = f"Kernel integrals, {'in log-rate times time' if self.log_rates else 'before the link'}. "
             columns = {name: cells(getattr(self, name)) for name in ("net", "exciting", "inhibiting")}
@@ -245,8 +239,6 @@ class Influence:
         if self._gain is not None:  # with interactions one type takes another's place, which is no growth
             title += f" (branching ratio {self.branching_ratio:.3g}{', if the outside rate was steady' * if_steady})"
         columns["log-rate integral" if self.log_rates else "kernel integral"] = cells(self.net)
-        if self.by_lag is not None:
-            scales = {"time scale": [short_duration(float(self.time_scale[e]), self.time_unit) for e in edges]}
         return title, columns | scales
 
 
@@ -308,6 +300,7 @@ def influence(model: Model, events: Events | None = None, *, max_lag: float | No
         max_lag=max_lag,
         ties=ties,
         steps=found.steps,
+        tick=clock_step(events),
         _gain=None if any(map(interacts, description.features)) else found.gain.where(kept == 1, math.nan),
         _unlimited=whole * kept,
         _counts=events.counts().cpu().double(),
@@ -323,9 +316,17 @@ def _time_scales(by_bin: Tensor, edges: Tensor, of_kernels: Tensor) -> Tensor:
 
 
 def notable_edges(table: Influence, count: int, uncertainty: Uncertainty | None = None) -> list[tuple[int, int]]:
-    """`table.strongest`, without the edges that are next to nothing and stand in neither reading."""
+    """The edges that account for the most events, without those that are next to nothing and stand in no reading."""
     notable = (table.sizes > _NEGLIGIBLE * table.sizes.max()) | is_claimed(verdicts(table, uncertainty))
-    return [edge for edge in table.strongest(count, uncertainty) if notable[edge]]
+    return _ranked(table, table.in_all(table.sizes) * notable, count, uncertainty)
+
+
+def _ranked(table: Influence, sizes: Tensor, count: int, uncertainty: Uncertainty | None) -> list[tuple[int, int]]:
+    if uncertainty is not None:
+        found = verdicts(table, uncertainty)
+        sizes = sizes + (is_claimed(found).long() + (found > Verdict.UNDECIDED)) * sizes.max()
+    largest, edges = sizes.flatten().topk(min(count, sizes.numel()))
+    return [divmod(edge, len(sizes)) for edge in edges[largest > 0].tolist()]
 
 
 def rates_in_use(model: HawkesExpBasis) -> list[float]:

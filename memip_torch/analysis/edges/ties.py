@@ -6,13 +6,16 @@ import torch
 from scipy.special import bdtrc
 from torch import Tensor
 
-from memip_torch.estimation.clock import clock_step
+from memip_torch._text import duration
+from memip_torch.estimation.clock import clock_step, positive_gaps
 from memip_torch.events import Events
 from memip_torch.events.ties import first_of_equals
 
 _FAR_MORE = 3.0  # times as often as one tick apart
 _LEVEL = 0.01  # the chance of any false link, among all pairs of types
 _SHORT_WAITS = 0.01  # of all waits. Where no tick shows, the longest of these stands for it, since it is no shorter.
+# So many repeated rows are suspect, where the usual wait is so many ticks that chance puts hardly any in one.
+_MANY_REPEATS, _SPARSE = 0.02, 1000
 
 
 def tied_shares(events: Events) -> Tensor:
@@ -48,9 +51,21 @@ def tied_shares(events: Events) -> Tensor:
     linked = (together > _FAR_MORE * adjacent / 2).cpu()
     hits, misses = together.cpu()[linked].numpy(), adjacent.cpu()[linked].numpy()
     linked[linked.clone()] = torch.from_numpy(bdtrc(hits - 1, hits + misses, 1 / 3) < _LEVEL / (size * (size - 1) / 2))
-    return (tied_events.view(size, size).double() / events.counts().clamp_min(1)[:, None]).cpu() * linked.view(
-        size, size
-    )
+    shares = tied_events.view(size, size).double() / events.counts().clamp_min(1)[:, None]
+    return shares.cpu() * linked.view(size, size)
+
+
+def duplicates_notes(events: Events) -> list[str]:
+    """A warning, if events are far apart on their clock and yet often share a time and a type."""
+    repeats = int((~first_of_equals(events.sequences, events.times, events.types)).sum())
+    waits = positive_gaps(events)
+    if repeats <= _MANY_REPEATS * len(events) or not len(waits) or waits.median() < _SPARSE * _tick(events, waits):
+        return []
+    return [
+        f"{repeats:,} of {len(events):,} rows repeat the time and type of another, though the usual wait is "
+        f"{duration(float(waits.median()), events.time_unit)}. If events were listed twice, remove the copies: those "
+        "that are a moment apart pass for quick influence."
+    ]
 
 
 def _tick(events: Events, waits: Tensor) -> float:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from memip_torch._checks import check_count
 from memip_torch._progress import tally
-from memip_torch._text import duration
+from memip_torch._text import duration, short_duration
 from memip_torch.analysis.forecasts.forecasting import check_request, interval
 from memip_torch.analysis.forecasts.futures import draw_futures, scene_ahead
 from memip_torch.analysis.forecasts.track_record import just_after, whole_ticks
@@ -94,6 +94,7 @@ def backtest(
     level: float = 0.95,
     seed: int = 0,
     max_events: int | None = None,
+    cut_at: float = math.inf,
 ) -> Backtest:
     """Forecast from up to `num_origins` origins, spread over the scored time of `events`, whose horizons don't overlap.
 
@@ -109,26 +110,13 @@ def backtest(
         level: of the intervals, by default 0.95.
         seed: by default 0.
         max_events: as for `forecast`, at each origin.
+        cut_at: to save time, cut a future short at so many events, once it is well past the outcome.
     """
     check_request(model, events, horizon, num_samples, level)
     check_count(num_origins, "num_origins")
-    return backtest_of(model, model.observed(events), float(horizon), num_origins, num_samples, level, seed, max_events)
-
-
-def backtest_of(
-    model: HawkesExpBasis,
-    events: Events,
-    horizon: float,
-    num_origins: int,
-    num_samples: int,
-    level: float,
-    seed: int,
-    max_events: int | None,
-    most_events: float = math.inf,
-) -> Backtest:
-    """For `events` as the model sees them. A future may be cut at `most_events` events, once well past the outcome."""
+    events = model.observed(events)
     tick = clock_step(events)
-    horizon = whole_ticks(horizon, tick)
+    horizon = whole_ticks(float(horizon), tick)
     sequences, origins = _origins(events, horizon, num_origins)
     rows = []
     for step, (sequence, origin) in enumerate(zip(sequences.tolist(), origins.tolist(), strict=True)):
@@ -137,7 +125,7 @@ def backtest_of(
         origin = just_after(origin, tick)
         observed = _counts_between(whole, origin, origin + horizon)
         previous = _counts_between(whole, origin - horizon, origin)
-        most = max(most_events, _ROOM * int(observed[-1].maximum(previous[-1])))
+        most = max(cut_at, _ROOM * int(observed[-1].maximum(previous[-1])))
         scene = replace(scene_ahead(model, whole.until(origin), horizon), most_events=most)
         futures = draw_futures(scene, num_samples, seed ^ step, max_events)
         counts = _with_total(futures.counts)
@@ -166,10 +154,11 @@ def _counts_between(events: Events, since: float, until: float) -> Tensor:
 
 def _origins(events: Events, horizon: float, count: int) -> tuple[Tensor, Tensor]:
     """The sequences and times of up to `count` origins, evenly spread over the horizons that fit in the windows."""
-    slots = ((events.end - events.since) / horizon + 1e-9).floor()
+    windows = events.end - events.since
+    slots = (windows / horizon + 1e-9).floor()
     if not (total := float(slots.sum())):
-        longest = float((events.end - events.since).max())
-        raise InputError(f"No scored window holds a horizon of {horizon:g}: the longest is {longest:g}. Shorten it.")
+        asked, longest = (short_duration(float(x), events.time_unit) for x in (horizon, windows.max()))
+        raise InputError(f"No scored window holds a horizon of {asked}: the longest is {longest}. Shorten it.")
     places, ends = _spread(total, _CANDIDATES * count, slots), slots.cumsum(0)
     sequences = torch.searchsorted(ends, places, right=True)
     origins = (events.end[sequences] - (ends[sequences] - places) * horizon).maximum(events.since[sequences])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
@@ -54,6 +54,8 @@ class Forecast:
     notes: list[str] = field(default_factory=list)  # what the forecast had to assume
     factor: float = 1.0  # on the model's intensity, from those counts: the median over the futures and the types
     cut_short: float = 0.0  # the share of the futures that ran away. Their counts, and so the mean, are lower bounds.
+    sequence: str | None = None  # the name of the one that is continued, if there are several
+    time_zone: str | None = None
 
     @property
     def median(self) -> Tensor:
@@ -69,9 +71,9 @@ class Forecast:
             "over " * math.isinf(time) + short_duration(self.horizon if math.isinf(time) else time - self.start, unit)
             for time in (self.next_time, *self.next_time_interval)
         )
-        start, span = moment(self.start, self.time_unit, self.dated), duration(self.horizon, unit)
+        start = moment(self.start, unit, self.dated, self.time_zone)
         lines = [
-            f"Forecast for the {span} after {start}, from {len(self.counts):,} simulations",
+            f"Forecast for the {duration(self.horizon, unit)} after {start}, from {len(self.counts):,} simulations",
             f"Wait for the next event: median {median} ({share}: {early} to {late}); P(none) = {self.no_event:.3f}",
             f"{'type':<{width}}  {'expected':>10}  {'median':>8}  {share + ' interval':>16}  {'P(next)':>7}",
         ]
@@ -121,20 +123,16 @@ def forecast(
     """
     check_request(model, history, horizon, num_samples, level)
     ending = ending_note(history)
-    history = model.observed(history.select([sequence_index(history, sequence)]))
+    index = sequence_index(history, sequence)
+    name = _sequence_names(history)[index] if history.num_sequences > 1 else None
+    history = model.observed(history.select([index]))
     if covariates is not None:
         history = with_future_values(history, covariates)
     scene = scene_ahead(model, history, float(horizon), marks)
-    ahead = forecast_of(scene, num_samples, level, seed, max_events)
-    notes = [*ahead.notes, *assumptions(scene, covariates or {}, marks is not None)]
-    return replace(ahead, horizon=float(horizon), notes=notes if ending is None else [ending, *notes])
-
-
-def forecast_of(scene: Scene, num_samples: int, level: float, seed: int, max_events: int | None) -> Forecast:
-    history, now, tail = scene.history, scene.start, (1 - level) / 2
     futures = draw_futures(scene, num_samples, seed, max_events)
     counts, factor = futures.counts, float(futures.factor.median())
-    notes = []
+    now, tail = scene.start, (1 - level) / 2
+    notes = [] if ending is None else [ending]
     if futures.wanders:
         notes.append(
             f"Recent counts have strayed from the model's. The forecast takes about {number(factor)} times its rate, "
@@ -151,7 +149,7 @@ def forecast_of(scene: Scene, num_samples: int, level: float, seed: int, max_eve
     return Forecast(
         type_names=history.type_names,
         start=now,
-        horizon=scene.end - now,
+        horizon=float(horizon),
         level=level,
         expected=counts.double().mean(0),
         lower=lower,
@@ -161,12 +159,14 @@ def forecast_of(scene: Scene, num_samples: int, level: float, seed: int, max_eve
         no_event=no_event,
         next_time=now + median,
         next_time_interval=(now + early, now + late),
-        time_unit=history.time_unit,
+        time_unit=scene.history.time_unit,
         dated=history.dated,
         wanders=futures.wanders,
-        notes=notes,
+        notes=notes + assumptions(scene, covariates or {}, marks is not None),
         factor=factor,
         cut_short=cut / num_samples,
+        sequence=name,
+        time_zone=history.time_zone,
     )
 
 
@@ -185,12 +185,16 @@ def interval(counts: Tensor, level: float) -> tuple[Tensor, Tensor]:
     return ranked[cut], ranked[-1 - cut]
 
 
-def sequence_index(events: Events, sequence: int | str) -> int:
+def _sequence_names(events: Events) -> list[str]:
     """Sequences without names go by their numbers."""
+    return events.sequence_names or [str(s) for s in range(events.num_sequences)]
+
+
+def sequence_index(events: Events, sequence: int | str) -> int:
     count = events.num_sequences
     if isinstance(sequence, Integral) and -count <= int(sequence) < count:
         return int(sequence)
-    names = events.sequence_names or [str(s) for s in range(count)]
+    names = _sequence_names(events)
     if isinstance(sequence, str) and sequence in names:
         return names.index(sequence)
     shown = ", ".join(names[:5]) + (", ..." if count > 5 else "")
@@ -211,9 +215,8 @@ def _next_event(scene: Scene, factor: Tensor, levels: list[float]) -> tuple[Tens
     if not len(pieces):
         return steps.new_zeros(description.num_types), 1.0, [math.inf] * len(levels)
     middles = pieces.moments(pieces.length / 2)
-    size = (
-        _NUMBERS_AT_ONCE // (description.num_types * sum(feature.num_functions for feature in description.features)) + 1
-    )
+    width = description.num_types * sum(feature.num_functions for feature in description.features)
+    size = _NUMBERS_AT_ONCE // width + 1
     rates = factor * torch.cat([intensities.at(middles[low : low + size]) for low in range(0, len(pieces), size)])
     total = rates.sum(1)
     hazard = cumulative(total * pieces.length)

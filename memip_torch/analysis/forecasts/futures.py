@@ -122,16 +122,15 @@ def assumptions(scene: Scene, given: Any, marks_given: bool) -> list[str]:
         if len(signal.times) > 1 and signal.times[-1] + signal.times.diff().median() < scene.end:
             notes += [
                 f"The covariate {listed([name])} is assumed to keep its last value, {number(value)}. To give its "
-                "future values, let the signal run past the window, or pass covariates= to forecast."
+                "future values, let the signal run past the window, or in Python pass covariates= to forecast."
                 for name, value in zip(signal.names, signal.values[-1].tolist(), strict=True)
                 if used is not None and name in used.names and name not in given
             ]
     if scene.description.find(Marks) is not None and not marks_given:
         notes.append("Future marks are drawn from those that the model was fitted to, so none is larger than those.")
-    if scene.gaps is not None and (lost := float(intervals.covered(scene.gaps, *_ends(scene)))) > 0:
-        notes.append(
-            f"Gaps and closed hours take {lost / (scene.end - scene.start):.0%} of the horizon, with no events."
-        )
+    now, horizon = scene.history.end, scene.end - scene.start
+    if scene.gaps is not None and (lost := float(intervals.covered(scene.gaps, now, now + horizon))) > 0:
+        notes.append(f"Gaps and closed hours take {lost / horizon:.0%} of the horizon, with no events.")
     return notes
 
 
@@ -143,9 +142,6 @@ def ending_note(events: Events) -> str | None:
     closing = events.types[(sequence_sizes(events).cumsum(0) - 1)[over > 0]].bincount()
     return (
         f"Sequences end at a last step, most often {listed([events.type_names[int(closing.argmax())]])}. The model has "
-        "seen no time after it, and would carry a finished sequence on. Give the end of observation as end=."
+        "seen no time after it, and would carry a finished sequence on. Give the end of observation: dataset.end "
+        "on the command line, or end= in read_events."
     )
-
-
-def _ends(scene: Scene) -> tuple[Tensor, Tensor]:
-    return scene.history.end, torch.full_like(scene.history.end, scene.end)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from memip_torch._checks import check_positive
+from memip_torch._text import duration
 from memip_torch.errors import InputError
 from memip_torch.estimation.sampling import sample
 from memip_torch.events import Events
@@ -48,7 +49,8 @@ class NextEvents:
     horizon: float
 
     def __repr__(self) -> str:
-        return f"NextEvents(after each of {len(self.time):,} events, within {self.horizon:.3g})"
+        horizon = duration(self.horizon, self.events.time_unit)
+        return f"NextEvents(after each of {len(self.time):,} events, within {horizon})"
 
 
 @torch.no_grad()

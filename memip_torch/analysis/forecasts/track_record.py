@@ -103,9 +103,8 @@ def _log_factors(
     ages = torch.arange(len(came) - 1, -1, -1, dtype=observed.dtype, device=observed.device)
     weights = (-ages / _RECORD_MEMORY).exp()[:, None] * min(_ERRORS_PER_HORIZON / ahead, 1)
     scores = -((errors.square() / variances + variances.log()) * weights).sum(2).flatten(0, 1) / 2
-    chances = (scores + _prior(scores).log()[:, None]).softmax(
-        0
-    )  # [spread and smoother, n]; the first is the model as it is
+    # [spread and smoother, n]; the first is the model as it is
+    chances = (scores + _prior(scores).log()[:, None]).softmax(0)
 
     drawn = torch.multinomial(chances.T, count, True, generator=generator).T
     centre = centres[:, -1].repeat(len(_SPREADS), 1).gather(0, drawn)

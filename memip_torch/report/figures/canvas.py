@@ -15,7 +15,7 @@ from matplotlib import font_manager, rc_context
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, Locator, LogLocator, MaxNLocator, NullLocator
 
 from memip_torch._text import label, number, round_times, short_duration, shown_names
 from memip_torch.events import SECONDS_PER_UNIT
@@ -85,40 +85,36 @@ def ticks() -> FuncFormatter:
     return FuncFormatter(lambda value, _: number(value) if abs(value) >= 1e4 else f"{value + 0.0:.5g}")
 
 
-class _ScaledLocator(MaxNLocator):
-    """Ticks at round multiples of a `size`."""
+class _Scaled(Locator):
+    """The ticks of another locator, in a unit that is `size` of the data's."""
 
-    def __init__(self, size: float) -> None:
-        super().__init__(4, steps=[1, 2, 5, 10])
+    def __init__(self, locator: Locator, size: float) -> None:
+        self._locator = locator
         self._size = size
 
-    def tick_values(self, vmin: float, vmax: float) -> Any:
-        return np.asarray(super().tick_values(vmin / self._size, vmax / self._size)) * self._size
+    def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
+        self._locator.set_axis(self.axis)
+        return self._locator.nonsingular(v0, v1)
+
+    def __call__(self) -> Any:
+        assert self.axis is not None
+        low, high = self.axis.get_view_interval()
+        return np.asarray(self._locator.tick_values(low / self._size, high / self._size)) * self._size
 
 
-def count_in(axis: Axis, size: float) -> None:
-    """Label a linear axis in another unit, which is `size` of the data's."""
+def count_in(axis: Axis, size: float, locator: Locator | None = None) -> None:
+    """Label an axis in another unit, which is `size` of the data's. By default the ticks are evenly spaced."""
     words = ticks()
-    axis.set(major_locator=_ScaledLocator(size), major_formatter=FuncFormatter(lambda x, at: words(x / size, at)))
-
-
-class _ScaledLogLocator(LogLocator):
-    """Ticks at a `size` times powers of ten."""
-
-    def __init__(self, size: float) -> None:
-        super().__init__(numticks=_MOST_TICKS)
-        self._size = size
-
-    def tick_values(self, vmin: float, vmax: float) -> Any:
-        return np.asarray(super().tick_values(vmin / self._size, vmax / self._size)) * self._size
+    axis.set_major_locator(_Scaled(locator or MaxNLocator(4, steps=[1, 2, 5, 10]), size))
+    axis.set_major_formatter(FuncFormatter(lambda x, at: words(x / size, at)))
 
 
 def log_scale(axes: Axes, which: str, size: float = 1.0) -> None:
     """Make the axis "x" or "y" logarithmic, with plain numbers in a unit that is `size` of the data's."""
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis
-    count_in(axis, size)
-    axis.set(major_locator=_ScaledLogLocator(size), minor_locator=NullLocator())
+    count_in(axis, size, LogLocator(numticks=_MOST_TICKS))
+    axis.set_minor_locator(NullLocator())
 
 
 def tick_round_times(axis: Axis, low: float, high: float, time_unit: str | None) -> None:

@@ -9,13 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv
 
-from memip_torch._text import (
-    label,
-    rate_unit,
-    shown_names,
-    type_index,
-    unit_name,
-)
+from memip_torch._text import label, rate_unit, shown_names, type_index, unit_name
 from memip_torch.analysis.checks.lags import KernelCheck
 from memip_torch.analysis.checks.residuals import GoodnessOfFit
 from memip_torch.estimation.result import FitResult
@@ -91,10 +85,11 @@ def plot_kernel_check(check: KernelCheck) -> Figure:
             axes.plot(middles[edge.misfits], observed[edge.misfits], "o", color=RED, markersize=4, label="misfit")
         log_scale(axes, "x")
         tick_round_times(axes.xaxis, float(lags[0]), float(lags[-1]), check.time_unit)
-        axes.set(xlim=(float(lags[0]), float(lags[-1])), ylim=(0, None))
+        highest = float(rate.maximum(observed).max())  # the band of a narrow bin would flatten all else
+        axes.set(xlim=(float(lags[0]), float(lags[-1])), ylim=(0, 1.25 * highest or None))
         count_in(axes.yaxis, size_of_rate)
         if rate.max() > WIDE_RANGE * rate[-1] > 0:
-            axes.set_ylim(float(rate[-1]) / 5, 2 * float(upper.maximum(observed).max()))
+            axes.set_ylim(float(rate[-1]) / 5, 2 * highest)
             log_scale(axes, "y", size_of_rate)
         set_title(axes, edge_name(check.type_names, edge.target, edge.source, 17 if len(grid) > 2 else 24))
     add_legend(figure)

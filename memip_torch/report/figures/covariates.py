@@ -8,23 +8,13 @@ from typing import NamedTuple
 import torch
 from matplotlib.figure import Figure
 
-from memip_torch._text import (
-    label,
-    unit_name,
-)
+from memip_torch._text import handy_unit, label
 from memip_torch.errors import InputError
 from memip_torch.events import Events
 from memip_torch.model.basis import decayed
 from memip_torch.model.features.covariates import CovariateDelays, Covariates
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.report.figures.canvas import (
-    BLUE,
-    GREY,
-    WIDE_RANGE,
-    log_scale,
-    panels,
-    set_title,
-)
+from memip_torch.report.figures.canvas import BLUE, GREY, WIDE_RANGE, count_in, log_scale, panels, set_title
 
 _STEPS_SEEN = 100_000  # of a covariate, to judge how smooth it is
 
@@ -50,8 +40,8 @@ def plot_covariates(model: HawkesExpBasis, events: Events | None = None) -> Figu
     """
     responses = strongest_responses(model, events)
     unit = "rate before the link" if model.parts()[0].link.is_additive else "log-rate"
-    lag_label = f"lag ({unit_name(model.time_unit)})"
-    figure, grid = panels(2 * len(responses), lag_label, f"{unit}, per unit of the covariate", 2)
+    size, name = handy_unit(float(responses[0].lags.median()), model.time_unit)
+    figure, grid = panels(2 * len(responses), f"lag ({name})", f"{unit}, per unit of the covariate", 2)
     for left, right, (covariate, target, lags, step, slope, blur) in zip(grid[::2], grid[1::2], responses, strict=True):
         moved = (slope.abs() * lags).cumsum(0)  # the lags are evenly spaced in their logarithm
         early, late = lags[torch.searchsorted(moved, moved[-1] * moved.new_tensor([0.2, 0.95]))].tolist()
@@ -59,8 +49,9 @@ def plot_covariates(model: HawkesExpBasis, events: Events | None = None) -> Figu
         for axes, curve, title in (left, slope, "the filter"), (right, step, "after a lasting step"):
             axes.axhline(0, color=GREY, linewidth=0.6)
             axes.plot(lags[shown], curve[shown], color=BLUE)
+            count_in(axes.xaxis, size)
             if late > WIDE_RANGE * max(early, blur) / 4:
-                log_scale(axes, "x")
+                log_scale(axes, "x", size)
             set_title(axes, f"{label(covariate, 14)} → {label(target, 14)}: {title}")
     return figure
 

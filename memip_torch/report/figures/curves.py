@@ -13,13 +13,7 @@ from matplotlib.ticker import FixedLocator, NullLocator
 from torch import Tensor
 
 from memip_torch._checks import check_positive
-from memip_torch._text import (
-    handy_unit,
-    label,
-    rate_unit,
-    shown_names,
-    type_index,
-)
+from memip_torch._text import handy_unit, label, rate_unit, shown_names, type_index
 from memip_torch.analysis.edges.influence import Influence, influence, notable_edges
 from memip_torch.analysis.edges.kernels import BinnedKernels, Extent, kernel_heights
 from memip_torch.analysis.inference.uncertainty import Uncertainty
@@ -40,11 +34,12 @@ from memip_torch.report.figures.canvas import (
     edge_name,
     log_scale,
     panels,
-    plain,
     set_title,
     tick_round_times,
 )
 
+KERNELS_SHOWN = 9
+_RARE_MARKS = 0.01  # of the events, at either end
 _POINTS = 400
 _POINTS_IN_A_CYCLE = 168
 
@@ -64,21 +59,23 @@ def plot_kernels(
         model: a layer or an MMEL model.
         uncertainty: `uncertainty(result)`, for bands.
         truth: a layer or a `Process` to draw beside it.
-        edges: `(target, source)` pairs, by index or name. By default the nine strongest, significant ones first.
-        table: `influence(model)`, if you have it already.
+        edges: `(target, source)` pairs, by index or name. By default the nine main ones, significant ones first.
+        table: `influence(model, events)`, so that no lag below the step of their clock is drawn.
     """
     table, names, time_unit = table or influence(model), type_names(model), model.time_unit
     pairs = [
         (type_index(names, u), type_index(names, v))
-        for u, v in edges or notable_edges(table, 9, uncertainty) or [(0, 0)]
+        for u, v in edges or notable_edges(table, KERNELS_SHOWN, uncertainty) or [(0, 0)]
     ]
     binned, scale = BinnedKernels.of(model), float(table.time_scale.max()) or 1.0
     extents = [binned.extent(u, v) or Extent(scale, scale, scale, 0.0, 0.0) for u, v in pairs]
     scales = [extent.scale for extent in extents]
     # If the time scales span decades, within a kernel or between kernels, all panels share a logarithmic axis.
     spread = max(scales) > WIDE_RANGE * min(scales) or any(map(_is_wide, extents))
-    shortest, longest = min(extent.early for extent in extents) / 3, 3 * max(extent.late for extent in extents)
-    size, unit = handy_unit(5 * max(scales), time_unit)
+    tick = table.tick or 0.0
+    shortest = max(min(extent.early for extent in extents) / 3, tick)
+    longest = 3 * max(*(extent.late for extent in extents), tick)
+    size, unit = handy_unit(5 * min(scales), time_unit)
     size_of_rate, per = rate_unit(max(extent.peak for extent in extents), time_unit)
     height = f"height (events {per})"
     if table.log_rates:
@@ -86,7 +83,7 @@ def plot_kernels(
     ticks_name_units = spread and time_unit in SECONDS_PER_UNIT
     figure, grid = panels(len(pairs), "lag since the source event" + f" ({unit})" * (not ticks_name_units), height)
     for axes, (u, v), extent in zip(grid, pairs, extents, strict=True):
-        lags = 5 * extent.scale * torch.linspace(0, 1, 200, dtype=torch.float64) ** 2
+        lags = tick + 5 * extent.scale * torch.linspace(0, 1, 200, dtype=torch.float64) ** 2
         count_in(axes.xaxis, size)
         count_in(axes.yaxis, size_of_rate)
         if spread:
@@ -103,7 +100,6 @@ def plot_kernels(
         band = uncertainty.kernel_band(u, v, lags) if uncertainty else None
         _draw_curves(axes, lags, kernel_heights(model, u, v, lags), true, uncertainty, band)
         set_title(axes, edge_name(names, u, v, 17 if len(pairs) > 2 else 24))
-    figure.text(0.01, 0.99, "source → target", va="top", color=GREY, **plain())
     add_legend(figure)
     return figure
 
@@ -137,6 +133,9 @@ def plot_marks(model: HawkesExpBasis, table: Influence, uncertainty: Uncertainty
         if (delays := model.delays) is not None:  # marks don't scale these
             integrals += float(model.feature_weights[delays.name][u, v] @ delays.areas_until(longest[None])[v, :, 0])
         axes.plot(values, integrals, color=BLUE)
+        usual = np.quantile(marks.seen[:, column].cpu(), [_RARE_MARKS, 1 - _RARE_MARKS])
+        for ends in (low, usual[0]), (usual[1], high):
+            axes.axvspan(*ends, color=GREY, alpha=0.2, linewidth=0)
         if logarithmic:
             log_scale(axes, "x")
         if integrals.max() > WIDE_RANGE * integrals.min() > 0:
@@ -214,7 +213,7 @@ def _logarithmic(axes: Axes, extent: Extent, size_of_rate: float) -> None:
         lowest, highest = (math.ceil(math.log10(height / size_of_rate)) for height in (tail_height, extent.peak))
         axes.set_yscale("symlog", linthresh=size_of_rate * 10.0**lowest)
         # None within the linear part, where it would run into the zero.
-        powers = size_of_rate * 10.0 ** np.arange(lowest, highest + 2, max(math.ceil((highest - lowest) / 4), 1))
+        powers = size_of_rate * 10.0 ** np.arange(lowest, highest + 2, max(math.ceil((highest - lowest) / 3), 1))
         count_in(axes.yaxis, size_of_rate)
         axes.yaxis.set(major_locator=FixedLocator([*-powers[::-1], 0, *powers]), minor_locator=NullLocator())
 

@@ -6,30 +6,22 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from memip_torch._text import (
-    label,
-    short_duration,
-    type_index,
-)
+from memip_torch._text import label, short_duration, shown_names, type_index
 from memip_torch.analysis.edges.influence import Influence, notable_edges
 from memip_torch.analysis.edges.verdicts import Verdict, verdicts
 from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.errors import InputError
-from memip_torch.report.figures.canvas import (
-    QuietFigure,
-    Types,
-    edge_name,
-    plain,
-    ticks,
-)
+from memip_torch.report.figures.canvas import QuietFigure, Types, edge_name, plain, ticks
 from memip_torch.report.parts import ROWS
 
 LABELLED_TYPES = 30  # with more, a heat map has no room for names
 _SIGNS = {  # in a cell of the heat map: the sign, the marker that stands for it in a large one, and what they mean
     Verdict.SIGNIFICANT: ("*", "*", "significant"),
     Verdict.UNDECIDED: ("?", "$?$", "undecided"),
+    Verdict.NEXT_STEP: (">", "$>$", "next in the process"),
     Verdict.TIED: ("=", "$=$", "tied in time"),
     Verdict.DOUBLED: ("×", "x", "likely double counting"),
 }
@@ -48,7 +40,7 @@ def plot_influence(table: Influence, uncertainty: Uncertainty | None = None, *, 
     meaning = "net integral of the kernel" + ", in log-rate times time" * table.log_rates
     if table.effect is not None:
         meaning = "events added by one source event"
-    names = [label(table.type_names[u], 22) for u in shown] if count <= LABELLED_TYPES else []
+    names = [label(shown_names(table.type_names)[u], 22) for u in shown] if count <= LABELLED_TYPES else []
     # In a large map a few strong edges would leave the others white.
     largest = float(np.abs(net).max()) or 1.0
     limit = largest if count <= 10 else float(np.quantile(np.abs(net), 0.99)) or largest
@@ -57,7 +49,10 @@ def plot_influence(table: Influence, uncertainty: Uncertainty | None = None, *, 
     side = min(2.2 + 0.55 * count, 6.4) + 0.05 * max(map(len, names), default=0)
     figure = QuietFigure((side + 1.4, side), layout="constrained")
     axes = figure.add_subplot()
+    found = verdicts(table, uncertainty)[shown][:, shown].numpy()
+    is_pale = found == Verdict.NOT_SIGNIFICANT  # a rare source's effect can be large by chance
     image = axes.imshow(net, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="none")
+    axes.imshow(is_pale[..., None] * np.array([0.97, 0.97, 0.97, 0.8]), interpolation="none")  # a veil
     bar = figure.colorbar(image, shrink=0.8, format=ticks(), extend="both" if limit < largest else "neither")
     bar.set_label(f"{meaning}\n(red excites, blue inhibits)", **plain())
     bar.ax.tick_params(labelsize=8)
@@ -71,14 +66,12 @@ def plot_influence(table: Influence, uncertainty: Uncertainty | None = None, *, 
     )
     axes.set_xticks(range(count), names, **plain(8), **slant)
     axes.set_yticks(range(count), names, **plain(8))
-    found = verdicts(table, uncertainty)[shown][:, shown].numpy()
     signs = {verdict: sign for verdict, sign in _SIGNS.items() if (found == verdict).any()}
-    colours = np.where(np.abs(net) > 0.6 * limit, "w", "k")
+    colours = np.where((np.abs(net) > 0.6 * limit) & ~is_pale, "w", "k")
     if count <= 10:
         for (u, v), value in np.ndenumerate(net):
-            text = f"{value:.2g}" if 1e-3 <= abs(value) < 100 else f"{value:z.0f}"
-            text += signs.get(Verdict(int(found[u, v])), [""])[0]
-            axes.text(v, u, text, ha="center", va="center", color=colours[u, v], **plain(10 - count / 3))
+            sign = signs.get(Verdict(int(found[u, v])), [""])[0]
+            _write_cell(axes, u, v, value, str(colours[u, v]), 10 - count / 3, sign)
     else:
         for verdict, (_, marker, _) in signs.items():
             rows, columns = (found == verdict).nonzero()
@@ -105,22 +98,20 @@ def plot_time_scales(table: Influence, uncertainty: Uncertainty | None = None) -
     axes = figure.add_subplot()
     axes.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="none", aspect="auto")
     for (row, band), value in np.ndenumerate(values):
-        colour = "w" if abs(value) > 0.6 * limit else "k"
-        axes.text(
-            band,
-            row,
-            f"{value:.2g}" if 1e-3 <= abs(value) < 100 else f"{value:z.0f}",
-            ha="center",
-            va="center",
-            color=colour,
-            **plain(8),
-        )
+        _write_cell(axes, row, band, value, "w" if abs(value) > 0.6 * limit else "k", 8)
     lags = ["0", *(short_duration(lag, table.time_unit) for lag in table.lags[1:].tolist())]
     bands = [f"{low} to\n{high}" for low, high in pairwise(lags)]
     axes.set_xticks(range(len(bands)), bands, **plain(8))
     axes.set_yticks(range(len(edges)), names, **plain(8))
     axes.set_xlabel("lag since the source event", **plain(10))
     return figure
+
+
+def _write_cell(axes: Axes, row: int, column: int, value: float, colour: str, size: float, sign: str = "") -> None:
+    """A value of next to nothing stays blank. The layout needn't measure the text, which lies within the axes."""
+    if abs(value) >= 1e-3 or sign:
+        text = f"{value:.2g}" if 1e-3 <= abs(value) < 100 else f"{value:z.0f}"
+        axes.text(column, row, text + sign, ha="center", va="center", color=colour, in_layout=False, **plain(size))
 
 
 def _colour_limit(effects: np.ndarray) -> float:

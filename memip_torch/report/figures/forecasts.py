@@ -8,20 +8,10 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from memip_torch._text import (
-    duration,
-    label,
-)
+from memip_torch._text import duration, label, shown_names
 from memip_torch.analysis.forecasts.backtesting import Backtest
 from memip_torch.analysis.forecasts.forecasting import Forecast
-from memip_torch.report.figures.canvas import (
-    BLUE,
-    RED,
-    QuietFigure,
-    add_legend,
-    plain,
-    tidy,
-)
+from memip_torch.report.figures.canvas import BLUE, RED, WIDTH, QuietFigure, add_legend, plain, tidy
 
 
 def plot_forecast(ahead: Forecast, count: int = 12) -> Figure:
@@ -36,7 +26,7 @@ def plot_forecast(ahead: Forecast, count: int = 12) -> Figure:
     axes, rows = tidy(figure.add_subplot()), range(len(shown))
     axes.hlines(rows, ahead.lower[shown].cpu(), ahead.upper[shown].cpu(), BLUE, linewidth=6, alpha=0.25)
     axes.plot(ahead.median[shown].cpu(), rows, "o", color=BLUE, markersize=5, clip_on=False)
-    axes.set_yticks(rows, [label(ahead.type_names[u], 28) for u in shown], **plain())
+    axes.set_yticks(rows, [label(shown_names(ahead.type_names)[u], 28) for u in shown], **plain())
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.set(ylim=(len(shown) - 0.4, -0.6), xlim=(0, None))
     horizon = duration(ahead.horizon, ahead.time_unit)
@@ -49,8 +39,8 @@ def plot_backtest(test: Backtest, most: float = math.inf) -> Figure:
 
     An interval has no top if its highest futures were cut short, or if it reaches `most` (by default infinity).
     """
-    figure = QuietFigure((6.4, 2.8))
-    figure.subplots_adjust(0.13, 0.18, 0.98, 0.86)
+    figure = QuietFigure((WIDTH, 2.8))
+    figure.subplots_adjust(0.09, 0.18, 0.98, 0.86)
     axes, places = tidy(figure.add_subplot()), torch.arange(1, len(test.origins) + 1, device="cpu")
     observed, lower, upper, held = (x[:, -1].cpu() for x in (test.observed, test.lower, test.upper, test.covered))
     median, previous = test.median[:, -1].cpu(), test.previous[:, -1].cpu()

@@ -92,25 +92,25 @@ def plot_network(table: Influence, uncertainty: Uncertainty | None = None) -> Fi
 
     paths = [_path(outward[v], outward[u], radius, bool(style.marker)) for (u, v), style, _ in drawn]
     _draw_edges(axes, paths, styles, [math.sqrt(size / sizes.max()) for _, _, size in drawn])
-    title = _title(found[arrows > 0], sum(bool(style.marker) for style in styles), len(types), len(sizes))
+    title = _title(found[is_claimed(found) | (arrows > 0)])
+    if (count := sum(bool(style.marker) for style in styles)) < arrows.count_nonzero():
+        among = f" among {len(types)} of the {len(sizes):,} types" * (len(types) < len(sizes))
+        title = f"{count:,} of the {title}: the strongest{among}"
     figure.text(0.5, 1 - 0.08 / figure.get_figheight(), title, ha="center", va="top", color=GREY, **plain())
     if keys:
         figure.legend(handles=keys, loc="lower center", ncols=columns, frameon=False, fontsize=9, borderaxespad=0.1)
     return figure
 
 
-def _title(found: torch.Tensor, drawn: int, types_drawn: int, types: int) -> str:
-    """`found` holds the verdicts on all the edges that could be drawn."""
+def _title(found: torch.Tensor) -> str:
+    """`found` holds the verdicts on all the edges that stand or could be drawn."""
     kinds = {
         "significant edge": int((found == Verdict.SIGNIFICANT).sum()),
         "undecided edge": int((found == Verdict.UNDECIDED).sum()),
-        "untested edge": int(((found == Verdict.UNTESTED) | (found == Verdict.NEXT_STEP)).sum()),
+        "untested edge": int((found == Verdict.UNTESTED).sum()),
+        "fixed step": int((found == Verdict.NEXT_STEP).sum()),
     }
-    title = " and ".join(counted(count, kind) for kind, count in kinds.items() if count)
-    if drawn < len(found):
-        among = f" among {types_drawn} of the {types:,} types" * (types_drawn < types)
-        return f"{drawn:,} of the {title}: the strongest{among}"
-    return title
+    return " and ".join(counted(count, kind) for kind, count in kinds.items() if count)
 
 
 def _strongest_part(sizes: torch.Tensor) -> tuple[list[int], list[tuple[int, int]]]:

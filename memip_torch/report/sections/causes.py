@@ -18,8 +18,8 @@ _LEAST_OFFSPRING = 2.0  # expected events: a parent with fewer stands out from n
 _MARKS_SHOWN = 2
 
 
-def where_events_come_from(found: Attribution, events: Events, table: Influence, sure: Uncertainty | None) -> Section:
-    """`found` is the attribution of `events`."""
+def where_events_come_from(found: Attribution, table: Influence, sure: Uncertainty | None) -> Section:
+    events = found.events
     caption = "Each event counts as background with its probability. The rest was set off by earlier events."
     parts: list[Part] = [Picture("background", plot_background(events, found), caption)]
     if events.num_types > 1:
@@ -58,4 +58,4 @@ def _parents(found: Attribution, events: Events) -> Table:
         for name, values in zip(events.mark_names[:_MARKS_SHOWN], events.marks[rows].T.tolist(), strict=False):
             columns[f"its {label(name, 20)}"] = [number(value) for value in values]
     columns["events set off directly"] = [number(x) for x in found.offspring[rows].tolist()]
-    return Table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], text_columns)
+    return Table.of(columns, text_columns)

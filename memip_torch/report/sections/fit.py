@@ -6,15 +6,7 @@ from collections.abc import Mapping
 
 from scipy.special import bdtrc
 
-from memip_torch._text import (
-    label,
-    listed,
-    number,
-    p_equals,
-    per_unit,
-    percent,
-    probability,
-)
+from memip_torch._text import label, listed, number, p_equals, per_unit, percent, probability
 from memip_torch.analysis.checks.lags import KernelCheck
 from memip_torch.analysis.checks.residuals import GoodnessOfFit, goodness_of_fit
 from memip_torch.analysis.metrics import Model
@@ -87,13 +79,13 @@ def does_it_fit(
     if kernels is None or not kernels.edges:
         return Section(title, answer, parts)
     caption = (
-        "The strongest edges: the target's rate at each lag after a source event, from all causes. Points that leave "
+        "The main edges: the target's rate at each lag after a source event, from all causes. Points that leave "
         f"the band show what a kernel misses. From {kernels.events:,} events."
     )
     parts += [Picture("kernel_check", plot_kernel_check(kernels), caption)]
     if not (misfits := kernels.misfits):
         return Section(title, answer, parts)
-    which = f"{len(misfits)} of the {len(kernels.edges)} strongest edges" if len(kernels.edges) > 1 else "the kernel"
+    which = f"{len(misfits)} of the {len(kernels.edges)} main edges" if len(kernels.edges) > 1 else "the kernel"
     answer = f"Not at every lag: the model has the wrong shape for {which}. {rejection}".strip()
     return Section(title, answer, [*parts, " ".join(map(kernels.describe, misfits))])
 
@@ -114,9 +106,9 @@ def _rejection(check: GoodnessOfFit, tests: list[tuple[float, int]], which: str,
         names = listed([check.type_names[u] for u in failed], 3)
         where = f" for {len(failed):,} of {len(tests):,} types: {names}" if len(tests) > 1 else ""
         distance = check.statistics[failed[0]] or 0  # of the clearest misfit: a rare type's is large by chance
-        size = f"The misfit is {'small' if distance < 0.05 else 'clear'}: the KS distance reaches {distance:.2g}."
+        size = f"The misfit is {'small' if distance < 0.05 else 'clear'}: the KS distance is {distance:.2g}."
         if 2 * tied > distance:
-            size = f"The KS distance reaches {distance:.2g}, but so many times are tied that any model would fail."
+            size = f"The KS distance is {distance:.2g}, but so many times are tied that any model would fail."
         return f"The test on the {which} rejects it (p {p_equals(check.p_value)}){where}. {size}"
     # Under a right model the types' tests are independent, so many mild misfits count too.
     if bdtrc(doubtful - 1, len(tests), 0.05) < 0.005:

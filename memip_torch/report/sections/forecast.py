@@ -10,9 +10,9 @@ from scipy.special import bdtr
 from memip_torch._text import counted, duration, label, listed, moment, number, round_length
 from memip_torch.analysis.causes.contributions import interacts
 from memip_torch.analysis.edges.influence import Influence
-from memip_torch.analysis.forecasts.backtesting import against_the_rival, backtest_of
-from memip_torch.analysis.forecasts.forecasting import forecast_of, interval
-from memip_torch.analysis.forecasts.futures import assumptions, ending_note, scene_ahead
+from memip_torch.analysis.forecasts.backtesting import against_the_rival, backtest
+from memip_torch.analysis.forecasts.forecasting import Forecast, forecast, interval
+from memip_torch.analysis.forecasts.futures import ending_note
 from memip_torch.analysis.forecasts.track_record import whole_ticks
 from memip_torch.analysis.metrics import Model
 from memip_torch.errors import InputError
@@ -23,9 +23,9 @@ from memip_torch.report.figures.forecasts import plot_backtest, plot_forecast
 from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
 
 _FORECAST_EVENTS = 40_000  # in all simulated futures, if they are like the past
-_LEVEL = 0.95
 _FEWEST_SAMPLES = 200
-_BACKTEST_EVENTS, _BACKTEST_LONGEST = 40, 120  # the usual count in a backtest's horizon, and the cut
+_BACKTEST_EVENTS = 40  # the usual count in a backtest's horizon
+_CUT_AT = 3 * _BACKTEST_EVENTS
 _BACKTEST_SAMPLES = 119  # the third from either end then bound a 95% interval exactly
 _ORIGINS, _FEWEST_ORIGINS = 10, 4
 # The work goes by the stretches between events and breakpoints, of which a finely sampled covariate makes many.
@@ -35,54 +35,56 @@ _UNLIKELY = 0.02  # a chance of so many misses below which the intervals are cal
 
 
 def what_comes_next(
-    model: Model, history: Events, table: Influence, horizon: float | None, held_out: Events | None = None
+    model: Model, history: Events, table: Influence, asked: Forecast | float | None, held_out: Events | None = None
 ) -> Section:
-    """The backtest is on the `held_out` events, or else on the scored end of a `history` that has been split."""
+    """`asked` is a forecast that was made already, or a horizon.
+
+    The backtest is on the `held_out` events, or else on the scored end of a `history` that has been split.
+    """
     title = "What comes next?"
     if not isinstance(model, HawkesExpBasis):
         return Section(title, "There is no forecast from an MMEL model.", [])
     history = model.observed(history)
-    if (ending := ending_note(history)) is not None:
+    if (ending := ending_note(history)) is not None and not isinstance(asked, Forecast):
         return Section(title, f"No forecast. {ending}", [])
-    open_time, usual = _horizon(history, horizon)
-    horizon = horizon or _past_closed_time(history, open_time)
-    last, span = history.num_sequences - 1 - int(history.end.flip(0).argmax()), duration(horizon, model.time_unit)
-    # With interactions one type takes another's place, so the positive effects say little of growth.
-    can_grow = model.repeats and not any(map(interacts, model.features))
-    growth = (table.branching_ratio or 0.0) if can_grow else 0.0
-    radius = f"Its branching ratio is {number(growth)}"
-    most = 400 if _is_strong(table) else 3000
-    samples = int(min(max(_FORECAST_EVENTS / max(usual, 1), _FEWEST_SAMPLES), 2e6 / model.num_types, most))
-    scene = scene_ahead(model, history.select([last]), horizon)
-    try:
-        ahead = forecast_of(scene, samples, _LEVEL, 0, None)
-    except InputError:
-        return Section(title, f"No forecast: the model expects too many events in {span} to simulate here.", [])
-    totals = ahead.counts.sum(1)
-    lower, upper = map(int, interval(totals, _LEVEL))
+    open_time, usual = _horizon(history, asked.horizon if isinstance(asked, Forecast) else asked)
+    if isinstance(asked, Forecast):
+        ahead = asked
+    else:
+        horizon = asked or _past_closed_time(history, open_time)
+        most = 400 if _is_strong(table) else 3000
+        samples = int(min(max(_FORECAST_EVENTS / max(usual, 1), _FEWEST_SAMPLES), 2e6 / model.num_types, most))
+        try:
+            ahead = forecast(model, history, horizon, sequence=int(history.end.argmax()), num_samples=samples)
+        except InputError:
+            span = duration(horizon, model.time_unit)
+            return Section(title, f"No forecast: the model expects too many events in {span} to simulate here.", [])
+    totals, level = ahead.counts.sum(1), f"{100 * ahead.level:g}% interval"
+    lower, upper = map(int, interval(totals, ahead.level))
     expected = "at least " * (ahead.cut_short > 0.5) + counted(int(totals.median()), "event")
-    answer = f"In the next {span}, expect {expected} (the median); 95% interval: {lower:,} to {upper:,}"
-    answer += " or more." if ahead.cut_short > (1 - _LEVEL) / 2 else "."
-    if growth >= 1:
-        answer += f" Further ahead the model may be explosive. {radius}."
-    name = history.sequence_names[last] if history.sequence_names else str(last)
-    which = f"the latest sequence, {listed([name])}," if history.num_sequences > 1 else "the history"
+    answer = f"In the next {duration(ahead.horizon, model.time_unit)}, expect {expected} (the median); "
+    answer += f"{level}: {lower:,} to {upper:,}{' or more' * (ahead.cut_short > (1 - ahead.level) / 2)}."
+    # With interactions one type takes another's place, so the positive effects say little of growth.
+    if model.repeats and not any(map(interacts, model.features)) and (growth := table.branching_ratio or 0) >= 1:
+        answer += f" Further ahead the model may be explosive. Its branching ratio is {number(growth)}."
+    answer += "" if ending is None else " Don't rely on it: the sequence may be over."
+    which = "the history" if ahead.sequence is None else f"the sequence {listed([ahead.sequence])}"
+    answer += f" That is for {which} alone." * (ahead.sequence is not None)
     wait = f"With probability {ahead.no_event:.0%} there is no event at all."
     if math.isfinite(ahead.next_time):
         wait = f"The median wait for the next event is {duration(ahead.next_time - ahead.start, model.time_unit)}."
-    start = moment(ahead.start, model.time_unit, history.dated, history.time_zone)
+    start = moment(ahead.start, model.time_unit, ahead.dated, ahead.time_zone)
     scope = "Intervals cover the randomness of the process and recent errors in its level, not errors in the kernels."
-    notes = [*ahead.notes, *assumptions(scene, (), False)]
-    text = " ".join([f"The forecast continues {which} from {start}.", wait, scope, *notes])
+    text = " ".join([f"The forecast continues {which} from {start}.", wait, scope, *ahead.notes])
     medians = ahead.median.tolist()
     rows = []
     for u in ahead.expected.argsort(descending=True, stable=True)[:ROWS].tolist():
         counts = number(float(ahead.expected[u])), f"{medians[u]:,}", f"{ahead.lower[u]:,} to {ahead.upper[u]:,}"
-        rows.append([label(ahead.type_names[u]), *counts, f"{ahead.next_type[u]:.1%}"])
+        rows.append([label(model.type_names[u]), *counts, f"{ahead.next_type[u]:.1%}"])
     picture = Picture("forecast", plot_forecast(ahead, ROWS), "The busiest types." * (model.num_types > ROWS))
-    header = ["type", "expected events", "median", "95% interval", "chance to be next"]
+    header = ["type", "expected events", "median", level, "chance to be next"]
     tested = history if held_out is None and history.scored_from is not None else held_out
-    verdict, parts = ("", []) if tested is None else _backtest(model, tested, open_time, held_out is not None)
+    verdict, parts = ("", []) if tested is None or ending else _backtest(model, tested, open_time, held_out is not None)
     return Section(title, answer + verdict, [picture, Table(header, rows), text, *parts])
 
 
@@ -91,7 +93,7 @@ def _is_strong(table: Influence) -> bool:
     return (table.branching_ratio or 0.0) >= 1 or bool((table.parts[1] < -1).any())
 
 
-def _backtest(model: HawkesExpBasis, events: Events, horizon: float, held_out: bool) -> tuple[str, list[Part]]:
+def _backtest(model: HawkesExpBasis, events: Events, asked: float, held_out: bool) -> tuple[str, list[Part]]:
     """Words for the section's answer, if the intervals failed, and the parts that show how they did."""
     windows, count = events.end - events.since, int(events.scored().sum())
     per_event, longest = model.parts()[0].stretches_per_event(events), max(int(sequence_sizes(events).max()), 1)
@@ -100,15 +102,13 @@ def _backtest(model: HawkesExpBasis, events: Events, horizon: float, held_out: b
         return "", []
     usual = min(_BACKTEST_EVENTS, _BACKTEST_STRETCHES / per_event)
     most = min(usual * observed / count, float(windows.sum()) / origins, float(windows.max()) / 2)
-    horizon = whole_ticks(min(horizon, round_length(most, events.time_unit)), clock_step(events))
+    horizon = whole_ticks(min(asked, round_length(most, events.time_unit)), clock_step(events))
     if horizon > float(windows.max()):
         return "", []
     if horizon * count / observed > _BACKTEST_TICK:
-        return "", [
-            "There is no backtest here, as each step of the clock holds too many events. Call backtest for one."
-        ]
+        return "", ["There is no backtest: each step of the clock holds too many events. In Python, call backtest."]
     try:
-        test = backtest_of(model, events, horizon, origins, _BACKTEST_SAMPLES, _LEVEL, 0, None, _BACKTEST_LONGEST)
+        test = backtest(model, events, horizon, num_origins=origins, num_samples=_BACKTEST_SAMPLES, cut_at=_CUT_AT)
     except InputError:
         return "", ["There is no backtest: the model expects too many events to simulate here."]
     held, where = test.covered[:, -1], "held-out time" if held_out else "the last part of the data"
@@ -116,9 +116,10 @@ def _backtest(model: HawkesExpBasis, events: Events, horizon: float, held_out: b
         f"Backtest: forecasts of {duration(horizon, events.time_unit)} were made from {len(held)} origins in {where}, "
         f"each from the events before it. The 95% interval held the number of events in {int(held.sum())} of them"
     )
-    narrow = bdtr(int(held.sum()), len(held), _LEVEL) < _UNLIKELY
+    narrow = bdtr(int(held.sum()), len(held), test.level) < _UNLIKELY
     text += ". That is too few: trust the intervals less than they say." if narrow else ", in line with its level."
     text += f" {against_the_rival(test)}"
+    text += " The forecast above looks further ahead, and may do worse." * (asked > 2 * horizon)
     picture = Picture("backtest", plot_backtest(test), "Earlier forecasts, and what happened.")
     return f" In a backtest only {int(held.sum())} of {len(held)} such intervals held." * bool(narrow), [picture, text]
 

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import math
 
-import torch
-
-from memip_torch._text import duration, label, number, percent, short_duration
+from memip_torch._text import duration, label, number, percent, probability, short_duration
 from memip_torch.analysis.causes.contributions import interacts
-from memip_torch.analysis.edges.headline import headline, tied_pairs
+from memip_torch.analysis.edges.headline import headline, interval_words, tied_pairs
 from memip_torch.analysis.edges.influence import BELOW_MINUS_ONE, Influence, notable_edges
 from memip_torch.analysis.edges.verdicts import Verdict, has_two_readings, is_claimed, verdicts
 from memip_torch.analysis.inference.uncertainty import Uncertainty
@@ -19,6 +17,7 @@ from memip_torch.report.figures.edges import LABELLED_TYPES, plot_influence, plo
 from memip_torch.report.figures.network import plot_network
 from memip_torch.report.parts import ROWS, Part, Picture, Section, Table
 
+_PALE = " Pale cells are not significant."
 _NEAR_ONE = 0.8  # the branching ratio from which nearly all events have a parent, as in any wave
 
 
@@ -32,7 +31,7 @@ def what_drives_what(model: Model, table: Influence, sure: Uncertainty | None) -
     if not edges:
         return Section(title, answer, [*parts, *_ties(table)])
     if len(names) > 1:
-        parts.append(Picture("influence", plot_influence(table, sure), "From column to row."))
+        parts.append(Picture("influence", plot_influence(table, sure), "From column to row." + _PALE * bool(is_tested)))
     if len(names) > LABELLED_TYPES:
         involved = list(dict.fromkeys(kind for edge in table.strongest(400, sure) for kind in edge))[:20]
         figure = plot_influence(table, sure, types=involved)
@@ -42,12 +41,15 @@ def what_drives_what(model: Model, table: Influence, sure: Uncertainty | None) -
         parts.append(Picture("time_scales", plot_time_scales(table, sure), caption))
     if any(isinstance(feature, Marks) for feature in getattr(model, "features", ())):
         caption = (
-            "Influence against the mark, over the range seen. It has no band, and its ends rest on few events. All "
-            "other figures are for the average event."
+            "Influence against the mark, as fitted: it has no band. The shaded ends hold 1% of the events each, so the "
+            "curve is a guess there. All other figures are for the average event."
         )
         parts.append(Picture("marks", plot_marks(model, table, sure), caption))
     if len(edges) < len(names) ** 2:
-        parts.append("The strongest edges" + (", those that stand first:" if is_claimed(found).any() else ":"))
+        parts.append(
+            "The edges that account for the most events"
+            + (", those that stand first:" if is_claimed(found).any() else ":")
+        )
     if any(map(interacts, getattr(model, "features", ()))):
         answer += " This model is for prediction: to read the edges, fit without interactions."
     return Section(
@@ -69,26 +71,21 @@ def _ties(table: Influence) -> list[Part]:
 
 
 def _edges(table: Influence, sure: Uncertainty | None, edges: list[tuple[int, int]]) -> Table:
-    def cells(values: torch.Tensor) -> list[str]:
-        return [number(float(values[edge])) for edge in edges]
-
-    columns = {
-        role: [label(table.type_names[edge[end]]) for edge in edges] for role, end in (("source", 1), ("target", 0))
-    }
-    if table.effect is not None:
-        columns["effect (events added)"] = cells(table.effect)
-        if sure is not None and (bounds := table.effect_bounds(sure))[0].isfinite().any():
-            pairs = ((float(bounds[0][edge]), float(bounds[1][edge])) for edge in edges)
-            columns[f"rough {100 * sure.level:g}% interval"] = [
-                "none" if math.isnan(low) else f"{number(low)} to {number(high)}" for low, high in pairs
-            ]
-    columns |= {"exciting part": cells(table.parts[0]), "inhibiting part": cells(table.parts[1])}
+    names, found = [label(name) for name in table.type_names], verdicts(table, sure)
+    columns = {"source": [names[v] for _, v in edges], "target": [names[u] for u, _ in edges]}
+    if sure is not None:
+        columns["verdict"] = [Verdict(int(found[edge])).words for edge in edges]
+    text_columns = len(columns)
+    title, values = ("net integral", table.net) if table.effect is None else ("effect (events added)", table.effect)
+    columns[title] = [number(float(values[edge])) for edge in edges]
+    if sure is not None and (bounds := table.effect_bounds(sure))[0].isfinite().any():
+        words = [interval_words(float(bounds[0][edge]), float(bounds[1][edge])) for edge in edges]
+        columns[f"rough {100 * sure.level:g}% interval"] = words
     if table.max_lag is None:
         columns["time scale"] = [short_duration(float(table.time_scale[edge]), table.time_unit) for edge in edges]
-    if sure is not None:
-        found = verdicts(table, sure)
-        columns["verdict"] = [Verdict(int(found[edge])).words for edge in edges]
-    return Table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], 2)
+    if sure is not None and (q := sure.q_values.where(found != Verdict.NEXT_STEP, math.nan)).isfinite().any():
+        columns["q"] = [probability(float(q[edge])) if q[edge].isfinite() else "" for edge in edges]
+    return Table.of(columns, text_columns)
 
 
 def _explanation(model: Model, table: Influence, sure: Uncertainty | None) -> list[str]:
@@ -97,23 +94,21 @@ def _explanation(model: Model, table: Influence, sure: Uncertainty | None) -> li
     texts = [
         "The effect is the number of target events that one source event adds directly, on average over the data: its "
         "share of the target's rate, summed over time. The effects on a type never add up to more events than it has. "
-        "The time scale is the lag that holds 63% of the effect. A cause that is not in the model also shows as "
-        "excitation."
+        "The time scale is the lag that holds 63% of the effect, and q the p-value, corrected for the number of "
+        "edges. An edge can be significant though its interval is wide: the test sees an effect at any one lag, "
+        "while the interval is on the sum over all."
     ]
     if has_two_readings(sure):
         texts.append(
             "Slow influence and a drift in the outside rate give nearly the same events, so the data were read both "
             "ways. The effects are those of a steady outside rate. A significant edge stands in both readings, an "
-            "undecided one only in that, and the intervals span both. If you know which holds, fit with drift=False or "
-            "drift=True."
+            "undecided one only in that, and q and the intervals span both."
         )
     if (table.effect < -1).any():
         texts.append(f"{BELOW_MINUS_ONE} Read it as switching the target off for a while.")
     if table.max_lag is not None:
-        texts.append(
-            f"Effects and tests are of lags up to {duration(table.max_lag, table.time_unit)} only. "
-            "The kernels and the branching ratio are of all lags, and include any slow drive that the types share."
-        )
+        lag = duration(table.max_lag, table.time_unit)
+        texts.append(f"Effects are of lags up to {lag}. The branching ratio is of all, with any slow shared drive.")
     if any(map(interacts, getattr(model, "features", ()))):
         texts.append(
             "This model has interactions: what an event does depends on the events around it. The effect counts all of "

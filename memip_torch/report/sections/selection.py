@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from memip_torch._text import counted, label, number, per_unit
+from memip_torch._text import counted, number, short_duration
 from memip_torch.analysis.edges.influence import rates_in_use
 from memip_torch.analysis.metrics import Model
 from memip_torch.estimation.result import FitResult
@@ -21,10 +21,8 @@ def the_model(model: Model, result: FitResult | None) -> Section:
     else:
         chosen = {"model": "MMEL", **model.settings}
     chosen |= result.chosen if result else {}
-    units = dict.fromkeys(("rates", "baseline_rates"), f" ({per_unit(model.time_unit)})")
-    units |= dict.fromkeys(("period", "origin", "support", "tick"), f" ({label(model.time_unit or 'time units')})")
-    units["floor"] = " (share of the mean rate)"
-    rows = [[name + units.get(name, ""), _setting(value)] for name, value in chosen.items() if value is not None]
+    unit = model.time_unit
+    rows = [_setting(name, value, unit) for name, value in chosen.items() if value is not None]
     parts: list[Part] = [Table(["setting", "value"], rows, 2)]
     if result is None:
         return Section("The model", "", parts)
@@ -34,11 +32,11 @@ def the_model(model: Model, result: FitResult | None) -> Section:
     if len(result.trials) > 1:
         tried = []
         for trial in result.trials:
-            settings = (f"{name} {_setting(value)}" for name, value in trial.settings.items() if value is not None)
+            settings = (" ".join(_setting(*pair, unit)) for pair in trial.settings.items() if pair[1] is not None)
             outcome = ["" if trial.score is None else f"{trial.score:.4f}", "yes" * trial.kept]
-            tried.append([trial.stage, "; ".join(settings), *outcome, _setting(trial.converged), str(trial.steps)])
-        header = ["stage", f"settings (rates {per_unit(model.time_unit)})", "score", "kept"]
-        parts.append(Table([*header, "converged", "steps"], tried, 2, f"The {len(tried):,} stages of the fit"))
+            tried.append([trial.stage, "; ".join(settings), *outcome, _value(trial.converged), str(trial.steps)])
+        header = ["stage", "settings", "score", "kept", "converged", "steps"]
+        parts.append(Table(header, tried, 2, f"The {len(tried):,} stages of the fit"))
         parts.append(
             "A score is the log-likelihood per event on held-out events or, without any, Akaike's estimate of it. A "
             "stage is kept if it wins on held-out events or, without any, on the evidence."
@@ -67,9 +65,19 @@ def _how_it_was_chosen(result: FitResult) -> str:
     return " ".join(filter(None, steps))
 
 
-def _setting(value: Any) -> str:
+def _setting(name: str, value: Any, time_unit: str | None) -> list[str]:
+    """Its name and its value. Rates are given as time scales, and times in the units that people use."""
+    if name.endswith("rates"):
+        scales = [short_duration(1 / rate, time_unit) if rate else "constant" for rate in value]
+        return [name.replace("_", " ").replace("rates", "time scales"), _value(scales)]
+    if name in ("period", "support", "tick"):
+        return [name, short_duration(value, time_unit)]
+    return [name, _value(value) + " of the mean rate" * (name == "floor")]
+
+
+def _value(value: Any) -> str:
     if isinstance(value, list | tuple):
-        return ", ".join(map(_setting, value)) or "none"
+        return ", ".join(map(_value, value)) or "none"
     if isinstance(value, bool):
         return "yes" if value else "no"
     return number(value) if isinstance(value, float) else str(value)
