@@ -59,6 +59,11 @@ def test_kernels_come_with_their_bands_and_the_truth(layer):
     assert {"height (events per h)", "lag since the source event (h)", "95% band"} <= set(texts(figure))
 
 
+def test_a_wide_band_does_not_flatten_its_kernel(layer):
+    sure = SimpleNamespace(level=0.95, kernel_band=lambda u, v, lags: (-50 + 0 * lags, 50 + 0 * lags))
+    assert plots.plot_kernels(layer, sure, edges=[(1, 0)]).axes[0].get_ylim() == pytest.approx((-3, 3), rel=0.01)
+
+
 def test_a_process_can_be_the_truth():
     truth, model = toy_process(), HawkesExpBasis(2, link="softplus")
     lags, heights = curve(plots.plot_kernels(model, truth=truth, edges=[(1, 0)]).axes[0], "truth")

@@ -212,6 +212,7 @@ def test_marks_covariates_a_drift_and_interactions_are_drawn_as_they_are(tmp_pat
 
     sizes, integrals = curve("marks")
     assert integrals.allclose(0.1 * (marks.growth[-1] * sizes - marks.log_means[-1]).exp())
+    assert len(figures["marks"].axes[0].patches) == 2  # the shaded ends
     (lags, heights), (_, steps) = curve("covariates"), curve("covariates", 1)
     assert heights.allclose(0.9 * (-3 * lags).exp())
     assert steps.allclose(0.3 * (1 - (-3 * lags).exp()))

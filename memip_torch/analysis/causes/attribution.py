@@ -286,7 +286,9 @@ class _Sharing:
             times, targets = events.times[rows], events.types[rows]
             latest = kernels.latest(events.sequences[rows], times)
             direct = through_interactions(description, self.weights, moments, targets[:, None])[:, 0] * (latest >= 0)
-            added = torch.linalg.vecdot(kernels.weights[targets], kernels.sums_at(latest, times[:, None])) + direct
+            event, seen = (latest >= 0).nonzero().unbind(1)  # a short sequence has had few of the types
+            sums = kernels.sums_at(latest[event, seen], times[event])
+            added = direct.index_put((event, seen), (kernels.weights[targets[event], seen] * sums).sum(1), True)
             background = part_of_z(description, self.weights, chunk, is_background)(moments)
             background = background.gather(1, targets[:, None])[:, 0]
             link, z = description.link[targets], background + added.sum(1)

@@ -132,7 +132,9 @@ def effects(description: Description, weights: Sequence[Tensor], events: Events,
             typical += found.factor.sum(0) / len(moments.event)
         before = by_bin
         by_bin = (added.addcmul(missed, least.nan_to_num(posinf=0.0)) / known.where(known > 0, 1)).view_as(areas)
-        if seed and (by_bin - before).norm(dim=1).max() < _SETTLED * by_bin.sum(1).clamp_min(-1).abs().max():
+        # A rare source's effects may be rougher, as the data's own error on them is larger.
+        errors = (by_bin - before).norm(dim=1) * (counts / counts.max()).sqrt()[:, None]
+        if seed and errors.max() < _SETTLED * by_bin.sum(1).clamp_min(-1).abs().max():
             break
 
     # A kernel that is zero, or whose source is not among the events, is given the target's typical factor.

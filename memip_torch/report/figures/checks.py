@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv
 
-from memip_torch._text import label, rate_unit, shown_names, type_index, unit_name
+from memip_torch._text import label, p_equals, rate_unit, shown_names, type_index, unit_name
 from memip_torch.analysis.checks.lags import KernelCheck
 from memip_torch.analysis.checks.residuals import GoodnessOfFit
 from memip_torch.estimation.result import FitResult
@@ -50,7 +50,7 @@ def plot_qq(check: GoodnessOfFit, *, types: Types = None) -> Figure:
         axes.fill_between(theory, lower, upper, color=GREY, alpha=0.18, linewidth=0, label="95% of a right model's")
         axes.plot(theory, theory, color=GREY, linewidth=0.8)
         axes.plot(theory, observed, ".", color=BLUE, markersize=3, label="observed")
-        verdict = "no events" if p_value is None else "p < 0.001" if p_value < 1e-3 else f"p = {p_value:.2g}"
+        verdict = "no events" if p_value is None else f"p {p_equals(p_value)}"
         set_title(axes, f"{label(shown_names(check.type_names)[u], 22)} ({verdict})")
     add_legend(figure)
     return figure

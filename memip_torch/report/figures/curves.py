@@ -40,6 +40,7 @@ from memip_torch.report.figures.canvas import (
 
 KERNELS_SHOWN = 9
 _RARE_MARKS = 0.01  # of the events, at either end
+_HEADROOM = 3  # times a kernel's peak
 _POINTS = 400
 _POINTS_IN_A_CYCLE = 168
 
@@ -99,6 +100,8 @@ def plot_kernels(
             true = kernel_heights(truth, _index_in(truth, names, u), _index_in(truth, names, v), lags)
         band = uncertainty.kernel_band(u, v, lags) if uncertainty else None
         _draw_curves(axes, lags, kernel_heights(model, u, v, lags), true, uncertainty, band)
+        if truth is None and not spread and extent.peak:  # a wide band must not flatten the kernel
+            axes.set_ylim(*np.clip(axes.get_ylim(), -_HEADROOM * extent.peak, _HEADROOM * extent.peak))
         set_title(axes, edge_name(names, u, v, 17 if len(pairs) > 2 else 24))
     add_legend(figure)
     return figure

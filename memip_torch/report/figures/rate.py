@@ -14,7 +14,7 @@ from matplotlib.ticker import AutoLocator, ScalarFormatter
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from memip_torch._text import counted, duration, handy_unit, label, rate_unit, round_length, shown_names
+from memip_torch._text import counted, duration, handy_unit, label, per_unit, round_length, shown_names
 from memip_torch.analysis.causes.attribution import Attribution
 from memip_torch.errors import InputError
 from memip_torch.events import SECONDS_PER_UNIT, Events, intervals
@@ -62,22 +62,21 @@ def _stacked(events: Events, layers: Tensor, names: list[str], held_out: Events 
     scale = SECONDS_PER_UNIT[events.time_unit or ""] / DAY if dated else 1.0
     offset = float(dates.date2num(datetime(1970, 1, 1, tzinfo=UTC))) if dated else 0.0
     x = (offset + scale * edges).numpy()
-    by_layer = _rates(events, edges, layers)
-    size, per = rate_unit(float(by_layer.sum(0).nanmean()), events.time_unit)
+    size, unit = handy_unit(2 * width, events.time_unit)  # of the rates
 
     figure = QuietFigure((WIDTH, 3.2))
     figure.subplots_adjust(0.09, 0.16, 0.93, 0.82)
     axes = tidy(figure.add_subplot())
-    tops, keys = (by_layer / size).cumsum(0).numpy(), []
+    tops, keys = (size * _rates(events, edges, layers)).cumsum(0).numpy(), []
     for row, name in enumerate(names):
         layer = axes.stairs(tops[row], x, baseline=tops[row - 1] if row else 0, fill=True, color=_COLOURS[row], lw=0)
         keys.append((layer, name))
     if held_out is not None:
-        rates = _rates(held_out, edges, torch.ones_like(held_out.times)[:, None])[0] / size
+        rates = size * _rates(held_out, edges, torch.ones_like(held_out.times)[:, None])[0]
         keys.append((axes.stairs(rates.numpy(), x, baseline=None, color="k", linewidth=0.8), "held out"))
     shading = _shade(axes, parts, scale, offset, edges)
     axes.set(xlim=(x[0], x[-1]), ylim=(0, None))
-    axes.set_ylabel(f"events {per}" + " observed" * (shading is not None), **plain(10))
+    axes.set_ylabel(f"events {per_unit(events.time_unit and unit)}" + " observed" * (shading is not None), **plain(10))
     _show_open_sequences(axes, events, edges, x)  # first, since its twin axes reset the ticks of time
     _time_axis(axes, events, dated, f"in bins of {duration(width, events.time_unit)}")
 

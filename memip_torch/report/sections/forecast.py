@@ -52,7 +52,8 @@ def what_comes_next(
         ahead = asked
     else:
         horizon = asked or _past_closed_time(history, open_time)
-        most = 400 if _is_strong(table) else 3000
+        is_strong = (table.branching_ratio or 0.0) >= 1 or (table.parts[1] < -1).any()  # and so slow to simulate
+        most = 400 if is_strong else 3000
         samples = int(min(max(_FORECAST_EVENTS / max(usual, 1), _FEWEST_SAMPLES), 2e6 / model.num_types, most))
         try:
             ahead = forecast(model, history, horizon, sequence=int(history.end.argmax()), num_samples=samples)
@@ -86,11 +87,6 @@ def what_comes_next(
     tested = history if held_out is None and history.scored_from is not None else held_out
     verdict, parts = ("", []) if tested is None or ending else _backtest(model, tested, open_time, held_out is not None)
     return Section(title, answer + verdict, [picture, Table(header, rows), text, *parts])
-
-
-def _is_strong(table: Influence) -> bool:
-    """Strong effects of either sign make simulation slow."""
-    return (table.branching_ratio or 0.0) >= 1 or bool((table.parts[1] < -1).any())
 
 
 def _backtest(model: HawkesExpBasis, events: Events, asked: float, held_out: bool) -> tuple[str, list[Part]]:
