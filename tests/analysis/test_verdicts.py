@@ -16,6 +16,7 @@ from memip_torch.analysis import Uncertainty, forecast, goodness_of_fit, influen
 from memip_torch.analysis.edges.headline import interval_words
 from memip_torch.analysis.edges.ties import duplicates_notes
 from memip_torch.report.sections.certainty import how_sure
+from memip_torch.report.sections.influence import what_drives_what
 from memip_torch.report.sections.selection import the_model
 
 IF_STEADY = "if the outside rate was steady; the data can't rule out that the rate drifted instead"
@@ -148,6 +149,8 @@ def test_a_fixed_step_is_neither_counted_as_significant_nor_drawn_as_a_kernel():
     section = how_sure(layer, events, table, sure, None)
     assert section.answer.startswith("Significant edges: 1 of")
     assert any(text.startswith("1 significant edge and") for text in texts(plots.plot_network(table, sure)))
+    rows = next(part.rows for part in what_drives_what(layer, table, sure).parts if hasattr(part, "rows"))
+    assert {row[-1] for row in rows if row[2] == "next in the process"} == {""}
     (kernels,) = section.pictures
     assert [axes.get_title() for axes in kernels.figure.axes] == ["b → c", "b → b"]
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 from memip_torch._text import duration, label, number, percent, probability, short_duration
 from memip_torch.analysis.causes.contributions import interacts
 from memip_torch.analysis.edges.headline import headline, interval_words, tied_pairs
@@ -83,8 +81,9 @@ def _edges(table: Influence, sure: Uncertainty | None, edges: list[tuple[int, in
         columns[f"rough {100 * sure.level:g}% interval"] = words
     if table.max_lag is None:
         columns["time scale"] = [short_duration(float(table.time_scale[edge]), table.time_unit) for edge in edges]
-    if sure is not None and (q := sure.q_values.where(found != Verdict.NEXT_STEP, math.nan)).isfinite().any():
-        columns["q"] = [probability(float(q[edge])) if q[edge].isfinite() else "" for edge in edges]
+    if sure is not None:
+        tested = Verdict.SIGNIFICANT, Verdict.UNDECIDED, Verdict.NOT_SIGNIFICANT
+        columns["q"] = [probability(float(sure.q_values[edge])) if found[edge] in tested else "" for edge in edges]
     return Table.of(columns, text_columns)
 
 
