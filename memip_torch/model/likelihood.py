@@ -135,7 +135,7 @@ def log_likelihood(
     description: Description, weights: Sequence[Tensor], chunk: Chunk, tolerance: float | None
 ) -> Tensor:
     """The chunk's share of the exact log-likelihood, or with no `tolerance` of the relaxed one."""
-    rates = Intensities(*_without_padding(description, weights), chunk)
+    rates = Intensities(*without_padding(description, weights), chunk)
     stretches = observed_stretches(description, chunk)
     integrals = rates.relaxed_integrals(stretches) if tolerance is None else rates.exact_integrals(stretches, tolerance)
     rows = chunk.scored.nonzero()[:, 0]
@@ -147,7 +147,7 @@ def compensator(
 ) -> tuple[Tensor, Tensor]:
     """Within this chunk, the integral of each event's own type up to it, and `[s, d]`, those of whole windows."""
     stretches = observed_stretches(description, chunk)
-    integrals = Intensities(*_without_padding(description, weights), chunk).exact_integrals(stretches, tolerance)
+    integrals = Intensities(*without_padding(description, weights), chunk).exact_integrals(stretches, tolerance)
     totals = integrals.new_zeros(len(chunk.since), chunk.num_types).index_add_(0, stretches.windows, integrals)
     # Book each stretch on the row that closes it. The stretches after a window's last row are closed by none.
     first_rows = torch.searchsorted(chunk.windows, stretches.windows)
@@ -158,7 +158,7 @@ def compensator(
     return running.gather(1, chunk.types[:, None])[chunk.carried :, 0], totals
 
 
-def _without_padding(description: Description, weights: Sequence[Tensor]) -> tuple[Description, list[Tensor]]:
+def without_padding(description: Description, weights: Sequence[Tensor]) -> tuple[Description, list[Tensor]]:
     """The same model with one function for each of the baseline's rates, which a layer pads with zeros."""
     rates, places = description.baseline.rates.unique(return_inverse=True)
     features = replace(description.baseline, rates=rates), *description.features[1:]

@@ -16,6 +16,7 @@ from memip_torch.analysis.causes.contributions import (
     Kernels,
     background_share,
     heirs,
+    intensity_ratio,
     is_background,
     part_of_z,
     standing_share,
@@ -66,6 +67,7 @@ class Attribution:
         parent: [N]: the row of the likeliest cause, or -1 for the background.
         parent_probability: [N].
         offspring: [N]: the expected number of these events that this one caused directly.
+        events: as they were given.
     """
 
     type_names: list[str]
@@ -74,7 +76,7 @@ class Attribution:
     parent: Tensor
     parent_probability: Tensor
     offspring: Tensor
-    _events: Events  # as they were given
+    events: Events
     _sharing: _Sharing
     _rows: _Rows
 
@@ -88,6 +90,15 @@ class Attribution:
         outside = self.background.new_zeros(size).index_add_(0, types, self.background)
         caused = self.by_source.new_zeros(size, size).index_add_(0, types, self.by_source)
         return torch.column_stack([outside, caused]) / torch.bincount(types, minlength=size)[:, None]
+
+    def merged(self) -> Attribution:
+        """The same with one row for each event as the model counts them, where it merges repeated rows."""
+        events = self._sharing.events
+        columns = {name: column[self._rows.given] for name, column in vars(self).items() if isinstance(column, Tensor)}
+        columns["parent"] = self._rows.seen[columns["parent"]].where(columns["parent"] >= 0, -1)
+        same = torch.arange(len(events), device=events.device)
+        rows = _Rows(events.types, same, same)
+        return Attribution(self.type_names, events=events, _sharing=self._sharing, _rows=rows, **columns)
 
     @torch.no_grad()
     def sample_tree(self, seed: int = 0) -> FamilyTree:
@@ -103,7 +114,7 @@ class Attribution:
 
         `event` numbers the rows from 0, and `parent` is such a number, or -1.
         """
-        events = self._events.to("cpu")
+        events = self.events.to("cpu")
         order = torch.arange(len(events)) if events.input_rows is None else events.input_rows.argsort()
         rows = self.parent.cpu()[order]
         parent = order.argsort()[rows].where(rows >= 0, -1).tolist()
@@ -183,7 +194,7 @@ def attribution(model: HawkesExpBasis, events: Events) -> Attribution:
         parent=rows.parents(parent),
         parent_probability=probability[rows.seen],
         offspring=torch.zeros_like(rows.seen, dtype=offspring.dtype).index_copy_(0, rows.given, offspring),
-        _events=events,
+        events=events,
         _sharing=sharing,
         _rows=rows,
     )
@@ -275,7 +286,9 @@ class _Sharing:
             times, targets = events.times[rows], events.types[rows]
             latest = kernels.latest(events.sequences[rows], times)
             direct = through_interactions(description, self.weights, moments, targets[:, None])[:, 0] * (latest >= 0)
-            added = torch.linalg.vecdot(kernels.weights[targets], kernels.sums_at(latest, times[:, None])) + direct
+            event, seen = (latest >= 0).nonzero().unbind(1)  # a short sequence has had few of the types
+            sums = kernels.sums_at(latest[event, seen], times[event])
+            added = direct.index_put((event, seen), (kernels.weights[targets[event], seen] * sums).sum(1), True)
             background = part_of_z(description, self.weights, chunk, is_background)(moments)
             background = background.gather(1, targets[:, None])[:, 0]
             link, z = description.link[targets], background + added.sum(1)
@@ -284,7 +297,7 @@ class _Sharing:
             added = added.clamp_min(0) * ~steps[targets]
             excitation = added.sum(1)
             outside = background_share(link, background, excitation)
-            standing = standing_share(link, z, background + excitation)[:, None]
+            standing = standing_share(intensity_ratio(link, z, background + excitation))[:, None]
             caused = (added * ((1 - outside) / excitation)[:, None]).where(added > 0, 0.0)
             per_height = (caused / (added * standing)).where(added > 0, 0.0)
             inherited = outside[:, None] * heirs(kernels.times_of(latest), steps[targets])

@@ -33,6 +33,7 @@ from memip_torch.analysis.causes.contributions import (
     through_interactions,
 )
 from memip_torch.analysis.causes.steps import earlier_steps
+from memip_torch.estimation.clock import clock_step
 from memip_torch.estimation.sampling import sample
 from memip_torch.events import Events, intervals, sequence_sizes
 from memip_torch.model.basis import integrals_after
@@ -49,6 +50,8 @@ _PAIR_WORK = 3e8  # moments, times targets, times the sources that are kept apar
 _MOMENTS_PER_TYPE = 40_000  # leave a sampling error of about 1%
 _FEWEST_SOURCES = 3000  # events of all types together, however many types there are
 _MOST_DRAWS = 20  # of one event of a rare type, each with random moments of its own
+_ROUNDS = 1 / 8, 1 / 8, 1 / 4, 1 / 2  # of the budget. Each doubles the sample, so the change shows the error left.
+_SETTLED = 0.01  # of the largest effect: once no error exceeds it, the later rounds are left out
 _BINS_PER_DECADE = 6  # of lag, where the work allows.
 _SURELY_WITHIN = 1 - 1e-12  # of a limit, so that rounding can't take a sum past it
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread any run of draws evenly over a bin
@@ -72,7 +75,7 @@ class _Moments:
     bin: Tensor
     time: Tensor
     stands_for: Tensor  # so many events
-    share: Tensor  # its weight in the average over its source and bin
+    known: Tensor  # [source and bin]: the events that the average there is over, with any whose sequence is over
 
 
 class _Yield(NamedTuple):
@@ -82,6 +85,13 @@ class _Yield(NamedTuple):
     height: Tensor  # of its kernel
     area: Tensor  # the integral of that over the moment's bin
     rest: Tensor  # through interactions and cancellation, or from the background as a step of a process
+
+
+class _Point(NamedTuple):
+    """On the link's curve."""
+
+    z: Tensor
+    rate: Tensor
 
 
 @torch.no_grad()
@@ -95,27 +105,40 @@ def effects(description: Description, weights: Sequence[Tensor], events: Events,
     fades = not steps.any() and not any(map(interacts, description.features))
     edges, lags = _bins(description, events, fades, max_lag, budget / min(_FEWEST_SOURCES, len(events)))
     bins = len(edges) - 1
-    moments = _moments(description, events, edges, math.ceil(max(budget / bins, _FEWEST_SOURCES) / size))
-
-    added, missed = rates.new_zeros(2, size * bins, size)  # [source and bin, target]
-    least = torch.full_like(added, math.inf)  # factor: the control variate's weight
-    prevented, typical = rates.new_zeros(2, size)
-    for index, found in _yields(description, weights, events, steps, moments, edges):
-        cells = events.types[moments.event[index]] * bins + moments.bin[index]
-        length, share = edges.diff()[moments.bin[index], None], moments.share[index, None]
-        counts = (found.factor * found.height + found.rest) * length
-        added.index_add_(0, cells, counts * share)
-        missed.index_add_(0, cells, (found.area - found.height * length) * share)
-        least.scatter_reduce_(0, cells[:, None].expand(-1, size), found.factor, "amin")
-        prevented -= moments.stands_for[index] @ counts.clamp_max(0)
-        typical += found.factor.sum(0) / len(moments.event)
-    by_bin = added.addcmul_(missed, least.nan_to_num_(posinf=0.0)).view(size, bins, size)
-
-    # A kernel that is zero, or whose source is not among the events, is given the target's typical factor.
     areas = integrals_after(rates, edges[:-1], edges.diff()) @ weights[-1].permute(1, 2, 0)  # [source, bin, target]
     if (delays := description.find(Delays)) is not None:
         areas += delays.areas_until(edges).diff().mT @ weights[description.features.index(delays)].permute(1, 2, 0)
-    absent = events.counts() == 0
+    budget = max(budget, _FEWEST_SOURCES * bins)
+    counts = events.counts()
+    kernels = Kernels(description, weights, events)
+    apart = _main_sources(kernels, steps, int(_PAIR_WORK / (budget * size * (kernels.weights.shape[2] + 3))))
+
+    added, missed = rates.new_zeros(2, size * bins, size)  # [source and bin, target]
+    least = torch.full_like(added, math.inf)  # factor: the control variate's weight
+    known = rates.new_zeros(size * bins, 1)
+    by_bin = areas  # a first guess
+    for seed, part in enumerate(_ROUNDS):
+        moments = _moments(description, events, edges, _draws(counts, by_bin.abs().sum(2), part * budget), seed)
+        known += part * moments.known[:, None]
+        prevented, typical = rates.new_zeros(2, size)  # the last round is enough for these
+        for index, found in _yields(description, weights, kernels, steps, apart, moments, edges):
+            cells = events.types[moments.event[index]] * bins + moments.bin[index]
+            length, weight = edges.diff()[moments.bin[index], None], part * moments.stands_for[index, None]
+            gained = (found.factor * found.height + found.rest) * length
+            added.index_add_(0, cells, gained * weight)
+            missed.index_add_(0, cells, (found.area - found.height * length) * weight)
+            least.scatter_reduce_(0, cells[:, None].expand(-1, size), found.factor, "amin")
+            prevented -= moments.stands_for[index] @ gained.clamp_max(0)
+            typical += found.factor.sum(0) / len(moments.event)
+        before = by_bin
+        by_bin = (added.addcmul(missed, least.nan_to_num(posinf=0.0)) / known.where(known > 0, 1)).view_as(areas)
+        # A rare source's effects may be rougher, as the data's own error on them is larger.
+        errors = (by_bin - before).norm(dim=1) * (counts / counts.max()).sqrt()[:, None]
+        if seed and errors.max() < _SETTLED * by_bin.sum(1).clamp_min(-1).abs().max():
+            break
+
+    # A kernel that is zero, or whose source is not among the events, is given the target's typical factor.
+    absent = counts == 0
     by_bin[absent] = areas[absent] * typical
     absolute = areas.abs_().sum(1)
     gain = (by_bin.abs().sum(1) / absolute).where(absolute > 0, typical).masked_fill(steps.T, math.nan)
@@ -148,16 +171,15 @@ def possible_part(whole: Tensor, within: Tensor, events: Events, prevented: Tens
 def _yields(
     description: Description,
     weights: Sequence[Tensor],
-    events: Events,
+    kernels: Kernels,
     steps: Tensor,
+    apart: Tensor,
     moments: _Moments,
     edges: Tensor,
 ) -> Iterator[tuple[Tensor, _Yield]]:
-    """Indices of some moments, and what their events yield there."""
-    kernels = Kernels(description, weights, events)
-    link, size = description.link, events.num_types
+    """Indices of some moments, and what their events yield there. The sources that are not kept `apart` are pooled."""
+    events, link, size = kernels.events, description.link, description.num_types
     targets, order = torch.arange(size, device=events.device), kernels.weights.shape[2]
-    apart = _main_sources(kernels, steps, int(_PAIR_WORK / (max(len(moments.event), 1) * size * (order + 3))))
     main_weights = kernels.weights[targets[:, None], apart].flatten(0, 1)  # [target and m, M]
     bags = apart.reshape(-1, 1) * order + torch.arange(order, device=events.device)  # the sums that those weigh
     leading = apart[:, : max(int(steps.sum(1).max()), 1)]  # these hold all the earlier steps
@@ -167,20 +189,18 @@ def _yields(
         max(apart.shape[1], 3 * order) + sum(math.prod(f.shape) for f in description.features if interacts(f))
     )
 
-    for index, at, background, z in _in_batches(description, weights, kernels, moments, NUMBERS_AT_ONCE // width):
+    for index, at, background in _in_batches(description, weights, kernels, moments, NUMBERS_AT_ONCE // width):
         rows, times = moments.event[index], moments.time[index]
-        everyone, sources, places = (
-            torch.arange(len(index), device=index.device),
-            events.types[rows],
-            kernels.places[rows],
-        )
+        everyone = torch.arange(len(index), device=index.device)
+        sources, places = events.types[rows], kernels.places[rows]
         latest = kernels.latest(events.sequences[rows], times)
         sums = kernels.sums_at(latest, times[:, None])
-        z = z + sums[..., kernels.order :].flatten(1) @ kernels.weights[..., kernels.order :].flatten(1).T
         direct = through_interactions(description, weights, at, targets[None])
+        z = background + sums.flatten(1) @ kernels.weights.flatten(1).T
         by_source = embedding_bag(bags, sums.flatten(1).T.contiguous(), mode="sum", per_sample_weights=main_weights)
         by_source = by_source.view(*apart.shape, -1)  # [target, m, n]
         if has_interactions:
+            z += direct.sum(2)
             by_source += direct[:, targets[:, None], apart].permute(1, 2, 0)
         pooled = z - background - by_source.sum(1).T
         of_leading = by_source[:, : leading.shape[1]]
@@ -197,16 +217,18 @@ def _yields(
         own_direct = direct[everyone, :, sources] * is_latest
         of_type = of_type + direct[everyone, :, sources]
         own = height + own_direct
-        standing = standing_share(link, z, uninhibited).where(of_type > 0, 1.0)
+        surviving = intensity_ratio(link, z, uninhibited)
+        standing = standing_share(surviving).where(of_type > 0, 1.0)
         own = _not_undone(own, up_to_it + own_direct, of_type, standing)
 
-        adding = _slope(link, background, uninhibited) * intensity_ratio(link, z, uninhibited).nan_to_num(0.0)
-        factor = (
-            adding.where(of_type >= 0, _preventing(link, background, uninhibited, z, mean_rates)) * ~steps.T[sources]
-        )
-        inherited = (heirs(kernels.times_of(latest)[:, leading], is_step) * (leading == sources[:, None, None])).sum(2)
-        outside = link(z) * background_share(link, background, excitation)
-        rest = factor * (own - height) + outside * inherited * is_latest
+        outside, lifted, actual = (_Point(x, link(x)) for x in (background, uninhibited, z))
+        adding = _slope(link, outside, lifted) * surviving.nan_to_num(0.0)
+        factor = adding.where(of_type >= 0, _preventing(link, outside, lifted, actual, mean_rates)) * ~steps.T[sources]
+        rest = factor * (own - height)
+        if steps.any():
+            is_source = leading == sources[:, None, None]
+            inherited = (heirs(kernels.times_of(latest)[:, leading], is_step) * is_source).sum(2) * is_latest
+            rest += inherited * actual.rate * background_share(link, background, excitation)
         if (at_risk := description.at_risk(at)) is not None:
             factor, rest = factor * at_risk, rest * at_risk
         yield index, _Yield(factor, height, area, rest)
@@ -219,21 +241,21 @@ def _not_undone(own: Tensor, up_to_it: Tensor, of_type: Tensor, standing: Tensor
     return (left / standing).where(standing < 1, own)
 
 
-def _preventing(link: Link, background: Tensor, uninhibited: Tensor, z: Tensor, mean_rates: Tensor) -> Tensor:
+def _preventing(link: Link, background: _Point, uninhibited: _Point, actual: _Point, mean_rates: Tensor) -> Tensor:
     """The rate that a unit of `z` takes away, among the types that inhibit.
 
     Kernels that cancel would take away a rate that was never seen. So what would have come is at most twice what came,
     or else the background's rate plus the type's mean rate.
     """
-    rate = link(z)
-    most = rate.maximum(link(background) + mean_rates - rate)
-    return _slope(link, z, uninhibited) * (most / (link(uninhibited) - rate).abs()).nan_to_num(1.0).clamp_max(1)
+    most = actual.rate.maximum(background.rate + mean_rates - actual.rate)
+    seen = (most / (uninhibited.rate - actual.rate).abs()).nan_to_num(1.0).clamp_max(1)
+    return _slope(link, actual, uninhibited) * seen
 
 
-def _slope(link: Link, low: Tensor, high: Tensor) -> Tensor:
-    """The link's mean slope between two values of `z`. Where rounding would swamp it, the derivative."""
-    tiny = high - low <= 1e-8 * (high.abs() + link.scale * (not link.is_linear))
-    return torch.where(tiny, link.slope(high), (link(high) - link(low)) / (high - low))
+def _slope(link: Link, low: _Point, high: _Point) -> Tensor:
+    """The link's mean slope between two points. Where rounding would swamp it, the derivative."""
+    tiny = high.z - low.z <= 1e-8 * (high.z.abs() + link.scale * (not link.is_linear))
+    return torch.where(tiny, link.slope(high.z), (high.rate - low.rate) / (high.z - low.z))
 
 
 def _main_sources(kernels: Kernels, steps: Tensor, count: int) -> Tensor:
@@ -253,6 +275,8 @@ def _bins(
         longest = min(longest, max(_DIED_OUT / float(rates.min()), float(ends.max())))
     # The first band ends within the fastest time scale. A last one of less than a factor of two joins the one before.
     inner = round_times(min(1 / float(rates.max()), longest / 10), longest / 2, events.time_unit)
+    if (tick := clock_step(events)) is not None and inner and inner[0] < 2 * tick:  # no band lies within a tick
+        inner = [lag for lag in (2 * tick, *(lag for lag in inner if lag > 4 * tick)) if lag < longest]
     if max_lag is not None and max_lag < longest:
         inner = sorted([max_lag, *(lag for lag in inner if not 0.5 < lag / max_lag < 2)])
     lags = rates.new_tensor([0, *inner, longest])
@@ -262,26 +286,18 @@ def _bins(
     return torch.cat([lags[1] * fractions.square(), later.flatten(), lags[-1:], ends[ends < longest]]).unique(), lags
 
 
-def _moments(description: Description, events: Events, edges: Tensor, per_source: int) -> _Moments:
-    chosen, weight = _sources(description, events, per_source)
-    shape, sequences = (len(chosen), len(edges) - 1), events.sequences[chosen, None]
-    generator = torch.Generator(edges.device).manual_seed(0)
-    shifts = torch.rand(shape[1], generator=generator, dtype=edges.dtype, device=edges.device)
-    turns = pieces(events.types[chosen].bincount())[1].to(edges.dtype)[:, None] * _GOLDEN
-    lags = edges[1:] - edges.diff() * (shifts + turns).frac()
-    earliest = events.times[chosen, None].nextafter(edges.new_tensor(math.inf))  # a tiny lag may be rounded away
-    times = (events.times[chosen, None] + lags).maximum(earliest)
-    within = times <= events.end[sequences]
-    observed = within if events.gaps is None else within & ~intervals.inside(events.gaps, times.flatten()).view(shape)
-    known = weight[:, None] * torch.where(within, observed, is_over(events)[sequences])
-    totals = known.new_zeros(events.num_types, shape[1]).index_add_(0, events.types[chosen], known)
-    row, place = observed.nonzero().unbind(1)
-    event = chosen[row]
-    return _Moments(event, place, times[row, place], weight[row], weight[row] / totals[events.types[event], place])
+def _draws(counts: Tensor, sizes: Tensor, budget: float) -> Tensor:
+    """`[source, bin]`: how many moments to sample, given the types' `counts` and a guess at the effects' `sizes` there.
+
+    Half of the `budget` is spread evenly. The other half goes to the busy types, at the lags where they act.
+    """
+    needs = counts.sqrt()[:, None] * (sizes / sizes.sum(1, keepdim=True)).nan_to_num(1 / sizes.shape[1])
+    draws = budget / 2 * (1 / needs.numel() + needs / needs.sum())
+    return draws.round().long().clamp_min(1).minimum(_MOST_DRAWS * counts[:, None])
 
 
-def _sources(description: Description, events: Events, count: int) -> tuple[Tensor, Tensor]:
-    """Up to `count` draws of each type's events, sorted by type, and how many events each stands for.
+def _moments(description: Description, events: Events, edges: Tensor, draws: Tensor, seed: int) -> _Moments:
+    """Each source and bin has its own `draws` of events.
 
     They are evenly spread through the data; with marks, through the sizes, and the few large ones are not left to luck.
     """
@@ -292,9 +308,25 @@ def _sources(description: Description, events: Events, count: int) -> tuple[Tens
     for key in sizes, events.types:
         order = order[key[order].argsort(stable=True)]
     totals = sizes.new_zeros(events.num_types).index_add_(0, events.types, sizes)
-    chances = (count * sizes / totals[events.types]).clamp_max(_MOST_DRAWS)[order]
-    draws = (chances.cumsum(0) + 0.5).floor().diff(prepend=chances.new_zeros(1)).long()
-    return order.repeat_interleave(draws), 1 / chances.repeat_interleave(draws)
+
+    cell, turn = pieces(draws.flatten())
+    source, place = cell // draws.shape[1], cell % draws.shape[1]
+    generator = torch.Generator(edges.device).manual_seed(seed)
+    shifts = torch.rand(2, draws.shape[1], generator=generator, dtype=edges.dtype, device=edges.device)[:, place]
+    spacing = totals[source] / draws[source, place]
+    positions = totals.cumsum(0)[source] - spacing * (turn + shifts[0])
+    event = order[torch.searchsorted(sizes[order].cumsum(0), positions)]
+    weight = spacing / sizes[event]
+    lags = edges[1:][place] - edges.diff()[place] * (shifts[1] + turn.double() * _GOLDEN).frac()
+    earliest = events.times[event].nextafter(edges.new_tensor(math.inf))  # a tiny lag may be rounded away
+    times = (events.times[event] + lags).maximum(earliest)
+
+    sequences = events.sequences[event]
+    within = times <= events.end[sequences]
+    observed = within if events.gaps is None else within & ~intervals.inside(events.gaps, times)
+    known = weight * torch.where(within, observed, is_over(events)[sequences])
+    known = known.new_zeros(draws.numel()).index_add_(0, cell, known)
+    return _Moments(event[observed], place[observed], times[observed], weight[observed], known)
 
 
 def is_over(events: Events) -> Tensor:
@@ -312,8 +344,8 @@ def is_over(events: Events) -> Tensor:
 
 def _in_batches(
     description: Description, weights: Sequence[Tensor], kernels: Kernels, moments: _Moments, size: int
-) -> Iterator[tuple[Tensor, Stretches, Tensor, Tensor]]:
-    """Indices of some moments, those moments, and `[n, target]` there: `z` of the background, and without delays."""
+) -> Iterator[tuple[Tensor, Stretches, Tensor]]:
+    """Indices of some moments, those moments, and the background's `z` there, `[n, target]`."""
     events = kernels.events
     last_rows = kernels.rows_before(events.sequences[moments.event], moments.time) - 1
     width = events.num_types * sum(feature.num_functions for feature in description.features)
@@ -323,8 +355,7 @@ def _in_batches(
         if not len(inside):
             continue
         background = part_of_z(description, weights, chunk, is_background)
-        whole = part_of_z(description, weights, chunk, lambda feature: feature is not kernels.delays)
         for index in inside.split(max(size, 1)):
             row, times = last_rows[index] - chunk.rows.start + chunk.carried, moments.time[index]
             at = Stretches(chunk, row + 1, chunk.windows[row], times, torch.zeros_like(times))
-            yield index, at, background(at), whole(at)
+            yield index, at, background(at)

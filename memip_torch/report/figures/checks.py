@@ -9,13 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv
 
-from memip_torch._text import (
-    label,
-    rate_unit,
-    shown_names,
-    type_index,
-    unit_name,
-)
+from memip_torch._text import label, p_equals, rate_unit, shown_names, type_index, unit_name
 from memip_torch.analysis.checks.lags import KernelCheck
 from memip_torch.analysis.checks.residuals import GoodnessOfFit
 from memip_torch.estimation.result import FitResult
@@ -56,7 +50,7 @@ def plot_qq(check: GoodnessOfFit, *, types: Types = None) -> Figure:
         axes.fill_between(theory, lower, upper, color=GREY, alpha=0.18, linewidth=0, label="95% of a right model's")
         axes.plot(theory, theory, color=GREY, linewidth=0.8)
         axes.plot(theory, observed, ".", color=BLUE, markersize=3, label="observed")
-        verdict = "no events" if p_value is None else "p < 0.001" if p_value < 1e-3 else f"p = {p_value:.2g}"
+        verdict = "no events" if p_value is None else f"p {p_equals(p_value)}"
         set_title(axes, f"{label(shown_names(check.type_names)[u], 22)} ({verdict})")
     add_legend(figure)
     return figure
@@ -91,10 +85,11 @@ def plot_kernel_check(check: KernelCheck) -> Figure:
             axes.plot(middles[edge.misfits], observed[edge.misfits], "o", color=RED, markersize=4, label="misfit")
         log_scale(axes, "x")
         tick_round_times(axes.xaxis, float(lags[0]), float(lags[-1]), check.time_unit)
-        axes.set(xlim=(float(lags[0]), float(lags[-1])), ylim=(0, None))
+        highest = float(rate.maximum(observed).max())  # the band of a narrow bin would flatten all else
+        axes.set(xlim=(float(lags[0]), float(lags[-1])), ylim=(0, 1.25 * highest or None))
         count_in(axes.yaxis, size_of_rate)
         if rate.max() > WIDE_RANGE * rate[-1] > 0:
-            axes.set_ylim(float(rate[-1]) / 5, 2 * float(upper.maximum(observed).max()))
+            axes.set_ylim(float(rate[-1]) / 5, 2 * highest)
             log_scale(axes, "y", size_of_rate)
         set_title(axes, edge_name(check.type_names, edge.target, edge.source, 17 if len(grid) > 2 else 24))
     add_legend(figure)
