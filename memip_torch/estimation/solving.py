@@ -13,7 +13,7 @@ from memip_torch.errors import TooLargeError
 from memip_torch.estimation.candidate import Candidate, Solution
 from memip_torch.estimation.objective.curvature import Duals, is_worth_sampling, sample_curvature
 from memip_torch.estimation.objective.float32 import may_round, survives_rounding
-from memip_torch.estimation.objective.information import CornerCurvature, fisher_information
+from memip_torch.estimation.objective.information import NodeCurvature, fisher_information
 from memip_torch.estimation.objective.integrals import ExactIntegral
 from memip_torch.estimation.objective.objective import Objective
 from memip_torch.estimation.priors.relevance import Relevance
@@ -188,7 +188,7 @@ def solve_on_nodes(
 ) -> Steps[Reached]:
     """By L-BFGS, preconditioned with Fisher's `information`, which may be known at `x` and costs less than a Hessian.
 
-    Newton takes over the targets that the softplus's corner holds up for as long as two Hessians would take.
+    Newton takes over the targets that are not solved in the time that two Hessians would take.
     """
     design, link, steps = objective.design, objective.link, settings.max_steps
 
@@ -199,13 +199,12 @@ def solve_on_nodes(
 
     if settings.solver == "newton" or candidate.nonnegative:
         return (yield Task(objective, x, tolerance, steps, candidate, Method(True, True), unsolved))
-    has_corner = link.is_additive and settings.solver == "auto"
-    first = min(steps, 2 * hessian_cost(x.shape[1])) if has_corner else steps
+    first = min(steps, 2 * hessian_cost(x.shape[1])) if settings.solver == "auto" else steps
     preconditioned = replace(objective, information=information_at)
     reached: Reached = yield Task(preconditioned, x, tolerance, first, candidate, Method(False, True), unsolved)
     if reached.converged.all() or first == steps:
         return reached
-    curvature = CornerCurvature(design, link, reached.x - x)
+    curvature = NodeCurvature(design, link, reached.x - x)
     objective = replace(objective, information=curvature, foresee=curvature.foresee)
     return (yield Task(objective, reached.x, tolerance, steps, candidate, Method(True, True), ~reached.converged))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch import Tensor
 from memip_torch.estimation.objective.curvature import Points, sample_curvature, whole_hessians
 from memip_torch.estimation.objective.design import Design
 from memip_torch.estimation.objective.nodes import Nodes
-from memip_torch.estimation.objective.quadrature import Quadrature
+from memip_torch.estimation.objective.quadrature import Quadrature, curvature_node_count, node_count
 from memip_torch.model.links import Link
 from memip_torch.model.statistics.base import Statistics
 
@@ -25,21 +25,24 @@ def fisher_information(design: Design, link: Link, x: Tensor, active: Tensor) ->
     rests on few nodes.
     """
 
-    def of_time(nodes: Nodes) -> Tensor:
+    def of_time(nodes: Nodes) -> Iterator[Points]:
         z, own = nodes.apply(x), link[nodes.targets]
-        exact = own.slope(z).mul_(own.log_slope(z))
-        # Below the corner it dies out so fast that a node's least move would shake the evidence. This tail is calm.
-        return exact.maximum(own.scale / (z.abs_() + 2 * own.scale).square_()) if link.is_additive else exact
+        weights = own.slope(z).mul_(own.log_slope(z))
+        if link.is_additive:
+            # Below the corner it dies out so fast that a node's least move would shake the evidence. This tail is calm.
+            weights = weights.maximum(own.scale / (z.abs_() + 2 * own.scale).square_())
+        return nodes.points(weights.mul_(nodes.weights))
 
-    return _summed(design, link, x, active, Quadrature.of(design, for_curvature=True), of_time).div_(2)
+    at_nodes = Quadrature.of(design, for_curvature=True).over_nodes(of_time, active.nonzero()[:, 0])
+    return _summed(design, x, active, _at_events(design, link, x, active), chain.from_iterable(at_nodes)).div_(2)
 
 
-class CornerCurvature:
-    """For Newton's method under a softplus, where `z` ranges over many times the link's scale.
+class NodeCurvature:
+    """For Newton's method on nodes: the Hessian, from a sample of the nodes that is drawn by what each adds to it.
 
-    The link is then a corner between two straight lines. The Hessian shows only the nodes that are in the corner, and
-    a step runs into the next one. Here the corner is as wide, for each node, as the last step would move it. It does
-    for Newton what the dual variables do in an interior-point method, and becomes the Hessian as the moves die down.
+    Where `z` ranges over many times a softplus's scale, that link is a corner between two straight lines. The Hessian
+    shows only the nodes that are in the corner, and a step runs into the next one. Here the corner is as wide, for each
+    node, as the last step would move it. That does for Newton what the dual variables do in an interior-point method.
     """
 
     def __init__(self, design: Design, link: Link, moves: Tensor) -> None:
@@ -51,31 +54,35 @@ class CornerCurvature:
 
     def __call__(self, x: Tensor, active: Tensor) -> Tensor:
         """`[a, P, P]`, for the `a` active targets."""
+        design, link = self._design, self._link
+        share = curvature_node_count(design) / node_count(design)
 
-        def of_time(nodes: Nodes) -> Tensor:
-            z, own, reach = nodes.apply(x), self._link[nodes.targets], nodes.apply(_REACH * self._moves).abs_()
-            spread = reach + z.abs() + 2 * own.scale
-            curvatures = own.curvature(z) + reach / (2 * spread.square())
-            return curvatures * (curvatures * spread > _FAR)
+        def of_time(nodes: Nodes) -> Iterator[Points]:
+            z, own = nodes.apply(x), link[nodes.targets]
+            curvatures = own.curvature(z)
+            if link.is_additive:
+                reach = nodes.apply(_REACH * self._moves).abs_()
+                spread = reach + z.abs() + 2 * own.scale
+                curvatures += reach / (2 * spread.square())
+                curvatures *= curvatures * spread > _FAR
+            return nodes.points(nodes.thinned(curvatures.mul_(nodes.weights), share))
 
-        return _summed(self._design, self._link, x, active, Quadrature.of(self._design), of_time)
+        at_nodes = Quadrature.of(design).over_nodes(of_time, active.nonzero()[:, 0])
+        at_events = _at_events(design, link, x, active) if link.is_additive else ()  # the log of exp is straight
+        return _summed(design, x, active, at_events, chain.from_iterable(at_nodes))
 
 
-def _summed(
-    design: Design, link: Link, x: Tensor, active: Tensor, quadrature: Quadrature, of_time: Callable[[Nodes], Tensor]
-) -> Tensor:
-    """The events' information, plus the integral of the statistics' squares with the weights `of_time`."""
+def _at_events(design: Design, link: Link, x: Tensor, active: Tensor) -> Iterable[Points]:
+    """The events, or a sample of very many, with their information."""
     targets = active.nonzero()[:, 0].tolist()
 
-    def of_events(statistics: Statistics) -> Points:
+    def weighted(statistics: Statistics) -> Points:
         return statistics, link[statistics.targets].event_information(statistics.apply(x, targets))
 
-    def of_nodes(nodes: Nodes) -> Iterator[Points]:
-        return nodes.points(of_time(nodes).mul_(nodes.weights))
-
     if (sample := sample_curvature(design)) is None:
-        at_events: Iterable[Points] = design.over_statistics(of_events)
-    else:
-        at_events = [(sample.statistics, of_events(sample.statistics)[1] * sample.weights)]
-    points = chain(at_events, chain.from_iterable(quadrature.over_nodes(of_nodes, active.nonzero()[:, 0])))
-    return design.total(whole_hessians(design.coordinates, points, targets, x))
+        return design.over_statistics(weighted)
+    return [(sample.statistics, weighted(sample.statistics)[1] * sample.weights)]
+
+
+def _summed(design: Design, x: Tensor, active: Tensor, *points: Iterable[Points]) -> Tensor:
+    return design.total(whole_hessians(design.coordinates, chain(*points), active.nonzero()[:, 0].tolist(), x))

@@ -31,6 +31,7 @@ from memip_torch.model.statistics.base import Statistics, sorted_by_type
 from memip_torch.model.statistics.dense import DenseStatistics, statistics_at
 
 GOLDEN = 0.6180339887498949  # its multiples fill an interval evenly, and fall in step with no clock
+_TINY = 1e-150  # stands for a zero that is divided by
 _SLACK = 1.1  # how far a sum over an interval's nodes may exceed the integral that it stands for
 _EVEN_PER_EVENT = 0.5  # nodes of a target that are spread evenly in time, for each of its events
 _PER_EDGE = 160  # nodes under the exponentials of each edge, and as many spread evenly at least
@@ -64,6 +65,10 @@ class Nodes(ABC):
     def total(self, terms: Tensor) -> Tensor:
         """`[d]`: the sum for each target."""
 
+    def thinned(self, curvatures: Tensor, share: float) -> Tensor:
+        """`curvatures` that give about the same Hessians, and may be zero at all but this `share` of the nodes."""
+        return curvatures
+
     @abstractmethod
     def points(self, curvatures: Tensor) -> Iterator[Points]:
         """The targets' statistics, each with its share of the `curvatures`."""
@@ -95,6 +100,16 @@ class SharedNodes(Nodes):
 
     def total(self, terms: Tensor) -> Tensor:
         return self._for_all(terms.sum(1))
+
+    def thinned(self, curvatures: Tensor, share: float) -> Tensor:
+        """A node's chance goes by its part in the Hessian's diagonal, so that one which alone sees a weight is kept."""
+        squares = self.matrix.square()
+        diagonals = (curvatures @ squares.T).clamp_min_(_TINY)
+        parts = (diagonals.reciprocal_() @ squares).mul_(curvatures)
+        wanted = share * parts.shape[1]
+        chances = parts.mul_(wanted / parts.sum(1, keepdim=True).clamp_min_(_TINY)).clamp_max_(1)
+        is_kept = (chances.cumsum(1) + 0.5).frac_() < chances
+        return (curvatures / chances).where(is_kept, 0)
 
     def points(self, curvatures: Tensor) -> Iterator[Points]:
         for target, own in zip(self.targets, curvatures, strict=True):

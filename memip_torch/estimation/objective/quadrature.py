@@ -33,6 +33,15 @@ def node_count(design: Design) -> float:
     return design.protocols.effort * max(_CHEAP_NUMBERS / size, _NODES_PER_PARAMETER * size, _NODES_PER_EVENT * busiest)
 
 
+def curvature_node_count(design: Design) -> float:
+    """A curvature costs `P` times as much for each node, and needs fewer."""
+    if design.description.find(ScreenedExcitation) is not None:
+        return node_count(design)
+    size = design.coordinates.size
+    cheap = _CHEAP_CURVATURE / (design.events.num_types * size**2)
+    return min(node_count(design), max(cheap, _CURVATURE_NODES_PER_PARAMETER * size))
+
+
 class Quadrature:
     """The nodes of a design, calibrated: their weights are moved as little as makes them integrate `z` exactly.
 
@@ -50,11 +59,7 @@ class Quadrature:
 
     @classmethod
     def of(cls, design: Design, for_curvature: bool = False) -> Quadrature:
-        """A curvature costs `P` times as much for each node, and needs fewer."""
-        size, types = design.coordinates.size, design.events.num_types
-        count = node_count(design)
-        if for_curvature and design.description.find(ScreenedExcitation) is None:
-            count = min(count, max(_CHEAP_CURVATURE / (types * size**2), _CURVATURE_NODES_PER_PARAMETER * size))
+        count = curvature_node_count(design) if for_curvature else node_count(design)
         quadrature = design.once(("nodes", count), lambda: cls(design, count))
         if not for_curvature and quadrature._correction is None:
             quadrature.calibrate()
