@@ -21,6 +21,7 @@ from memip_torch.model.threads import in_parallel
 
 _WORTH_A_CORE = 3e6  # multiplications, which take a few times as long as handing them to a thread
 
+_MOST_WAITING = 16  # products that are held back to be shared among the cores, so that statistics don't pile up
 Points = tuple[Statistics, Tensor]  # statistics, and the weight [n] of each one's square
 _EVENTS_PER_PARAMETER = 150
 _LEAST_EVENTS = 30_000  # below which the whole curvature takes no longer
@@ -29,24 +30,32 @@ _LEAST_KEPT = 0.1  # of a dual in one step, so that it stays positive
 
 
 def whole_hessians(coordinates: Coordinates, points: Iterable[Points], active: list[int], like: Tensor) -> Tensor:
-    """`[a, P, P]`, for the `a` active targets."""
+    """`[a, P, P]`, for the `a` active targets.
+
+    BLAS gains nothing from more cores on so narrow a product, so each core takes whole targets.
+    """
     total = like.new_zeros(len(active), coordinates.size, coordinates.size)
-    for statistics, curvatures in points:
-        _add_gram(total, for_device(statistics), curvatures, active)
-    return total
-
-
-def _add_gram(total: Tensor, statistics: Statistics, curvatures: Tensor, active: list[int]) -> None:
-    """BLAS gains nothing from more cores on so narrow a product, so each core takes whole targets."""
-    size, count = total.shape[1], len(statistics.targets) / len(statistics.spans)
-    if total.device.type != "cpu" or count * size**2 < _WORTH_A_CORE:
-        statistics.add_gram(total, curvatures, active)
-        return
+    waiting: dict[int, list[Points]] = {}  # by the target's place
 
     def add(place: int) -> None:
-        statistics.add_gram(total[place, None], curvatures, [active[place]])
+        for statistics, curvatures in waiting[place]:
+            statistics.add_gram(total[place, None], curvatures, [active[place]])
 
-    list(in_parallel(add, range(len(active)), total.device))
+    def add_waiting() -> None:
+        list(in_parallel(add, list(waiting), total.device))
+        waiting.clear()
+
+    for statistics, curvatures in points:
+        places = [place for place, target in enumerate(active) if statistics.sizes[target]]
+        if total.device.type != "cpu" or len(statistics.targets) * coordinates.size**2 < _WORTH_A_CORE * len(places):
+            for_device(statistics).add_gram(total, curvatures, active)
+            continue
+        for place in places:
+            waiting.setdefault(place, []).append((statistics, curvatures))
+        if sum(map(len, waiting.values())) >= _MOST_WAITING:
+            add_waiting()
+    add_waiting()
+    return total.tril_().add_(total.tril(-1).mT)
 
 
 def diagonal_blocks(

@@ -74,16 +74,17 @@ class Statistics(ABC):
         return totals, self.apply_transposed(z, active)
 
     def add_gram(self, total: Tensor, curvatures: Tensor, active: list[int]) -> None:
-        """Add `A' diag(curvatures) A` of each active target to `total`, `[len(active), P, P]`."""
+        """Add `A' diag(curvatures) A` of each active target to `total`, `[len(active), P, P]`.
+
+        The sum is symmetric, so it has to be right only on the diagonal and below.
+        """
         for place, target, span in self._occupied(active):
             columns = self.columns(target).to(total.dtype)
             own, size = curvatures[span], len(columns)
             height = max(size // _BANDS, math.ceil(_BAND_WORK / (size * len(own))), _THINNEST_BAND)
-            for top in range(0, size, height):  # the sum is symmetric, so only bands of its lower half are worked out
-                band = columns[top:] @ (columns[top : top + height] * own).T
-                total[place, top:, top : top + height] += band
-                if top + height < size:
-                    total[place, top : top + height, top + height :] += band[height:].T
+            for top in range(0, size, height):
+                band = slice(top, top + height)
+                total[place, top:, band].addmm_(columns[top:], (columns[band] * own).T)
 
     def total(self, terms: Tensor) -> Tensor:
         """`[d]`: the sum of `terms`, `[n]`, for each target."""
