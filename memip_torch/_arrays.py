@@ -23,7 +23,9 @@ def first_true(flags: Tensor) -> int | None:
 
 def sums_by(places: Tensor, values: Tensor, size: int) -> Tensor:
     """`[size]`: the sum of the `values` at each of their `places`. It has the same bits in every process."""
-    totals, places, values = values.new_zeros(size), places.flatten(), values.flatten()
+    totals = values.new_zeros(size)
+    places = places.flatten()
+    values = values.flatten()
     if values.device.type == "cpu":
         return totals.scatter_add_(0, places, values)
     return totals.index_put_((places,), values, accumulate=True)  # on CUDA a scatter adds in no fixed order

@@ -49,7 +49,8 @@ def score(
     ranked = [model] if truth is None or truth_auc is not None else [model, truth]
     ranking, *best = in_parallel(lambda m: _rank(m, as_seen_by(m, events), skip_first), ranked, events.device)
     truth_auc = best[0].auc if best else truth_auc
-    count, positive = len(ranking.own), ranking.own[ranking.own > 0]
+    count = len(ranking.own)
+    positive = ranking.own[ranking.own > 0]
     scores = {"log_likelihood": -math.inf}
     # A softplus may underflow to zero, while its logarithm is finite.
     if len(positive) == count or getattr(model, "link", "relu") != "relu":
@@ -179,7 +180,8 @@ def _rank(model: Model, events: Events, skip_first: bool) -> _Ranking:
         owns.append(values.gather(1, labels[:, None]))
         shares.append(_share(owns[-1], total, model.num_types))
         hits += int(((values.argmax(1) == labels) & (owns[-1][:, 0] > 0)).sum())
-    own, counts = torch.cat(owns)[:, 0], torch.bincount(types, minlength=model.num_types)
+    own = torch.cat(owns)[:, 0]
+    counts = torch.bincount(types, minlength=model.num_types)
     present = counts.nonzero()[:, 0].tolist()
     if len(present) < 2:
         return _Ranking(own, hits / len(own), None)
@@ -208,10 +210,12 @@ def _intensities(model: Model, events: Events) -> Iterator[tuple[slice, Tensor]]
         return
     description, (baselines, kernels) = model.parts()
     link, baseline, rates = description.link, description.baseline, description.rates
-    kernels, order = kernels.permute(1, 2, 0).contiguous(), model.order
+    kernels = kernels.permute(1, 2, 0).contiguous()
+    order = model.order
     first, last = history_ranges(events, events.times, events.sequences)
     origins = events.start[events.sequences] if baseline.origin is None else baseline.origin
-    ages, terms = events.times - origins, torch.arange(order, device=events.device)
+    ages = events.times - origins
+    terms = torch.arange(order, device=events.device)
     if (ages < 0).any():
         raise InputError(f"An event comes before origin={baseline.origin}. Move the origin back, or leave it out.")
     for rows in chunks((last - first) * order + model.num_types, numbers_at_once(events.device, cached=True)):

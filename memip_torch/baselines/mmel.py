@@ -308,7 +308,8 @@ def _causes(events: Events, edges: Tensor, times: Tensor, first: Tensor, last: T
 
 def _exposure(events: Events, edges: Tensor, repeats: bool) -> tuple[Tensor, Tensor]:
     """The scored time `[d]` in which each type could occur, and `[d or 1, source, B]` that time at each bin of lag."""
-    d, bins = events.num_types, len(edges) - 1
+    d = events.num_types
+    bins = len(edges) - 1
     gaps = edges.new_zeros(0, 2) if events.gaps is None else events.gaps
     opens, closes = events.since[events.sequences], events.end[events.sequences]
 

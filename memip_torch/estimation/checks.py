@@ -43,7 +43,8 @@ def checked_problem(
 
     ties = find_ties(events) if settings.weighs("ties") else Ties()
     recording = Recording(ties.snap, ties.merge or settings.ties == "merge")
-    events, validation = recording.applied(events), None if validation is None else recording.applied(validation)
+    events = recording.applied(events)
+    validation = None if validation is None else recording.applied(validation)
     notes += ties.notes
 
     skip_first = starts_with_events(events) if settings.skip_first is None else settings.skip_first
@@ -92,7 +93,7 @@ def _notes(problem: Problem) -> list[str]:
         notes.append(
             f"Times come in steps of {duration(tick, events.time_unit)}, and {events.num_ties:,} events are "
             "tied. The fit allows for that, but can't see what acts within one step: the integrals leave it out, and "
-            "a kernel's shape at shorter lags, often a dip, means nothing."
+            "a kernel's shape at shorter lags means nothing."
         )
     elif 100 * (ties := events.num_ties) > len(events) and (settings.fixes_rates or settings.penalty == 0):
         notes.append(
@@ -120,7 +121,8 @@ def _with_new_types(events: Events, validation: Events) -> Events:
     if not isinstance(validation, Events):
         return events
     own, other = (part.type_names == numbered_names(part.num_types) for part in (events, validation))
-    known, counts = set(events.type_names), validation.counts().tolist()
+    known = set(events.type_names)
+    counts = validation.counts().tolist()
     new = [
         name
         for name, count in zip(validation.type_names, counts, strict=True)

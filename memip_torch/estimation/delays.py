@@ -97,7 +97,8 @@ def _pairs(events: Events, problem: Problem) -> _Pairs | None:
     later, lags = later[earlier, place], lags[earlier, place]
 
     edges = _bin_edges(_QUICKEST / problem.scales.fastest, float(lags.max()), tick, times)
-    types, bins = events.num_types, len(edges) - 1
+    types = events.num_types
+    bins = len(edges) - 1
     cells = (events.types[later] * types + events.types[earlier]) * bins + torch.bucketize(lags, edges[1:])
     # An event is followed through the whole of each bin before the one that holds its reach, and part of that.
     ending = (torch.bucketize(reach, edges) - 1).clamp(0, bins - 1)
@@ -122,7 +123,8 @@ def _block_starts(counts: Tensor, exposure: Tensor) -> Tensor:
         log_rates = time.clamp_min_(_TINY).reciprocal_().mul_(inside).clamp_min_(_TINY).log_()
         fits, starts[:, end] = best[:, :end].addcmul(inside, log_rates).max(1)
         best[:, end] = fits - MARGIN
-    opens, place = torch.zeros_like(starts, dtype=torch.bool), starts[:, -1:]
+    opens = torch.zeros_like(starts, dtype=torch.bool)
+    place = starts[:, -1:]
     while not opens[:, 0].all():
         opens.scatter_(1, place, True)
         place = starts.gather(1, place)
@@ -131,11 +133,13 @@ def _block_starts(counts: Tensor, exposure: Tensor) -> Tensor:
 
 def _declustered(pairs: _Pairs, steps: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
     """The kernels, `[target, source, B]`, and the intensity at each pair's later event. `steps` numbers the bins'."""
-    events, count = pairs.events, int(steps.max()) + 1
+    events = pairs.events
+    count = int(steps.max()) + 1
     own = steps.flatten().index_select(0, pairs.cells)
     exposure = sums_by(steps, pairs.exposure.expand_as(steps), count).clamp_min(_TINY)
     profile = _local_rates(events, problem.rhythm) * events.scored(problem.protocols.skip_first)
-    heights, levels = own.bincount(minlength=count) / exposure / _FOLLOWERS, events.counts().double() / len(events)
+    heights = own.bincount(minlength=count) / exposure / _FOLLOWERS
+    levels = events.counts().double() / len(events)
     for _ in range(_PASSES):
         background = levels[events.types] * profile
         rates = (background + sums_by(pairs.later, heights.index_select(0, own), len(events))).clamp_min(_TINY)
@@ -156,7 +160,8 @@ def _smoothed(kernels: Tensor, pairs: _Pairs) -> Tensor:
     places = ((pairs.edges[1:] + pairs.edges[:-1]) / 2).log()
     smoother = (-((places[:, None] - places) / _SMOOTH).square() / 2).exp()
     smoother = smoother * (smoother > _NEGLIGIBLE)
-    children, smoothed = (kernels * pairs.exposure) @ smoother, torch.ones_like(kernels)
+    children = (kernels * pairs.exposure) @ smoother
+    smoothed = torch.ones_like(kernels)
     for _ in range(_SMOOTHINGS):
         smoothed = smoothed * children / ((smoothed * pairs.exposure) @ smoother).clamp_min(_TINY)
     return smoothed
@@ -168,7 +173,8 @@ def _sharp_peaks(is_needed: Tensor, gains: Tensor, opens: Tensor) -> Tensor:
     A peak pays the margin for each of its breakpoints, and then for the choice among all lags and pairs of types.
     """
     changes = pad(is_needed.flatten(0, 1).long(), (1, 1)).diff()
-    (pair, first), last = (changes > 0).nonzero().unbind(1), (changes < 0).nonzero()[:, 1]
+    pair, first = (changes > 0).nonzero().unbind(1)
+    last = (changes < 0).nonzero()[:, 1]
 
     def total(values: Tensor, reach: int = 0) -> Tensor:
         sums = pad(values.flatten(0, 1).cumsum(1), (1, 0))
@@ -189,21 +195,27 @@ def _rows_per_event(events: Events) -> Tensor:
 
 def _local_rates(events: Events, rhythm: Rhythm | None) -> Tensor:
     """`[N]`: the pooled rate around each event, so that no step has to stand in for a drift, a level or a rhythm."""
-    rows, sizes = torch.arange(len(events), device=events.device), sequence_sizes(events)
+    rows = torch.arange(len(events), device=events.device)
+    sizes = sequence_sizes(events)
     places = rows.where(first_of_equals(events.sequences, events.times), 0).cummax(0).values
     places -= (sizes.cumsum(0) - sizes)[events.sequences]
     opens = first_of_equals(events.sequences, places * (sizes // _LOCAL)[events.sequences] // sizes[events.sequences])
-    runs, sequences, times = opens.cumsum(0) - 1, events.sequences[opens], events.times[opens]
+    runs = opens.cumsum(0) - 1
+    sequences = events.sequences[opens]
+    times = events.times[opens]
     is_first = first_of_equals(sequences)
-    since, until = times.where(~is_first, events.start[sequences]), times.roll(-1)
+    since = times.where(~is_first, events.start[sequences])
+    until = times.roll(-1)
     until = until.where(~is_first.roll(-1), events.end[sequences])
     if rhythm is None:
         return (runs.bincount() / (until - since).clamp_min(_TINY))[runs]
-    calendar, heights = rhythm.calendar, rhythm.heights * rhythm.exposure
+    calendar = rhythm.calendar
+    heights = rhythm.heights * rhythm.exposure
     masses = pad((heights * calendar.edges.diff()).cumsum(0), (1, 0))
 
     def mass_until(moments: Tensor) -> Tensor:
-        local, bins = calendar.local(moments), calendar.bins(moments)
+        local = calendar.local(moments)
+        bins = calendar.bins(moments)
         within = masses[bins] + heights[bins] * (local.remainder(calendar.period) - calendar.edges[bins])
         return local.div(calendar.period, rounding_mode="floor") * masses[-1] + within
 

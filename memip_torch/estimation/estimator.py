@@ -122,7 +122,8 @@ class Estimator:
         """The finished fit. Warns if it did not converge."""
         if self._outcome is None:
             raise InputError("The fit has not finished. Call step() until done, or take model() for the best so far.")
-        solution, problem, model = self._outcome.solution, self._problem, self.model()
+        solution, problem = self._outcome.solution, self._problem
+        model = self.model()
         names, protocols = problem.train.type_names, problem.protocols
         unbounded = [names[u] for u in solution.unbounded.nonzero()[:, 0].tolist()]
         notes = [*self._notes, *self._outcome.notes, *remarks(problem, solution, model)]
@@ -196,7 +197,8 @@ class Estimator:
         own, trials = self.optimizer, self._trials
         solver = "newton" if isinstance(own, Newton) and not own.handed_over else "lbfgs"
         if math.isnan(likelihood):  # no solver is at work: keep the last figure, or start from a Poisson process's
-            rates, counts = self._problem.mean_rates, self._problem.counts.double()
+            rates = self._problem.mean_rates
+            counts = self._problem.counts.double()
             likelihood = self.status.log_likelihood if self.history else float(counts @ rates.log() / counts.sum() - 1)
         decrement = self.status.decrement if math.isnan(decrement) and self.history else decrement
         where = trials.stage or "start", len(trials.finished), order, solver

@@ -35,9 +35,11 @@ def floor_share(problem: Problem, solution: Solution) -> float:
 def as_layer(problem: Problem, solution: Solution) -> HawkesExpBasis:
     """The model. If the baseline has more rates than the kernels, theirs are padded, with zero weights."""
     settings, events, candidate = problem.settings, problem.whole, solution.candidate
-    description, coordinates = candidate.description, problem.coordinates(candidate)
+    description = candidate.description
+    coordinates = problem.coordinates(candidate)
     parts = dict(zip(coordinates.features, coordinates.weights(solution.x), strict=True))
-    baselines, baseline_rates = parts.pop(description.baseline)[:, 0], description.baseline.rates
+    baselines = parts.pop(description.baseline)[:, 0]
+    baseline_rates = description.baseline.rates
     cycle = None if (feature := description.find(Cycle)) is None else parts.pop(feature)[:, 0]
     rates, kernels = _kernels(problem, candidate, parts)
     if candidate.depth is not None and settings.baseline_rates is None:
@@ -64,7 +66,8 @@ def as_layer(problem: Problem, solution: Solution) -> HawkesExpBasis:
         recording=description.recording,
     )
     layer.X.data.zero_()
-    layer.X.data[:, 0, :size], layer.X.data[:, 1:, :used] = baselines[:, :size], kernels
+    layer.X.data[:, 0, :size] = baselines[:, :size]
+    layer.X.data[:, 1:, :used] = kernels
     if cycle is not None:
         layer.cycle.data.copy_(cycle)
     for further, weights in parts.items():
@@ -81,7 +84,8 @@ def _kernels(problem: Problem, candidate: Candidate, parts: dict[Feature, Tensor
     kept = torch.arange(len(excitation.rates), device=excitation.rates.device)
     if not (settings.rates or settings.order):  # else the layer lists the rates that were asked for, used or not
         kept = kept[: max(candidate.order, 1)]
-    rates, tick = excitation.rates[kept], problem.protocols.tick if closes_kernels(problem, candidate) else None
+    rates = excitation.rates[kept]
+    tick = problem.protocols.tick if closes_kernels(problem, candidate) else None
 
     def trimmed(weights: Tensor, like: Tensor) -> Tensor:
         return weights[..., kept] if tick is None else closed(weights[..., kept], rates, tick, like[..., kept])
@@ -101,7 +105,8 @@ def with_centred_marks(problem: Problem, solution: Solution) -> Solution:
     if (marks := candidate.description.find(UncentredMarks)) is None:
         return solution
     centred = Marks(*(getattr(marks, field.name) for field in fields(marks)))
-    features, coordinates = candidate.description.features, problem.coordinates(candidate)
+    features = candidate.description.features
+    coordinates = problem.coordinates(candidate)
     weights = coordinates.weights(solution.x)
     weights[-1] = weights[-1] + weights[features.index(marks)].unflatten(2, (-1, marks.order)).sum(2)
     description = replace(candidate.description, features=tuple(centred if f is marks else f for f in features))

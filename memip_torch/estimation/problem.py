@@ -170,7 +170,9 @@ class Problem:
         self._designs, self._key = [], ()
 
     def objective(self, candidate: Candidate) -> Objective:
-        design, free, prior = self.design(candidate), self.free(candidate), candidate.prior
+        design = self.design(candidate)
+        free = self.free(candidate)
+        prior = candidate.prior
         if prior is None and candidate.penalty and candidate.pooling is None:
             prior = self.ridge(candidate)
         if isinstance(prior, GaussianPrior):
@@ -192,8 +194,10 @@ class Problem:
 
     def free(self, candidate: Candidate) -> Tensor:
         """`[d, P]` bool: the coordinates that may move."""
-        design, settings = self.design(candidate), self.settings
-        coordinates, targets = design.coordinates, torch.arange(self.train.num_types, device=self.train.device)
+        design = self.design(candidate)
+        settings = self.settings
+        coordinates = design.coordinates
+        targets = torch.arange(self.train.num_types, device=self.train.device)
         free = (design.counts > 0)[:, None].repeat(1, coordinates.size)
         parts = coordinates.features, coordinates.split(free), coordinates.split(design.exposure)
         for feature, part, exposure in zip(*parts, strict=True):

@@ -11,7 +11,8 @@ _MOSTLY_UNSEEN = 0.25
 
 
 def remarks(problem: Problem, solution: Solution, model: HawkesExpBasis) -> list[str]:
-    notes, kernels = [], problem.coordinates(solution.candidate).frames[-1]
+    notes = []
+    kernels = problem.coordinates(solution.candidate).frames[-1]
     if dropped := kernels.feature.shape[1] - kernels.shape[1]:
         notes.append(f"float64 can't tell {dropped} of the rates from a mix of the others; their weights stay at zero.")
     areas = model.X.detach()[:, 1:] / model.rates
@@ -48,7 +49,8 @@ def stop_reason(solution: Solution, unbounded: list[str], settings: Settings) ->
         )
     if solution.converged.all():
         return "The fit did not converge: its prior had not settled. Raise effort, and max_steps if you lowered it."
-    types, unpenalised = len(solution.x), solution.candidate.described()["prior"] == "none"
+    types = len(solution.x)
+    unpenalised = solution.candidate.described()["prior"] == "none"
     if unbounded:
         return (
             f"The relaxed likelihood is unbounded: it has no maximum for {len(unbounded)} of {types} types, such as "

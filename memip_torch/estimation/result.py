@@ -63,7 +63,8 @@ class FitResult:
     _settings: Settings
 
     def __repr__(self) -> str:
-        chosen, state = self.chosen, "converged" if self.converged else "NOT converged"
+        chosen = self.chosen
+        state = "converged" if self.converged else "NOT converged"
         return (
             f"FitResult({state}, order {chosen['order']}, {chosen['objective']} objective, {chosen['link']} link, "
             f"prior: {chosen['prior']}, {len(self.trials)} trials in {self.seconds:.1f} s)"

@@ -34,7 +34,8 @@ class Scales:
 
     @classmethod
     def of(cls, events: Events, tick: float | None = None) -> Scales:
-        lengths, gaps = events.end - events.start, positive_gaps(events)
+        lengths = events.end - events.start
+        gaps = positive_gaps(events)
         window = float(lengths[events.sequences].median()) or float(lengths.max())
         if not len(gaps):
             return cls(2 / window, 30 / window)
@@ -86,7 +87,8 @@ def centred_on(rates: Tensor, strengths: Tensor, order: int, spacing: str | None
 
 def gathered(rates: Tensor, strengths: Tensor, used: Sequence[int], scales: Scales, most: int) -> Rates:
     """Up to `most` rates over the span of those `used`, closer together where their `strengths` are higher."""
-    logs, strengths = rates.log()[list(used)], strengths[list(used)]
+    logs = rates.log()[list(used)]
+    strengths = strengths[list(used)]
     density = (strengths / strengths.max()).clamp_min(_WEAKEST) ** _GATHERING
     if used[-1] == len(rates) - 1 and scales.admit([_BEYOND * float(rates[-1])]):
         logs = torch.cat([logs, logs[-1:] + math.log(_BEYOND)])

@@ -87,7 +87,8 @@ Steps = Generator[Task | Progress, Any, Result]
 
 def finished(steps: Steps[Result], like: Tensor) -> Result:
     """Drive the `steps` to their end, for work that shows no progress and needs no checkpoint."""
-    optimizer, reached = Newton([like.new_zeros(1, 1)]), None
+    optimizer = Newton([like.new_zeros(1, 1)])
+    reached = None
     while True:
         try:
             task = steps.send(reached)
@@ -113,9 +114,12 @@ def solve(
     if near is not None and near.candidate.description.link.is_additive != candidate.description.link.is_additive:
         near = None  # its z means something else
     wanted = None if near is None else point_near(problem, candidate, near)
-    objective, settings = problem.objective(candidate), problem.settings
-    design, method = objective.design, choose_method(problem, candidate, objective)
-    everyone, (tolerance, steps) = torch.ones_like(objective.free[:, 0]), _stops(problem, objective, method, rough)
+    objective = problem.objective(candidate)
+    settings = problem.settings
+    design = objective.design
+    method = choose_method(problem, candidate, objective)
+    everyone = torch.ones_like(objective.free[:, 0])
+    tolerance, steps = _stops(problem, objective, method, rough)
     samples = method.newton and objective.is_relaxed and not objective.whole_hessian and is_worth_sampling(design)
     design.store_as(torch.float32 if alone and samples and may_round(design, tolerance) else torch.float64)
 
@@ -141,9 +145,11 @@ def solve(
         if not feasible:  # it nearly always is, and then the evaluation that shows it is the solver's first
             known = objective(x, everyone)
             if not (finite := known.value.isfinite()).all():
-                x, known = feasible_start(objective, x, ~finite), None
+                x = feasible_start(objective, x, ~finite)
+                known = None
         reached = yield Task(objective, x, tolerance, steps, candidate, method, unsolved, known)
-        x, feasible = reached.x, objective.knee is None
+        x = reached.x
+        feasible = objective.knee is None
         return Solution(candidate, x, reached.converged, reached.evaluation.unbounded)
 
     if isinstance(link := objective.link, TiltedClip):
@@ -166,14 +172,16 @@ def solve(
         return (yield from run(objective, tolerance))
 
     # L-BFGS jams against the logarithm's barrier, so that is replaced below a knee, which then moves out of the way.
-    knee, tight, below = _FIRST_KNEE * problem.mean_rates, rough, everyone
+    knee = _FIRST_KNEE * problem.mean_rates
+    tight, below = rough, everyone
     for _ in range(_KNEES):
         gap = tolerance if tight else max(tolerance, 0.3)
         solution = yield from run(replace(objective, knee=knee), gap, steps, below if below.any() else None)
         below = objective.extreme_z(x) < knee
         if rough or solution.unbounded.any() or not solution.converged.all() or (tight and not below.any()):
             break
-        knee, tight = torch.where(below, knee / 10, knee), tight or not below.any()
+        knee = torch.where(below, knee / 10, knee)
+        tight = tight or not below.any()
     return solution if rough else replace(solution, converged=solution.converged & ~below)
 
 
@@ -267,6 +275,7 @@ def _stops(problem: Problem, objective: Objective, method: Method, rough: bool) 
 
 def _default_tolerance(problem: Problem, objective: Objective, method: Method) -> float:
     """Newton knows its gap well. With only blocks of the Hessian the gap is a guess, maybe 30 times short."""
-    size, per_event = len(problem.train), (1e-8 if method.newton else 1e-9) if objective.is_relaxed else 3e-8
+    size = len(problem.train)
+    per_event = (1e-8 if method.newton else 1e-9) if objective.is_relaxed else 3e-8
     relative = min(per_event * size / problem.train.num_types, 1e-3) if size > _FEW_EVENTS else 0
     return max(relative, 1e-8 if method.whole_hessians and not isinstance(objective.link, TiltedClip) else 1e-5)

@@ -29,7 +29,8 @@ _DAMPING = 1e-6  # of a projection between close rates, whose weights would othe
 
 def poisson_start(design: Design, link: Link) -> Tensor:
     """`[d, P]`: no kernels, and each type's own mean rate. It is feasible if the baseline has a constant."""
-    coordinates, z = design.coordinates, replace(link, floor=0 * link.floor).inverse(design.mean_rates)
+    coordinates = design.coordinates
+    z = replace(link, floor=0 * link.floor).inverse(design.mean_rates)
     weights = [z.new_zeros(len(z), *feature.shape) for feature in coordinates.features]
     weights[0][:, 0, design.description.baseline.rates.argmin()] = z
     return coordinates.point(weights)
@@ -37,7 +38,8 @@ def poisson_start(design: Design, link: Link) -> Tensor:
 
 def feasible_start(objective: Objective, wanted: Tensor, targets: Tensor | None = None) -> Tensor:
     """For each of the `targets`, `[d]` bool, the first feasible point on the way from `wanted` to a Poisson process."""
-    poisson, x = poisson_start(objective.design, objective.link), wanted
+    poisson = poisson_start(objective.design, objective.link)
+    x = wanted
     pending = torch.ones_like(objective.free[:, 0]) if targets is None else targets
     for share in _SHARES_OF_SAFE:
         x = torch.where(pending[:, None], torch.lerp(wanted, poisson, share), x)
@@ -51,7 +53,8 @@ def feasible_start(objective: Objective, wanted: Tensor, targets: Tensor | None 
 
 def best_between(objective: Objective, wanted: Tensor, safe: Tensor) -> Tensor:
     """For each target, the best of a few points on the way from `wanted` to `safe`. The objective is convex."""
-    x, least = wanted, torch.full_like(wanted[:, 0], torch.inf)
+    x = wanted
+    least = torch.full_like(wanted[:, 0], torch.inf)
     falling = torch.ones_like(objective.free[:, 0])
     for share in _SHARES_OF_SAFE:
         point = wanted.lerp(safe, share)
@@ -84,12 +87,11 @@ def _projected(old: Feature, weights: Tensor, new: Feature, horizon: float) -> T
     if there is None or here is None or old is new or there.equal(here):
         return weights if old.shape == new.shape else None
     copies = len(getattr(new, "growth", "1"))  # marks repeat the rates for each of their sizes
-    there, here, weights = (
-        there[: len(there) // copies],
-        here[: len(here) // copies],
-        weights.unflatten(2, (copies, -1)),
-    )
-    both, fading = torch.cat([there, here]), not isinstance(new, Baseline)
+    there = there[: len(there) // copies]
+    here = here[: len(here) // copies]
+    weights = weights.unflatten(2, (copies, -1))
+    both = torch.cat([there, here])
+    fading = not isinstance(new, Baseline)
     fastest = both.max() + 1 / horizon
     times, widths = log_grid(fastest, _DIED_OUT / both.min() if fading else both.new_tensor(horizon))
     roots = (widths * (times + 1 / fastest) if fading else widths).sqrt()[:, None]
@@ -101,7 +103,8 @@ def _projected(old: Feature, weights: Tensor, new: Feature, horizon: float) -> T
 
 def pull_of_events(design: Design, weights: Tensor) -> Tensor:
     """At `weights`, joined: the sum over each target's events of their statistics over their `z`."""
-    coordinates, ones = design.coordinates, torch.ones_like(design.counts)
+    coordinates = design.coordinates
+    ones = torch.ones_like(design.counts)
     objective = Objective(RelaxedIntegral(design, Clip(ones, 0 * ones)), None, weights == weights)
     slopes = objective.event_terms(coordinates.point(coordinates.split_weights(weights)), list(range(len(ones))))[1]
     return -coordinates.of_weights(slopes.nan_to_num(0, 0, 0))

@@ -57,10 +57,13 @@ class Trials:
             self.steps += entry["trial"]["steps"]
             solution = from_plain(entry["solution"], self._device)
         else:
-            began, steps, interrupted = time.perf_counter(), self.steps, self._interrupted
+            began = time.perf_counter()
+            steps, interrupted = self.steps, self._interrupted
             self._saved, self._interrupted = [], None
             found = yield from work(interrupted)
-            solution, self.unfinished, seconds = found if wins(found) else None, None, time.perf_counter() - began
+            solution = found if wins(found) else None
+            self.unfinished = None
+            seconds = time.perf_counter() - began
             outcome = solution is not None, bool(found.converged.all()), self.steps - steps, seconds
             trial = Trial(stage, found.candidate.described(), score_per_event(problem, found), *outcome)
             entry = {"trial": asdict(trial), "solution": to_plain(solution, keep_tensors=True)}

@@ -81,7 +81,8 @@ class Calendar:
         changes, offsets = (x.tolist() for x in zone_offsets(self.time_zone, self.time_unit, low, high, edges.device))
         found = []
         for since, until, offset in zip([-math.inf, *changes], [*changes, math.inf], offsets, strict=True):
-            since, until = max(since, low), min(until, high)
+            since = max(since, low)
+            until = min(until, high)
             if since >= until:
                 continue
             first, last = ((x + offset) // self.period for x in (since, until))

@@ -145,7 +145,10 @@ def _parse(text: str) -> tuple[list[tuple[int, int]], str | None]:
         if part["zone"]:
             zone = part["zone"]
         elif part["stretch"]:
-            first, opens, last, closes = _day(part[2]), _second(part[3]), _day(part[4]), _second(part[5])
+            first = _day(part[2])
+            opens = _second(part[3])
+            last = _day(part[4])
+            closes = _second(part[5])
             groups += [([first], [(opens, ((last - first) * DAY + closes - opens) % WEEK or WEEK)]), ([], [])]
         elif part["days"]:
             days = [_day(name) for name in re.findall(_DAY, part["days"], re.IGNORECASE)]

@@ -139,7 +139,8 @@ def _first_hours(cascades: Events, hours: float) -> Events:
     """Drop the empty cascades, restart each clock at the first event, and close the windows at `hours`."""
     cascades = cascades.select(cascades.sequences.unique())
     first = cascades.times[torch.searchsorted(cascades.sequences, torch.arange(cascades.num_sequences))]
-    start, end = torch.zeros_like(first), torch.full_like(first, hours)
+    start = torch.zeros_like(first)
+    end = torch.full_like(first, hours)
     times = cascades.times - first[cascades.sequences]
     return replace(cascades, times=times, start=start, end=end, time_unit="h").until(hours)
 

@@ -20,7 +20,8 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     large = left.shape[1] * right.shape[1] * right.shape[2] > _SMALL_PRODUCT
     if large or right.stride(0) != 1 or right.device.type != "cpu" or is_transformed():
         return left.contiguous() @ right.contiguous()
-    columns, rows = left.permute(2, 1, 0)[:, :, None].unbind(), right.permute(1, 2, 0).unbind()
+    columns = left.permute(2, 1, 0)[:, :, None].unbind()
+    rows = right.permute(1, 2, 0).unbind()
     total = columns[0] * rows[0]
     for column, row in zip(columns[1:], rows[1:], strict=True):
         total.addcmul_(column, row)

@@ -128,7 +128,8 @@ def in_blocks(
     scales = _time_scales(features, stretches)
     needed = density * ((stretches.length.detach() / scales).log1p() + 0.5)
     grades = (2 * needed.clamp_min(2).log2()).ceil().long()  # round up to a power of sqrt(2)
-    counts, numbers = torch.bincount(grades).tolist() or [0], numbers_at_once(grades.device, cached=True)
+    counts = torch.bincount(grades).tolist() or [0]
+    numbers = numbers_at_once(grades.device, cached=True)
     counts = counts if as_on_cpu or grades.device.type == "cpu" else _in_two_grades(counts)
     for grade, index in enumerate(grades.argsort(stable=True).split(counts)):
         points = round(2 ** (grade / 2))
@@ -139,7 +140,8 @@ def in_blocks(
 
 def pooled(parts: Sequence[Block], stretches: Stretches) -> Block:
     """One block of the `stretches` of all the `parts` in turn, resolved as finely as the finest of them."""
-    features, points = parts[0].features, max(part.points for part in parts)
+    features = parts[0].features
+    points = max(part.points for part in parts)
     return replace(ExponentialBlock.of(features, stretches, points, _time_scales(features, stretches)), parts=parts)
 
 

@@ -43,7 +43,8 @@ def matched(events: Events, type_names: list[str], time_unit: str | None) -> Eve
         events = events.in_unit(time_unit)
     if events.type_names == type_names:
         return events
-    numbers, index = numbered_names(events.num_types), {name: u for u, name in enumerate(type_names)}
+    numbers = numbered_names(events.num_types)
+    index = {name: u for u, name in enumerate(type_names)}
     unnamed = numbers in (events.type_names, type_names)
     if unnamed and events.num_types <= len(type_names) and not index.keys() >= set(events.type_names):
         return replace(events, type_names=type_names)
@@ -118,14 +119,16 @@ class Prepared:
         for plan in self.plans:
             chunk = plan()
             index = ((earlier >= chunk.rows.start) & (earlier <= chunk.rows.stop)).nonzero()[:, 0]
-            history, begin = earlier[index] - chunk.rows.start + chunk.carried, times[index]
+            history = earlier[index] - chunk.rows.start + chunk.carried
+            begin = times[index]
             moments = Stretches(chunk, history, torch.zeros_like(index), begin, torch.zeros_like(begin))
             result = result.index_copy(0, index, Intensities(self.description, self.weights, chunk).at(moments))
         return result
 
     def compensator(self, tolerance: float) -> tuple[Tensor, Tensor]:
         events = self.events
-        own, totals = torch.zeros_like(events.times), events.times.new_zeros(events.num_sequences, events.num_types)
+        own = torch.zeros_like(events.times)
+        totals = events.times.new_zeros(events.num_sequences, events.num_types)
         for plan in self.plans:
             chunk = plan()
             before, within = likelihood.compensator(self.description, self.weights, chunk, tolerance)
@@ -136,13 +139,15 @@ class Prepared:
 
 def prepare(description: Description, weights: list[Tensor], batch: Any, inputs: Inputs, skip_first: bool) -> Prepared:
     """`batch` is `Events` in the model's types and unit, or a padded `(times, types, mask)`."""
-    like, types = weights[0], description.num_types
+    like = weights[0]
+    types = description.num_types
     if isinstance(batch, Events):
         if any(given is not None for given in (inputs.start, inputs.end, inputs.marks, inputs.constants)):
             raise InputError(
                 "Events carry their own windows, marks and covariates: give those only with a padded batch."
             )
-        events, places = batch.to(like.device), None
+        events = batch.to(like.device)
+        places = None
     else:
         events, places = unpadded(batch, types, inputs.start, inputs.end, inputs.marks)
         events, places = events.to(like.device), places.to(like.device)
@@ -150,7 +155,8 @@ def prepare(description: Description, weights: list[Tensor], batch: Any, inputs:
             covariates = description.find(Covariates)
             named = covariates is None or isinstance(inputs.constants, dict)
             events = events.with_constants(inputs.constants, None if named or not covariates else covariates.names)
-    events, sizes = description.recording.with_outages(description.checked(events)), inputs.weights
+    events = description.recording.with_outages(description.checked(events))
+    sizes = inputs.weights
     if sizes is not None:
         if places is not None:
             unchecked = torch.as_tensor(sizes, device=places.device)
@@ -165,7 +171,8 @@ def prepare(description: Description, weights: list[Tensor], batch: Any, inputs:
     events, counted = _with_ties(events, description.recording)
     scored = events.scored(skip_first)
     if counted is not None:
-        scored, sizes = scored & counted, counted.to(like.dtype) * (1 if sizes is None else sizes)
+        scored = scored & counted
+        sizes = counted.to(like.dtype) * (1 if sizes is None else sizes)
     numbers = (types + 4) * sum(feature.num_functions for feature in description.features)
     size = max(numbers_at_once(like.device) / (numbers * description.stretches_per_event(events)), 2 * types)
     return Prepared(description, weights, events, places, description.plan_chunks(events, size, scored, sizes))

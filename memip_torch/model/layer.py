@@ -121,11 +121,14 @@ class HawkesExpBasis(nn.Module):
             )
         link_class(link)
         require_memory(8 * num_types * (num_types + 1) * len(r), r.device, f"A layer of {num_types:,} types")
-        self.num_types, self.order = int(num_types), len(r)
+        self.num_types = int(num_types)
+        self.order = len(r)
         self.type_names = numbered_names(num_types) if type_names is None else [str(name) for name in type_names]
         if not len(self.type_names) == len(set(self.type_names)) == num_types:
             raise InputError(f"type_names must be {num_types} distinct names, got {len(set(self.type_names))}.")
-        self.link, self.repeats, self.time_unit = link, bool(repeats), time_unit
+        self.link = link
+        self.repeats = bool(repeats)
+        self.time_unit = time_unit
         self.origin = None if origin is None else float(shaped(origin, "origin", (), "a single time", r))
         self.harmonics = 0 if period is None else len(Cycle.of(period, harmonics, r).frequencies)
         self.period = None if period is None else float(period)
@@ -140,7 +143,8 @@ class HawkesExpBasis(nn.Module):
         names = [feature.name for feature in features if isinstance(feature, Feature)]
         if len({*names, Baseline.name, Cycle.name, Excitation.name}) != len(features) + 3:
             raise InputError(f"features must be Features with names of their own, got {names}.")
-        self.features, self.recording = tuple(features), recording or Recording()
+        self.features = tuple(features)
+        self.recording = recording or Recording()
         self.feature_weights = nn.ParameterDict(
             [(feature.name, nn.Parameter(r.new_zeros(num_types, *feature.shape))) for feature in features]
         )
@@ -269,7 +273,8 @@ class HawkesExpBasis(nn.Module):
 
         By default that is the origin, or time 0. They include any cycle, profile and drift.
         """
-        times, (description, weights) = time_grid(t, self.X), self.parts()
+        times = time_grid(t, self.X)
+        description, weights = self.parts()
         begin = times.new_full((1,), (self.origin or 0.0) if start is None else start)
         none = torch.zeros_like(times, dtype=torch.long)
         moments = Stretches(StateTable.empty((), self.num_types, begin), none, none, begin + times, 0 * none.double())
@@ -289,7 +294,8 @@ class HawkesExpBasis(nn.Module):
     @uncompiled
     def intensity(self, events: Events, t: Any, sequence: int = 0) -> Tensor:
         """`[len(t), d]`: the intensities at any times `t` of one sequence, given its events strictly before each."""
-        events, times = self.observed(events), time_grid(t, self.X)
+        events = self.observed(events)
+        times = time_grid(t, self.X)
         if not 0 <= sequence < events.num_sequences:
             raise InputError(f"sequence must be from 0 to {events.num_sequences - 1}, got {sequence}.")
         ready = self._prepared(events.select([sequence]))
@@ -333,7 +339,8 @@ class HawkesExpBasis(nn.Module):
 
     def parts(self) -> tuple[Description, list[Tensor]]:
         """The model's description, and each of its features' weights, `[d, rows, width]`, in float64."""
-        X, device = self.X.double(), self.X.device
+        X = self.X.double()
+        device = self.X.device
         parts: list[tuple[Feature, Tensor]] = [(Baseline(self.baseline_rates.double(), self.origin), X[:, :1])]
         if self.period is not None:
             parts.append((Cycle.of(self.period, self.harmonics, X), self.cycle.double()[:, None]))

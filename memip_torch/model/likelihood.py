@@ -115,7 +115,8 @@ class Intensities:
 
     def _stays_positive(self) -> bool:
         """Whether nothing can be clipped, since the paper's features are all there is and no weight is negative."""
-        link, plain = self.description.link, all(type(f) in (Baseline, Excitation) for f in self.description.features)
+        link = self.description.link
+        plain = all(type(f) in (Baseline, Excitation) for f in self.description.features)
         if not (link.is_linear and plain) or link.floor.any():
             return False
         return all(

@@ -15,7 +15,7 @@ FEWER_TYPES = (
     "Keep the most frequent types, with events.top_types(1000) or top_types=1000 when reading, or lower the order."
 )
 CACHED_NUMBERS = 1 << 19  # that a CPU core works on at full speed: 4 MB
-_CACHES_PER_CHUNK = 8  # so that the work on a chunk of events outweighs its calls
+_CACHES_PER_CHUNK = 6  # its work then outweighs its calls, and its memory is still used again (`keep_freed_memory`)
 _TEMPORARIES = 32  # of the largest size that a GPU's memory has to have room for
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
@@ -26,7 +26,8 @@ def free_memory(device: torch.device) -> int:
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
     process = psutil.Process()
-    used, room = process.memory_info(), [psutil.virtual_memory().available]
+    used = process.memory_info()
+    room = [psutil.virtual_memory().available]
     room += [limit - used.rss for limit in _cgroup_limits()]
     if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         room.append(limit - used.vms)

@@ -50,7 +50,8 @@ class MarkovState:
     @property
     def decayed(self) -> Tensor:
         """`[S, source, K]`: the sum of `exp(-r_k * (time - t_j))` over the source's events up to `time`."""
-        excitation, table = self._description.summed[-1], self._after
+        excitation = self._description.summed[-1]
+        table = self._after
         return table.sums(excitation)[1:].mT * decayed(
             excitation.rates, (self.time - table.row_times[1:])[:, None, None]
         )
@@ -93,7 +94,8 @@ class MarkovState:
 
     def advance(self, events: Events) -> None:
         """Move to the ends of the windows of `events`, which continue these sequences."""
-        old, self.time = self._latest, events.end.detach().clone()
+        old = self._latest
+        self.time = events.end.detach().clone()
         marked = old.marks is not None and events.marks is not None and old.mark_names == events.mark_names
         names = ["times", "types", "sequences", *["marks"] * marked]
         both: dict[str, Any] = {name: torch.cat([getattr(old, name), getattr(events, name).detach()]) for name in names}

@@ -25,7 +25,8 @@ _THREAD = threading.local()  # marks the workers: they have their share of the c
 
 def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], device: torch.device) -> Iterator[Result]:
     """`map`, without gradients, on as many cores as torch may use. Results keep their order."""
-    threads, inference = torch.get_num_threads(), torch.is_inference_mode_enabled()
+    threads = torch.get_num_threads()
+    inference = torch.is_inference_mode_enabled()
     # Once the main thread has ended, Python starts no more work in a pool.
     worthwhile = device.type == "cpu" and min(threads, len(items)) > 1 and threading.main_thread().is_alive()
     if not worthwhile or getattr(_THREAD, "is_worker", False) or (pool := _pool(threads, os.getpid())) is None:
@@ -57,7 +58,9 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor | None:
     if not torch.backends.openmp.is_available():
         return None  # only OpenMP counts torch's threads for each of ours apart
     workers = min(threads, MOST_WORKERS)
-    pool, ready, lock = ThreadPoolExecutor(workers, "memip"), threading.Barrier(workers), threading.Lock()
+    pool = ThreadPoolExecutor(workers, "memip")
+    ready = threading.Barrier(workers)
+    lock = threading.Lock()
 
     def take_a_share(_: int) -> None:
         _THREAD.is_worker = True

@@ -76,7 +76,8 @@ class BatchOptimizer(torch.optim.Optimizer):
         self.running = torch.ones(len(x), dtype=torch.bool, device=x.device) if unsolved is None else unsolved
         self.active = self.running  # the problems that the next evaluation is for
         self.converged = ~self.running
-        self.gap, self.step_size = x.new_zeros(len(x)).masked_fill_(self.running, torch.inf), x.new_ones(len(x))
+        self.gap = x.new_zeros(len(x)).masked_fill_(self.running, torch.inf)
+        self.step_size = x.new_ones(len(x))
         self.current: Evaluation | None = None
 
     def _evaluated(self, closure: Closure) -> Evaluation:
@@ -91,7 +92,8 @@ class BatchOptimizer(torch.optim.Optimizer):
 
         Returns which moved, and the evaluation at the point tried.
         """
-        before, origin = self._evaluated(closure), self.x.clone()
+        before = self._evaluated(closure)
+        origin = self.x.clone()
         self.active = trying
         try:
             self.x.copy_(torch.where(trying[:, None], origin.addcmul(self.step_size[:, None], direction), origin))

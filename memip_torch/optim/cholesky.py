@@ -37,7 +37,8 @@ def lower_inverse(lower: Tensor) -> Tensor:
     size = lower.shape[-1]
     if size <= _SOLVED_WHOLE:
         return torch.linalg.solve_triangular(lower, torch.diag(lower.new_ones(size)), upper=False)
-    head, tail = slice(size // 2), slice(size // 2, None)
+    head = slice(size // 2)
+    tail = slice(size // 2, None)
     inverse = torch.zeros_like(lower)
     first = inverse[..., head, head] = lower_inverse(lower[..., head, head])
     last = inverse[..., tail, tail] = lower_inverse(lower[..., tail, tail])
@@ -68,13 +69,15 @@ def _sweep(matrices: Tensor, inverses: Tensor) -> Tensor:
 
     With `n` innermost it is several times quicker than a call of LAPACK for each small matrix.
     """
-    swept, pivots = matrices.permute(1, 2, 0).clone(memory_format=torch.contiguous_format), []
+    swept = matrices.permute(1, 2, 0).clone(memory_format=torch.contiguous_format)
+    pivots = []
     swept.diagonal().add_(_lift(matrices))
     for k in range(len(swept)):
         row = swept[k].clone()
         scaled = row / row[k]
         swept.addcmul_(row[:, None], scaled, value=-1)
-        swept[k], swept[:, k], swept[k, k] = scaled, scaled, -1 / row[k]
+        swept[k], swept[:, k] = scaled, scaled
+        swept[k, k] = -1 / row[k]
         pivots.append(row[k])
     torch.neg(swept.permute(2, 0, 1), out=inverses)
     return ~(torch.stack(pivots) > 0).all(0)

@@ -39,7 +39,8 @@ class LBFGS(BatchOptimizer):
         self._precondition: Callable[[Tensor], Tensor] = torch.clone
         self._rows = self.running.nonzero()[:, 0]  # the problems that the pairs and the preconditioner are kept for
         self._refresh_at = 0
-        self._scale, self._calm = torch.ones_like(self.gap), torch.zeros_like(self.gap)
+        self._scale = torch.ones_like(self.gap)
+        self._calm = torch.zeros_like(self.gap)
         self._moved = self.running
 
     @torch.no_grad()
@@ -75,7 +76,8 @@ class LBFGS(BatchOptimizer):
         """The curvature changes fast at first, and slowly near the optimum. Solved problems are dropped here."""
         least, most = (hessian_cost(self.x.shape[1]), _WHOLE_PATIENCE) if self.whole_hessians else (_SOONEST, _PATIENCE)
         self._refresh_at = self.steps + max(min(self.steps, most), least)
-        kept, self._rows = self.running[self._rows], self.running.nonzero()[:, 0]
+        kept = self.running[self._rows]
+        self._rows = self.running.nonzero()[:, 0]
         self._precondition = torch.clone  # frees the old one first
         if self.whole_hessians:
             inverses = rough_inverse(current.hessian(self.x, self.running))
@@ -90,8 +92,10 @@ class LBFGS(BatchOptimizer):
     def _remember(self, step: Tensor, change: Tensor, valid: Tensor) -> Tensor:
         """Returns for which problems the pair says something of the curvature."""
         rows = self._rows
-        step, change = step[rows], change[rows].masked_fill_(~valid[rows, None], 0)
-        curvature, length = vecdot(step, change), vecdot(change, self._precondition(change))
+        step = step[rows]
+        change = change[rows].masked_fill_(~valid[rows, None], 0)
+        curvature = vecdot(step, change)
+        length = vecdot(change, self._precondition(change))
         usable = (curvature > 0) & (length > 1e-20 * curvature)
         self._pairs.append((step, change, torch.where(usable, 1 / curvature, 0)[:, None]))
         if not self.whole_hessians:
@@ -100,7 +104,8 @@ class LBFGS(BatchOptimizer):
         return torch.zeros_like(valid).index_copy_(0, rows, usable)
 
     def _direction(self, gradient: Tensor) -> Tensor:
-        direction, shares = gradient[self._rows].neg_(), []
+        direction = gradient[self._rows].neg_()
+        shares = []
         for step, change, inverse in reversed(self._pairs):
             shares.append(vecdot(step, direction)[:, None] * inverse)
             direction.addcmul_(shares[-1], change, value=-1)

@@ -56,7 +56,8 @@ class Newton(LBFGS):
         self.step_size = torch.ones_like(self.step_size)
         self._stop(self.gap < self.tolerance, self.running)
         trying = whole = self.running
-        origin, was_taken = self.x.clone(), True
+        origin = self.x.clone()
+        was_taken = True
         while trying.any():
             moved = self._try(closure, direction, trying)[0]
             if trying is whole and moved.equal(whole):  # all took their whole step, as they nearly always do
@@ -88,7 +89,8 @@ class Newton(LBFGS):
         return direction
 
     def _bounded_direction(self, current: Evaluation, bounded: Tensor) -> Tensor:
-        running, direction = self.running, torch.zeros_like(self.x)
+        running = self.running
+        direction = torch.zeros_like(self.x)
         least = torch.where(bounded, -self.x.clamp_min(0), -torch.inf)[running]
         direction[running] = bounded_step(current.hessian(self.x, running), current.gradient[running], least)
         self.gap = torch.where(running, -torch.linalg.vecdot(current.gradient, direction) / 2, self.gap)
@@ -105,7 +107,8 @@ def bounded_step(hessians: Tensor, gradient: Tensor, least: Tensor) -> Tensor:
 
     It is found by Bertsekas's projected Newton method, which here needs no further look at the data.
     """
-    step, value = torch.zeros_like(gradient), torch.zeros_like(gradient[:, 0])
+    step = torch.zeros_like(gradient)
+    value = torch.zeros_like(gradient[:, 0])
     diagonal = hessians.diagonal(dim1=1, dim2=2)
     shares = 0.5 ** torch.arange(_SHARES, dtype=step.dtype, device=step.device)[:, None]
     rows = torch.arange(len(step), device=step.device)
@@ -118,7 +121,9 @@ def bounded_step(hessians: Tensor, gradient: Tensor, least: Tensor) -> Tensor:
         tried = (step[:, None] - shares * move).maximum(least[:, None])
         tried = torch.cat([step[:, None], tried], 1)
         values, best = vecdot(tried, gradient[:, None] + tried @ hessians / 2).nan_to_num(torch.inf).min(1)
-        step, gain, value = tried[rows, best], value - values, values
+        step = tried[rows, best]
+        gain = value - values
+        value = values
         if (gain <= -_SETTLED * value).all():
             break
     return step

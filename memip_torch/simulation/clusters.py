@@ -58,7 +58,8 @@ def families(
         parent, children = children_of(dynamics, generations[-1], span, span, generator, room - first - size)
         if math.isfinite(most):
             wanted = (counts[children.sequences] < most).nonzero()[:, 0]
-            parent, children = parent[wanted], children.take(wanted)
+            parent = parent[wanted]
+            children = children.take(wanted)
             counts += children.sequences.bincount(minlength=len(counts))
         generations.append(children)
         parents.append(first + parent)
@@ -123,7 +124,8 @@ def _thinned(dynamics: LayerDynamics, points: Points, generator: Generator) -> P
 def standing_sums(kernels: Tensor, rates: Tensor, types: Tensor, gaps: Tensor, hurdles: Tensor) -> Tensor:
     """`[n]`: the sum of the `kernels` over the earlier points that stand: those whose own sum is above their hurdle."""
     used = (kernels != 0).flatten(0, 1).any(0)
-    kernels, rates = kernels[..., used], rates[used]
+    kernels = kernels[..., used]
+    rates = rates[used]
     sums = kernels.new_zeros(len(types))
     size = _DEPTH * max(_STATE // max(kernels[0].numel(), 1), 16)
     state = torch.zeros_like(kernels[0])

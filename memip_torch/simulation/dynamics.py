@@ -79,7 +79,9 @@ class FunctionDynamics:
         """The proposals that `parents` make, and the index of each one's parent."""
         d, bins = self.steps.heights.shape[1:]
         parent, cell = draw(self.table, parents.types * (d * bins), d * bins, 1.0, generator, limit)
-        source, target, step = cell // (d * bins), cell // bins % d, cell % bins
+        source = cell // (d * bins)
+        target = cell // bins % d
+        step = cell % bins
         lag = self.steps.edges[step].lerp(self.steps.edges[step + 1], uniform(len(cell), generator))
         values = self.process.kernel_at(target, source, lag)
         kept = under(values, self.steps.heights[target, source, step], generator).nonzero()[:, 0]
@@ -124,7 +126,10 @@ class DelayedKernels:
         d, shapes, steps = self.feature.heights.shape
         width = d * shapes * steps
         parent, cell = draw(self.table, parents.types * width, width, 1.0, generator, limit)
-        source, target, shape, step = cell // width, cell // (shapes * steps) % d, cell // steps % shapes, cell % steps
+        source = cell // width
+        target = cell // (shapes * steps) % d
+        shape = cell // steps % shapes
+        step = cell % steps
         early, late = (self.feature.lags[source, shape, step + side] for side in (0, 1))
         lag = late.lerp(early, uniform(len(cell), generator))
         return parent, Points(parents.times[parent] + lag, target, parents.sequences[parent])
@@ -154,7 +159,9 @@ class LayerDynamics:
         signed = pad(X, (0, len(self.rates) - len(rates)))
         used = ((proposing != 0) | (signed != 0)).flatten(0, 1).any(0)
         used[0] = True
-        self.signed, self.bound, self.rates = signed[..., used], bound[..., used], self.rates[used]
+        self.signed = signed[..., used]
+        self.bound = bound[..., used]
+        self.rates = self.rates[used]
         self.proposing = proposing[..., used]
         self.rejects = not bound.equal(proposing)
         self._table = (math.nan, X)
@@ -258,7 +265,9 @@ class LayerDynamics:
         if self.delays is not None:
             self.delays.add_to(sums, queries, sources, first, last)
         keys, order = (sources.sequences * d + sources.types).sort(stable=True)
-        sources, first, last = sources.take(order), first[order], last[order]
+        sources = sources.take(order)
+        first = first[order]
+        last = last[order]
         follows = keys.diff(prepend=keys[:1] - 1) == 0
         gaps = sources.times.diff(prepend=sources.times[:1]).clamp(min=0)
         state = scan_in_place(decayed(self.rates, gaps[:, None]) * follows[:, None], weights[order])
@@ -268,7 +277,8 @@ class LayerDynamics:
             source, query = expand(first[part], last[part])
             lag = queries.times.take(query) - sources.times[part].take(source)
             left = decayed(self.rates, lag[:, None]).mul_(state[part].index_select(0, source))
-            target, cause = queries.types.take(query), sources.types[part].take(source)
+            target = queries.types.take(query)
+            cause = sources.types[part].take(source)
             pair = target * d + cause
             ones = torch.ones_like(self.rates)
             for total, table in zip(sums, (self.signed, self.bound), strict=True):
@@ -297,13 +307,15 @@ class LayerDynamics:
             left = left if weights is None else left * weights[parent]
             wanted, drawn = ((table[pair] * left).sum(1) for table in (self.bound, self.proposing))
             under_bound = (uniform(len(lag), generator) * drawn < wanted).nonzero()[:, 0]
-            parent, children = parent[under_bound], children.take(under_bound)
+            parent = parent[under_bound]
+            children = children.take(under_bound)
         return self._at_risk(parent, children, generator)
 
     def _at_risk(self, parent: Tensor, children: Points, generator: Generator) -> tuple[Tensor, Points]:
         for keeps in self.background.at_risk, self._under_factors:
             kept = keeps(children, generator)
-            parent, children = parent[kept], children.take(kept)
+            parent = parent[kept]
+            children = children.take(kept)
         return parent, children
 
 
@@ -316,7 +328,8 @@ def radius(integrals: Tensor) -> float:
 
 def absolute_radius(kernels: Tensor, rates: Tensor, delayed: Tensor | None) -> float:
     """The spectral radius of the absolute integrals of kernels with `[d, d, K]` weights and `[d, d, J]` of delays."""
-    low, high = math.log10(1e-3 / float(rates.max())), math.log10(40 / float(rates.min()))
+    low = math.log10(1e-3 / float(rates.max()))
+    high = math.log10(40 / float(rates.min()))
     lags = torch.logspace(low, high, 400, dtype=torch.float64, device=rates.device)
     lags[0] = 0
     decays = (-rates[:, None] * lags).exp() / rates[:, None]

@@ -69,7 +69,11 @@ def sample(scene: Scene, first: int, count: int, generator: Generator, room: int
             width = width / 4
         now = step.reached
         if len(going := ((now < scene.end) & may_go_on).nonzero()[:, 0]) < len(now):
-            table, now, width, rows, counts = table.select(going), now[going], width[going], rows[going], counts[going]
+            table = table.select(going)
+            now = now[going]
+            width = width[going]
+            rows = rows[going]
+            counts = counts[going]
     return in_sequences(parts)
 
 

@@ -16,7 +16,8 @@ def search_ranges(values: Tensor, low: Tensor, high: Tensor, targets: Tensor) ->
     for _ in range(int((high - low).max()).bit_length() if len(low) else 0):
         middle = (low + high) >> 1
         below = (values[middle.clamp(max=len(values) - 1)] < targets) & (low < high)
-        low, high = torch.where(below, middle + 1, low), torch.where(below, high, middle)
+        low = torch.where(below, middle + 1, low)
+        high = torch.where(below, high, middle)
     return low
 
 

@@ -107,7 +107,8 @@ def _quoted(text: str) -> str:
 
 def _unknown_option(name: str, arguments: list[str]) -> str:
     chosen = [choice.partition(",")[0] for choice in arguments if choice.partition("=")[0] in _CHOSEN]
-    group, last = name.partition(".")[0], name.rpartition(".")[2]
+    group = name.partition(".")[0]
+    last = name.rpartition(".")[2]
     # Composing each choice takes a while, which a word that is in none of the group's files need not wait for.
     if group in GROUPS and any(f"{last}:" in path.read_text("utf-8") for path in _files(group)):
         others = [choice for choice in chosen if not choice.startswith(f"{group}=")]

@@ -83,7 +83,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _run(cfg: DictConfig, command: str) -> dict[str, Any]:
     """One run, or one job of a sweep."""
     settings = HydraConfig.get()
-    folder, overrides = Path(settings.runtime.output_dir), list(settings.overrides.task)
+    folder = Path(settings.runtime.output_dir)
+    overrides = list(settings.overrides.task)
     config = plain(cfg) if cfg.get("resume") is None else resumed(folder, cfg, overrides)
     if settings.mode == RunMode.MULTIRUN:
         if under_torchrun():

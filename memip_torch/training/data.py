@@ -149,7 +149,8 @@ def _simulated(name: str, truth: Process, realizations: int, test_realizations: 
 def _for_fitting(file: _File, source: str | list, seed: int) -> Data:
     if not 0 <= file.held_out < 1:
         raise InputError(f"dataset.held_out must be a share from 0 to below 1, such as 0.2; got {file.held_out:g}.")
-    events, path = _read(file, source), _spelled(source)
+    events = _read(file, source)
+    path = _spelled(source)
     notes = list(events.notes)
     names = list(events.type_names)
     others = {}
@@ -167,7 +168,9 @@ def _for_fitting(file: _File, source: str | list, seed: int) -> Data:
     events = events.with_types(names)
     others = {role: other.with_types(names) for role, other in others.items()}
 
-    train, test, split = events, others.get("test"), ""
+    train = events
+    test = others.get("test")
+    split = ""
     if test is None and file.held_out > 0:
         first, rest = events.split(file.held_out, seed)
         if first.scored(True).any() and rest.scored(True).any():

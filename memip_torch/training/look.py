@@ -26,7 +26,8 @@ _COLUMN_OPTIONS = ("time", "type", "sequence", "counts", "marks")
 def look(options: dict[str, Any], seed: int, folder: Path) -> None:
     """Print what the `dataset` options read. The only file written is the plot."""
     data = load_data(options | ({"held_out": 0} if "held_out" in options else {}), seed)
-    events, picture = data.train, io.BytesIO()
+    events = data.train
+    picture = io.BytesIO()
     plot_rate(events, data.test).savefig(picture, format="png", dpi=120)
     write_atomically(folder / PLOT_FILE, picture.getvalue())
     given = [f"{name}={options[name]}" for name in _COLUMN_OPTIONS if options.get(name) is not None]

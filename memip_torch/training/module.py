@@ -116,7 +116,8 @@ class HawkesModule(LightningModule):
         if not isinstance(data, EventsDataModule):
             raise InputError("Pass the events as trainer.fit(module, EventsDataModule(events)).")
         validation = None if data.validation is None else data.validation.to(self.device)
-        kept, self._kept = self._kept, _Kept()
+        kept = self._kept
+        self._kept = _Kept()
         distributed = self.trainer.world_size > 1
         self._estimator = Estimator(
             data.train.to(self.device), validation, self.settings, distributed, kept.estimator_state, kept.layer

@@ -64,7 +64,8 @@ def process_group(count: int, arguments: list[str]) -> Iterator[None]:
     """
     environment = dict(os.environ)
     threads = torch.get_num_threads()
-    others, finished = _other_ranks, threading.Event()
+    others = _other_ranks
+    finished = threading.Event()
     try:
         if count > 1 and is_first() and not under_torchrun():
             _prepare_environment(count)

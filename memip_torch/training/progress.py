@@ -18,7 +18,8 @@ SECONDS_BETWEEN_LINES = 5.0  # a user who sees nothing for twice as long suspect
 @contextmanager
 def every(seconds: float, show: Callable[[float], None]) -> Iterator[None]:
     """Call `show` with the time elapsed, at this interval, until the block ends."""
-    began, ended = time.monotonic(), threading.Event()
+    began = time.monotonic()
+    ended = threading.Event()
 
     def repeat() -> None:
         while not ended.wait(seconds):

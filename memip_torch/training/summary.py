@@ -63,7 +63,8 @@ def summary(
 
 
 def _model(config: dict[str, Any], fitted: Fitted, unit: str | None) -> str:
-    name, model = config["model"]["name"], fitted.model
+    name = config["model"]["name"]
+    model = fitted.model
     if name == "mmel":
         return "MMEL: " + ", ".join(f"{key} {value:.3g}" for key, value in model.settings.items())
     if name == "poisson":

@@ -72,7 +72,9 @@ def assert_matches(found, chances, events):
 
 @delayed_or_not
 @pytest.mark.parametrize("marked", [False, True])
-def test_a_linear_model_gives_the_probabilities_of_its_branching_process(marked, delayed):
+@pytest.mark.parametrize("numbers", [1 << 19, 170])
+def test_a_linear_model_gives_the_probabilities_of_its_branching_process(marked, delayed, numbers, small_cache):
+    small_cache(numbers)
     layer, events = exciting(marked, delayed)
     added, found = heights(layer, events), attribution(layer, events)
     assert_matches(found, added / (0.05 + added.sum(1, keepdims=True)), events)
@@ -84,13 +86,6 @@ def copied(events, copies):
     return Events.from_arrays(
         events.times.repeat(copies), events.types.repeat(copies), sequences, marks=events.marks.repeat(copies, 1)
     )
-
-
-def test_events_that_are_too_many_for_one_pass_get_the_same_causes():
-    layer, events = exciting(True, True)
-    few, many = attribution(layer, events), attribution(layer, copied(events, 201))
-    for name in "background", "by_source", "parent_probability", "offspring":
-        assert getattr(many, name).unflatten(0, (201, 300)).allclose(getattr(few, name), atol=1e-7)
 
 
 @delayed_or_not

@@ -175,16 +175,14 @@ def test_an_effect_below_minus_one_is_explained_and_does_not_bury_excitation():
     assert "and 2 weaker" in str(influence(layer))
 
 
-def test_a_history_that_is_too_large_for_one_pass_gives_the_same_effect():
-    times = torch.rand(12_000, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    events, slow = Events.from_arrays(6000 * times, torch.arange(12_000) % 2), torch.tensor([1e-4]).double()
-    found = []
-    for spare in 0, 200:  # rates without weights, which only take room
-        layer = HawkesExpBasis(2, rates=torch.linspace(2, 1.9, 1 + spare), features=[Saturations(slow, slow, 2)])
-        layer.X.data.zero_()[..., 0] = torch.tensor([[0.5, 0.2, 0.1], [0.5, 0.3, 0.1]])
-        layer.feature_weights["saturations"].data.fill_(1e-4)
-        found.append(influence(layer, events, max_lag=10.0).effect.numpy())
-    assert found[1] == pytest.approx(found[0], rel=0.02)
+def test_chunks_that_open_within_a_sequence_give_the_same_effect(small_cache):
+    events, rates = scattered(30, False), torch.tensor([2.0], dtype=torch.float64)
+    layer = layer_of([[0.4, 0.1], [0.6, 0.2]], features=[LastEvents(rates, rates, 2), Saturations(rates, rates, 2)])
+    layer.feature_weights["saturations"].data.fill_(0.01)
+    layer.feature_weights["last_events"].data.fill_(0.01)
+    whole = influence(layer, events).effect
+    small_cache(200)
+    assert influence(layer, events).effect.allclose(whole)
 
 
 def test_a_linear_effect_is_the_integral_even_in_short_windows_with_gaps():

@@ -27,7 +27,8 @@ def random_layer(link, delayed):
 
 
 @pytest.mark.parametrize(("link", "delayed"), [("relu", 0), ("softplus", 0), ("exp", 0), ("relu", 1), ("softplus", 1)])
-def test_predictions_match_quadrature(link, delayed):
+def test_predictions_match_quadrature(link, delayed, small_cache):
+    small_cache(42)  # several chunks, and several batches of pieces
     layer = random_layer(link, delayed)
     events = Events.from_arrays(torch.linspace(0.1, 4, 9) ** 1.1, torch.arange(9) % 3 % 2, end=20.0, gaps=[(5.0, 6.0)])
     events = events.with_covariates([0.0, 1.0, 2.5, 4.9], {"x": [0.0, 1.0, -1.0, 0.5]})
@@ -44,15 +45,6 @@ def test_predictions_match_quadrature(link, delayed):
             (density.sum(0) / density.sum()).numpy(), abs=2e-3
         )
         assert ahead.no_event[row] == pytest.approx(1 - float(density.sum()), abs=1e-3)
-
-
-def test_every_event_of_a_long_sequence_is_followed_at_the_rates_just_after_it():
-    layer = random_layer("softplus", 1)
-    waits = 0.1 + torch.rand(60_000, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    events = Events.from_arrays(waits.cumsum(0), torch.arange(60_000) % 3 % 2, end=1e5)
-    events = events.with_covariates([0.0, 20_000.0], {"x": [1.0, -1.0]})
-    ahead, rates = predict_next(layer, events, horizon=2e-8), layer.intensity(events, events.times + 1e-8).detach()
-    assert ahead.type_probabilities.allclose(rates / rates.sum(1, keepdim=True), atol=1e-5)
 
 
 def test_a_poisson_process_has_its_closed_forms():

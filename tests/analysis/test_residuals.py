@@ -24,7 +24,7 @@ def layer_with(X, **settings):
 TRUTH = layer_with([[0.5, 0.4, -0.6], [0.3, 0.5, 0.1]])
 
 
-@pytest.mark.parametrize("numbers", [2**19, 0.25])
+@pytest.mark.parametrize("numbers", [2**19, 0.5])
 def test_gaps_run_on_through_empty_sequences(numbers, small_cache):
     small_cache(numbers)
     events = Events.from_arrays([1.0, 3.0, 0.5], [0, 0, 0], [0, 0, 2], end=4, num_types=2)

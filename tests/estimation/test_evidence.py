@@ -9,6 +9,8 @@ from processes import exact, exciting, inhibited, integrals, process
 
 from memip_torch import Events, fit, simulate
 from memip_torch.estimation.checks import checked_problem
+from memip_torch.estimation.objective.curvature import whole_hessians
+from memip_torch.estimation.objective.nodes import SharedNodes
 from memip_torch.estimation.objective.quadrature import Quadrature
 from memip_torch.estimation.priors.atoms import chains, kernel_atoms
 from memip_torch.estimation.priors.relevance import OCCAM_WEIGHT, Posterior, Quadratic, Relevance
@@ -52,6 +54,45 @@ def test_the_evidence_of_a_linear_regression_is_its_marginal_likelihood():
     precision = (atoms * variances @ atoms.T).inverse()
     torch.testing.assert_close(prior.evaluate(coordinates, x), ((x @ precision @ x.T)[0] / 2, x @ precision))
     torch.testing.assert_close(prior.blocks(coordinates, x, torch.tensor([True]))[0][0, 0], precision)
+
+
+def test_the_posterior_of_many_weights_with_and_without_atoms_is_that_of_the_dense_formulas():
+    generator = torch.Generator().manual_seed(0)
+    inputs, atoms, gradient, spreads = (
+        torch.randn(shape, generator=generator, dtype=torch.float64)
+        for shape in ((5, 400, 340), (3, 4), (5, 340), (5, 440))
+    )
+    prior = Relevance(spreads.exp(), spreads.exp(), torch.ones(2, 5, 440, dtype=torch.long), ((40, 1), (100, 4)), atoms)
+    posterior = Posterior(prior, Quadratic(0 * gradient, gradient, inputs.mT @ inputs, torch.ones(5)))
+    to_weights = torch.block_diag(torch.eye(40), *[atoms] * 100) * (spreads[:, None] / 2).exp()
+    precision = (inputs @ to_weights).mT @ (inputs @ to_weights) + torch.eye(440)
+    pull = (gradient[:, None] @ to_weights)[:, 0]
+    means = torch.linalg.solve(precision, pull)
+    torch.testing.assert_close(posterior.evidence, ((pull * means).sum(1) - OCCAM_WEIGHT * precision.logdet()) / 2)
+    torch.testing.assert_close(posterior.squares, means.square())
+    torch.testing.assert_close(posterior.parameters, 1 - precision.inverse().diagonal(dim1=1, dim2=2))
+
+
+def test_a_tenth_of_the_nodes_give_the_hessians_even_of_a_weight_that_three_of_them_see():
+    generator = torch.Generator().manual_seed(0)
+    matrix = torch.randn(100, 20_000, generator=generator, dtype=torch.float64)
+    matrix[7, 3:] = 0
+    curvatures = torch.rand(2, 20_000, generator=generator, dtype=torch.float64)
+    coordinates = Coordinates.plain([Baseline(torch.zeros(100))], 2)
+    nodes = SharedNodes(torch.arange(2)[:, None], torch.ones(1, 20_000), coordinates, matrix)
+    whole = whole_hessians(coordinates, nodes.points(curvatures), [0, 1], matrix)
+    torch.testing.assert_close(whole, matrix * curvatures[:, None] @ matrix.T)
+    thinned = nodes.thinned(curvatures, 0.1)
+    assert (thinned.count_nonzero(1) <= 2000).all()
+    ratios = torch.linalg.eigvals(whole.inverse() @ whole_hessians(coordinates, nodes.points(thinned), [0, 1], matrix))
+    assert 0.5 < ratios.real.min() < ratios.real.max() < 1.7
+
+
+@pytest.mark.parametrize("rate", [0.7, 1.9, 4.4])
+def test_the_rate_of_order_one_is_found_in_few_trials(rate):
+    result = fit(simulate(process([0.3], [[0.6]], [rate]), 10_000.0), order=1)
+    assert result.chosen["rates"] == pytest.approx([rate], rel=0.1)
+    assert len(result.trials) <= 8
 
 
 def test_a_group_of_weights_that_explains_nothing_shrinks_away():

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from memip_torch._text import counted, label, percent, shown_names
 from memip_torch.analysis.causes.contributions import (
-    NUMBERS_AT_ONCE,
     Kernels,
     background_share,
     heirs,
@@ -35,7 +34,7 @@ from memip_torch.model.history.scan import scan_in_place
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.inputs import matched
 from memip_torch.model.layer import HawkesExpBasis
-from memip_torch.model.memory import require_memory
+from memip_torch.model.memory import numbers_at_once, require_memory
 
 _QUICK = 3e7  # events times types: some ten seconds
 _TYPES_SHOWN = 10
@@ -118,7 +117,8 @@ class Attribution:
         order = torch.arange(len(events)) if events.input_rows is None else events.input_rows.argsort()
         rows = self.parent.cpu()[order]
         parent = order.argsort()[rows].where(rows >= 0, -1).tolist()
-        all_times, type_cells = time_cells(events), [text_cell(name) for name in events.type_names]
+        all_times = time_cells(events)
+        type_cells = [text_cell(name) for name in events.type_names]
         times = [all_times[row] for row in order.tolist()]
         types = [type_cells[u] for u in events.types[order].tolist()]
         columns = {"event": [str(row) for row in range(len(events))]}
@@ -140,7 +140,8 @@ class Attribution:
     def __repr__(self) -> str:
         if not len(self.background):
             return "There are no events."
-        names, shares = shown_names(self.type_names), self.shares
+        names = shown_names(self.type_names)
+        shares = self.shares
         lines = [f"From outside: {percent(float(self.background.mean()))} of {counted(len(self.background), 'event')}."]
         counts = torch.bincount(self._rows.types, minlength=len(names))
         busiest = counts.argsort(descending=True, stable=True)[: min(_TYPES_SHOWN, int(counts.count_nonzero()))]
@@ -185,7 +186,8 @@ def attribution(model: HawkesExpBasis, events: Events) -> Attribution:
     seen = model.observed(events)
     remedy = "Take some sequences at a time, with events.select."
     require_memory(16 * len(events) * seen.num_types, seen.device, "The [events, types] result", remedy)
-    sharing, rows = _Sharing(*model.parts(), seen), _Rows.of(model, events, seen)
+    sharing = _Sharing(*model.parts(), seen)
+    rows = _Rows.of(model, events, seen)
     background, by_source, parent, probability, offspring = sharing.causes()
     return Attribution(
         type_names=list(model.type_names),
@@ -265,7 +267,8 @@ class _Sharing:
         if not len(events):
             return parent
         kernels = Kernels(self.description, self.weights, events)
-        search, generator = ParentSearch(kernels), torch.Generator(events.device).manual_seed(seed)
+        search = ParentSearch(kernels)
+        generator = torch.Generator(events.device).manual_seed(seed)
         uniform = torch.rand(2, len(events), generator=generator, dtype=events.times.dtype, device=events.device)
         for rows, _, claims in self._chunks(kernels):
             sources = (claims.share.cumsum(1) <= uniform[0, rows, None]).sum(1)
@@ -277,12 +280,14 @@ class _Sharing:
     def _chunks(self, kernels: Kernels) -> Iterator[tuple[slice, Tensor, Claims]]:
         """Rows, their shares of background, `[n]`, and the claims of all types on them, as `[n, d]`."""
         description, events = self.description, self.events
-        steps, sources = earlier_steps(events), torch.arange(events.num_types, device=events.device)
+        steps = earlier_steps(events)
+        sources = torch.arange(events.num_types, device=events.device)
         width = sum(max(f.shape[0], events.num_types) * f.num_functions for f in description.features)
         width += 0 if kernels.delays is None else kernels.delays.lags[0].numel()
-        for plan in description.plan_chunks(events, NUMBERS_AT_ONCE / width, events.scored()):
+        for plan in description.plan_chunks(events, numbers_at_once(events.device) / width, events.scored()):
             chunk = plan()
-            moments, rows = Stretches.before_events(chunk), chunk.rows
+            moments = Stretches.before_events(chunk)
+            rows = chunk.rows
             times, targets = events.times[rows], events.types[rows]
             latest = kernels.latest(events.sequences[rows], times)
             direct = through_interactions(description, self.weights, moments, targets[:, None])[:, 0] * (latest >= 0)
@@ -291,7 +296,8 @@ class _Sharing:
             added = direct.index_put((event, seen), (kernels.weights[targets[event], seen] * sums).sum(1), True)
             background = part_of_z(description, self.weights, chunk, is_background)(moments)
             background = background.gather(1, targets[:, None])[:, 0]
-            link, z = description.link[targets], background + added.sum(1)
+            link = description.link[targets]
+            z = background + added.sum(1)
 
             background = background + (added * steps[targets]).sum(1)
             added = added.clamp_min(0) * ~steps[targets]
@@ -320,7 +326,8 @@ def _likeliest(search: ParentSearch, background: Tensor, claims: Claims) -> tupl
 
     No event is likelier than its type. So the strongest claims are searched first, which rules out most others.
     """
-    parent, probability = torch.full_like(claims.row[:, 0], -1), background
+    parent = torch.full_like(claims.row[:, 0], -1)
+    probability = background
     strongest = claims.source == claims.share.argmax(1, keepdim=True)
     for wanted in strongest, ~strongest:
         open_claims = wanted & (claims.share > probability[:, None])
@@ -342,7 +349,8 @@ class _Claimed:
 
     def add(self, claims: Claims, places: Tensor, sign: int) -> None:
         kernels = self.search.kernels
-        times, weights = kernels.events.times[claims.row], sign * self.search.weights(claims)
+        times = kernels.events.times[claims.row]
+        weights = sign * self.search.weights(claims)
         decaying = weights[:, : kernels.order] * kernels.decay(places, times)
         self.decaying.index_add_(0, len(self.decaying) - 1 - places, decaying)
         if kernels.delays is not None:

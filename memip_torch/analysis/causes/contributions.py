@@ -30,7 +30,6 @@ from memip_torch.model.history.scan import running_sums
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.links import Link
 
-NUMBERS_AT_ONCE = 1 << 21  # in the largest temporary
 _LEAST_STANDING = 1e-6  # of a type's excitation: less would be lost in the rounding of its sum
 
 
@@ -165,7 +164,8 @@ class Kernels:
     def delayed(self, places: Tensor, times: Tensor) -> DelayedEvents:
         """Among the events at `places`, `[n]`, and the earlier ones of their types, as seen from `times`, `[n]`."""
         assert self.delays is not None
-        lags, sources = self.delays.lags, self.types[places]
+        lags = self.delays.lags
+        sources = self.types[places]
 
         def bounds(moment: Tensor, lags: Tensor) -> Tensor:
             rows = self.rows_before(self.sequences[places[moment], None], times[moment, None] - lags)

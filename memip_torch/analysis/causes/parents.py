@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from memip_torch.analysis.causes.contributions import NUMBERS_AT_ONCE, Kernels
+from memip_torch.analysis.causes.contributions import Kernels
 from memip_torch.analysis.edges.kernels import fine_lags
 from memip_torch.model.basis import decayed
+from memip_torch.model.memory import numbers_at_once
 
 _LONGEST_CHAIN = 64  # of ever larger events. Random sizes make one of about the logarithm of their number.
 
@@ -46,7 +47,8 @@ class ParentSearch:
         It is the latest event, or next to a lag at which the kernel peaks or steps. With marks it may lie further from
         there, but only if it is larger than all the events in between.
         """
-        times, first = self.events.times[claims.row], self._first(claims)
+        times = self.events.times[claims.row]
+        first = self._first(claims)
         weights = self.weights(claims)
         cut = (claims.undone > 0).nonzero()[:, 0]
         oldest, remainder = self.oldest_standing(claims[cut])
@@ -94,8 +96,10 @@ class ParentSearch:
 
     def drawn(self, claims: Claims, uniform: Tensor) -> Tensor:
         """The place of a random parent: by bisection, the first at which the running sum passes a `uniform` part."""
-        times, weights = self.events.times[claims.row], self.weights(claims)
-        low, high = self._first(claims), claims.latest
+        times = self.events.times[claims.row]
+        weights = self.weights(claims)
+        low = self._first(claims)
+        high = claims.latest
         wanted = claims.undone + uniform * claims.share
         while (low < high).any():
             middle = (low + high) // 2
@@ -124,7 +128,7 @@ def _peaks(kernels: Kernels) -> Tensor:
     peaks = rates.new_full((size * size, most), math.nan)
     by_edge = weights.flatten(0, 1)
     can_turn = ((by_edge > 0).any(1) & (by_edge < 0).any(1)).nonzero()[:, 0]
-    for edges in can_turn.split(max(NUMBERS_AT_ONCE // len(lags), 1)):
+    for edges in can_turn.split(max(numbers_at_once(rates.device) // len(lags), 1)):
         heights = by_edge[edges] @ functions
         inner = heights[:, 1:-1]
         tops, where = (inner * ((inner > heights[:, :-2]) & (inner >= heights[:, 2:]))).topk(most)

@@ -17,7 +17,8 @@ def earlier_steps(events: Events) -> Tensor:
     comes before all others. So does a type that comes once in a sequence, before another such type that follows it.
     Every event of the target then has both the baseline and that kernel behind it, and only their sum is known.
     """
-    size, counts = events.num_types, events.counts()
+    size = events.num_types
+    counts = events.counts()
     openings = torch.bincount(events.types[events.times == events.start[events.sequences]], minlength=size)
     opens = (openings >= _NEARLY_ALL * counts.clamp_min(events.num_sequences)) & events.has_many_sequences
     after_opening = ~opens[:, None] & opens
@@ -37,7 +38,8 @@ def _orders(events: Events, rows: Tensor) -> Tensor:
     """`[later type, earlier type]`: how many pairs of these `rows` come in that order in one sequence."""
     times, types, sequences = events.times[rows], events.types[rows], events.sequences[rows]
     counts = types.new_zeros(events.num_types, events.num_types)
-    earlier, apart = torch.arange(len(rows), device=rows.device), 1
+    earlier = torch.arange(len(rows), device=rows.device)
+    apart = 1
     while len(earlier := earlier[earlier + apart < len(rows)]):  # over the rows that are 1, 2, ... apart
         earlier = earlier[sequences[earlier + apart] == sequences[earlier]]
         later = earlier + apart

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from memip_torch._text import duration, label, number, shown_names, type_index
-from memip_torch.analysis.causes.contributions import NUMBERS_AT_ONCE, part_of_z
+from memip_torch.analysis.causes.contributions import part_of_z
 from memip_torch.analysis.edges.influence import influence, notable_edges
 from memip_torch.analysis.edges.kernels import BinnedKernels, Extent
 from memip_torch.errors import InputError
@@ -27,6 +27,7 @@ from memip_torch.model.blocks import fastest_rate
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.model.likelihood import observed_stretches, without_padding
+from memip_torch.model.memory import numbers_at_once
 
 EDGES_CHECKED = 6
 _BINS = 24  # of lag: a delay that varies by a tenth then stands out from a smooth kernel
@@ -135,7 +136,8 @@ def check_kernels(
     """
     if not isinstance(model, HawkesExpBasis):
         raise InputError(f"Can't check the kernels of a {type(model).__name__}. Pass a layer, such as result.model.")
-    names, kernels = list(model.type_names), BinnedKernels.of(model)
+    names = list(model.type_names)
+    kernels = BinnedKernels.of(model)
     if edges is None:
         edges = notable_edges(influence(model), EDGES_CHECKED)
     pairs = [(type_index(names, u), type_index(names, v)) for u, v in edges]
@@ -143,7 +145,8 @@ def check_kernels(
     if not pairs or not events.scored(skip_first).any() or not events.observed_time().any():
         return KernelCheck(names, model.time_unit, [], 0)
 
-    tick, stretches = clock_step(events), model.parts()[0].stretches_per_event(events)
+    tick = clock_step(events)
+    stretches = model.parts()[0].stretches_per_event(events)
     nodes_per_stretch = math.ceil(_NODES_PER_EVENT / stretches)
     events = sample(events, int(_MOST_NODES / (nodes_per_stretch * stretches)))
     targets = events.types.new_tensor([u for u, _ in pairs])
@@ -158,9 +161,11 @@ def check_kernels(
     nodes, order = (times - events.start[sequences] + openings[sequences]).sort()
     blocks = clock[torch.arange(1, _BLOCKS, device=clock.device) * len(clock) // _BLOCKS]
 
-    found, scored = [], events.scored(skip_first)
+    found = []
+    scored = events.scored(skip_first)
     for (u, v), mass in zip(pairs, masses[order].T, strict=True):
-        sources, arrivals = clock[events.types == v], clock[scored & (events.types == u)]
+        sources = clock[events.types == v]
+        arrivals = clock[scored & (events.types == u)]
         wait = float(lengths.sum()) / max(len(sources), 1)
         lags = _bins(kernels.extent(u, v) or Extent(wait, wait, wait, 0.0, 0.0), longest, tick).to(clock.device)
         # A wrong level of the whole intensity, as on a part of the record, is not the kernel's fault.
@@ -196,11 +201,12 @@ def _nodes(
     ticks, so with a `tick` the nodes move on to the next one.
     """
     description, weights = without_padding(*layer.parts())
-    weights, link = [part[targets] for part in weights], description.link[targets]
+    weights = [part[targets] for part in weights]
+    link = description.link[targets]
     generator = torch.Generator(events.device).manual_seed(0)
     mean_gap = events.observed_time().sum() / events.scored().sum().clamp_min(1)
     width = (len(targets) + 4) * sum(feature.num_functions for feature in description.features)
-    size = NUMBERS_AT_ONCE / (width * count * description.stretches_per_event(events))
+    size = numbers_at_once(events.device) / (width * count * description.stretches_per_event(events))
     for plan in description.plan_chunks(events, size, events.scored()):
         chunk = plan()
         stretches = observed_stretches(description, chunk)
@@ -227,7 +233,8 @@ def _on_ticks(moments: Stretches, tick: float | None) -> Stretches:
 
 def _pairs(sources: Tensor, times: Tensor, weights: Tensor, lags: Tensor, blocks: Tensor) -> tuple[Tensor, Tensor]:
     """The sums of `weights * H` over the sorted `times` in each block, `[block, B]`, and of `weights * H^2`, `[B]`."""
-    sums, squares = weights.new_zeros(len(lags) - 1, _BLOCKS), weights.new_zeros(len(lags) - 1)
+    sums = weights.new_zeros(len(lags) - 1, _BLOCKS)
+    squares = weights.new_zeros(len(lags) - 1)
     for some_times, some_weights in zip(times.split(_TIMES_AT_ONCE), weights.split(_TIMES_AT_ONCE), strict=True):
         counts = -torch.searchsorted(sources, some_times - lags[:, None]).diff(dim=0).to(weights.dtype)  # H: [B, n]
         sums.index_add_(1, torch.searchsorted(blocks, some_times), counts * some_weights)

@@ -21,7 +21,6 @@ from torch.nn.functional import embedding_bag
 
 from memip_torch._text import round_times
 from memip_torch.analysis.causes.contributions import (
-    NUMBERS_AT_ONCE,
     Kernels,
     background_share,
     heirs,
@@ -42,6 +41,7 @@ from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.history.stretches import Stretches, pieces
 from memip_torch.model.links import Link
+from memip_torch.model.memory import numbers_at_once
 
 # Work is counted in numbers: rows, times types, times functions of time. A core does about 1e8 a second.
 _HISTORY_WORK, _MOMENT_WORK = 5e7, 5e7
@@ -100,7 +100,8 @@ def effects(description: Description, weights: Sequence[Tensor], events: Events,
     size, rates = description.num_types, description.rates
     width = (size + 4) * sum(feature.num_functions for feature in description.features)
     budget = min(_MOMENT_WORK / (width + _SHARING_WORK * size), _MOMENTS_PER_TYPE * (size + 1))
-    steps, count = earlier_steps(events), len(events)
+    steps = earlier_steps(events)
+    count = len(events)
     events = sample(events, int(_HISTORY_WORK / width))
     fades = not steps.any() and not any(map(interacts, description.features))
     edges, lags = _bins(description, events, fades, max_lag, budget / min(_FEWEST_SOURCES, len(events)))
@@ -123,7 +124,8 @@ def effects(description: Description, weights: Sequence[Tensor], events: Events,
         prevented, typical = rates.new_zeros(2, size)  # the last round is enough for these
         for index, found in _yields(description, weights, kernels, steps, apart, moments, edges):
             cells = events.types[moments.event[index]] * bins + moments.bin[index]
-            length, weight = edges.diff()[moments.bin[index], None], part * moments.stands_for[index, None]
+            length = edges.diff()[moments.bin[index], None]
+            weight = part * moments.stands_for[index, None]
             gained = (found.factor * found.height + found.rest) * length
             added.index_add_(0, cells, gained * weight)
             missed.index_add_(0, cells, (found.area - found.height * length) * weight)
@@ -156,7 +158,8 @@ def possible_part(whole: Tensor, within: Tensor, events: Events, prevented: Tens
     counts = events.counts().double()
     first_times = events.times[torch.searchsorted(events.sequences, events.sequences)]
     later = torch.bincount(events.types[events.times > first_times], minlength=events.num_types).double()
-    added, lost = whole.maximum(within).clamp_min(0), -whole.minimum(within).clamp_max(0)
+    added = whole.maximum(within).clamp_min(0)
+    lost = -whole.minimum(within).clamp_max(0)
     possible = torch.ones_like(whole)
     if events.has_many_sequences:
         cells, sizes = (events.sequences * events.num_types + events.types).unique(return_counts=True)
@@ -179,17 +182,21 @@ def _yields(
 ) -> Iterator[tuple[Tensor, _Yield]]:
     """Indices of some moments, and what their events yield there. The sources that are not kept `apart` are pooled."""
     events, link, size = kernels.events, description.link, description.num_types
-    targets, order = torch.arange(size, device=events.device), kernels.weights.shape[2]
+    targets = torch.arange(size, device=events.device)
+    order = kernels.weights.shape[2]
     main_weights = kernels.weights[targets[:, None], apart].flatten(0, 1)  # [target and m, M]
     bags = apart.reshape(-1, 1) * order + torch.arange(order, device=events.device)  # the sums that those weigh
     leading = apart[:, : max(int(steps.sum(1).max()), 1)]  # these hold all the earlier steps
-    is_step, has_interactions = steps.gather(1, leading), any(map(interacts, description.features))
+    is_step = steps.gather(1, leading)
+    has_interactions = any(map(interacts, description.features))
     mean_rates = events.counts() / (events.end - events.start).sum()
     width = size * (
         max(apart.shape[1], 3 * order) + sum(math.prod(f.shape) for f in description.features if interacts(f))
     )
 
-    for index, at, background in _in_batches(description, weights, kernels, moments, NUMBERS_AT_ONCE // width):
+    for index, at, background in _in_batches(
+        description, weights, kernels, moments, numbers_at_once(events.device) // width
+    ):
         rows, times = moments.event[index], moments.time[index]
         everyone = torch.arange(len(index), device=index.device)
         sources, places = events.types[rows], kernels.places[rows]
@@ -268,7 +275,8 @@ def _bins(
     description: Description, events: Events, fades: bool, max_lag: float | None, most: float
 ) -> tuple[Tensor, Tensor]:
     """The edges of about `most` bins of lag, and those of the bands. Each delay's first and last lag are edges too."""
-    rates, delays = description.rates, description.find(Delays)
+    rates = description.rates
+    delays = description.find(Delays)
     ends = rates.new_zeros(1) if delays is None else delays.lags[..., [0, -1]].flatten()
     longest = float((events.end - events.start).max()) or 1 / float(rates.max())
     if fades:
@@ -335,7 +343,8 @@ def is_over(events: Events) -> Tensor:
     A window that an event closes is over as often as events of that type close one: always after "case closed", and
     hardly ever after one trade of many. Nothing is added once it is over, whatever the model would go on to say.
     """
-    over, sizes = torch.zeros_like(events.end), sequence_sizes(events)
+    over = torch.zeros_like(events.end)
+    sizes = sequence_sizes(events)
     last = (sizes.cumsum(0) - 1)[sizes > 0]
     last = last[events.times[last] == events.end[events.sequences[last]]]
     shares = torch.bincount(events.types[last], minlength=events.num_types).to(over.dtype) / events.counts()
@@ -349,13 +358,14 @@ def _in_batches(
     events = kernels.events
     last_rows = kernels.rows_before(events.sequences[moments.event], moments.time) - 1
     width = events.num_types * sum(feature.num_functions for feature in description.features)
-    for plan in description.plan_chunks(events, 4 * NUMBERS_AT_ONCE / width, events.scored()):
+    for plan in description.plan_chunks(events, 3 * numbers_at_once(events.device) / width, events.scored()):
         chunk = plan()
         inside = ((last_rows >= chunk.rows.start) & (last_rows < chunk.rows.stop)).nonzero()[:, 0]
         if not len(inside):
             continue
         background = part_of_z(description, weights, chunk, is_background)
         for index in inside.split(max(size, 1)):
-            row, times = last_rows[index] - chunk.rows.start + chunk.carried, moments.time[index]
+            row = last_rows[index] - chunk.rows.start + chunk.carried
+            times = moments.time[index]
             at = Stretches(chunk, row + 1, chunk.windows[row], times, torch.zeros_like(times))
             yield index, at, background(at)

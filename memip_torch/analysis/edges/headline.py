@@ -37,7 +37,8 @@ def headline(table: Influence, sure: Uncertainty | None) -> str:
 
 def outside_share(causes: Attribution, table: Influence, sure: Uncertainty | None) -> str:
     """How much is background, with as much doubt as the edges have."""
-    found, share = verdicts(table, sure), float(causes.background.mean())
+    found = verdicts(table, sure)
+    share = float(causes.background.mean())
     text = f"Of {counted(len(causes.background), 'event')}, {percent(share)} came from outside"
     if (found == Verdict.UNDECIDED).any():
         return f"{text}, {IF_STEADY}."
@@ -178,7 +179,8 @@ def interval_words(low: float, high: float, sign: int = 1) -> str:
 
 
 def _clause(table: Influence, target: int, source: int) -> str:
-    value, names = float(_values(table)[target, source]), table.type_names
+    value = float(_values(table)[target, source])
+    names = table.type_names
     verb = "excite" if value > 0 else "inhibit"
     who = f"{listed([names[source]])} {verb}s {'itself' if target == source else listed([names[target]])}"
     count = f"one event {'adds' if value > 0 else 'prevents'}{' up to' * (value < -1)} {number(abs(value))}"

@@ -109,7 +109,8 @@ class Influence:
     @cached_property
     def is_mixed(self) -> Tensor:
         """Which edges excite at some lags and inhibit at others, both to a fair extent."""
-        up, down = self.parts[0], -self.parts[1]
+        up = self.parts[0]
+        down = -self.parts[1]
         return up.minimum(down) > _MIXED * (up + down)
 
     @cached_property
@@ -144,7 +145,8 @@ class Influence:
         lower = lower.clamp_min(0).where((uncertainty.lower >= 0) & ~self.is_mixed, lower)
         upper = upper.clamp_max(0).where((uncertainty.upper <= 0) & ~self.is_mixed, upper)
         if self._counts is not None:
-            counts, quantile = self._counts.clamp_min(1), NormalDist().inv_cdf((1 + uncertainty.level) / 2)
+            counts = self._counts.clamp_min(1)
+            quantile = NormalDist().inv_cdf((1 + uncertainty.level) / 2)
             all_of_them = counts[:, None] / counts * (1 + quantile / counts[:, None].sqrt())
             is_cut = (centre > 0) & (centre <= all_of_them)  # above that, the record is still growing
             lower, upper = (bound.clamp(-all_of_them, all_of_them).where(is_cut, bound) for bound in (lower, upper))
@@ -162,7 +164,8 @@ class Influence:
 
         A name that a spreadsheet would run as a formula gets a leading apostrophe.
         """
-        order, size = self.sizes.flatten().argsort(descending=True, stable=True), len(self.net)
+        order = self.sizes.flatten().argsort(descending=True, stable=True)
+        size = len(self.net)
 
         def cells(matrix: Tensor) -> list[str]:
             return number_cells(matrix.flatten()[order])
@@ -204,7 +207,8 @@ class Influence:
         answer = paragraph(headline(self, uncertainty))
         if not (edges := notable_edges(self, _ROWS_SHOWN, uncertainty)):
             return answer
-        found, names = verdicts(self, uncertainty), shown_names(self.type_names)
+        found = verdicts(self, uncertainty)
+        names = shown_names(self.type_names)
         title, columns = self._figures(edges, has_two_readings(uncertainty))
         if uncertainty:
             columns["q"] = [_test_cell(Verdict(int(found[e])), float(uncertainty.q_values[e])) for e in edges]
@@ -233,7 +237,8 @@ class Influence:
             title = f"Kernel integrals, {'in log-rate times time' if self.log_rates else 'before the link'}. "
             columns = {name: cells(getattr(self, name)) for name in ("net", "exciting", "inhibiting")}
             return title + "influence(model, events) counts the events that they add.", columns | scales
-        title, columns = "Effect: target events added by one source event", {"effect": cells(self.effect)}
+        title = "Effect: target events added by one source event"
+        columns = {"effect": cells(self.effect)}
         if self.max_lag is not None:  # the other figures are of all lags
             return f"{title} within {duration(self.max_lag, self.time_unit)}", columns
         if self._gain is not None:  # with interactions one type takes another's place, which is no growth
@@ -283,12 +288,14 @@ def influence(model: Model, events: Events | None = None, *, max_lag: float | No
             raise InputError("max_lag needs a layer and some events: influence(result.model, events, max_lag=...).")
         return replace(table, effect=table.net, _gain=torch.ones_like(table.net)) if _is_linear(model, table) else table
     description, weights = model.parts()
-    found, ties = effects(description, weights, events, max_lag), tied_shares(events)
+    found = effects(description, weights, events, max_lag)
+    ties = tied_shares(events)
     # The model has no term for a lag of zero. What is missing just after a tie has come with it, and was not prevented.
     by_bin = found.by_bin.clamp_min(0).where(ties > 0, found.by_bin)
     bands = torch.searchsorted(found.lags, found.edges[:-1], right=True) - 1
     by_lag = by_bin.new_zeros(len(found.lags) - 1, *ties.shape).index_add_(0, bands, by_bin)
-    whole, within = by_lag.sum(0), by_lag[found.lags[:-1] < (max_lag or math.inf)].sum(0)
+    whole = by_lag.sum(0)
+    within = by_lag[found.lags[:-1] < (max_lag or math.inf)].sum(0)
     possible = possible_part(whole, within, events, found.prevented)
     kept = possible.where(whole < 0, possible.ceil())  # what a record's end has cut off is still growth
     return replace(

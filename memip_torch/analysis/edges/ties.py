@@ -35,7 +35,8 @@ def tied_shares(events: Events) -> Tensor:
     reach = moments + is_next_tick[moments]
 
     together, adjacent, tied_events = keys.new_zeros(3, size * size)
-    first, apart = torch.arange(len(keys) - 1, device=keys.device), 1
+    first = torch.arange(len(keys) - 1, device=keys.device)
+    apart = 1
     while len(first := first[first + apart < len(keys)]):  # over the entries that are 1, 2, ... apart
         first = first[moments[first + apart] <= reach[first]]
         second = first + apart

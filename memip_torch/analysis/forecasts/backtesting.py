@@ -62,7 +62,8 @@ class Backtest:
         return fold_error(self.previous[:, -1], self.observed[:, -1])
 
     def __repr__(self) -> str:
-        held, span = self.covered, duration(self.horizon, self.time_unit)
+        held = self.covered
+        span = duration(self.horizon, self.time_unit)
         by_type = f", and {held[:, :-1].double().mean():.0%} of the counts by type" * (len(self.type_names) > 1)
         return (
             f"Backtest over {span}: the {100 * self.level:g}% intervals held the total in "
@@ -159,7 +160,8 @@ def _origins(events: Events, horizon: float, count: int) -> tuple[Tensor, Tensor
     if not (total := float(slots.sum())):
         asked, longest = (short_duration(float(x), events.time_unit) for x in (horizon, windows.max()))
         raise InputError(f"No scored window holds a horizon of {asked}: the longest is {longest}. Shorten it.")
-    places, ends = _spread(total, _CANDIDATES * count, slots), slots.cumsum(0)
+    places = _spread(total, _CANDIDATES * count, slots)
+    ends = slots.cumsum(0)
     sequences = torch.searchsorted(ends, places, right=True)
     origins = (events.end[sequences] - (ends[sequences] - places) * horizon).maximum(events.since[sequences])
     if events.gaps is not None:

@@ -24,11 +24,11 @@ from memip_torch.events import Events
 from memip_torch.model.inputs import check_events
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.model.likelihood import Intensities
+from memip_torch.model.memory import numbers_at_once
 from memip_torch.simulation.points import cumulative
 from memip_torch.simulation.scene import Scene
 
 _GRID = 2048
-_NUMBERS_AT_ONCE = 1 << 22
 _ROWS_SHOWN = 20
 
 
@@ -65,7 +65,8 @@ class Forecast:
     def __repr__(self) -> str:
         shown = self.expected.argsort(descending=True, stable=True)[:_ROWS_SHOWN].tolist()
         names = [label(shown_names(self.type_names)[u]) for u in shown]
-        width, share = max(4, *map(len, names)), f"{100 * self.level:g}%"
+        width = max(4, *map(len, names))
+        share = f"{100 * self.level:g}%"
         unit = self.time_unit
         median, early, late = (
             "over " * math.isinf(time) + short_duration(self.horizon if math.isinf(time) else time - self.start, unit)
@@ -130,8 +131,10 @@ def forecast(
         history = with_future_values(history, covariates)
     scene = scene_ahead(model, history, float(horizon), marks)
     futures = draw_futures(scene, num_samples, seed, max_events)
-    counts, factor = futures.counts, float(futures.factor.median())
-    now, tail = scene.start, (1 - level) / 2
+    counts = futures.counts
+    factor = float(futures.factor.median())
+    now = scene.start
+    tail = (1 - level) / 2
     notes = [] if ending is None else [ending]
     if futures.wanders:
         notes.append(
@@ -181,7 +184,8 @@ def check_request(model: HawkesExpBasis, history: Events, horizon: float, num_sa
 
 def interval(counts: Tensor, level: float) -> tuple[Tensor, Tensor]:
     """The ends of the central interval of `counts`, `[samples, ...]`, that holds one more with probability `level`."""
-    ranked, cut = counts.sort(0).values, max(int((1 - level) / 2 * (len(counts) + 1) + 1e-9) - 1, 0)
+    ranked = counts.sort(0).values
+    cut = max(int((1 - level) / 2 * (len(counts) + 1) + 1e-9) - 1, 0)
     return ranked[cut], ranked[-1 - cut]
 
 
@@ -206,7 +210,8 @@ def _next_event(scene: Scene, factor: Tensor, levels: list[float]) -> tuple[Tens
 
     The `factor` on the intensities is `[d]` or `[1]`.
     """
-    description, state, horizon = scene.description, scene.state, scene.end - scene.start
+    description, state = scene.description, scene.state
+    horizon = scene.end - scene.start
     intensities = Intensities(description, scene.weights, state)
     # Until the next event the intensities are known functions of time. Take them as constant on fine steps.
     steps = torch.linspace(0, 1, _GRID, dtype=torch.float64, device=state.start.device)
@@ -216,7 +221,7 @@ def _next_event(scene: Scene, factor: Tensor, levels: list[float]) -> tuple[Tens
         return steps.new_zeros(description.num_types), 1.0, [math.inf] * len(levels)
     middles = pieces.moments(pieces.length / 2)
     width = description.num_types * sum(feature.num_functions for feature in description.features)
-    size = _NUMBERS_AT_ONCE // width + 1
+    size = numbers_at_once(steps.device) // width + 1
     rates = factor * torch.cat([intensities.at(middles[low : low + size]) for low in range(0, len(pieces), size)])
     total = rates.sum(1)
     hazard = cumulative(total * pieces.length)

@@ -70,13 +70,15 @@ def draw_futures(scene: Scene, count: int, seed: int, max_events: int | None) ->
 
 def future_counts(scene: Scene, count: int, seed: int, max_events: int | None) -> Tensor:
     """`[count, d]`: the events of each type in each future."""
-    futures, d = continuations(scene, count, seed, max_events), scene.description.num_types
+    futures = continuations(scene, count, seed, max_events)
+    d = scene.description.num_types
     return torch.bincount(futures.sequences * d + futures.types, minlength=count * d).view(count, d)
 
 
 def _most_events(scene: Scene, factors: Factors | None, count: int, max_events: int | None) -> int:
     """Where a future counts as having run away: far above both the last such stretch and the first generation."""
-    history, horizon = scene.history, scene.end - scene.start
+    history = scene.history
+    horizon = scene.end - scene.start
     ahead = scene.description.cut(scene.state.ahead(history.end, torch.full_like(history.end, horizon)), scene.gaps)
     intensities = Intensities(scene.description, scene.weights, scene.state)
     first_generation = float(intensities.exact_integrals(ahead.nonempty(), _ROUGHLY).sum())
@@ -105,7 +107,8 @@ def with_future_values(history: Events, covariates: Any) -> Events:
     signals = []
     for signal in history.covariates:
         for column, name in enumerate(signal.names):
-            times, values = signal.times, signal.values[:, column, None]
+            times = signal.times
+            values = signal.values[:, column, None]
             if (future := given.get(name)) is not None:
                 steps = now if future.times[0] == late.start else future.times.maximum(now)
                 kept = times <= now
@@ -116,7 +119,8 @@ def with_future_values(history: Events, covariates: Any) -> Events:
 
 def assumptions(scene: Scene, given: Any, marks_given: bool) -> list[str]:
     """What the futures take for granted, apart from the model and the covariates `given`."""
-    notes, used = [], scene.description.find(Covariates)
+    notes = []
+    used = scene.description.find(Covariates)
     for signal in scene.covariates:
         # A signal with one value is a constant, and one that steps to within a usual step of the end is known.
         if len(signal.times) > 1 and signal.times[-1] + signal.times.diff().median() < scene.end:
@@ -128,7 +132,8 @@ def assumptions(scene: Scene, given: Any, marks_given: bool) -> list[str]:
             ]
     if scene.description.find(Marks) is not None and not marks_given:
         notes.append("Future marks are drawn from those that the model was fitted to, so none is larger than those.")
-    now, horizon = scene.history.end, scene.end - scene.start
+    now = scene.history.end
+    horizon = scene.end - scene.start
     if scene.gaps is not None and (lost := float(intervals.covered(scene.gaps, now, now + horizon))) > 0:
         notes.append(f"Gaps and closed hours take {lost / horizon:.0%} of the horizon, with no events.")
     return notes

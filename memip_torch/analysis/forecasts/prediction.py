@@ -22,7 +22,7 @@ from memip_torch.model.history.past import Past, Summed
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.layer import HawkesExpBasis
 from memip_torch.model.likelihood import Intensities, without_padding
-from memip_torch.model.memory import require_memory
+from memip_torch.model.memory import numbers_at_once, require_memory
 from memip_torch.simulation.pairs import chunks, expand, history_ranges
 
 # The wait is followed in spans that each end at so many times their start, with the intensity held constant on each
@@ -30,7 +30,6 @@ from memip_torch.simulation.pairs import chunks, expand, history_ranges
 _GROWTH, _STEPS = 3.0, 12
 _ROUNDING = 1e-6  # of a number of steps, which is no reason to take one more
 _SURELY_COME = 12.0  # expected events, after which the chance of still waiting is left out
-_AT_ONCE = 1 << 21  # numbers in the largest temporary
 _PER_STRETCH = 64  # numbers that a branch holds for each stretch between two events, as it looks past several
 _SCORED_WORK = 2e7  # events, times types, times functions of time: about two seconds
 
@@ -81,8 +80,10 @@ def score_next(model: HawkesExpBasis, events: Events) -> dict[str, float]:
 
     They are over the scored events that follow another, or a sample of many; `next_events` says how many.
     """
-    events, description = model.observed(events), model.parts()[0]
-    horizon, width = _longest_window(events), _width(model)
+    events = model.observed(events)
+    description = model.parts()[0]
+    horizon = _longest_window(events)
+    width = _width(model)
     size = max(int(_SCORED_WORK / width / description.stretches_per_event(events)), 100)
     events = sample(events, 10 * size)  # which bounds the pass over the history
     following = events.scored(skip_first=True).nonzero()[:, 0]
@@ -152,14 +153,14 @@ def _batches(description: Description, events: Events, rows: Tensor) -> list[Ten
     if (delays := description.find(Delays)) is not None:
         recent = rows + 1 - _first_within(events, rows, delays.longest)
         numbers += recent * math.ceil(delays.cuts_per_event(events.counts())) * math.prod(delays.shape)
-    return [rows[part] for part in chunks(numbers, _AT_ONCE)] if len(rows) else []
+    return [rows[part] for part in chunks(numbers, numbers_at_once(events.device))] if len(rows) else []
 
 
 def _after(model: HawkesExpBasis, events: Events, chosen: Tensor, horizon: float) -> tuple[Tensor, Tensor, Tensor]:
     """The expected wait `[n]`, the types' chances `[n, d]` and that of no event `[n]`, after the `chosen` events."""
     description, weights = without_padding(*model.parts())
     gaps = events.gaps_until(events.end + horizon)
-    size = max(_AT_ONCE / _width(model), 2 * events.num_types)
+    size = max(numbers_at_once(events.device) / _width(model), 2 * events.num_types)
     parts = [(events.times[:0], events.times.new_zeros(0, events.num_types), events.times[:0])]
     for plan in description.plan_chunks(events, size, events.scored()):
         chunk = plan()
@@ -184,10 +185,11 @@ def _first_event(
         spans = replace(moments[waiting], begin=(origin + low)[waiting], length=(high - low)[waiting])
         pieces = description.cut(spans, gaps).nonempty()
         pieces, steps = _evened(pieces, _STEPS * pieces.length / (high - low)[pieces.windows])
-        size = max(_AT_ONCE // (steps * (description.num_types + 32)), 1)
+        size = max(numbers_at_once(origin.device) // (steps * (description.num_types + 32)), 1)
         for part in (slice(first, first + size) for first in range(0, len(pieces), size)):
             _take_steps(rates, pieces[part], steps, origin, expected, waits, chances)
-        low, high = high, (_GROWTH * high).clamp_max(horizon)
+        low = high
+        high = (_GROWTH * high).clamp_max(horizon)
         waiting = waiting[(expected[waiting] < _SURELY_COME) & (low[waiting] < horizon)]
     comes = chances.sum(1)
     chances = torch.where(comes[:, None] > 0, chances / comes[:, None], 0)
@@ -216,7 +218,8 @@ def _take_steps(
     chances: Tensor,
 ) -> None:
     """Add what happens on the `pieces`, which are in order of window and time, to the last three."""
-    description, owners = rates.description, pieces.windows.contiguous()
+    description = rates.description
+    owners = pieces.windows.contiguous()
     step = pieces.length[:, None] / steps
     offsets = step * torch.arange(steps, device=step.device)
     values = ExponentialBlock.of(description.features, pieces, steps).values(offsets + step / 2)

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from memip_torch.analysis.causes.contributions import NUMBERS_AT_ONCE
 from memip_torch.estimation.clock import clock_step
 from memip_torch.model.description import Description
 from memip_torch.model.features.drift import Drift
 from memip_torch.model.likelihood import Intensities, observed_stretches
+from memip_torch.model.memory import numbers_at_once
 from memip_torch.simulation.scene import Scene
 
 _FEWEST_EVENTS = 30  # that make a record, of a sequence or of a type
@@ -143,14 +143,15 @@ def _smoothers(observed: Tensor, expected: Tensor, ahead: int) -> tuple[Tensor, 
 
 def _binned(scene: Scene, edges: Tensor) -> tuple[Tensor, Tensor]:
     """Both `[bins, d]`: the history's events between the `edges`, and the integrals of the model's intensity."""
-    description, inner = _with_drifts_held(scene), edges[1:-1]
+    description = _with_drifts_held(scene)
+    inner = edges[1:-1]
     events = replace(scene.history, scored_from=edges[:1].maximum(scene.history.start))
     observed, expected = edges.new_zeros(2, len(edges) - 1, events.num_types)
     scored = events.scored()
     places = torch.bucketize(events.times[scored], inner), events.types[scored]
     observed.index_put_(places, edges.new_ones(()), accumulate=True)
     width = (events.num_types + 4) * sum(feature.num_functions for feature in description.features)
-    most = NUMBERS_AT_ONCE / width / description.stretches_per_event(events)
+    most = numbers_at_once(events.device) / width / description.stretches_per_event(events)
     size = min(max(int(scored.sum()), _SHORTEST_CHUNK), most)
     for plan in description.plan_chunks(events, size, scored, scored_only=True):
         chunk = plan()

@@ -55,11 +55,14 @@ class Bands:
         return cls(design.at_events, model.sources, model.rates, found, level, design.protocols.tick or 0.0)
 
     def kernel(self, target: int, source: int, t: Any) -> tuple[Tensor, Tensor]:
-        frame, found, rows = self.coordinates.frames[-1], self.found, (self.sources[target] == source).nonzero()
+        frame = self.coordinates.frames[-1]
+        found = self.found
+        rows = (self.sources[target] == source).nonzero()
         order = frame.shape[1]
         if not len(rows) or not (depth := int(found.estimated[target, (row := int(rows[0])), :order].sum())):
             return no_band(t)
-        lags, rates = time_grid(t, found.x), frame.feature.exponents()
+        lags = time_grid(t, found.x)
+        rates = frame.feature.exponents()
         assert rates is not None
         functions = decayed(rates, lags.clamp_min(0)[:, None]) @ frame.matrices(lags)[0] * (lags >= 0)[:, None]
         weights = self.coordinates.split(found.x)[-1][target, row]
@@ -77,7 +80,8 @@ class Bands:
     def baseline(self, target: int, t: Any) -> tuple[Tensor, Tensor]:
         if not (covariance := self.found.others[target]).any():
             return no_band(t)
-        times, coordinates = time_grid(t, covariance), self.coordinates
+        times = time_grid(t, covariance)
+        coordinates = self.coordinates
         begin = times.new_full((1,), getattr(coordinates.features[0], "origin", None) or 0.0)
         none = torch.zeros_like(times, dtype=torch.long)
         moments = Stretches(StateTable.empty((), coordinates.num_types, begin), none, none, begin + times, 0 * times)
@@ -91,7 +95,8 @@ class Bands:
     def _bounds(self, functions: Tensor, weights: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """`[n]` each, for `n` linear `functions`, `[n, K]`, of `weights`, `[K]`, with this `covariance`."""
         variances = torch.linalg.vecdot(functions @ covariance, functions)
-        centres, margins = functions @ weights, _quantile(self.level) * variances.clamp_min(0).sqrt()
+        centres = functions @ weights
+        margins = _quantile(self.level) * variances.clamp_min(0).sqrt()
         return (centres - margins).cpu(), (centres + margins).cpu()
 
 
@@ -132,7 +137,8 @@ def integral_bounds(model: Unpenalised, found: Estimates, level: float, fitted: 
     Like a count, an integral is less certain on one side: the interval follows the likelihood ratio in that. Where
     slow exponentials can't be told from a drift, it holds the integral both with them and without.
     """
-    quantile, estimated = _quantile(level), found.estimated.any(-1)
+    quantile = _quantile(level)
+    estimated = found.estimated.any(-1)
     fitted = fitted.where(model.by_source(estimated, False), math.nan)
     lower, upper = fitted - _ROUNDING * fitted.abs(), fitted + _ROUNDING * fitted.abs()
     for slowest in (0 * found.slowest, found.slowest) if estimated.any() else ():
@@ -159,8 +165,10 @@ def covariate_effects(model: Unpenalised, found: Estimates, level: float, own: U
     variances[:, : found.others.shape[1]] = found.others.diagonal(dim1=1, dim2=2)
     fitted, centres = per_unit(own, own.x), per_unit(model, found.x)
     errors = per_unit(model, variances.sqrt().where(variances > 0, math.nan))
-    margins, p_values = _quantile(level) * errors, (centres.abs() / errors / math.sqrt(2)).erfc()
-    lower, upper = (centres - margins).minimum(fitted), (centres + margins).maximum(fitted)
+    margins = _quantile(level) * errors
+    p_values = (centres.abs() / errors / math.sqrt(2)).erfc()
+    lower = (centres - margins).minimum(fitted)
+    upper = (centres + margins).maximum(fitted)
     return CovariateEffects(list(feature.names), fitted.cpu(), lower.cpu(), upper.cpu(), p_values.cpu())
 
 

@@ -32,7 +32,8 @@ def tested_rates(solution: Solution, problem: Problem, max_work: float) -> Rates
 
     They leave out what the evidence could not prove, so they get a slower exponential, and a few a faster one too.
     """
-    rates, events, candidate = fitted_rates(solution, problem), problem.train, solution.candidate
+    rates = fitted_rates(solution, problem)
+    events, candidate = problem.train, solution.candidate
     if problem.settings.fixes_rates or not candidate.order:
         return rates
     slower = [rates[0] / _WIDENING] * (not is_too_slow(rates[0] / _WIDENING, events))

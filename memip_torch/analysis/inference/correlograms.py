@@ -33,21 +33,27 @@ class Correlograms:
 
     @classmethod
     def of(cls, events: Events, max_lag: float, max_work: float) -> Correlograms:
-        width, quick, shift = max_lag / _BINS, _BINS, 0.0
+        width = max_lag / _BINS
+        quick, shift = _BINS, 0.0
         per_bin = math.inf
         if (tick := clock_step(events)) is not None:  # each bin has to hold equally many ticks
             if (ticks := math.floor(max_lag / tick + 0.01)) < 1:
                 raise InputError(f"max_lag={max_lag:g} is shorter than the step of the times, {tick:.3g}. Raise it.")
             per_bin = max(round(ticks / _BINS), 1)
-            width, quick, shift = per_bin * tick, int(ticks // per_bin), tick / 2
-        size, bins = events.num_types, _REACH * quick
+            width = per_bin * tick
+            quick = int(ticks // per_bin)
+            shift = tick / 2
+        size = events.num_types
+        bins = _REACH * quick
         rows = first_of_equals(events.sequences, events.times, events.types).nonzero()[:, 0]
         times, types, sequences = events.times[rows], events.types[rows], events.sequences[rows]
         repeats = rows.diff(append=rows.new_tensor([len(events)])).to(times)  # the tied events that each row stands for
         require_memory(8 * _COPIES * size**2 * 2 * bins, times.device, f"Testing {size:,} types with max_lag")
-        counts, work = times.new_zeros(size * size * bins), 0
+        counts = times.new_zeros(size * size * bins)
+        work = 0
         tied = times.new_zeros(size * size).index_add_(0, types * (size + 1), repeats * (repeats - 1) / 2)
-        earlier, apart = torch.arange(len(times) - 1, device=times.device), 1
+        earlier = torch.arange(len(times) - 1, device=times.device)
+        apart = 1
         while len(earlier):  # over the pairs of rows that are 1, 2, ... rows apart
             if (work := work + _WORK_PER_PAIR * len(earlier)) > max_work:
                 raise InputError(f"Too many pairs of events lie near max_lag={max_lag:g}. Lower it, or raise max_work.")
@@ -59,8 +65,10 @@ class Correlograms:
             is_later = near & (lags > 0)
             counts.index_add_(0, (pairs * bins + lags.long())[is_later], weights[is_later])
             tied.index_add_(0, pairs, weights * (near & ~is_later))
-            earlier, apart = earlier[near & (later < len(times) - 1)], apart + 1
-        forward, tied = counts.view(size, size, bins), tied.view(size, size)
+            earlier = earlier[near & (later < len(times) - 1)]
+            apart = apart + 1
+        forward = counts.view(size, size, bins)
+        tied = tied.view(size, size)
         counts = torch.cat([forward.transpose(0, 1).flip(2), forward], 2)
         return cls(counts, events.counts().double(), tied + tied.T, quick, per_bin)
 
@@ -92,7 +100,9 @@ class Correlograms:
 
         `kernels`, `[a, quick]`, are the events that one source event adds in each bin. The edge's own bump is left out.
         """
-        counts, zero, spread = self.counts[sources], self.zero, pad(kernels, (1, 0))
+        counts = self.counts[sources]
+        zero = self.zero
+        spread = pad(kernels, (1, 0))
         if self.ticks_per_bin == 1:  # lags add up exactly, and lag 0 has a place among them
             counts = torch.cat([counts[..., :zero], self.tied[sources, :, None], counts[..., zero:]], 2)
         else:  # two lags that each lie anywhere in their bins add up to one that lies in either of two bins

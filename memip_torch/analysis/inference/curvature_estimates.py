@@ -63,17 +63,22 @@ def estimate(model: Unpenalised, max_work: float) -> Estimates:
     """Exponentials that are too slow to tell from a drift are a nuisance in the tests."""
     dispersion = model.dispersion  # at the fit: the maximum would explain much of the excess away
     model, refused = _estimable(model, max_work)
-    x, places, active = model.x, model.places, ~torch.stack(list(refused.values())).any(0)
+    x, places = model.x, model.places
+    active = ~torch.stack(list(refused.values())).any(0)
     if active.any():
         model, reached = maximum(model, active)
-        refused[NO_MAXIMUM], active = active & ~reached, reached
-    estimated, blank = model.objective.free[:, places] & active[:, None, None], x.new_zeros(len(x), len(places))
+        refused[NO_MAXIMUM] = active & ~reached
+        active = reached
+    estimated = model.objective.free[:, places] & active[:, None, None]
+    blank = x.new_zeros(len(x), len(places))
     if not active.any():
         nothing = x.new_zeros(()).expand(*estimated.shape, places.shape[1]), estimated, estimated
         return Estimates(x, x.new_zeros(len(x), 0, 0), *nothing, blank, blank, blank[:, 0], refused)
 
-    objective, x, free = model.objective, model.x, model.objective.free & active[:, None]
-    covariances, evaluation = torch.diag_embed(torch.ones_like(x)), objective(x, active)
+    objective, x = model.objective, model.x
+    free = model.objective.free & active[:, None]
+    covariances = torch.diag_embed(torch.ones_like(x))
+    evaluation = objective(x, active)
     covariances[active] = torch.cholesky_inverse(factorize(objective.hessian(x, active), (1e-12, 1e-9, 1e-6))[0])
     covariances *= free[..., None] * free[:, None]
     step = -(covariances @ evaluation.gradient.where(free, 0)[..., None])[..., 0]
@@ -82,8 +87,10 @@ def estimate(model: Unpenalised, max_work: float) -> Estimates:
     tested = estimated & (model.rates >= limits[:, None, None])
 
     # The moves from x to the best point without each edge, and by a standard error of each integral.
-    columns, blocks = covariances[..., places], covariances[:, places[..., None], places[:, None]]
-    weights, areas = (x + step)[:, places] * tested, model.areas_from(0 * limits)[:, None] * estimated
+    columns = covariances[..., places]
+    blocks = covariances[:, places[..., None], places[:, None]]
+    weights = (x + step)[:, places] * tested
+    areas = model.areas_from(0 * limits)[:, None] * estimated
     pulls = torch.linalg.solve_ex(restricted(blocks.clone(), tested), weights)[0]
     errors = torch.einsum("avk,avkl,avl->av", areas, blocks, areas).sqrt().clamp_min(1e-150)
     removals = step[:, None] - torch.einsum("apvk,avk->avp", columns, pulls)
@@ -91,7 +98,9 @@ def estimate(model: Unpenalised, max_work: float) -> Estimates:
     wald = (pulls * weights).sum(-1)
     corrections, skews = _third_order(model, active, torch.cat([step[:, None], removals, nudges], 1))
 
-    statistics, doubts, most = wald + corrections, corrections.abs(), wald + corrections
+    statistics = wald + corrections
+    doubts = corrections.abs()
+    most = wald + corrections
     if isinstance(objective.integral, NodeIntegral):
         # No ratio exceeds what is lost at some point without the edge, and nodes make that cheap to know.
         losses = torch.stack([objective(x + move, active).value for move in removals.unbind(1)], 1)
@@ -111,15 +120,19 @@ def estimate(model: Unpenalised, max_work: float) -> Estimates:
 
 def _estimable(model: Unpenalised, max_work: float) -> tuple[Unpenalised, dict[str, Tensor]]:
     """The model with only those coordinates free that enough events bear on, and the targets that are refused."""
-    objective, design, x, places = model.objective, model.design, model.x.clone(), model.places
-    free, possible = objective.free.clone(), affordable(design.events, design.coordinates.size, max_work)
+    objective, design = model.objective, model.design
+    x = model.x.clone()
+    places = model.places
+    free = objective.free.clone()
+    possible = affordable(design.events, design.coordinates.size, max_work)
     fitted = free[:, places[:, 0]]
     if possible:
         free[:, places] &= _within_reach(model)
     edges = free[:, places]
     parameters = (free & (model.prior.groups[0] == 0))[:, model.others].sum(1) + edges.sum(-1).maximum(fitted).sum(1)
     few = design.counts < EVENTS_PER_PARAMETER * parameters.clamp_min(2)
-    active, heavy = ~few & possible, torch.zeros_like(few)
+    active = ~few & possible
+    heavy = torch.zeros_like(few)
     # An edge that is too thin to estimate stays as it was fitted. One with enough events loses its unresolved part.
     x[:, places] *= edges | ~edges.any(-1, keepdim=True)
     if objective.is_relaxed and any((part < -1e-9).any() for part in design.coordinates.weights(model.x)):
@@ -138,11 +151,13 @@ def _estimable(model: Unpenalised, max_work: float) -> tuple[Unpenalised, dict[s
 
 def _within_reach(model: Unpenalised) -> Tensor:
     """`[d, m, W]` bool: whether enough events fall, or would by chance, under each coordinate's exponential."""
-    design, everyone = model.design, list(range(len(model.x)))
+    design = model.design
+    everyone = list(range(len(model.x)))
     seen = torch.zeros_like(design.exposure)
     for part in design.statistics():
         seen += part.apply_transposed(torch.ones_like(part.targets, dtype=seen.dtype), everyone)
-    by_chance, back = design.exposure * design.mean_rates[:, None], model.kernels.matrices(seen)[1]
+    by_chance = design.exposure * design.mean_rates[:, None]
+    back = model.kernels.matrices(seen)[1]
     counts = torch.maximum(*(design.coordinates.split(sums)[-1] @ back for sums in (seen, by_chance)))
     rates = model.rates.nan_to_num(posinf=0)  # a delay is within reach if the slowest exponential is
     return counts[..., torch.searchsorted(design.description.rates, rates)] >= EVENTS_IN_REACH
@@ -150,7 +165,8 @@ def _within_reach(model: Unpenalised) -> Tensor:
 
 def _slowest_tested(model: Unpenalised, shares: Tensor) -> Tensor:
     """`[d]`: the slowest rate that can be told from each target's drift, from each coordinate's effective `shares`."""
-    coordinates, parameters = model.design.coordinates, torch.zeros_like(shares[:, 0])
+    coordinates = model.design.coordinates
+    parameters = torch.zeros_like(shares[:, 0])
     for feature, part in zip(coordinates.features, coordinates.split(shares), strict=True):
         if isinstance(feature, Drift):
             parameters += part.sum((1, 2))
@@ -162,7 +178,9 @@ def _third_order(model: Unpenalised, active: Tensor, moves: Tensor) -> tuple[Ten
 
     The `moves`, `[d, 1 + 2 m, P]`, lead to the maximum, to the best point without each edge, and along each integral.
     """
-    rows, link, targets = len(model.places), model.objective.link, active.nonzero()[:, 0].tolist()
+    rows = len(model.places)
+    link = model.objective.link
+    targets = active.nonzero()[:, 0].tolist()
     corrections, skews = moves.new_zeros(2, len(moves), rows)
     for part in model.design.statistics() if link.is_additive else ():
         z = part.apply(model.x, targets)

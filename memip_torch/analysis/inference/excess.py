@@ -27,7 +27,8 @@ def excess_p_values(model: Unpenalised, wanted: Tensor) -> Tensor | None:
     design, x, link, (types, rows) = model.design, model.x, model.objective.link, wanted.shape
     if design.counts @ wanted.sum(1).clamp_max(sources_per_event(design.events)).double() > _MOST_PAIRS:
         return None
-    targets, weights = wanted.any(1).nonzero()[:, 0], x[:, model.places]
+    targets = wanted.any(1).nonzero()[:, 0]
+    weights = x[:, model.places]
     is_own = (model.sources == torch.arange(types, device=x.device)[:, None]).long()
     shapes = _common_shapes(model, is_own)
     integrals, slopes = model.objective.integral.evaluate(x, targets)
@@ -38,9 +39,12 @@ def excess_p_values(model: Unpenalised, wanted: Tensor) -> Tensor | None:
     for part in design.statistics():
         z = part.apply(x, targets.tolist())
         edges, events, values = _pairs(part, model.places, wanted)
-        z, target = z[events], edges // rows
-        effects, own_link = torch.linalg.vecdot(values, weights.flatten(0, 1)[edges]), link[target]
-        fitted, null = own_link(z), own_link(z - effects)
+        z = z[events]
+        target = edges // rows
+        effects = torch.linalg.vecdot(values, weights.flatten(0, 1)[edges])
+        own_link = link[target]
+        fitted = own_link(z)
+        null = own_link(z - effects)
         if not link.is_linear:
             # What the link's bend adds to the integral without the edge, with the events as a sample of the time.
             bends = null - fitted + effects * own_link.slope(z)
@@ -100,11 +104,14 @@ def _likelihood_ratios(edges: Tensor, ratios: Tensor, counts: Tensor) -> Tensor:
 
     rising = total(ratios) > counts
     kept = (rising[edges] & (ratios > 1e-12)).nonzero()[:, 0]
-    edges, ratios, odds = edges[kept], ratios[kept], torch.zeros_like(counts)
+    edges = edges[kept]
+    ratios = ratios[kept]
+    odds = torch.zeros_like(counts)
     for _ in range(_NEWTON_STEPS):
         # Newton's method on the reciprocal of the sum, which is concave and nearly linear, never overshoots.
         shares = ratios / (1 + odds[edges] * ratios)
-        first, second = total(shares), total(shares.square())
+        first = total(shares)
+        second = total(shares.square())
         step = ((1 + odds) / counts - 1 / first) / (second / first**2 - 1 / counts).clamp_min(1e-300)
         odds = (odds + step.where(rising, 0)).clamp(0, 1e6)
     return 2 * (total((odds[edges] * ratios).log1p()) - counts * odds.log1p()).clamp_min(0)

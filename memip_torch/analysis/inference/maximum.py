@@ -30,7 +30,8 @@ _EXACT_CURVES = 4e5  # events times types times rounds of refits, for the exact 
 
 def _minimise(objective: Objective, x: Tensor, wanted: Tensor, information: Tensor | None = None) -> Reached:
     """Solve the `wanted` targets, `[d]` bool, from near `x`, as the fit would. Fisher's `information` may be known."""
-    x, candidate = feasible_start(objective, x, wanted), Candidate(objective.design.description)
+    x = feasible_start(objective, x, wanted)
+    candidate = Candidate(objective.design.description)
 
     def steps() -> Steps[Reached]:
         if isinstance(objective.integral, NodeIntegral):
@@ -50,12 +51,14 @@ def _with_fisher(objective: Objective) -> Objective:
 def maximum(model: Unpenalised, wanted: Tensor) -> tuple[Unpenalised, Tensor]:
     """The model at its maximum, with the likelihood's Hessians there, and the `wanted` targets that reached it."""
     objective = replace(model.objective, sample=sample_curvature(model.design))
-    x, information = feasible_start(objective, model.x, wanted), None
+    x = feasible_start(objective, model.x, wanted)
+    information = None
     if model.prior.groups.any():
         information = _information(_with_fisher(objective), x, wanted)
         objective = replace(objective, prior=_nuisance_prior(replace(model, x=x), information, wanted))
     found = _minimise(objective, x, wanted, information)
-    reached, objective = wanted & found.converged, replace(objective, sample=None)
+    reached = wanted & found.converged
+    objective = replace(objective, sample=None)
     information = _information(objective, found.x, reached)
     return Unpenalised(replace(objective, information=lambda _, active: information[active]), found.x), reached
 
@@ -69,8 +72,10 @@ def likelihood_ratios(model: Unpenalised, tested: Tensor, doubts: Tensor, max_wo
     Where a maximum leaves some event almost no intensity, the curvature there overstates the ratio many times. Where it
     rules out events altogether, as in a process with a fixed order of steps, the curvature understates it.
     """
-    objective, x = replace(model.objective, information=None), model.x
-    design, ratios = objective.design, torch.full_like(doubts, torch.nan)
+    objective = replace(model.objective, information=None)
+    x = model.x
+    design = objective.design
+    ratios = torch.full_like(doubts, torch.nan)
     points = len(design.events) + x.numel() + (0 if objective.is_relaxed else len(x) * node_count(design))
     rounds = max_work / (_HESSIANS_PER_FIT * points * x.shape[1] ** 2)
     if isinstance(objective.integral, ExactIntegral):
@@ -78,7 +83,8 @@ def likelihood_ratios(model: Unpenalised, tested: Tensor, doubts: Tensor, max_wo
     if (rounds := min(int(rounds), int((doubts > 0).sum(1).max()))) < 1:
         return ratios
     best = objective(x, (doubts > 0).any(1)).value
-    targets, ranked = torch.arange(len(x), device=x.device), doubts.topk(rounds)
+    targets = torch.arange(len(x), device=x.device)
+    ranked = doubts.topk(rounds)
     for sizes, rows in zip(ranked.values.T, ranked.indices.T, strict=True):
         kept = torch.ones_like(objective.free).scatter_(1, model.places[rows], ~tested[targets, rows])
         found = _minimise(replace(objective, free=objective.free & kept), x * kept, sizes > 0)

@@ -119,9 +119,11 @@ def quick_p_values(correlograms: Correlograms, wanted: Tensor) -> Tensor:
     target's clearest edges are taken out of those, one after another.
     """
     counts, zero, quick, types = correlograms.counts, correlograms.zero, correlograms.quick, len(wanted)
-    lags, everyone = _Lags(quick, zero, counts), torch.arange(types, device=counts.device)
+    lags = _Lags(quick, zero, counts)
+    everyone = torch.arange(types, device=counts.device)
     is_own = everyone[:, None] == everyone
-    seen, relayed = torch.ones_like(counts, dtype=torch.bool), torch.zeros_like(counts)
+    seen = torch.ones_like(counts, dtype=torch.bool)
+    relayed = torch.zeros_like(counts)
     seen[is_own, :zero] = False  # a type's correlogram with itself has the same pairs on both sides
     fano = correlograms.fano_factors
     pairs = _Pairs(counts, relayed, seen, torch.zeros_like(wanted), (fano[:, None] * fano)[..., None])
@@ -131,7 +133,9 @@ def quick_p_values(correlograms: Correlograms, wanted: Tensor) -> Tensor:
     sample = unordered[:: math.ceil(len(unordered) / _LEARNING_PAIRS)].unbind(1)
     functions = _learned_functions(lags, pairs(*sample), dispersion[sample])
 
-    raw, taken, stale = torch.zeros_like(dispersion), torch.zeros_like(wanted), wanted
+    raw = torch.zeros_like(dispersion)
+    taken = torch.zeros_like(wanted)
+    stale = wanted
     for _ in range(_MOST_SOURCES + 1):
         for batch in stale.nonzero().split(_BATCH):
             index = batch.unbind(1)
@@ -212,7 +216,8 @@ def _learned_functions(lags: _Lags, pairs: _Pairs, dispersion: Tensor) -> Tensor
 
     Edges are no background. So the first round leaves out all quick lags, and later ones those where a pair stands out.
     """
-    bumps, both_ways = lags.bumps, (pairs, pairs._replace(counts=pairs.counts.flip(1), seen=pairs.seen.flip(1)))
+    bumps = lags.bumps
+    both_ways = (pairs, pairs._replace(counts=pairs.counts.flip(1), seen=pairs.seen.flip(1)))
     level = float((pairs.counts / pairs.overdispersion).mean(1).max())
     variances = bumps.new_full((bumps.shape[1], 1), _FIRST_VARIANCE)
     beside_edges = pairs._replace(seen=pairs.seen & (lags.centres.abs() > 1), has_step=~pairs.has_step)
@@ -252,11 +257,13 @@ def _statistics(lags: _Lags, functions: Tensor, pairs: _Pairs, dispersion: Tenso
 def _excesses(lags: _Lags, functions: Tensor, pairs: _Pairs) -> tuple[Tensor, Tensor]:
     """Score statistics: `[a, n + 1]`, of each shape and of a step at lag 0, and `[a, n]`, of the step beside each."""
     background, _, covariances = _background(functions, pairs)
-    shapes, trust = torch.cat([lags.shapes, (lags.centres > 0)[None]]), pairs.trust
+    shapes = torch.cat([lags.shapes, (lags.centres > 0)[None]])
+    trust = pairs.trust
     expected = (background + pairs.relayed).maximum(background / 2) * trust
     background = background * trust
     scores = (pairs.counts * trust - expected) @ shapes.T
-    sums, variances = expected @ shapes.T, (expected @ shapes.square().T).clamp_min(1e-12)
+    sums = expected @ shapes.T
+    variances = (expected @ shapes.square().T).clamp_min(1e-12)
     # The background has followed the counts in part, which leaves a score only a share of its variance.
     overlaps = (background @ (shapes.T[..., None] * functions[:, None]).flatten(1)).unflatten(1, (len(shapes), -1))
     followed = overlaps @ covariances

@@ -133,7 +133,8 @@ def uncertainty(
     check_positive(max_work, "max_work")
     if max_lag is not None:
         check_positive(max_lag, "max_lag")
-    layer, names = result.model, list(result.model.type_names)
+    layer = result.model
+    names = list(result.model.type_names)
     if not result.converged:
         why = "the likelihood has no maximum (give a penalty)" if result.unbounded else "the fit did not converge"
         lower, upper, p, q = torch.full((4, len(names), len(names)), math.nan, dtype=torch.float64, device="cpu")
@@ -153,7 +154,8 @@ def uncertainty(
 
     doubled = steady_q_values = None
     if correlograms is None:
-        p_values, left_out = _edge_tests(own, notes).cpu(), _screened_out(problem, own.model, notes)
+        p_values = _edge_tests(own, notes).cpu()
+        left_out = _screened_out(problem, own.model, notes)
         for drifting in others:
             steady_q_values = _q_values(p_values, left_out)
             p_values = p_values.maximum(_edge_tests(drifting, []).cpu().nan_to_num(1.0))
@@ -161,7 +163,8 @@ def uncertainty(
         notes += _beside_drift(everyone)
         notes += _shared_cause(q_values <= false_discovery_rate, p_values.isfinite(), integrals.cpu())
     else:
-        occurs, mask = correlograms.totals > 0, problem.settings.mask
+        occurs = correlograms.totals > 0
+        mask = problem.settings.mask
         wanted = occurs[:, None] & occurs & (True if mask is None else mask)
         p_values = quick_p_values(correlograms, wanted).cpu()
         doubled = wanted.cpu() & p_values.isnan()
@@ -178,7 +181,8 @@ def _bounds(everyone: list[Reading], level: float, integrals: Tensor, notes: lis
     lower, upper = integral_bounds(own.model, own.found, level, integrals)
     for drifting in others:  # where it has no figure, the drift may be all there is
         low, high = integral_bounds(drifting.model, drifting.found, level, integrals)
-        lower, upper = lower.minimum(low.nan_to_num(0.0)), upper.maximum(high.nan_to_num(0.0))
+        lower = lower.minimum(low.nan_to_num(0.0))
+        upper = upper.maximum(high.nan_to_num(0.0))
     slowest = fitted_rates(own.solution, own.problem)[0]
     if own.found.estimated.any() and own.problem.settings.fixes_rates and is_too_slow(slowest, own.problem.train):
         own.found.others.zero_()
@@ -197,7 +201,8 @@ def _edge_tests(reading: Reading, notes: list[str]) -> Tensor:
     if not reading.fitted_edges.any():
         notes.append("No edge was fitted, so there is none to test.")
     if (thin := reading.fitted_edges & ~found.estimated.any(-1) & ~found.refused[CLIPPED][:, None]).any():
-        edges, rates = counted(int(thin.sum()), "edge"), fitted_rates(solution, problem)
+        edges = counted(int(thin.sum()), "edge")
+        rates = fitted_rates(solution, problem)
         description = described(solution, problem, rates, all_rivals=False, smooth=solution.learning is not None)
         as_fitted = unpenalised(solution, problem, description)
         if (excess := excess_p_values(as_fitted, thin)) is None:
@@ -231,7 +236,8 @@ def _screened_out(problem: Problem, model: Unpenalised, notes: list[str]) -> int
     """How many edges the fit looked at and left out. The others were picked for looking strong, so these count too."""
     if not isinstance(kernels := model.kernels.feature, ScreenedExcitation):
         return 0
-    left_out, mask = ~model.by_source(kernels.listens, False), problem.settings.mask
+    left_out = ~model.by_source(kernels.listens, False)
+    mask = problem.settings.mask
     if count := int((left_out if mask is None else left_out & mask).sum()):
         notes.append(
             f"Screening left out {counted(count, 'edge')}, which count as not significant in the false-discovery rate."
@@ -242,7 +248,8 @@ def _screened_out(problem: Problem, model: Unpenalised, notes: list[str]) -> int
 def _shared_cause(significant: Tensor, tested: Tensor, integrals: Tensor) -> list[str]:
     """A cause that the fit does not know makes every type seem to excite every other."""
     pairs = tested.clone().fill_diagonal_(False)
-    count, found = int(pairs.sum()), significant & pairs
+    count = int(pairs.sum())
+    found = significant & pairs
     if count < _FEWEST_PAIRS or found.sum() <= _MOST * count or (integrals[found] > 0).sum() < _ALIKE * found.sum():
         return []
     return [

@@ -152,7 +152,8 @@ def described(
     does not rule one out, and kernels without a prior would take it for influence. A `smooth` one has a
     sharp softplus in place of the clip.
     """
-    candidate, listed = solution.candidate, problem.tensor(rates)
+    candidate = solution.candidate
+    listed = problem.tensor(rates)
     description, baseline = candidate.description, candidate.description.baseline
     if candidate.depth is not None and problem.settings.baseline_rates is None:
         baseline = replace(baseline, rates=baseline.rates[: max(candidate.depth, 1)])
@@ -179,13 +180,15 @@ def unpenalised(solution: Solution, problem: Problem, description: Description) 
     # With the positive weights of a Gamma prior, the relaxed integral is the exact one.
     relaxed = link.is_linear and (fitted.relaxed or fitted.pooling is not None)
     candidate = Candidate(description, relaxed=relaxed, on_nodes=not link.is_linear and solution.learning is not None)
-    design, old = problem.design(candidate), problem.coordinates(fitted)
+    design = problem.design(candidate)
+    old = problem.coordinates(fitted)
     x = carried_over(solution.x, old, design.coordinates, problem.horizon)
     integral = problem.integral(candidate, design)
     if isinstance(integral.link, TiltedClip):
         integral = replace(integral, link=replace(integral.link, tilt=TILT * design.mean_rates))
 
-    prior, free = _wide_prior(problem, candidate), problem.free(candidate)
+    prior = _wide_prior(problem, candidate)
+    free = problem.free(candidate)
     if isinstance(fitted.prior, Relevance):
         learned = dict(zip(old.features, fitted.prior.split(fitted.prior.variances), strict=True))
         for feature, part in zip(description.features, design.coordinates.split(prior.variances), strict=True):
@@ -202,7 +205,8 @@ def _is_nuisance(feature: Feature) -> bool:
 
 
 def _wide_prior(problem: Problem, candidate: Candidate) -> Relevance:
-    design, prior = problem.design(candidate), first_prior(problem, replace(candidate, prior_name="learned"))
+    design = problem.design(candidate)
+    prior = first_prior(problem, replace(candidate, prior_name="learned"))
     coordinates, rates, link = design.coordinates, design.mean_rates, candidate.description.link
     changes = link.unit(rates)[:, None, None]
     parts = coordinates.features, coordinates.split(prior.variances), coordinates.split(prior.groups)

@@ -111,7 +111,8 @@ def _events_per_target(design: Design) -> float:
 
 def _sampled(shares: Tensor, number: int, statistics: Statistics) -> CurvatureSample:
     """Evenly spaced events of one chunk."""
-    chances, size = shares.index_select(0, statistics.targets), statistics.coordinates.shapes[0][1]
+    chances = shares.index_select(0, statistics.targets)
+    size = statistics.coordinates.shapes[0][1]
     if size > 1 and statistics.coordinates.frames[0].to_weights is not None:
         # A fast baseline shows only in the few events just after a window opens, so those are all wanted.
         leverage = statistics.columns_at(slice(None), size).square().sum(0)
@@ -149,7 +150,8 @@ class Duals:
         self._cuts += not was_taken
         if self._cuts <= _USUAL_CUTS:
             return
-        everyone, moved = list(range(len(x))), []
+        everyone = list(range(len(x)))
+        moved = []
         for place, part in enumerate(parts):
             z = part.apply(x, everyone)
             duals = self._parts[place] if self._parts else 1 / z

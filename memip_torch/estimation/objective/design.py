@@ -77,13 +77,15 @@ class Design:
         self.events = description.recording.with_outages(description.checked(events))
         self.description, self.coordinates, self.protocols = description, coordinates, protocols
         self.layout = choose_layout(events, protocols.layout)
-        self.budget, self._room = budget, (budget - min(_WORKING_BYTES, 0.3 * budget)) * keeps
+        self.budget = budget
+        self._room = (budget - min(_WORKING_BYTES, 0.3 * budget)) * keeps
         self._kept: dict[tuple[str, int], Any] = {}
         self._derived: dict[Hashable, Any] = {}
         self.dtype = torch.float64  # in which dense statistics are stored
         self._rank, self._ranks = 0, 1
         if protocols.distributed:
-            self._rank, self._ranks = torch.distributed.get_rank(), torch.distributed.get_world_size()
+            self._rank = torch.distributed.get_rank()
+            self._ranks = torch.distributed.get_world_size()
 
     @cached_property
     def scored(self) -> Tensor:
@@ -225,7 +227,8 @@ class Design:
         if self.layout == "dense":
             size = self.dense_chunk if self.dtype == torch.float64 else self._rounded_chunk
             return self.plans(size, self.coordinates.size)
-        (rows, order), size = self.coordinates.shapes[-1], self.coordinates.size
+        rows, order = self.coordinates.shapes[-1]
+        size = self.coordinates.size
         per_event = (sources_per_event(self.events) + 1) * (order + 4) + size - rows * order
         return self.plans(_SPARSE_CHUNK / per_event, per_event)
 
@@ -287,7 +290,8 @@ class Design:
             size = part.nbytes
             with _ROOM:
                 if size <= self._room:
-                    self._kept[kind, index], self._room = part, self._room - size
+                    self._kept[kind, index] = part
+                    self._room = self._room - size
         return part
 
 

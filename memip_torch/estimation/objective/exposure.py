@@ -53,9 +53,11 @@ def _general(feature: Feature, stretches: Stretches, at_risk: Tensor | None) -> 
 
 def _of_kernels(feature: Excitation, chunk: Chunk) -> Tensor:
     """`[source, K]`, by a fast path: most events of a long sequence add their whole kernel, and are just counted."""
-    times, types, rates = chunk.times, chunk.types, feature.rates[:, None]
+    times, types = chunk.times, chunk.types
+    rates = feature.rates[:, None]
     since, until = (x.index_select(0, chunk.windows) if len(x) > 1 else x for x in (chunk.since, chunk.until))
-    sizes, cut = chunk.leading_sizes(feature), (times < since) | (times > until - _SPENT / rates.min())
+    sizes = chunk.leading_sizes(feature)
+    cut = (times < since) | (times > until - _SPENT / rates.min())
     cut[: 0 if sizes is None else len(sizes)] = True
     rows = cut.nonzero()[:, 0]
     whole = torch.bincount(types, minlength=chunk.num_types) - torch.bincount(types[rows], minlength=chunk.num_types)

@@ -26,7 +26,8 @@ def fisher_information(design: Design, link: Link, x: Tensor, active: Tensor) ->
     """
 
     def of_time(nodes: Nodes) -> Iterator[Points]:
-        z, own = nodes.apply(x), link[nodes.targets]
+        z = nodes.apply(x)
+        own = link[nodes.targets]
         weights = own.slope(z).mul_(own.log_slope(z))
         if link.is_additive:
             # Below the corner it dies out so fast that a node's least move would shake the evidence. This tail is calm.
@@ -58,7 +59,8 @@ class NodeCurvature:
         share = curvature_node_count(design) / node_count(design)
 
         def of_time(nodes: Nodes) -> Iterator[Points]:
-            z, own = nodes.apply(x), link[nodes.targets]
+            z = nodes.apply(x)
+            own = link[nodes.targets]
             curvatures = own.curvature(z)
             if link.is_additive:
                 reach = nodes.apply(_REACH * self._moves).abs_()

@@ -40,7 +40,8 @@ class Integral(ABC):
 
     def _bend_sample(self, nodes: float) -> tuple[float, Tensor]:
         """The `share` and the `least` of `sampled_bends`, if each target has so many `nodes`."""
-        rates, wanted = self.design.mean_rates, max(_BENDS_PER_PARAMETER * self.design.coordinates.size, _FEWEST_BENDS)
+        rates = self.design.mean_rates
+        wanted = max(_BENDS_PER_PARAMETER * self.design.coordinates.size, _FEWEST_BENDS)
         return wanted / nodes, _FLAT * rates / self.link.unit(rates).square()
 
 
@@ -58,11 +59,15 @@ class ExactIntegral(Integral):
     """The integral of the intensity over every stretch, as the link takes it."""
 
     def evaluate(self, x: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        coordinates, link = self.design.coordinates, self.link[targets]
-        weights, value, gradient = coordinates.weights(x[targets]), torch.zeros_like(x[:, 0]), torch.zeros_like(x)
+        coordinates = self.design.coordinates
+        link = self.link[targets]
+        weights = coordinates.weights(x[targets])
+        value = torch.zeros_like(x[:, 0])
+        gradient = torch.zeros_like(x)
 
         def of_chunk(timeline: Timeline) -> tuple[Tensor, Tensor] | None:
-            total, slopes = x.new_zeros(len(targets)), []
+            total = x.new_zeros(len(targets))
+            slopes = []
             for block, coefficients, risk in timeline.at(weights, targets, link.pools):
                 integrals, part = link.integral_and_gradient(block, coefficients)
                 total += (integrals if risk is None else integrals.mul_(risk)).sum(0)
@@ -75,8 +80,10 @@ class ExactIntegral(Integral):
         return self.design.total(value), self.design.total(gradient)
 
     def curvature(self, x: Tensor, targets: Tensor) -> Iterator[Points]:
-        coordinates, link = self.design.coordinates, self.link[targets]
-        weights, (share, least) = coordinates.weights(x[targets]), self._bend_sample(self.design.num_stretches)
+        coordinates = self.design.coordinates
+        link = self.link[targets]
+        weights = coordinates.weights(x[targets])
+        share, least = self._bend_sample(self.design.num_stretches)
 
         def of_chunk(timeline: Timeline) -> Iterable[Points]:
             found = []

@@ -115,7 +115,8 @@ class SharedNodes(Nodes):
         for target, own in zip(self.targets, curvatures, strict=True):
             matrix = self.matrix
             if 2 * len(counted := own.nonzero()[:, 0]) < len(own):
-                matrix, own = matrix.gather(1, counted.expand(len(matrix), -1)), own[counted]
+                matrix = matrix.gather(1, counted.expand(len(matrix), -1))
+                own = own[counted]
             yield DenseStatistics(self.coordinates, target.repeat(len(own)), matrix), own
 
     def _for_all(self, rows: Tensor) -> Tensor:
@@ -161,7 +162,8 @@ class SharedSample:
         if self._keeps_last:
             chances = chances.masked_fill(interval != interval.roll(-1), 1)
         kept = _systematic_sample(chances, interval, self._phases)
-        owner, weights = owner[kept], (weights / chances)[None, kept]
+        owner = owner[kept]
+        weights = (weights / chances)[None, kept]
 
         matrix = statistics_at(stretches[owner].moments(offsets[kept]), design.at_events)
         targets = torch.arange(chunk.num_types, device=matrix.device)[:, None]
@@ -172,7 +174,8 @@ class SharedSample:
         intervals = Stretches.between_events(chunk)
         if self._keeps_last:
             return intervals
-        numbers, folds = _interval_numbers(chunk, intervals), (self._rate * intervals.length).log1p()
+        numbers = _interval_numbers(chunk, intervals)
+        folds = (self._rate * intervals.length).log1p()
         chances = self._per_time * intervals.length + self._per_fold[numbers] * folds
         return intervals[self._phases[numbers] + _SLACK * chances >= 1]
 
@@ -272,16 +275,19 @@ class OwnSample:
     def __init__(self, design: Design, feature: ScreenedExcitation) -> None:
         events, rates, sources = design.events, feature.rates, feature.chosen
         self._design = design
-        lengths, phase = events.end - events.since, design.protocols.seed % 1_000_003 * GOLDEN
+        lengths = events.end - events.since
+        phase = design.protocols.seed % 1_000_003 * GOLDEN
 
         evenly = (_EVEN_PER_EVENT * design.counts + _PER_EDGE).round()
         target, place = pieces(evenly.long())
         shares = (place + (GOLDEN * place.double() + phase).frac()) / evenly[target]
-        places, ends = shares * lengths.sum(), lengths.cumsum(0)
+        places = shares * lengths.sum()
+        ends = lengths.cumsum(0)
         windows = torch.searchsorted(ends, places).clamp_max(len(ends) - 1)
         spread = target, windows, events.end[windows] - (ends[windows] - places)
 
-        counts, by_type = events.counts(), events.types.argsort(stable=True)
+        counts = events.counts()
+        by_type = events.types.argsort(stable=True)
         per_rate = math.ceil(_PER_EDGE / len(rates))
         drawn = per_rate * (feature.listens & (counts[sources] > 0)).to(lengths.dtype)
         cell, place = pieces(drawn[..., None].expand(-1, -1, len(rates)).flatten().long())

@@ -73,7 +73,9 @@ class Objective:
             unbounded = (integral <= 0) & self.free.any(1)
             if self.knee is not None and (unbounded & active).any():
                 unbounded &= self.extreme_z(x) > 0
-        value, gradient, penalty = value + integral, gradient.add_(slopes), None
+        value = value + integral
+        gradient = gradient.add_(slopes)
+        penalty = None
         if self.prior is not None:
             penalty, pull = self.prior.evaluate(self.design.coordinates, x)
             value, gradient = value + penalty, gradient + pull
@@ -82,7 +84,8 @@ class Objective:
 
     def is_feasible(self, x: Tensor, active: Tensor) -> Tensor:
         """`[d]` bool: whether the objective is finite at `x`; right for the active targets."""
-        faults, listed = torch.zeros_like(x[:, 0]), active.nonzero()[:, 0].tolist()
+        faults = torch.zeros_like(x[:, 0])
+        listed = active.nonzero()[:, 0].tolist()
         if self.link.is_linear and self.knee is None:
             faults = sum(self.design.over_statistics(lambda s: s.total((s.apply(x, listed) <= 0).to(x.dtype))), faults)
         feasible = (self.design.total(faults) == 0) & x.isfinite().all(1)
@@ -92,7 +95,8 @@ class Objective:
 
     def extreme_z(self, x: Tensor, highest: bool = False) -> Tensor:
         """`[d]`: the lowest or the `highest` `z` at each target's events."""
-        sign, everyone = -1 if highest else 1, list(range(len(x)))
+        sign = -1 if highest else 1
+        everyone = list(range(len(x)))
         least = torch.full_like(x[:, 0], torch.inf)
         for targets, z in self.design.over_statistics(lambda part: (part.targets, part.apply(x, everyone))):
             least.scatter_reduce_(0, targets, sign * z, "amin")
@@ -100,7 +104,8 @@ class Objective:
 
     def event_terms(self, x: Tensor, active: list[int]) -> tuple[Tensor, Tensor]:
         """Minus the sum of log intensities, `[d]`, and its gradient, `[d, P]`."""
-        value, gradient = torch.zeros_like(x[:, 0]), torch.zeros_like(x)
+        value = torch.zeros_like(x[:, 0])
+        gradient = torch.zeros_like(x)
         for terms, slopes in self.design.over_statistics(lambda part: part.sum_terms(self._log_terms, x, active)):
             value -= terms
             gradient -= slopes
@@ -113,7 +118,8 @@ class Objective:
         """`[a, P, P]` for the `a` active targets, without the prior."""
         if self.information is not None:
             return self.information(x, active).clone()
-        design, targets = self.design, active.nonzero()[:, 0]
+        design = self.design
+        targets = active.nonzero()[:, 0]
         if self.whole_hessian and self.knee is None and not self._has_floor:
             matrices = whole_hessians(design.coordinates, self.integral.curvature(x, targets), targets.tolist(), x)
             for group in _grouped(design.statistics()):
@@ -124,7 +130,8 @@ class Objective:
 
     def hessian(self, x: Tensor, active: Tensor) -> Tensor:
         """`[a, P, P]` for the `a` active targets. A fixed coordinate gets a row and a column of the identity."""
-        matrices, coordinates = self.likelihood_hessian(x, active), self.design.coordinates
+        matrices = self.likelihood_hessian(x, active)
+        coordinates = self.design.coordinates
         if self.prior is not None:
             pairs = zip(coordinates.diagonal_blocks(matrices), self.prior.blocks(coordinates, x, active), strict=True)
             for block, extra in pairs:
@@ -139,7 +146,8 @@ class Objective:
 
     def preconditioner(self, x: Tensor, active: Tensor) -> Callable[[Tensor], Tensor]:
         """Multiplies `[a, P]` by the inverses of the Hessian's diagonal blocks."""
-        blocks, coordinates = self.likelihood_blocks(x, active), self.design.coordinates
+        blocks = self.likelihood_blocks(x, active)
+        coordinates = self.design.coordinates
         if self.prior is not None:
             for block, extra in zip(blocks, self.prior.blocks(coordinates, x, active), strict=True):
                 block += extra
@@ -187,7 +195,8 @@ class Objective:
 
     def _curvature(self, x: Tensor, active: Tensor) -> Iterator[Points]:
         """The Hessian of a sum of scalar terms of `A x` is `A' diag(their second derivatives) A`."""
-        sample, listed = self.sample, active.tolist()
+        sample = self.sample
+        listed = active.tolist()
         places = count()
         for group in _grouped(self._curved_statistics()):
             z = [statistics.apply(x, listed) for statistics in group]

@@ -29,7 +29,8 @@ _SHRINKAGE = 1e-6  # of the calibration's diagonal, so that statistics which are
 
 def node_count(design: Design) -> float:
     """About how many nodes an integral may take."""
-    size, busiest = design.coordinates.size, float(design.counts.max().maximum(design.followers.sum()))
+    size = design.coordinates.size
+    busiest = float(design.counts.max().maximum(design.followers.sum()))
     return design.protocols.effort * max(_CHEAP_NUMBERS / size, _NODES_PER_PARAMETER * size, _NODES_PER_EVENT * busiest)
 
 
@@ -95,7 +96,8 @@ class Quadrature:
                 design.coordinates, points, rows, exact
             )
 
-        sums, squares = torch.zeros_like(exact), whole_hessians(design.coordinates, [], rows, exact)
+        sums = torch.zeros_like(exact)
+        squares = whole_hessians(design.coordinates, [], rows, exact)
         for part, square in self.over_nodes(of_chunk, torch.tensor(rows, device=exact.device)):
             sums += part
             squares += square
@@ -113,7 +115,8 @@ class NodeIntegral(Integral):
             heights, slopes = self.link[nodes.targets].curve_and_slope(nodes.apply(x))
             return nodes.total(heights.mul_(nodes.weights)), nodes.apply_transposed(slopes.mul_(nodes.weights))
 
-        value, gradient = torch.zeros_like(x[:, 0]), torch.zeros_like(x)
+        value = torch.zeros_like(x[:, 0])
+        gradient = torch.zeros_like(x)
         for terms, slopes in Quadrature.of(self.design).over_nodes(of_chunk, targets):
             value += terms
             gradient += slopes

@@ -51,16 +51,19 @@ class Timeline:
             self._blocks = self._pooled = [self._ready(description, block) for block in parts]
             return
         whole = self._ready(description, blocks.pooled(parts, stretches[torch.cat([index for index, _ in found])]))
-        sizes, absent = [len(block.length) for block in parts], [None] * len(parts)
+        sizes = [len(block.length) for block in parts]
+        absent = [None] * len(parts)
         risks = absent if whole.risk is None else whole.risk.split(sizes)
         states = absent if whole.states is None else whole.states.split(sizes, 2)
-        self._blocks, self._pooled = list(map(_Ready, parts, risks, states)), [whole]
+        self._blocks = list(map(_Ready, parts, risks, states))
+        self._pooled = [whole]
 
     @property
     def nbytes(self) -> int:
         """With the nodes that each block will keep, and on a CPU the chunk's own copy of the states."""
         functions = sum(feature.num_functions for feature in self.features) + 1
-        on_cpu, total = self.chunk.times.device.type == "cpu", 0
+        on_cpu = self.chunk.times.device.type == "cpu"
+        total = 0
         for block, risk, states in self._blocks:
             pool = 0 if on_cpu else functions + 4
             total += 8 * len(block.length) * ((block.points + 3) * functions + 8 + pool)

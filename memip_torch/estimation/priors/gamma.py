@@ -75,7 +75,8 @@ class GammaPrior(Prior):
     def learned(self, evidence: Shares, passes: int) -> GammaPrior:
         """By multiplicative updates, which also bring the weights near their optimum under the prior."""
         types, units = len(evidence.weights), evidence.units
-        exposure, free = evidence.exposure * units, evidence.exposure > 0
+        exposure = evidence.exposure * units
+        free = evidence.exposure > 0
 
         def parts(values: Tensor) -> list[Tensor]:
             """The baselines, the self-edges and the other edges, each `[rows, columns, K]`."""
@@ -90,7 +91,8 @@ class GammaPrior(Prior):
             responsibilities = (evidence.pull(evidence.weights) * evidence.weights).clamp_min_(0)
             learned = [group.learn(part) for group, part in zip(groups, parts(responsibilities), strict=True)]
             means, counts = (_joined(*three) for three in zip(*learned, strict=True))
-            means, counts = means.clamp_min(1e-30), counts * free
+            means = means.clamp_min(1e-30)
+            counts = counts * free
             evidence.weights = (responsibilities + counts) / (exposure + counts / means).clamp_min(1e-30) * units
         return replace(self, means=means * units, pseudo_counts=counts)
 
@@ -99,7 +101,8 @@ class _Group:
     """Functions `[rows, columns, K]` that share a shape. Without `pooling` their amplitudes are hardly tied."""
 
     def __init__(self, exposure: Tensor, pooling: Pooling | None) -> None:
-        self.exposure, self.members = exposure, exposure[..., 0] > 0
+        self.exposure = exposure
+        self.members = exposure[..., 0] > 0
         self.pooling = pooling or _LOOSE
         self.amplitudes = LogBilinear(self.pooling.rank) if pooling else None
         self.leanings = [torch.ones_like(exposure[:, :1]), torch.ones_like(exposure[:1])]
@@ -107,7 +110,8 @@ class _Group:
 
     def learn(self, responsibilities: Tensor) -> tuple[Tensor, Tensor]:
         """From the events that each weight is responsible for: the weights' means and pseudo-counts."""
-        counts, concentration = responsibilities.sum(-1), self.pooling.concentration
+        counts = responsibilities.sum(-1)
+        concentration = self.pooling.concentration
         if self.common is None:
             self.common = _normalized((responsibilities.sum((0, 1)) + 0.1) / (self.exposure.sum((0, 1)) + 1e-9))
         shapes = self.common * self.leanings[0] * self.leanings[1]

@@ -38,7 +38,8 @@ class GaussianPrior(Prior):
     families: tuple[Family, ...]
 
     def evaluate(self, coordinates: Coordinates, x: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = torch.zeros_like(x[:, 0]), torch.zeros_like(x)
+        value = torch.zeros_like(x[:, 0])
+        gradient = torch.zeros_like(x)
         parts, pulls = coordinates.split(x), coordinates.split(gradient)
         for family in self.families:
             deviation = parts[family.feature] if family.mean is None else parts[family.feature] - family.mean
@@ -96,17 +97,21 @@ def ridge(coordinates: Coordinates, units: RidgeUnits, penalty: float) -> Gaussi
     - A type's kernel on itself is often the largest, and its unit is at least `repeated / sqrt(d)`.
     - Any other weight's unit is what would typically double the intensity, over `d` if it is about one type.
     """
-    rates, types, root = units.rates, coordinates.num_types, penalty**0.5
-    crowding, families = max(types / _UNCROWDED, 1) ** 0.5, []
+    rates, types = units.rates, coordinates.num_types
+    root = penalty**0.5
+    crowding = max(types / _UNCROWDED, 1) ** 0.5
+    families = []
     for place, frame in enumerate(coordinates.frames):
         feature, (rows, width) = frame.feature, frame.shape
-        whitening, precision = torch.diag(rates.new_ones(width)), (min(root, 1) * crowding / units.changes)[:, None]
+        whitening = torch.diag(rates.new_ones(width))
+        precision = (min(root, 1) * crowding / units.changes)[:, None]
         if isinstance(feature, Baseline):
             whitening = _baseline_whitening(frame, feature, units)
         elif isinstance(feature, Cycle):
             whitening *= 2 * (feature.groups(rates)[1][0] + 1).double().sqrt()
         elif isinstance(feature, Excitation):
-            sources, unit = feature.sources(rates), 1 / (types * crowding)
+            sources = feature.sources(rates)
+            unit = 1 / (types * crowding)
             precision = root / unit * (rates[sources] / rates[:, None]).sqrt()
             is_own = sources == torch.arange(types, device=rates.device)[:, None]
             precision = precision.masked_fill(is_own, root / max(unit, units.repeated / types**0.5))
@@ -135,7 +140,9 @@ def around_common_shape(start: GaussianPrior, kernels: Tensor, spread: float) ->
 
     An edge's expected amplitude is its target's mean times its source's. `spread` is the share by which it varies.
     """
-    types, kernels, place = len(kernels), kernels.clone(), start.families[-1].feature
+    types = len(kernels)
+    kernels = kernels.clone()
+    place = start.families[-1].feature
     own = self_edges(kernels).mean(0)
     self_edges(kernels).zero_()
     shape = kernels.sum((0, 1)) / (types * (types - 1))

@@ -59,7 +59,8 @@ class Relevance(Prior):
     @cached_property
     def root(self) -> tuple[_BlockDiagonal, _BlockDiagonal]:
         """`L'`, where `L L'` is the covariance, and the map from `L^-1 x` to the amplitudes over their spreads."""
-        spreads, upper, rotation = self.variances.sqrt(), None, None
+        spreads = self.variances.sqrt()
+        upper, rotation = None, None
         if self.atoms is not None:
             of_atoms = self.split(spreads)[-1]
             rotation, upper = torch.linalg.qr(of_atoms[..., None] * self.atoms.T)
@@ -110,7 +111,8 @@ class Posterior:
         """By MacKay's update: each factor is multiplied by its amplitudes' squares over their effective number."""
         posterior, all_groups = self, self.prior.groups
         for number in range(_PASSES):
-            groups, size = all_groups[number % len(all_groups)], all_groups.numel() + 1
+            groups = all_groups[number % len(all_groups)]
+            size = all_groups.numel() + 1
             squares = sums_by(groups, posterior.squares / self.near.dispersion[:, None], size)
             parameters = OCCAM_WEIGHT * sums_by(groups, posterior.parameters, size)
             ratios = ((squares[groups] + 1e-12) / (parameters[groups] + 1e-12)).clamp(
@@ -141,7 +143,8 @@ class _Standardised:
         return self._atoms.times(means)[..., 0].square()
 
     def parameters(self) -> Tensor:
-        inverses, first = lower_inverse(self._factors), self._atoms.diagonal.shape[1]
+        inverses = lower_inverse(self._factors)
+        first = self._atoms.diagonal.shape[1]
         shares = [1 - inverses[..., :first].square().sum(1)]
         if (atoms := self._atoms.blocks) is not None:
             columns = inverses.mT[:, first:, first:].unflatten(1, (atoms.shape[1], -1))

@@ -35,10 +35,13 @@ def find_outages(events: Events, rhythm: Rhythm | None, local: bool = True) -> T
     silences = exposure_until(events, rhythm, times).diff().clamp_min(0)
     # Where the rate drifts, a silence is measured against its quieter side.
     usual = silences.clamp_max(silences.kthvalue(int(_USUAL * len(silences))).values)
-    sums, reach = pad(usual.cumsum(0), (1, 0)), max(int(_NEIGHBOURHOOD * len(usual)), _TAIL)
+    sums = pad(usual.cumsum(0), (1, 0))
+    reach = max(int(_NEIGHBOURHOOD * len(usual)), _TAIL)
     places = torch.arange(len(usual), device=times.device)
-    low, high = (places - reach).clamp_min(0), (places + 1 + reach).clamp_max(len(usual))
-    before, after = (sums[places] - sums[low]) / (places - low), (sums[high] - sums[places + 1]) / (high - places - 1)
+    low = (places - reach).clamp_min(0)
+    high = (places + 1 + reach).clamp_max(len(usual))
+    before = (sums[places] - sums[low]) / (places - low)
+    after = (sums[high] - sums[places + 1]) / (high - places - 1)
     silences = silences / torch.fmax(before, after).clamp_min(1e-300) if local else silences
     longest, where = silences.topk(most + _TAIL + 1)
 

@@ -38,7 +38,8 @@ def find_shifts(events: Events, rhythm: Rhythm | None) -> Tensor:
 
     found = []
     for first in firsts[sizes > _STANDS_OUT].tolist():  # the likeliest cut into two constant rates
-        low, high = int(before[first]), int(before[first + 2 * _SIDE])
+        low = int(before[first])
+        high = int(before[first + 2 * _SIDE])
         left = (places[low:high] - first).clamp(1 / _SIDE, 2 * _SIDE - 1 / _SIDE)
         counts = torch.arange(high - low).to(left) + 0.5
         later = high - low - counts

@@ -11,7 +11,8 @@ _SELDOM = 0.5
 
 def are_steps(events: Events) -> bool:
     """Whether types recur within a sequence far less often than in a Poisson process on the same windows."""
-    scored, lengths = events.scored(), events.observed_time()
+    scored = events.scored()
+    lengths = events.observed_time()
     if events.num_sequences < 2 or not lengths.sum() > 0:
         return False
     counts = (events.sequences * events.num_types + events.types)[scored].unique(return_counts=True)[1].double()

@@ -144,7 +144,8 @@ def tie_dispersion(design: Design, link: Link, x: Tensor) -> Tensor:
     Influence that acts within one tick of the clock makes more ties than the intensity explains. Such groups say less
     than so many independent events would.
     """
-    events, pairs = design.events, torch.zeros_like(design.counts)
+    events = design.events
+    pairs = torch.zeros_like(design.counts)
     if not events.num_ties:
         return pairs + 1
     first = first_of_equals(events.sequences, events.times, events.types).nonzero()[:, 0]

@@ -40,7 +40,8 @@ def unweighed_rivals(events: Events, model: HawkesExpBasis, settings: Settings) 
     apart = without_long_outages(events, settings.period)
     period = settings.period or (None if events.dated else find_period(events))
     if (cycle := find_cycle(apart, period)) is not None:
-        rhythm, closes = Rhythm(cycle.calendar, cycle.heights, cycle.labels, cycle.exposure), (cycle.exposure < 1).any()
+        rhythm = Rhythm(cycle.calendar, cycle.heights, cycle.labels, cycle.exposure)
+        closes = (cycle.exposure < 1).any()
         if "cycles" in wanted and (settings.period is None or closes):
             kind = f"a cycle with period={period:.6g}" if period else "a daily or weekly cycle"
             found.append(f"The rate follows {kind}" + ", with closing hours" * bool(closes))
@@ -70,13 +71,15 @@ def _has_trend(events: Events, rhythm: Rhythm | None) -> bool:
     exposure = exposure_until(events, rhythm, times)
     angles = math.pi * exposure[1:-1] / exposure[-1]
     squares = torch.stack([2 * (turns * angles).cos().mean().square() for turns in range(1, _WAVES + 1)])
-    slow, noise = squares[:_SLOW_WAVES], squares[_SLOW_WAVES:].mean().clamp_min(1 / len(angles))
+    slow = squares[:_SLOW_WAVES]
+    noise = squares[_SLOW_WAVES:].mean().clamp_min(1 / len(angles))
     return bool(slow.mean() > _TREND_RATIO * noise and slow.sum() > _LEAST_TREND**2)
 
 
 def _has_levels(events: Events, model: HawkesExpBasis | None) -> bool:
     """Whether a sequence that is busy early is busy late too. With a `model`: busier than that explains."""
-    lengths, scored = events.end - events.since, events.scored()
+    lengths = events.end - events.since
+    scored = events.scored()
     opens, closes = events.since + lengths / _PARTS, events.end - lengths / _PARTS
 
     def counts(rows: Tensor) -> Tensor:

@@ -74,9 +74,12 @@ def solve_any(problem: Problem, candidate: Candidate, near: Solution | None, rou
         return (yield from solve(problem, candidate, near, rough))
     warm = near is not None and near.candidate.pooling is not None
     x = point_near(problem, candidate, near) if near is not None and warm else None
-    design, free = problem.design(candidate), problem.free(candidate)
-    coordinates, exposure = design.coordinates, design.exposure.clamp_min(1e-300) * free
-    horizon, parts = exposure.new_tensor(problem.horizon), []
+    design = problem.design(candidate)
+    free = problem.free(candidate)
+    coordinates = design.coordinates
+    exposure = design.exposure.clamp_min(1e-300) * free
+    horizon = exposure.new_tensor(problem.horizon)
+    parts = []
     for feature in coordinates.features:
         rates = feature.exponents()
         assert rates is not None
@@ -127,7 +130,8 @@ class ByHeldOut:
         rates = arithmetic(settings.alpha, max(settings.max_order, least))
 
         def of_order(order: int) -> Candidate:
-            candidate, baseline = given_candidate(self.problem, rates[:order]), settings.baseline_rates or (0.0, *rates)
+            candidate = given_candidate(self.problem, rates[:order])
+            baseline = settings.baseline_rates or (0.0, *rates)
             first = replace(candidate.description.baseline, rates=self.problem.tensor(baseline[:order]))
             return replace(
                 candidate,
@@ -153,7 +157,8 @@ class ByHeldOut:
 
     def gamma(self) -> Steps[Solution]:
         """The Gamma prior, with its pooling tuned."""
-        problem, rates = self.problem, self._rates()
+        problem = self.problem
+        rates = self._rates()
         # Its own barrier keeps the weights positive.
         first = replace(given_candidate(problem, rates), relaxed=True, orthonormal=False, nonnegative=False)
         first = replace(first, prior_name="gamma", pooling=Pooling())
@@ -172,7 +177,8 @@ class ByHeldOut:
             return positive
         plain = replace(positive.candidate, orthonormal=True, pooling=None, prior=None, prior_name="common shape")
         x = point_near(self.problem, plain, positive)
-        kernels, ridge = self.problem.design(plain).coordinates.split(x)[-1], self.problem.ridge(plain)
+        kernels = self.problem.design(plain).coordinates.split(x)[-1]
+        ridge = self.problem.ridge(plain)
         candidate = replace(plain, spread=_SPREAD, prior=around_common_shape(ridge, kernels, _SPREAD))
         return (yield from self.challenge("common shape", positive, candidate, MARGIN))
 

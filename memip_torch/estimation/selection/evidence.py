@@ -147,7 +147,9 @@ def _assessed(objective: Objective, solution: Solution, evaluation: Evaluation) 
 
 def _start(problem: Problem, candidate: Candidate, near: Solution | None) -> Solution:
     """With the prior and the weights that are most like those `near`, or else with non-negative weights."""
-    design, link, free = problem.design(candidate), candidate.description.link, problem.free(candidate)
+    design = problem.design(candidate)
+    link = candidate.description.link
+    free = problem.free(candidate)
     candidate = replace(candidate, prior=prior_near(problem, candidate, near))
     x = multiplicative_start(design, free) if link.is_additive else poisson_start(design, link)
     if near is None or near.learning is None:

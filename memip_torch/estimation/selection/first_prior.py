@@ -47,7 +47,8 @@ def first_prior(problem: Problem, candidate: Candidate) -> Relevance:
         numbers = torch.stack([(targets * rows + by_row).expand(shape), shared.expand(shape)])
         if isinstance(feature, Excitation) and candidate.prior_name == "ridge":
             ridge = problem.ridge(replace(candidate, penalty=1.0))
-            variance, numbers = coordinates.split(ridge.variances(coordinates, design.exposure))[-1], 0 * numbers
+            variance = coordinates.split(ridge.variances(coordinates, design.exposure))[-1]
+            numbers = 0 * numbers
         groups.append(numbers + 1 + 2 * sum(earlier.numel() for earlier in variances))
         variances.append(variance)
 

@@ -142,7 +142,8 @@ def _as_given(problem: Problem, trials: Trials) -> Steps[Solution]:
     elif len(events) > 5 * size and settings.initial == "poisson" and not starts_from_an_update(problem, candidate):
         # The sample gets a ridge in any case, since it may have no maximum where the whole has.
         small = problem.part(sample(events, size, settings.seed), None)
-        cautious, description = replace(candidate, penalty=max(candidate.penalty or 0, 1.0)), candidate.description
+        cautious = replace(candidate, penalty=max(candidate.penalty or 0, 1.0))
+        description = candidate.description
         if small.train.num_sequences < _OPENINGS and (description.baseline.rates == 0).any():
             constant = replace(description.baseline, rates=problem.tensor([0.0]))
             cautious = replace(

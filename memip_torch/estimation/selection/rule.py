@@ -35,7 +35,8 @@ def walk(best: Solution, move: Move, challenge: Challenge, most: int) -> Steps[S
         for _ in range(most):
             if (candidate := move(best.candidate, direction)) is None:
                 break
-            before, best = best, (yield from challenge(best, candidate, SLIGHT))
+            before = best
+            best = yield from challenge(best, candidate, SLIGHT)
             if best is before:
                 break
         if best is not origin:

@@ -46,10 +46,8 @@ def scored(problem: Problem, solution: Solution) -> Solution:
     )
     if problem.validation is None:
         return replace(solution, floor=shares[len(shares) // 2])
-    design, typical = (
-        problem.design(candidate, validation=True),
-        problem.mean_rates if learning is None else problem.typical_rates,
-    )
+    design = problem.design(candidate, validation=True)
+    typical = problem.mean_rates if learning is None else problem.typical_rates
     # A floor of zero could make every score minus infinity, and the choice blind.
     floors = torch.stack([problem.per_type("floor", share * typical).maximum(1e-9 * typical) for share in shares])
 
@@ -72,7 +70,8 @@ def scored(problem: Problem, solution: Solution) -> Solution:
 def clipping_costs(design: Design, x: Tensor, floors: Tensor, curves: float) -> Tensor:
     """`[m, d]`: the integral of `max(z, floor) - z` for `floors`, `[m, d]`, on about so many (stretch, type) pairs."""
     stride, factor = design.subsample(curves)
-    weights, types = design.coordinates.weights(x), torch.arange(len(x), device=x.device)
+    weights = design.coordinates.weights(x)
+    types = torch.arange(len(x), device=x.device)
 
     def of_chunk(_: int, plan: ChunkPlan) -> Tensor:
         costs = torch.zeros_like(floors)

@@ -59,7 +59,8 @@ def softness_slope(candidate: Candidate, objective: Objective, near: Quadratic) 
     """Nats for each e-fold of the scale, at the weights' optimum and after its price; 0 if it can't move that way."""
     if candidate.softness is None or candidate.stands_for_clip:
         return 0.0
-    design, link, everyone = objective.design, objective.link, list(range(len(near.x)))
+    design, link = objective.design, objective.link
+    everyone = list(range(len(near.x)))
 
     def of_events(statistics: Statistics) -> Tensor:
         z = statistics.apply(near.x, everyone)

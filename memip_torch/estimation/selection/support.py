@@ -26,7 +26,8 @@ _SURE = 1 - 1e-9  # the most of an amplitude that counts as determined, so that 
 
 def find_support(problem: Problem, candidate: Candidate, near: Quadratic) -> Support:
     """Each part is left out in turn, and stays out unless that loses the margin. A single rate needs half of it."""
-    coordinates, prior, settings = problem.coordinates(candidate), candidate.prior, problem.settings
+    coordinates = problem.coordinates(candidate)
+    prior, settings = candidate.prior, problem.settings
     assert isinstance(prior, Relevance)
     posterior = Posterior(prior, near)
     evidence = float(posterior.evidence.sum())
@@ -37,7 +38,8 @@ def find_support(problem: Problem, candidate: Candidate, near: Quadratic) -> Sup
         without = float(Posterior(prior.scaled(~(left_out | atoms)), near).evidence.sum())
         if evidence - without >= margin:
             return False
-        evidence, left_out = without, left_out | atoms
+        evidence = without
+        left_out = left_out | atoms
         return True
 
     optional = [f.name for f in coordinates.features if isinstance(f, Drift | Level | CovariateDelays | Delays)]

@@ -45,7 +45,8 @@ _LAG_RATES, _SUM_RATES = 5, 3  # of the interactions
 
 def wide_candidate(problem: Problem, most: int | None = None, delays: Delays | None = None) -> Candidate:
     """With at `most` so many rates. The clip's corner can't be followed on nodes, so a sharp softplus stands in."""
-    settings, rates = problem.settings, widest_rates(problem, most)
+    settings = problem.settings
+    rates = widest_rates(problem, most)
     kind = link_class(settings.link or (Exp.name if settings.interactions else Softplus.name))
     for_clip = kind.is_linear or settings.objective == "relaxed"
     kind = Softplus if for_clip else kind
@@ -112,7 +113,8 @@ def rival_features(problem: Problem, asked_only: bool = False) -> list[Feature]:
     knots = drift_knots(problem)
     if settings.drift or (not asked_only and may_drift(problem) and events.num_sequences >= RECURRING):
         ages = events.times - events.start[events.sequences]
-        longest, staggered = (events.end - events.start).max(), events.start.max() - events.start.min()
+        longest = (events.end - events.start).max()
+        staggered = events.start.max() - events.start.min()
         shifts = find_shifts(events, rhythm)
         if settings.origin is None and (settings.drift or not in_steps):
             even = _knots(events, ages, events.since - events.start, events.end - events.start, knots)

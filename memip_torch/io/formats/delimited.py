@@ -76,13 +76,15 @@ def split_rows(text: str, separator: str, first_line: int = 0) -> Iterator[Row]:
     spaces_after_quote = re.compile(f'" +(?={re.escape(separator)}|$)')
     line = first_line
     while line < len(lines):
-        cells, used = lines[line][:-1].split(separator), 1
+        cells = lines[line][:-1].split(separator)
+        used = 1
         if '"' in lines[line]:
             # A quote left open is given up after 200 lines, which keeps the reading linear.
             source = (spaces_after_quote.sub('"', lines[i]) for i in range(line, min(line + 200, len(lines))))
             reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=True)
             with suppress(csv.Error):
-                cells, used = next(reader), reader.line_num
+                cells = next(reader)
+                used = reader.line_num
         yield line, cells
         line += used
 
@@ -129,7 +131,8 @@ def _other_header(rows: list[Row], body: list[Row], width: int) -> Row | None:
         return next((row for row in full[:start] if is_time_name(row[1][0])), full[0]) if start and full else None
     if not full:
         return None
-    first, below = full[0][1], full[1][1] if len(full) > 1 else full[0][1]
+    first = full[0][1]
+    below = full[1][1] if len(full) > 1 else full[0][1]
     numbered = [str(i) for i in range(width)]  # as pandas names the columns that have no name
     if first == ["", *numbered[:-1]] or (first == numbered and not all(map(is_number, below))):
         return full[0]

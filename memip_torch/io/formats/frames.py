@@ -36,7 +36,8 @@ def from_frame(frame: Any) -> Table:
 def from_parquet(data: bytes) -> Table:
     with _polars_errors("The Parquet file"):
         scan = pl.scan_parquet(io.BytesIO(data))
-        rows, columns = scan.select(pl.len()).collect().item(), len(scan.collect_schema())
+        rows = scan.select(pl.len()).collect().item()
+        columns = len(scan.collect_schema())
         require_room(BYTES_PER_CELL * rows * columns, f"The Parquet file holds {rows:,} rows of {columns:,} columns")
         return from_frame(scan.collect())
 

@@ -50,7 +50,8 @@ def looks_like_clusters(head: str) -> bool:
 
 def read_posts(path: Path) -> Events:
     """One event for each post, of the type of its site."""
-    collected, malformed = _Collector(), _Malformed()
+    collected = _Collector()
+    malformed = _Malformed()
     for time, site, _ in _posts([path], malformed, "Reading posts"):
         collected.add(time, site)
     return collected.events("post", ["An event is a post; its type is the site.", malformed.note()])
@@ -62,7 +63,8 @@ def read_links(paths: Sequence[Path], top_types: int | None, sites: Sequence[str
     Both ends of a link must be among `sites` if they are given, else among the `top_types` most linked to.
     """
     kept = set(sites) if sites is not None else None if top_types is None else _most_linked(paths, top_types)
-    collected, malformed = _Collector(), _Malformed()
+    collected = _Collector()
+    malformed = _Malformed()
     posts, links, first, last = 0, 0, np.inf, -np.inf
     for time, site, targets in _posts(paths, malformed, "Keeping links"):
         posts += 1
@@ -84,7 +86,8 @@ def read_links(paths: Sequence[Path], top_types: int | None, sites: Sequence[str
 
 def read_clusters(path: Path) -> Events:
     """A sequence for each cluster of phrases, and an event for each page that mentions it, typed by its site."""
-    collected, malformed = _Collector(), _Malformed()
+    collected = _Collector()
+    malformed = _Malformed()
     clusters: list[str] = []
     pages: set[tuple[float, str]] | None = None  # of the present cluster; None while there is no sound one
     for number, line in _lines(path, "Reading clusters"):

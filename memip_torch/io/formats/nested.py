@@ -207,7 +207,8 @@ def parse_infopath(text: str) -> Events:
         meme, _, rest = line.partition(";")
         # NetInf and NetRate, which InfoPath grew from, give no meme and may part the pairs by semicolons.
         if not rest or _PAIR.fullmatch(meme):
-            meme, rest = f"line {number}", line
+            meme = f"line {number}"
+            rest = line
         fields = [field.strip() for field in re.split("[,;]", rest.rstrip(",;"))]
         if len(fields) % 2:
             raise InputError(f"Line {number:,} has a site with no time. Write it as meme;site,time,site,time...")

@@ -122,7 +122,8 @@ def parse_spellings(cells: pl.Series, day_first: bool) -> Parsed:
         if len(rows) == len(parsed.micros) and good.all():
             parsed.micros, parsed.zoned[:] = values, spelling.zoned
         else:
-            parsed.micros[rows[good]], parsed.zoned[rows[good]] = values[good], spelling.zoned
+            parsed.micros[rows[good]] = values[good]
+            parsed.zoned[rows[good]] = spelling.zoned
         return ~good
 
     cells = cells.fill_null("")
@@ -131,7 +132,8 @@ def parse_spellings(cells: pl.Series, day_first: bool) -> Parsed:
         cells = prepare(cells)
         if not (unread := read(_spelling(cells[0][:_LONGEST]), cells, pending)).any():
             return parsed
-        pending, cells = pending[unread], cells.filter(pl.Series(unread))
+        pending = pending[unread]
+        cells = cells.filter(pl.Series(unread))
     for spelling, rows in _by_spelling(cells).items():
         read(spelling, cells.gather(rows), pending[rows])
     return parsed

@@ -70,7 +70,8 @@ class Delays(Feature):
 
     def states(self, stretches: Stretches) -> Tensor:
         """`[n, 1, source * J]`: here each shape is a row of its own, and their one function is a constant."""
-        (signal, columns), moments = self._jumps_in(stretches.past), stretches.middle
+        signal, columns = self._jumps_in(stretches.past)
+        moments = stretches.middle
         just_before = moments.nextafter(moments.new_full((), -torch.inf))  # a step begins just after its lag
         # The jumps may far outnumber the moments, so they are first added up from one moment to the next.
         lasts, places = signal.rows_at(just_before, stretches.windows).unique(return_inverse=True)
@@ -113,7 +114,8 @@ class Delays(Feature):
 
     def _listed(self, past: Past) -> _Jumps:
         times, types, windows, sizes = past.lately(self.longest)
-        (rows, width), (sources, shapes, places) = self.shape, self.jumps.nonzero().unbind(1)
+        rows, width = self.shape
+        sources, shapes, places = self.jumps.nonzero().unbind(1)
         per_source = sources.bincount(minlength=rows)
         event, number = pieces(per_source[types])
         knot = (per_source.cumsum(0) - per_source)[types[event]] + number

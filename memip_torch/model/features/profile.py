@@ -57,7 +57,8 @@ class Profile(Feature):
     @cached_property
     def _steps(self) -> Tensor:
         """`[B, rows]`."""
-        heights, labels = self.rhythm.heights[:, None], self.rhythm.labels
+        heights = self.rhythm.heights[:, None]
+        labels = self.rhythm.labels
         return torch.cat([heights - 1, heights * waves(int(labels.max()) + 1, heights)[labels]], 1)
 
     @property

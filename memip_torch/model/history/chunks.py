@@ -49,17 +49,21 @@ class Chunk(Past):
         """`scored` and `weights` are `[N]`. If the last window `goes_on` in the next chunk, it ends at its last row."""
         tally.note(rows.stop, len(events), "events")
         self.events, self.rows, self.sequences, self._opening = events, rows, sequences, opening
-        self.num_types, self.covariates, self.start = events.num_types, events.covariates, events.start[sequences]
+        self.num_types, self.covariates = events.num_types, events.covariates
+        self.start = events.start[sequences]
         self.sequence_numbers = torch.arange(sequences.start, sequences.stop, device=events.device)
         self._weights = weights
-        times, types, windows = events.times[rows], events.types[rows], events.sequences[rows] - sequences.start
+        times = events.times[rows]
+        types = events.types[rows]
+        windows = events.sequences[rows] - sequences.start
         scored, since, until = scored[rows], events.since[sequences], events.end[sequences]
         if goes_on:
             until = torch.cat([until[:-1], times[-1:]])
         self.carried = 0 if opening is None else len(opening.types)
         if opening is not None:
             before = events.times[rows.start - 1]
-            times, types = torch.cat([before.expand(self.carried), times]), torch.cat([opening.types, types])
+            times = torch.cat([before.expand(self.carried), times])
+            types = torch.cat([opening.types, types])
             windows, scored = (torch.cat([x.new_zeros(self.carried), x]) for x in (windows, scored))
             since = torch.cat([since[:1].maximum(before), since[1:]])
         self.times, self.types, self.windows, self.scored = times, types, windows, scored  # each [n]
@@ -217,14 +221,17 @@ def _closing(
     events: Events, features: Sequence[Summed], weights: Tensor | None, rows: slice, opening: _Opening | None
 ) -> _Opening:
     """The state at the last of the `rows`. `opening` is the one before them, if that was in the same sequence."""
-    sequences, now, sums = events.sequences[rows], events.times[rows.stop - 1], {}
+    sequences = events.sequences[rows]
+    now = events.times[rows.stop - 1]
+    sums = {}
     first = rows.start + int(torch.searchsorted(sequences, sequences[-1]))
     counts = torch.bincount(events.types[first : rows.stop], minlength=events.num_types)
     seen = (counts if opening is None else counts.index_fill(0, opening.types, 1)).nonzero()[:, 0]
     for feature in features:
         forgotten = (now - FORGOTTEN / feature.rates.min()).detach()
         tail = slice(first + int(torch.searchsorted(events.times[first : rows.stop].detach(), forgotten)), rows.stop)
-        types, left = events.types[tail], decayed(feature.rates[:, None], now - events.times[tail])
+        types = events.types[tail]
+        left = decayed(feature.rates[:, None], now - events.times[tail])
         if (sizes := _sizes(events, feature, weights, tail)) is not None:
             left = left * sizes.T
         total = left.new_zeros(len(left), events.num_types).index_add(1, types, left).T

@@ -46,12 +46,12 @@ class Past(ABC):
     def seen(self) -> Tensor:
         """`[rows, d]` bool: the types that have occurred."""
 
+    @abstractmethod
     def lately(self, span: float) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """The times, types, windows and sizes of at least those events that are within `span` of any stretch.
 
         None stands for sizes of one.
         """
-        raise NotImplementedError
 
     def sums_at(self, feature: Summed, rows: Tensor, times: Tensor, sources: Tensor) -> Tensor:
         """`[m, K, n]`: the sums of `sources`, `[m, n]` or `[m, 1]`, in the states `rows` and decayed to `times`."""

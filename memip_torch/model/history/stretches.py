@@ -94,9 +94,11 @@ class Stretches:
             return self
         cuts = (last - first).clamp_min(0)
         owner, place = pieces(cuts + 1)
-        whole, index = self[owner], first[owner] + place
+        whole = self[owner]
+        index = first[owner] + place
         low, high = (points[(index - shift).clamp(0, len(points) - 1)] - clock[owner] for shift in (1, 0))
-        low, high = torch.where(place > 0, low, 0), torch.where(place < cuts[owner], high, whole.length)
+        low = torch.where(place > 0, low, 0)
+        high = torch.where(place < cuts[owner], high, whole.length)
         return replace(whole, begin=whole.begin + low, length=(high - low).clamp_min(0))
 
     def cut_evenly(self, counts: Tensor) -> Stretches:

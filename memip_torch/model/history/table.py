@@ -43,10 +43,12 @@ class StateTable(Past):
         covariates: tuple[StepSignal, ...] = (),
         span: float = 0.0,
     ) -> StateTable:
-        rows, numbers = len(start) + 1, torch.arange(len(start), device=start.device)
+        rows = len(start) + 1
+        numbers = torch.arange(len(start), device=start.device)
         sums = {feature.name: start.new_zeros(rows, len(feature.rates), num_types) for feature in features}
         times = torch.cat([start.new_zeros(1), start])[:, None].repeat(1, 2)
-        counts, types = numbers.new_zeros(rows, num_types), numbers.new_full((rows, 2), num_types)
+        counts = numbers.new_zeros(rows, num_types)
+        types = numbers.new_full((rows, 2), num_types)
         kept = start[:0], numbers[:0], numbers[:0]
         return cls(features, num_types, start, numbers, covariates, sums, counts, types, times, span, kept)
 
@@ -91,7 +93,8 @@ class StateTable(Past):
         older = (back - arrived).clamp_min(0)
         last_types = torch.where(arrived > back, types[index], self.last_types.gather(1, older))
         last_times = torch.where(arrived > back, times[index], self.last_times.gather(1, older))
-        now, sums = last_times[:, 0], {}
+        now = last_times[:, 0]
+        sums = {}
         for feature in self.features:
             total = self.decayed[feature.name] * decayed(feature.rates, (now - self.row_times)[:, None])[..., None]
             size = max(numbers_at_once(rows.device) // len(feature.rates), 1)

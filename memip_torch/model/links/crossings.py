@@ -55,7 +55,8 @@ class Curves:
 
     def integrals(self, offsets: Tensor) -> tuple[Tensor, Tensor]:
         """Up to `offsets`: those of the curves, `[m]`, and of the functions, `[m, M]`."""
-        functions, mean_height = self.block.integrals(offsets), self.height.addcmul(self.slope, offsets, value=0.5)
+        functions = self.block.integrals(offsets)
+        mean_height = self.height.addcmul(self.slope, offsets, value=0.5)
         return torch.linalg.vecdot(functions, self.coefficients).addcmul(offsets, mean_height, value=-1), functions
 
     def derivative(self, degree: int, offsets: Tensor, values: Tensor) -> Tensor:
@@ -79,13 +80,16 @@ class Curves:
 
         Where the sign does not change it gives some point of the bracket.
         """
-        point, positive = low.lerp(high, (at_low / (at_low - at_high)).nan_to_num(0.5).clamp(0, 1)), at_low > 0
+        point = low.lerp(high, (at_low / (at_low - at_high)).nan_to_num(0.5).clamp(0, 1))
+        positive = at_low > 0
         if point.device.type != "cpu":
             for _ in range(_STEPS_TO_TURN if degree else _STEPS_TO_CROSSING):
                 point, low, high, slope = self._step(degree, point, low, high, positive)
             return point, slope
-        zeros, slopes = point.clone(), torch.zeros_like(point)
-        curves, index = self, torch.arange(len(point), device=point.device)
+        zeros = point.clone()
+        slopes = torch.zeros_like(point)
+        curves = self
+        index = torch.arange(len(point), device=point.device)
         settled = (_SETTLED * (high - low)).masked_fill(positive == (at_high > 0), torch.inf)
         for _ in range(_ROUNDS):
             previous, low, high, _ = curves._step(degree, point, low, high, positive)
@@ -183,7 +187,8 @@ def _glance(block: Block, coefficients: Tensor, bottom: Tensor, top: Tensor, las
     A curve that keeps further from the band than half its own range is taken not to reach it.
     """
     z = product(block.cells[1], coefficients)
-    lowest, highest = z.amin(1), z.amax(1)
+    lowest = z.amin(1)
+    highest = z.amax(1)
     return (lowest.lerp(highest, -0.5) <= top) & (lowest.lerp(highest, 1.5) >= bottom), z[:, -1] > last
 
 
@@ -200,7 +205,8 @@ def _closer_look(
     # Where z ends on the threshold, rounding could put it on the other side than the glance did.
     gap[-1].abs_().clamp_min_(torch.finfo(gap.dtype).tiny).mul_(torch.where(ends_above[stretch, target], 1, -1))
     above = gap > 0
-    crosses, recedes = above[:-1] != above[1:], (rise > 0) == above
+    crosses = above[:-1] != above[1:]
+    recedes = (rise > 0) == above
     within_reach = gap[:-1].abs() < rise.diff(dim=0).abs() * grid.diff(dim=0)
     turns = recedes[1:] & ~(recedes[:-1] | crosses) & within_reach
 
@@ -212,7 +218,8 @@ def _closer_look(
     bounds, gaps, rises = ends  # each [2, brackets]: at the low end and at the high one
     curves = curves[curve]
     if turning:
-        before, after = slice(plain, plain + turning), slice(plain + turning, None)
+        before = slice(plain, plain + turning)
+        after = slice(plain + turning, None)
         dipping = curves[before]
         turn = dipping.solve(1, *bounds[:, before], *rises[:, before])[0]
         ends[:2, 1, before] = ends[:2, 0, after] = torch.stack([turn, *dipping.at(turn, 0)])

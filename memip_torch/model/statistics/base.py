@@ -30,7 +30,8 @@ class Statistics(ABC):
     def __init__(self, coordinates: Coordinates, targets: Tensor) -> None:
         self.coordinates, self.targets = coordinates, targets
         bounds = torch.searchsorted(targets, torch.arange(coordinates.num_types + 1, device=targets.device))
-        self.counts, self.spans = bounds.diff(), [slice(*ends) for ends in pairwise(bounds.tolist())]
+        self.counts = bounds.diff()
+        self.spans = [slice(*ends) for ends in pairwise(bounds.tolist())]
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -80,7 +81,8 @@ class Statistics(ABC):
         """
         for place, target, span in self._occupied(active):
             columns = self.columns(target).to(total.dtype)
-            own, size = curvatures[span], len(columns)
+            own = curvatures[span]
+            size = len(columns)
             height = max(size // _BANDS, math.ceil(_BAND_WORK / (size * len(own))), _THINNEST_BAND)
             for top in range(0, size, height):
                 band = slice(top, top + height)

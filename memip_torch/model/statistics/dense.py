@@ -29,7 +29,8 @@ class DenseStatistics(Statistics):
     def __init__(self, coordinates: Coordinates, targets: Tensor, matrix: Tensor) -> None:
         super().__init__(coordinates, targets)
         self.matrix = matrix
-        self._columns, self._rows = matrix.split(self.sizes, 1), matrix.T.split(self.sizes)
+        self._columns = matrix.split(self.sizes, 1)
+        self._rows = matrix.T.split(self.sizes)
 
     @classmethod
     def at(cls, moments: Stretches, targets: Tensor, coordinates: Coordinates) -> DenseStatistics:
@@ -41,7 +42,8 @@ class DenseStatistics(Statistics):
         """At the chunk's scored events. They are worked out in float64, and stored as `dtype`."""
         targets, rows = sorted_by_type(chunk, chunk.types, chunk.scored)
         count = int(chunk.scored.count_nonzero())
-        targets, rows = targets[:count].long(), rows[:count]
+        targets = targets[:count].long()
+        rows = rows[:count]
         moments = cache(lambda: Stretches.before_events(chunk, rows))
         matrix = chunk.times.new_empty(coordinates.size, count, dtype=dtype)
         for frame, part in zip(coordinates.frames, coordinates.split(matrix.T), strict=True):
@@ -60,14 +62,16 @@ class DenseStatistics(Statistics):
 
     def apply(self, x: Tensor, active: list[int]) -> Tensor:
         z = self.matrix.new_ones(len(self.targets))
-        points, parts = x.to(z.dtype).unbind(), z.split(self.sizes)
+        points = x.to(z.dtype).unbind()
+        parts = z.split(self.sizes)
         for _, target, _ in self._occupied(active):
             torch.mv(self._rows[target], points[target], out=parts[target])
         return z.to(x.dtype)
 
     def apply_transposed(self, slopes: Tensor, active: list[int]) -> Tensor:
         total = self.matrix.new_zeros(len(self.spans), len(self.matrix))
-        sums, parts = total.unbind(), slopes.to(total.dtype).split(self.sizes)
+        sums = total.unbind()
+        parts = slopes.to(total.dtype).split(self.sizes)
         for _, target, _ in self._occupied(active):
             torch.mv(self._columns[target], parts[target], out=sums[target])
         return total.to(slopes.dtype)
@@ -76,8 +80,10 @@ class DenseStatistics(Statistics):
         if not self._has_long_runs and not self._are_few(active):
             return super().sum_terms(terms, x, active)
         # A target at a time, so that its rows are still in the cache for the second product.
-        totals, gradient = torch.zeros_like(x[:, 0]), self.matrix.new_zeros(x.shape)
-        points, targets = x.to(gradient.dtype).unbind(), self.targets.split(self.sizes)
+        totals = torch.zeros_like(x[:, 0])
+        gradient = self.matrix.new_zeros(x.shape)
+        points = x.to(gradient.dtype).unbind()
+        targets = self.targets.split(self.sizes)
         sums, gradients = totals.unbind(), gradient.unbind()
         for _, target, _ in self._occupied(active):
             values, slopes = terms(self._rows[target].mv(points[target]).double(), targets[target])
@@ -110,7 +116,8 @@ def statistics_at(moments: Stretches, coordinates: Coordinates, targets: Tensor 
 
 def _fill(part: Tensor, frame: Frame, of_weights: Tensor) -> None:
     """Write statistics of the weights, `[rows, W, n]`, to a feature's `part`, `[n, rows, W']`."""
-    out, of_weights = part.permute(1, 2, 0), torch.hardshrink(of_weights, NEGLIGIBLE)
+    out = part.permute(1, 2, 0)
+    of_weights = torch.hardshrink(of_weights, NEGLIGIBLE)
     if frame.to_weights is None:
         out.copy_(of_weights)
     elif frame.to_weights.numel() == 1:
@@ -133,7 +140,8 @@ def write_sums_before(chunk: Chunk, feature: Summed, rows: Tensor, mix: Tensor |
     if not len(rows):
         return
     rates, carried = feature.rates, chunk.carried
-    count, leading = len(chunk.times) - carried, chunk.leading_sizes(feature)
+    count = len(chunk.times) - carried
+    leading = chunk.leading_sizes(feature)
     bits = min(max((count // _LANES).bit_length() - 1, _FEWEST_BITS), _MOST_BITS)
     lanes = partial(in_lanes, depth=1 << bits, count=count)
     gaps = chunk.times.diff(prepend=chunk.times[:1]).masked_fill_(chunk.opens_window, torch.inf)
@@ -180,7 +188,9 @@ def _open_lanes(state: Tensor, decays: Tensor, cells: Tensor, sizes: Tensor | No
     """Given the first lane's `state`, fill in the others'. Returns the share that outlasts each lane, `[K, W]`."""
     # What a lane's own rows leave at its end goes to the next lane, and the scan adds what is left of the earlier ones.
     lasting = torch.ones_like(decays[0])
-    following, left, cells = state.flatten(1)[:, 1:], lasting[:, :-1], cells[..., :-1]
+    following = state.flatten(1)[:, 1:]
+    left = lasting[:, :-1]
+    cells = cells[..., :-1]
     for row in reversed(range(len(decays))):
         following.scatter_add_(1, cells[row], left if sizes is None else left * sizes[row, :, :-1])
         lasting.mul_(decays[row])

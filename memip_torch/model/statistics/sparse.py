@@ -34,7 +34,8 @@ class SparseStatistics(Statistics):
     def __init__(self, chunk: Chunk, coordinates: Coordinates) -> None:
         *others, kernels = coordinates.frames
         assert isinstance(kernels.feature, Excitation)
-        rates, types, order = kernels.feature.rates, chunk.num_types, kernels.shape[1]
+        rates, types = kernels.feature.rates, chunk.num_types
+        order = kernels.shape[1]
         kinds, by_type = sorted_by_type(chunk, chunk.types)
         sums = running_sums(rates, chunk.times, chunk.windows, chunk.sizes(kernels.feature), kinds, by_type)
         rows = by_type[chunk.scored[by_type]]
@@ -58,7 +59,8 @@ class SparseStatistics(Statistics):
         self.events = places[events]  # [m]
         self.values = sums.new_empty(len(sources), order)
         step = max(numbers_at_once(rows.device, cached=True) // order, 1)
-        times, to_weights = chunk.times[by_type], kernels.matrices(rates)[0]
+        times = chunk.times[by_type]
+        to_weights = kernels.matrices(rates)[0]
         for part, source, event in zip(*(x.split(step) for x in (self.values, sources, events)), strict=True):
             lags = (chunk.times[event] - times[source])[:, None].minimum(-math.log(NEGLIGIBLE) / rates)
             torch.mm(sums.index_select(0, source) * decayed(rates, lags), to_weights, out=part)
@@ -79,7 +81,8 @@ class SparseStatistics(Statistics):
         return sum(part.nbytes for part in parts)
 
     def apply(self, x: Tensor, active: list[int]) -> Tensor:
-        z, weights = self._others.apply(x[:, : self._num_others], active), x[:, self._num_others :].flatten()
+        z = self._others.apply(x[:, : self._num_others], active)
+        weights = x[:, self._num_others :].flatten()
         for _, _, pairs in self._bands(active):
             starts = self._row_starts[: pairs.stop - pairs.start + 1]
             by_pair = _csr(starts, self._columns[pairs].flatten(), self.values[pairs].flatten(), len(weights))
@@ -110,7 +113,8 @@ class SparseStatistics(Statistics):
                 blocks[-1][places, :, k] += self._sum_by_edge(targets, of_pairs * function, self.values[pairs])
 
     def columns(self, target: int) -> Tensor:
-        span, pairs = self.spans[target], slice(*self._starts[target : target + 2])
+        span = self.spans[target]
+        pairs = slice(*self._starts[target : target + 2])
         kernels = self.values.new_zeros(span.stop - span.start, len(self.spans), self.values.shape[1])
         kernels[self.events[pairs] - span.start, self.edges[pairs] % len(self.spans)] = self.values[pairs]
         return torch.cat([self._others.columns(target).T, kernels.flatten(1)], 1).T
@@ -122,7 +126,8 @@ class SparseStatistics(Statistics):
             return
         first = 0
         for after in range(1, len(active) + 1):
-            low, high = active[first], active[after - 1] + 1
+            low = active[first]
+            high = active[after - 1] + 1
             if after == len(active) or active[after] != high or self._starts[high + 1] - self._starts[low] > _BAND:
                 yield slice(first, after), slice(low, high), slice(self._starts[low], self._starts[high])
                 first = after

@@ -50,7 +50,8 @@ def panels(count: int, x_label: str, y_label: str, columns: int = 3) -> tuple[Fi
     """A grid that shares its two labels, with room for a legend on top. Fixed margins halve the time to draw it."""
     columns = 2 if count == 4 else max(min(count, columns), 1)
     rows = max(math.ceil(count / columns), 1)
-    width, height = WIDTH if columns > 1 else 6.4, 0.7 + rows * (2.1 if columns > 2 else 2.7)
+    width = WIDTH if columns > 1 else 6.4
+    height = 0.7 + rows * (2.1 if columns > 2 else 2.7)
     figure = QuietFigure((width, height))
     figure.subplots_adjust(0.95 / width, 0.6 / height, 1 - 0.2 / width, 1 - 0.6 / height, 0.28, 0.42)
     figure.supxlabel(x_label, y=0.08 / height, **plain(10))

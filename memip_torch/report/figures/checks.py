@@ -44,7 +44,8 @@ def plot_qq(check: GoodnessOfFit, *, types: Types = None) -> Figure:
     figure, grid = panels(len(types), "quantile of the unit exponential", "rescaled gap")
     for axes, u in zip(grid, (type_index(check.type_names, kind) for kind in types), strict=True):
         theory, observed = (x.cpu().numpy() for x in check.quantiles(u))
-        count, p_value = len(check.residuals[u]), check.p_values[u]
+        count = len(check.residuals[u])
+        p_value = check.p_values[u]
         ranks = -np.expm1(-theory) * count + 0.5
         lower, upper = (-np.log1p(-betaincinv(ranks, count + 1 - ranks, q)) for q in (0.025, 0.975))
         axes.fill_between(theory, lower, upper, color=GREY, alpha=0.18, linewidth=0, label="95% of a right model's")
@@ -72,7 +73,8 @@ def plot_kernel_check(check: KernelCheck) -> Figure:
         per_count = 1 / (edge.lags.diff() * max(edge.source_events, 1))
         lags = edge.lags.clone()
         lags[0] = lags[0] or lags[1] / 2  # a logarithmic axis has no zero
-        middles, observed = (lags[:-1] * lags[1:]).sqrt(), edge.observed * per_count
+        middles = (lags[:-1] * lags[1:]).sqrt()
+        observed = edge.observed * per_count
         # The square root of a count has a variance of a quarter of its dispersion.
         margins = edge.dispersion.sqrt() * NormalDist().inv_cdf(0.975) / 2
         lower, upper = ((edge.expected.sqrt() + side * margins).clamp_min(0).square() * per_count for side in (-1, 1))

@@ -63,7 +63,8 @@ def strongest_responses(model: HawkesExpBasis, events: Events | None) -> list[Re
     if (covariates := description.find(Covariates)) is None or (delays := description.find(CovariateDelays)) is None:
         raise InputError("This model has no covariate with a delayed effect. Fit events whose covariates change.")
     lasting, unfelt = (weights[description.features.index(feature)].cpu() for feature in (covariates, delays))
-    lasting, rates = lasting[:, [covariates.names.index(name) for name in delays.names]], delays.rates.cpu()
+    lasting = lasting[:, [covariates.names.index(name) for name in delays.names]]
+    rates = delays.rates.cpu()
     lags = torch.logspace(math.log10(0.03 / rates.max()), math.log10(8 / rates.min()), 600, dtype=rates.dtype)
     functions = decayed(rates[:, None], lags)
     sizes = (lasting - unfelt @ functions[:, ::10]).abs().amax(2).flatten()
@@ -71,13 +72,16 @@ def strongest_responses(model: HawkesExpBasis, events: Events | None) -> list[Re
     responses = []
     for u, c in pairs:
         spread = float(delays.spreads[c])
-        step, slope = (lasting[u, c] - unfelt[u, c] @ functions) / spread, (unfelt[u, c] * rates) @ functions / spread
+        step = (lasting[u, c] - unfelt[u, c] @ functions) / spread
+        slope = (unfelt[u, c] * rates) @ functions / spread
         blur = 0.0 if events is None else _smoothness(events, delays.names[c])
         if blur:
             offsets = blur * torch.linspace(-4, 4, 801, dtype=lags.dtype)
-            window, earlier = (-((offsets / blur) ** 2) / 2).softmax(0), lags[:, None] - offsets
+            window = (-((offsets / blur) ** 2) / 2).softmax(0)
+            earlier = lags[:, None] - offsets
             steps = (lasting[u, c] - decayed(rates, earlier.clamp_min(0)[..., None]) @ unfelt[u, c]) * (earlier >= 0)
-            step, slope = steps @ window / spread, steps @ (window * -offsets / blur**2) / spread
+            step = steps @ window / spread
+            slope = steps @ (window * -offsets / blur**2) / spread
         responses.append(Response(delays.names[c], model.type_names[u], lags, step, slope, blur))
     return responses
 

@@ -63,12 +63,15 @@ def plot_kernels(
         edges: `(target, source)` pairs, by index or name. By default the nine main ones, significant ones first.
         table: `influence(model, events)`, so that no lag below the step of their clock is drawn.
     """
-    table, names, time_unit = table or influence(model), type_names(model), model.time_unit
+    table = table or influence(model)
+    names = type_names(model)
+    time_unit = model.time_unit
     pairs = [
         (type_index(names, u), type_index(names, v))
         for u, v in edges or notable_edges(table, KERNELS_SHOWN, uncertainty) or [(0, 0)]
     ]
-    binned, scale = BinnedKernels.of(model), float(table.time_scale.max()) or 1.0
+    binned = BinnedKernels.of(model)
+    scale = float(table.time_scale.max()) or 1.0
     extents = [binned.extent(u, v) or Extent(scale, scale, scale, 0.0, 0.0) for u, v in pairs]
     scales = [extent.scale for extent in extents]
     # If the time scales span decades, within a kernel or between kernels, all panels share a logarithmic axis.

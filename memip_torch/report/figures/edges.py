@@ -36,7 +36,8 @@ def plot_influence(table: Influence, uncertainty: Uncertainty | None = None, *, 
         types: those to show, by index or name. By default, all.
     """
     shown = list(range(len(table.net))) if types is None else [type_index(table.type_names, kind) for kind in types]
-    net, count = (table.net if table.effect is None else table.effect)[shown][:, shown].numpy(), len(shown)
+    net = (table.net if table.effect is None else table.effect)[shown][:, shown].numpy()
+    count = len(shown)
     meaning = "net integral of the kernel" + ", in log-rate times time" * table.log_rates
     if table.effect is not None:
         meaning = "events added by one source event"
@@ -94,7 +95,8 @@ def plot_time_scales(table: Influence, uncertainty: Uncertainty | None = None) -
     values = np.stack([table.by_lag[:, u, v].numpy() for u, v in edges])
     names = [edge_name(table.type_names, u, v, 17) for u, v in edges]
     size = 0.6 + 0.08 * max(map(len, names)) + max(0.8 * values.shape[1], 4), 1.1 + 0.3 * len(edges)
-    figure, limit = QuietFigure(size, layout="constrained"), _colour_limit(values)
+    figure = QuietFigure(size, layout="constrained")
+    limit = _colour_limit(values)
     axes = figure.add_subplot()
     axes.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="none", aspect="auto")
     for (row, band), value in np.ndenumerate(values):

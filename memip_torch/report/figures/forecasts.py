@@ -23,7 +23,8 @@ def plot_forecast(ahead: Forecast, count: int = 12) -> Figure:
     """
     shown = ahead.expected.argsort(descending=True, stable=True)[:count].tolist()
     figure = QuietFigure((6.4, 1.1 + 0.26 * len(shown)), layout="constrained")
-    axes, rows = tidy(figure.add_subplot()), range(len(shown))
+    axes = tidy(figure.add_subplot())
+    rows = range(len(shown))
     axes.hlines(rows, ahead.lower[shown].cpu(), ahead.upper[shown].cpu(), BLUE, linewidth=6, alpha=0.25)
     axes.plot(ahead.median[shown].cpu(), rows, "o", color=BLUE, markersize=5, clip_on=False)
     axes.set_yticks(rows, [label(shown_names(ahead.type_names)[u], 28) for u in shown], **plain())
@@ -41,7 +42,8 @@ def plot_backtest(test: Backtest, most: float = math.inf) -> Figure:
     """
     figure = QuietFigure((WIDTH, 2.8))
     figure.subplots_adjust(0.09, 0.18, 0.98, 0.86)
-    axes, places = tidy(figure.add_subplot()), torch.arange(1, len(test.origins) + 1, device="cpu")
+    axes = tidy(figure.add_subplot())
+    places = torch.arange(1, len(test.origins) + 1, device="cpu")
     observed, lower, upper, held = (x[:, -1].cpu() for x in (test.observed, test.lower, test.upper, test.covered))
     median, previous = test.median[:, -1].cpu(), test.previous[:, -1].cpu()
     top = 1.08 * max(int(observed.max()), int(previous.max()), int(upper.max()), 1)

@@ -61,7 +61,8 @@ def plot_network(table: Influence, uncertainty: Uncertainty | None = None) -> Fi
     sizes = arrows.maximum(links)
     types, edges = _strongest_part(sizes)
     names = [label(table.type_names[u], _NAME_WIDTH) for u in types]
-    level, room = len(types) <= _FEW_TYPES, _LETTER * max(map(len, names), default=0)
+    level = len(types) <= _FEW_TYPES
+    room = _LETTER * max(map(len, names), default=0)
     radius = min(0.95 + 0.08 * len(types), 2.3) if len(types) > 1 else 0.0
     # The first type is on the left, and the others follow clockwise. A lone one has its loop on top.
     angles = math.pi - 2 * math.pi * np.arange(len(types)) / max(len(types), 1) - math.pi / 2 * (len(types) == 1)
@@ -158,7 +159,9 @@ def _style(table: Influence, found: torch.Tensor, edge: tuple[int, int]) -> _Sty
 
 def _path(source: complex, target: complex, radius: float, is_directed: bool) -> np.ndarray:
     """Points along a Bézier curve between the types that lie in these directions, clear of both their dots."""
-    start, end, t = radius * source, radius * target, np.linspace(0, 1, 48)
+    start = radius * source
+    end = radius * target
+    t = np.linspace(0, 1, 48)
     if source == target:
         first, second = (start + 1.3 * _LOOP * source * (1 + turn) for turn in (0.8j, -0.8j))
     else:
@@ -179,7 +182,9 @@ def _draw_edges(axes: Axes, paths: list[np.ndarray], styles: list[_Style], weigh
         if not style.marker:
             shafts.append(_xy(points))
             continue
-        tip, size, is_bar = points[-1], _HEAD * (0.6 + 0.5 * weight), style.marker == "|"
+        tip = points[-1]
+        size = _HEAD * (0.6 + 0.5 * weight)
+        is_bar = style.marker == "|"
         corners = [0.6j, -0.6j, -0.25 - 0.6j, -0.25 + 0.6j] if is_bar else [0, -1 - 0.42j, -1 + 0.42j]
         base = np.flatnonzero(abs(points - tip) > size * (0.2 if is_bar else 0.7))[-1]
         heads.append(_xy(tip + size * np.array(corners) * (tip - points[base]) / abs(tip - points[base])))
@@ -194,11 +199,13 @@ def _draw_edges(axes: Axes, paths: list[np.ndarray], styles: list[_Style], weigh
 
 def _write_name(axes: Axes, name: str, outward: complex, distance: float, level: bool) -> None:
     x, y = outward.real, outward.imag
-    side, height, angle = "left" if x >= 0 else "right", "center", 0.0
+    side = "left" if x >= 0 else "right"
+    height, angle = "center", 0.0
     if not level:
         angle = math.degrees(math.atan2(y, x)) + 180 * (x < 0)
     elif abs(y) > 0.8:
-        side, height = "center" if abs(x) < 0.1 else side, "bottom" if y > 0 else "top"
+        side = "center" if abs(x) < 0.1 else side
+        height = "bottom" if y > 0 else "top"
     axes.text(distance * x, distance * y, name, ha=side, va=height, rotation=angle, rotation_mode="anchor", **plain())
 
 

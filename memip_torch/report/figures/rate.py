@@ -67,7 +67,8 @@ def _stacked(events: Events, layers: Tensor, names: list[str], held_out: Events 
     figure = QuietFigure((WIDTH, 3.2))
     figure.subplots_adjust(0.09, 0.16, 0.93, 0.82)
     axes = tidy(figure.add_subplot())
-    tops, keys = (size * _rates(events, edges, layers)).cumsum(0).numpy(), []
+    tops = (size * _rates(events, edges, layers)).cumsum(0).numpy()
+    keys = []
     for row, name in enumerate(names):
         layer = axes.stairs(tops[row], x, baseline=tops[row - 1] if row else 0, fill=True, color=_COLOURS[row], lw=0)
         keys.append((layer, name))
@@ -89,7 +90,8 @@ def _stacked(events: Events, layers: Tensor, names: list[str], held_out: Events 
 
 def _bins(parts: list[Events]) -> tuple[Tensor, float]:
     """Edges at multiples of a round width, so that times rounded to a clock fall evenly, and that width."""
-    low, high = min(float(part.since.min()) for part in parts), max(float(part.end.max()) for part in parts)
+    low = min(float(part.since.min()) for part in parts)
+    high = max(float(part.end.max()) for part in parts)
     high = high if high > low else low + 1
     events = parts[0]
     wanted = (high - low) / min(max(math.sqrt(len(events)), _FEWEST_BINS), _MOST_BINS)
@@ -97,7 +99,8 @@ def _bins(parts: list[Events]) -> tuple[Tensor, float]:
     tick = float(steps.min()) if len(steps) > _FEWEST_BINS else 0.0  # narrower bins would be empty in turns
     width = round_length(max(wanted, tick), events.time_unit)
     # A bin at either end is at least half as wide as the others: in a sliver one event would make a huge rate.
-    first, last = math.ceil(low / width + 0.5), math.floor(high / width - 0.5)
+    first = math.ceil(low / width + 0.5)
+    last = math.floor(high / width - 0.5)
     return torch.tensor([low, *(k * width for k in range(first, last + 1)), high], dtype=torch.float64), width
 
 
@@ -112,7 +115,8 @@ def _groups(events: Events) -> tuple[Tensor, list[str]]:
 
 def _rates(events: Events, edges: Tensor, layers: Tensor) -> Tensor:
     """`[layer, bin]` scored events per unit of observed time; NaN in a bin that was not observed."""
-    scored, bins = events.scored(), len(edges) - 1
+    scored = events.scored()
+    bins = len(edges) - 1
     # The shift keeps an event on an edge in the later bin, however the two were rounded.
     inner = edges[1:-1] - 1e-6 * edges.diff()[1:]
     places = torch.bucketize(events.times[scored], inner, right=True)

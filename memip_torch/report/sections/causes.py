@@ -34,7 +34,8 @@ def where_events_come_from(found: Attribution, table: Influence, sure: Uncertain
 
 
 def _shares(found: Attribution, events: Events) -> Table:
-    counts, shares, rows = events.counts(), found.shares, []
+    counts = events.counts()
+    shares, rows = found.shares, []
     for u in counts.argsort(descending=True, stable=True)[:ROWS].tolist():
         if not math.isnan(outside := float(shares[u, 0])):
             sources = ", ".join(main_sources(shares[u, 1:], found.type_names))

@@ -58,13 +58,16 @@ def _how_to_read(sure: Uncertainty) -> str:
 
 
 def _baselines(model: Model, events: Events, sure: Uncertainty | None, truth: Model) -> list[Part]:
-    origin, period, start = getattr(model, "origin", None), getattr(model, "period", None), None
+    origin = getattr(model, "origin", None)
+    period = getattr(model, "period", None)
+    start = None
     span = float((events.end - (events.start if origin is None else origin)).max()) or 1.0
     caption = "Baselines: the rates without any influence" + (", of the busiest types." if model.num_types > 6 else ".")
     drifts = False
     if isinstance(model, HawkesExpBasis):
         description = model.parts()[0]
-        drifts, rhythm = description.find(Drift) is not None, description.rhythm
+        drifts = description.find(Drift) is not None
+        rhythm = description.rhythm
         period = period if rhythm is None else rhythm.calendar.period
         if origin is None and (period or description.find(SharedDrift)):
             start = float(events.start.min())

@@ -23,9 +23,11 @@ def what_covariates_do(model: Model, events: Events, sure: Uncertainty | None) -
     if (feature := description.find(Covariates)) is None:
         return None
     scaled = weights[description.features.index(feature)][..., 0].cpu()  # per standard deviation
-    effect, tests = scaled / feature.spreads.cpu(), None if sure is None else sure.covariates
+    effect = scaled / feature.spreads.cpu()
+    tests = None if sure is None else sure.covariates
     order = scaled.abs().flatten().argsort(descending=True, stable=True)[: 2 * ROWS].tolist()
-    pairs, rows = [divmod(place, len(feature.names)) for place in order], []
+    pairs = [divmod(place, len(feature.names)) for place in order]
+    rows = []
     for u, c in pairs:
         rows.append([label(feature.names[c]), label(model.type_names[u]), number(float(effect[u, c]))])
         if tests is not None:

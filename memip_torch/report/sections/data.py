@@ -26,7 +26,8 @@ def the_data(events: Events, test: Events | None) -> Section:
 
 def facts(events: Events) -> dict[str, str]:
     """Of the scored part: the held-out end of a sequence carries all earlier events as history."""
-    scored, since = events.scored(), events.since
+    scored = events.scored()
+    since = events.since
     ties = (events.times.diff() == 0) & (events.sequences.diff() == 0) & scored[1:]
     return {
         "events": f"{int(scored.sum()):,}",

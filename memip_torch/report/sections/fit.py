@@ -37,7 +37,9 @@ def does_it_fit(
     scores: Mapping[str, Mapping[str, float]],
     kernels: KernelCheck | None = None,
 ) -> Section:
-    title, parts, tested = "Does the model fit?", _scores(scores, per_unit(model.time_unit)), _sample(events)
+    title = "Does the model fit?"
+    parts = _scores(scores, per_unit(model.time_unit))
+    tested = _sample(events)
     if not isinstance(model, HawkesExpBasis):
         return Section(title, "There is no test of fit for an MMEL model.", parts)
     if not tested.scored(skip_first).any():
@@ -53,7 +55,8 @@ def does_it_fit(
         text += " On the events that a model was fitted to, the test is too lenient."
     if tested is not events:
         how = "a random sample of the sequences" if tested.num_sequences < events.num_sequences else "the first part"
-        used, scored = sum(map(len, check.residuals)), int(events.scored(skip_first).sum())
+        used = sum(map(len, check.residuals))
+        scored = int(events.scored(skip_first).sum())
         text += f" To save time the test took {how}: {used:,} of {scored:,} events."
     if check.ties > 0.01 * len(tested):
         text += " Many events repeat a time, and rounded times lower p even when the model is good."
@@ -75,7 +78,8 @@ def does_it_fit(
     )
     if rejection and tied > 0.5:
         answer = f"The gaps can't be tested: {percent(tied)} of the events repeat a time, so any model would fail."
-        rejection, parts = "", parts[:-3]
+        rejection = ""
+        parts = parts[:-3]
     if kernels is None or not kernels.edges:
         return Section(title, answer, parts)
     caption = (
@@ -101,7 +105,8 @@ def misfit_warnings(kernels: KernelCheck | None) -> list[str]:
 
 def _rejection(check: GoodnessOfFit, tests: list[tuple[float, int]], which: str, tied: float) -> str:
     """Why the test of the gaps rejects the model; empty if it does not. A share `tied` makes a distance as large."""
-    failed, doubtful = [u for p, u in tests if p * len(tests) < 0.05], sum(p < 0.05 for p, _ in tests)
+    failed = [u for p, u in tests if p * len(tests) < 0.05]
+    doubtful = sum(p < 0.05 for p, _ in tests)
     if failed:
         names = listed([check.type_names[u] for u in failed], 3)
         where = f" for {len(failed):,} of {len(tests):,} types: {names}" if len(tests) > 1 else ""

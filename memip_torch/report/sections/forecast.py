@@ -60,7 +60,8 @@ def what_comes_next(
         except InputError:
             span = duration(horizon, model.time_unit)
             return Section(title, f"No forecast: the model expects too many events in {span} to simulate here.", [])
-    totals, level = ahead.counts.sum(1), f"{100 * ahead.level:g}% interval"
+    totals = ahead.counts.sum(1)
+    level = f"{100 * ahead.level:g}% interval"
     lower, upper = map(int, interval(totals, ahead.level))
     expected = "at least " * (ahead.cut_short > 0.5) + counted(int(totals.median()), "event")
     answer = f"In the next {duration(ahead.horizon, model.time_unit)}, expect {expected} (the median); "
@@ -91,8 +92,10 @@ def what_comes_next(
 
 def _backtest(model: HawkesExpBasis, events: Events, asked: float, held_out: bool) -> tuple[str, list[Part]]:
     """Words for the section's answer, if the intervals failed, and the parts that show how they did."""
-    windows, count = events.end - events.since, int(events.scored().sum())
-    per_event, longest = model.parts()[0].stretches_per_event(events), max(int(sequence_sizes(events).max()), 1)
+    windows = events.end - events.since
+    count = int(events.scored().sum())
+    per_event = model.parts()[0].stretches_per_event(events)
+    longest = max(int(sequence_sizes(events).max()), 1)
     origins = min(_ORIGINS, max(int(_BACKTEST_HISTORY / per_event / longest), _FEWEST_ORIGINS))
     if count < _ORIGINS or longest > _BACKTEST_HISTORY / 2 or not (observed := float(events.observed_time().sum())) > 0:
         return "", []
@@ -107,7 +110,8 @@ def _backtest(model: HawkesExpBasis, events: Events, asked: float, held_out: boo
         test = backtest(model, events, horizon, num_origins=origins, num_samples=_BACKTEST_SAMPLES, cut_at=_CUT_AT)
     except InputError:
         return "", ["There is no backtest: the model expects too many events to simulate here."]
-    held, where = test.covered[:, -1], "held-out time" if held_out else "the last part of the data"
+    held = test.covered[:, -1]
+    where = "held-out time" if held_out else "the last part of the data"
     text = (
         f"Backtest: forecasts of {duration(horizon, events.time_unit)} were made from {len(held)} origins in {where}, "
         f"each from the events before it. The 95% interval held the number of events in {int(held.sum())} of them"

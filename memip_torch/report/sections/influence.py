@@ -20,8 +20,10 @@ _NEAR_ONE = 0.8  # the branching ratio from which nearly all events have a paren
 
 
 def what_drives_what(model: Model, table: Influence, sure: Uncertainty | None) -> Section:
-    title, names, answer = "What drives what?", table.type_names, headline(table, sure)
-    found, edges = verdicts(table, sure), notable_edges(table, ROWS, sure)
+    title, names = "What drives what?", table.type_names
+    answer = headline(table, sure)
+    found = verdicts(table, sure)
+    edges = notable_edges(table, ROWS, sure)
     parts: list[Part] = []
     is_tested = (found == Verdict.NOT_SIGNIFICANT).any()
     if len(names) > 1 and ((found > Verdict.NOT_SIGNIFICANT).any() or (edges and not is_tested)):
@@ -58,7 +60,8 @@ def what_drives_what(model: Model, table: Influence, sure: Uncertainty | None) -
 def _ties(table: Influence) -> list[Part]:
     if table.ties is None or not (pairs := tied_pairs(table)[:ROWS]):
         return []
-    names, ties = [label(name) for name in table.type_names], table.ties
+    names = [label(name) for name in table.type_names]
+    ties = table.ties
     rows = [[names[u], names[v], percent(float(ties[u, v])), percent(float(ties[v, u]))] for u, v in pairs]
     text = (
         "These types share a timestamp far more often than chance. The data don't say which came first, so such a link "
@@ -69,7 +72,8 @@ def _ties(table: Influence) -> list[Part]:
 
 
 def _edges(table: Influence, sure: Uncertainty | None, edges: list[tuple[int, int]]) -> Table:
-    names, found = [label(name) for name in table.type_names], verdicts(table, sure)
+    names = [label(name) for name in table.type_names]
+    found = verdicts(table, sure)
     columns = {"source": [names[v] for _, v in edges], "target": [names[u] for u, _ in edges]}
     if sure is not None:
         columns["verdict"] = [Verdict(int(found[edge])).words for edge in edges]

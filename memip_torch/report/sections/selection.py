@@ -26,7 +26,8 @@ def the_model(model: Model, result: FitResult | None) -> Section:
     parts: list[Part] = [Table(["setting", "value"], rows, 2)]
     if result is None:
         return Section("The model", "", parts)
-    state, steps = "converged" if result.converged else "did not converge", counted(len(result.history), "step")
+    state = "converged" if result.converged else "did not converge"
+    steps = counted(len(result.history), "step")
     parts.insert(0, f"The fit {state}, after {steps} in {number(result.seconds)} s. {result.stop_reason}")
     parts.insert(1, _how_it_was_chosen(result))
     if len(result.trials) > 1:

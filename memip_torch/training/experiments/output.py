@@ -98,10 +98,12 @@ def _toy_figure(curves: dict[str, Cell]) -> Figure:
     true = {"kernels": truth.kernel(GRID).numpy(), "baselines": truth.baseline(GRID).numpy()}
     for (target, column), axes in np.ndenumerate(figure.subplots(2, 3)):
         if column < 2:
-            kind, index = "kernels", np.index_exp[target, column]
+            kind = "kernels"
+            index = np.index_exp[target, column]
             axes.set(title=f"Kernel from type {column} to type {target}", xlabel="lag", xlim=(0, _LONGEST_LAG))
         else:
-            kind, index = "baselines", np.index_exp[target, :]
+            kind = "baselines"
+            index = np.index_exp[target, :]
             axes.set(title=f"Baseline of type {target}", xlabel="time", xlim=(0, WINDOW))
         axes.axhline(0, color="0.85", linewidth=0.8)
         axes.plot(GRID, true[kind][index], color="0.8", linewidth=6, label="Truth")
@@ -109,7 +111,8 @@ def _toy_figure(curves: dict[str, Cell]) -> Figure:
             style = {"linewidth": 1.8, "zorder": 3} if method == "default" else {"linewidth": 1.2, "linestyle": "--"}
             axes.plot(GRID, np.array(fitted[kind])[index], color=COLOURS[method], label=LABELS[method], **style)
         # The truth sets the scale, so that one wild fit does not flatten the others.
-        low, high = min(true[kind][index].min(), 0), max(true[kind][index].max(), 0)
+        low = min(true[kind][index].min(), 0)
+        high = max(true[kind][index].max(), 0)
         axes.set(ylim=(low - 0.2 * (high - low), high + 0.2 * (high - low)), ylabel="intensity" * (column == 0))
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
     return figure

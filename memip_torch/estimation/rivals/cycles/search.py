@@ -42,11 +42,13 @@ def find_cycle(events: Events, period: float | None = None) -> FoundCycle | None
     zone, unit = (events.time_zone, events.time_unit) if dated else (None, None)
     day = DAY / SECONDS_PER_UNIT[unit] if unit else math.nan
     if period is None:
-        base, choices = day, [7, 1]
+        base = day
+        choices = [7, 1]
     elif any(math.isclose(period * SECONDS_PER_UNIT[name], WEEK) for name in ([unit] if unit else _USUAL_UNITS)):
         base, choices = period / 7, [7]  # a week, whose days may be alike
     else:
-        base, choices = period, [1]
+        base = period
+        choices = [1]
     if period is not None:
         events = _end_to_end(events, period)
     if math.isnan(base) or (observed := Observed.of(events, zone)) is None:
@@ -188,7 +190,8 @@ def zone_by_summer_time(events: Events, day: float, cells: int) -> str | None:
 
     Local habits move by an hour twice a year in times that were recorded in UTC.
     """
-    low, high = float(events.since.min()), float(events.end.max())
+    low = float(events.since.min())
+    high = float(events.end.max())
     try:
         changes = {zone: zone_offsets(zone, events.time_unit, low, high, events.device)[0] for zone in _ZONES}
     except InputError:  # this machine has no database of zones, and the user has asked for none
