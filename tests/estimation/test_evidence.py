@@ -10,8 +10,9 @@ from processes import exact, exciting, inhibited, integrals, process
 from memip_torch import Events, fit, simulate
 from memip_torch.estimation.checks import checked_problem
 from memip_torch.estimation.objective.curvature import whole_hessians
-from memip_torch.estimation.objective.nodes import SharedNodes
-from memip_torch.estimation.objective.quadrature import Quadrature
+from memip_torch.estimation.objective.information import NodeCurvature
+from memip_torch.estimation.objective.nodes import GOLDEN, SharedNodes
+from memip_torch.estimation.objective.quadrature import Quadrature, curvature_node_count, node_count
 from memip_torch.estimation.priors.atoms import chains, kernel_atoms
 from memip_torch.estimation.priors.relevance import OCCAM_WEIGHT, Posterior, Quadratic, Relevance
 from memip_torch.estimation.selection.wide import wide_candidate
@@ -79,13 +80,26 @@ def test_a_tenth_of_the_nodes_give_the_hessians_even_of_a_weight_that_three_of_t
     matrix[7, 3:] = 0
     curvatures = torch.rand(2, 20_000, generator=generator, dtype=torch.float64)
     coordinates = Coordinates.plain([Baseline(torch.zeros(100))], 2)
-    nodes = SharedNodes(torch.arange(2)[:, None], torch.ones(1, 20_000), coordinates, matrix)
+    lots = (GOLDEN * torch.arange(20_000.0).double()).frac()
+    nodes = SharedNodes(torch.arange(2)[:, None], torch.ones(1, 20_000), coordinates, matrix, lots)
     whole = whole_hessians(coordinates, nodes.points(curvatures), [0, 1], matrix)
     torch.testing.assert_close(whole, matrix * curvatures[:, None] @ matrix.T)
-    thinned = nodes.thinned(curvatures, 0.1)
+    thinned = nodes.thinned(curvatures, nodes.diagonals(curvatures), 2000)
     assert (thinned.count_nonzero(1) <= 2000).all()
     ratios = torch.linalg.eigvals(whole.inverse() @ whole_hessians(coordinates, nodes.points(thinned), [0, 1], matrix))
     assert 0.5 < ratios.real.min() < ratios.real.max() < 1.7
+
+
+def test_the_nodes_that_make_a_hessian_do_not_depend_on_the_memory():
+    events, found = simulate(inhibited(), 4000.0), []
+    for budget in 1e10, 1e6:
+        problem = checked_problem(events, None, Settings(memory_budget=budget, effort=3.0), False)[0]
+        candidate = wide_candidate(problem)
+        objective = problem.objective(candidate)
+        design, x = objective.design, multiplicative_start(objective.design, objective.free)
+        assert curvature_node_count(design) < node_count(design)
+        found.append(NodeCurvature(design, objective.link, x)(x, torch.ones(len(x), dtype=torch.bool)))
+    torch.testing.assert_close(*found)
 
 
 @pytest.mark.parametrize("rate", [0.7, 1.9, 4.4])

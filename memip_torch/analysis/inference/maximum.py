@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from memip_torch._progress import tally
 from memip_torch.analysis.inference.unpenalised import Unpenalised
 from memip_torch.estimation.candidate import Candidate
 from memip_torch.estimation.objective.curvature import restricted, sample_curvature
@@ -85,7 +86,7 @@ def likelihood_ratios(model: Unpenalised, tested: Tensor, doubts: Tensor, max_wo
     best = objective(x, (doubts > 0).any(1)).value
     targets = torch.arange(len(x), device=x.device)
     ranked = doubts.topk(rounds)
-    for sizes, rows in zip(ranked.values.T, ranked.indices.T, strict=True):
+    for sizes, rows in tally.over(list(zip(ranked.values.T, ranked.indices.T, strict=True)), "refits"):
         kept = torch.ones_like(objective.free).scatter_(1, model.places[rows], ~tested[targets, rows])
         found = _minimise(replace(objective, free=objective.free & kept), x * kept, sizes > 0)
         ratios[targets, rows] = 2 * (found.evaluation.value - best).where((sizes > 0) & found.converged, torch.nan)

@@ -12,6 +12,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from memip_torch._progress import tally
 from memip_torch.estimation.objective.design import Design
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.statistics.base import Statistics
@@ -20,13 +21,13 @@ from memip_torch.model.statistics.tiled import for_device
 from memip_torch.model.threads import in_parallel
 
 _WORTH_A_CORE = 3e6  # multiplications, which take a few times as long as handing them to a thread
-
 _MOST_WAITING = 16  # products that are held back to be shared among the cores, so that statistics don't pile up
-Points = tuple[Statistics, Tensor]  # statistics, and the weight [n] of each one's square
 _EVENTS_PER_PARAMETER = 150
 _LEAST_EVENTS = 30_000  # below which the whole curvature takes no longer
 _USUAL_CUTS = 4  # steps that are cut short in a fit that is not jammed, which so stays the paper's plain Newton
 _LEAST_KEPT = 0.1  # of a dual in one step, so that it stays positive
+
+Points = tuple[Statistics, Tensor]  # statistics, and the weight [n] of each one's square
 
 
 def whole_hessians(coordinates: Coordinates, points: Iterable[Points], active: list[int], like: Tensor) -> Tensor:
@@ -42,7 +43,8 @@ def whole_hessians(coordinates: Coordinates, points: Iterable[Points], active: l
             statistics.add_gram(total[place, None], curvatures, [active[place]])
 
     def add_waiting() -> None:
-        list(in_parallel(add, list(waiting), total.device))
+        for done, _ in enumerate(in_parallel(add, list(waiting), total.device), 1):
+            tally.note(done, len(waiting), "Hessians")
         waiting.clear()
 
     for statistics, curvatures in points:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain
 
+import torch
 from torch import Tensor
 
 from memip_torch.estimation.objective.curvature import Points, sample_curvature, whole_hessians
 from memip_torch.estimation.objective.design import Design
-from memip_torch.estimation.objective.nodes import Nodes
+from memip_torch.estimation.objective.nodes import Nodes, SharedNodes
 from memip_torch.estimation.objective.quadrature import Quadrature, curvature_node_count, node_count
 from memip_torch.model.links import Link
 from memip_torch.model.statistics.base import Statistics
@@ -56,22 +58,36 @@ class NodeCurvature:
     def __call__(self, x: Tensor, active: Tensor) -> Tensor:
         """`[a, P, P]`, for the `a` active targets."""
         design, link = self._design, self._link
-        share = curvature_node_count(design) / node_count(design)
+        over_nodes = partial(Quadrature.of(design).over_nodes, targets=active.nonzero()[:, 0])
+        count = curvature_node_count(design)
+        diagonals = None
+
+        def diagonals_of(nodes: Nodes) -> Tensor:
+            assert isinstance(nodes, SharedNodes)
+            return nodes.diagonals(self._curvatures(nodes, x))
 
         def of_time(nodes: Nodes) -> Iterator[Points]:
-            z = nodes.apply(x)
-            own = link[nodes.targets]
-            curvatures = own.curvature(z)
-            if link.is_additive:
-                reach = nodes.apply(_REACH * self._moves).abs_()
-                spread = reach + z.abs() + 2 * own.scale
-                curvatures += reach / (2 * spread.square())
-                curvatures *= curvatures * spread > _FAR
-            return nodes.points(nodes.thinned(curvatures.mul_(nodes.weights), share))
+            curvatures = self._curvatures(nodes, x)
+            if diagonals is not None and isinstance(nodes, SharedNodes):
+                curvatures = nodes.thinned(curvatures, diagonals, count)
+            return nodes.points(curvatures)
 
-        at_nodes = Quadrature.of(design).over_nodes(of_time, active.nonzero()[:, 0])
+        if count < node_count(design):
+            diagonals = design.total(sum(over_nodes(diagonals_of), torch.zeros_like(x[active])))
         at_events = _at_events(design, link, x, active) if link.is_additive else ()  # the log of exp is straight
-        return _summed(design, x, active, at_events, chain.from_iterable(at_nodes))
+        return _summed(design, x, active, at_events, chain.from_iterable(over_nodes(of_time)))
+
+    def _curvatures(self, nodes: Nodes, x: Tensor) -> Tensor:
+        """With the nodes' weights."""
+        z = nodes.apply(x)
+        link = self._link[nodes.targets]
+        curvatures = link.curvature(z)
+        if link.is_additive:
+            reach = nodes.apply(_REACH * self._moves).abs_()
+            spread = reach + z.abs() + 2 * link.scale
+            curvatures += reach / (2 * spread.square())
+            curvatures *= curvatures * spread > _FAR
+        return curvatures.mul_(nodes.weights)
 
 
 def _at_events(design: Design, link: Link, x: Tensor, active: Tensor) -> Iterable[Points]:

@@ -32,6 +32,7 @@ from memip_torch.model.statistics.dense import DenseStatistics, statistics_at
 
 GOLDEN = 0.6180339887498949  # its multiples fill an interval evenly, and fall in step with no clock
 _TINY = 1e-150  # stands for a zero that is divided by
+_LATER_DIGITS = 1000  # times a phase: its first digits have already chosen the nodes
 _SLACK = 1.1  # how far a sum over an interval's nodes may exceed the integral that it stands for
 _EVEN_PER_EVENT = 0.5  # nodes of a target that are spread evenly in time, for each of its events
 _PER_EDGE = 160  # nodes under the exponentials of each edge, and as many spread evenly at least
@@ -65,10 +66,6 @@ class Nodes(ABC):
     def total(self, terms: Tensor) -> Tensor:
         """`[d]`: the sum for each target."""
 
-    def thinned(self, curvatures: Tensor, share: float) -> Tensor:
-        """`curvatures` that give about the same Hessians, and may be zero at all but this `share` of the nodes."""
-        return curvatures
-
     @abstractmethod
     def points(self, curvatures: Tensor) -> Iterator[Points]:
         """The targets' statistics, each with its share of the `curvatures`."""
@@ -83,10 +80,11 @@ class SharedNodes(Nodes):
 
     coordinates: Coordinates
     matrix: Tensor  # [P, q]
+    lots: Tensor  # [q] in [0, 1): they decide a thinning, and don't depend on how the events are cut into chunks
 
     @property
     def nbytes(self) -> int:
-        return self.matrix.nbytes + self.weights.nbytes
+        return self.matrix.nbytes + self.weights.nbytes + self.lots.nbytes
 
     def of(self, targets: Tensor) -> SharedNodes:
         weights = self.weights if len(self.weights) == 1 else self.weights[targets]
@@ -101,15 +99,18 @@ class SharedNodes(Nodes):
     def total(self, terms: Tensor) -> Tensor:
         return self._for_all(terms.sum(1))
 
-    def thinned(self, curvatures: Tensor, share: float) -> Tensor:
-        """A node's chance goes by its part in the Hessian's diagonal, so that one which alone sees a weight is kept."""
-        squares = self.matrix.square()
-        diagonals = (curvatures @ squares.T).clamp_min_(_TINY)
-        parts = (diagonals.reciprocal_() @ squares).mul_(curvatures)
-        wanted = share * parts.shape[1]
-        chances = parts.mul_(wanted / parts.sum(1, keepdim=True).clamp_min_(_TINY)).clamp_max_(1)
-        is_kept = (chances.cumsum(1) + 0.5).frac_() < chances
-        return (curvatures / chances).where(is_kept, 0)
+    def diagonals(self, curvatures: Tensor) -> Tensor:
+        """`[a, P]`: those of the Hessians, as far as these nodes make them."""
+        return curvatures @ self.matrix.square().T
+
+    def thinned(self, curvatures: Tensor, diagonals: Tensor, count: float) -> Tensor:
+        """`curvatures` that give about the same Hessians, and are zero at all but `count` nodes of all chunks.
+
+        A node's chance goes by its part in the whole `diagonals`, so that one which alone sees a weight is kept.
+        """
+        parts = (diagonals.clamp_min(_TINY).reciprocal_() @ self.matrix.square()).mul_(curvatures)
+        chances = parts.mul_(count / diagonals.shape[1]).clamp_max_(1)
+        return (curvatures / chances).where(self.lots < chances, 0)
 
     def points(self, curvatures: Tensor) -> Iterator[Points]:
         for target, own in zip(self.targets, curvatures, strict=True):
@@ -167,7 +168,8 @@ class SharedSample:
 
         matrix = statistics_at(stretches[owner].moments(offsets[kept]), design.at_events)
         targets = torch.arange(chunk.num_types, device=matrix.device)[:, None]
-        return SharedNodes(targets, weights if risk is None else weights * risk[owner].T, design.coordinates, matrix)
+        weights = weights if risk is None else weights * risk[owner].T
+        return SharedNodes(targets, weights, design.coordinates, matrix, _lots(interval[kept], self._phases))
 
     def _hopeful(self, chunk: Chunk) -> Stretches:
         """The intervals between events whose chances may add up to a node. The others need not list theirs."""
@@ -227,6 +229,12 @@ def _phases(events: Events, seed: int) -> Tensor:
     firsts = (ranks + seed % 1_000_003 * len(ranks)).double() * math.sqrt(2)
     places = pieces(sequence_sizes(events))[1] + 1
     return torch.cat([firsts[events.sequences] + GOLDEN * places.double(), firsts]).frac()
+
+
+def _lots(interval: Tensor, phases: Tensor) -> Tensor:
+    """`[q]` in [0, 1): from the later digits of the phase of each node's interval, and from its place in that."""
+    places = pieces(interval.unique_consecutive(return_counts=True)[1])[1]
+    return (_LATER_DIGITS * phases[interval] + GOLDEN * places.double()).frac()
 
 
 def _systematic_sample(chances: Tensor, interval: Tensor, phases: Tensor) -> Tensor:
