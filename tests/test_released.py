@@ -135,7 +135,7 @@ def test_a_model_of_a_later_format_opens_whole(version, name):
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize(("name", "nats"), [("plain", 1e-3), ("default", 10.0)])
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, "3_state_4"])
 def test_a_checkpoint_of_a_later_format_opens_and_resumes(version, name, nats, tmp_path):
     """A later default fit may choose another model than a fresh one would, but not a much worse one."""
     given = record(version)

@@ -99,7 +99,7 @@ def orders_and_receipts():
     return Events.from_arrays(np.r_[orders, receipts], [0] * len(orders) + [1] * len(receipts), end=610.0)
 
 
-def checkpoints():
+def checkpoints(stem="format_3"):
     """Each fit is stopped two thirds of the way, when it has learned something and has work left to do."""
     given = {"arrays": written(orders_and_receipts()), "covariates": []}
     events, expected = events_of(given), {}
@@ -111,7 +111,7 @@ def checkpoints():
             quiet = {"progress": False, "csv": False, "tensorboard": False}
             trainer = make_trainer(folder, accelerator="cpu", callbacks=[stop], **quiet)
             trainer.fit(module, datamodule=EventsDataModule(events))
-            shutil.copy(Path(folder) / "checkpoint.ckpt", RELEASED / f"format_3_{name}.ckpt")
+            shutil.copy(Path(folder) / "checkpoint.ckpt", RELEASED / f"{stem}_{name}.ckpt")
         assert not module.estimator.done
         assert (module.model().delays is not None) == (name == "default")
         expected[name] = {
