@@ -12,6 +12,8 @@ from torch import Tensor
 from memip_torch._checks import check_count
 from memip_torch.errors import InputError
 
+GOLDEN = 0.6180339887498949  # its multiples fill an interval evenly, and fall in step with no clock
+
 # Beyond this, a code is an identifier that was taken for an index, and its table would fill the memory.
 _LARGEST_IMPLIED_COUNT = {"types": 1_000_000, "sequences": 100_000_000}
 _MISSING = ("None", "nan", "<NA>", "NaT")

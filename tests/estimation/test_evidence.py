@@ -8,15 +8,18 @@ import torch
 from processes import exact, exciting, inhibited, integrals, process
 
 from memip_torch import Events, fit, simulate
+from memip_torch._arrays import GOLDEN
 from memip_torch.estimation.checks import checked_problem
 from memip_torch.estimation.objective.curvature import whole_hessians
 from memip_torch.estimation.objective.information import NodeCurvature
-from memip_torch.estimation.objective.nodes import GOLDEN, SharedNodes
+from memip_torch.estimation.objective.nodes import SharedNodes
 from memip_torch.estimation.objective.quadrature import Quadrature, curvature_node_count, node_count
 from memip_torch.estimation.priors.atoms import chains, kernel_atoms
 from memip_torch.estimation.priors.relevance import OCCAM_WEIGHT, Posterior, Quadratic, Relevance
+from memip_torch.estimation.selection.screening import screened
 from memip_torch.estimation.selection.wide import wide_candidate
 from memip_torch.estimation.settings import Settings
+from memip_torch.estimation.solving import finished
 from memip_torch.estimation.starts import multiplicative_start
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.features.baseline import Baseline
@@ -194,6 +197,20 @@ def test_many_types_are_screened_and_keep_a_true_edge():
     found = integrals(result.model)
     assert found[7, 3] == pytest.approx(1, abs=0.25)
     assert found.abs().flatten().topk(2).values[1] < 0.3
+
+
+def test_screening_keeps_a_quiet_units_synapse_beside_a_drive_that_busy_units_share():
+    generator = np.random.default_rng(0)
+    rates = np.append(np.full(20, 30.0), np.ones(60))[:, None] * generator.gamma(1.0, size=100)  # the drive, by second
+    types, seconds = np.divmod(np.arange(rates.size).repeat(generator.poisson(rates).ravel()), 100)
+    times = seconds + generator.random(len(seconds))
+    answers = times[types == 50] + generator.exponential(0.002, (types == 50).sum())
+    events = Events.from_arrays(np.append(times, answers), np.append(types, [7] * len(answers)), end=101.0)
+    problem = checked_problem(events, None, Settings.of(), False)[0]
+    kernels = finished(screened(problem, wide_candidate(problem, 7), None), events.times).description.features[-1]
+    heard = kernels.chosen[7].tolist()
+    assert 50 in heard
+    assert sum(source < 20 for source in heard) >= 8  # and the drive keeps its witnesses
 
 
 def test_interactions_learn_an_alternation_that_sums_can_only_mimic():

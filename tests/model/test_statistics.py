@@ -12,6 +12,7 @@ from reference import random_events
 
 from memip_torch import Events
 from memip_torch.estimation.objective.exposure import exposures
+from memip_torch.estimation.selection.screening import summed_statistics
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.description import Description
 from memip_torch.model.features.baseline import Baseline
@@ -264,3 +265,30 @@ def test_sums_at_the_last_events_and_screened_kernels_match_the_general_path(cas
             screened.coefficients(chunk, weights)(moments) * screened.functions(moments, moments.length[:, None]).mT
         )
         assert_close(heights.sum(1).gather(1, targets[:, None])[:, 0], (own * weights[targets]).sum((1, 2)))
+
+
+@pytest.mark.parametrize("size", [7, 50, 10**6])
+@pytest.mark.parametrize("case", CASES)
+def test_statistics_are_summed_over_each_target_without_being_formed(case, size):
+    events, basis = CASES[case], basis_of()
+    kernels, scored = Excitation(basis.rates, events.num_types), events.scored(skip_first=True)
+    found = sum(summed_statistics(plan(), kernels) for plan in plan_chunks(events, basis, size, skip_first=True))
+    by_event = brute_force(events, basis)[1][scored]
+    assert_close(found, torch.zeros_like(found).index_add_(0, events.types[scored], by_event))
+
+
+@pytest.mark.parametrize("size", [7, 10**6])
+@pytest.mark.parametrize("case", CASES)
+def test_a_target_that_does_not_repeat_is_exposed_until_its_first_event(case, size):
+    events, basis = CASES[case], basis_of()
+    description = replace(described(basis, events.num_types)[0], repeats=False)
+    found = sum(exposures(description, plan())[-1] for plan in plan_chunks(events, basis, size))
+    expected, rates = torch.zeros_like(found), basis.rates
+    for time, source, sequence in zip(events.times, events.types, events.sequences, strict=True):
+        for target in range(events.num_types):
+            own = events.times[(events.sequences == sequence) & (events.types == target)]
+            since, until = max(time, events.since[sequence]), min([*own, events.end[sequence]])
+            if until > since:
+                expected[target, source] += ((rates * (time - since)).exp() - (rates * (time - until)).exp()) / rates
+    assert_close(found, expected)
+    assert not found.diagonal().any()

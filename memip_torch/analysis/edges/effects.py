@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from memip_torch._arrays import GOLDEN
 from memip_torch._text import round_times
 from memip_torch.analysis.causes.contributions import (
     Kernels,
@@ -54,7 +55,6 @@ _ROUNDS = 1 / 8, 1 / 8, 1 / 4, 1 / 2  # of the budget. Each doubles the sample, 
 _SETTLED = 0.01  # of the largest effect: once no error exceeds it, the later rounds are left out
 _BINS_PER_DECADE = 6  # of lag, where the work allows.
 _SURELY_WITHIN = 1 - 1e-12  # of a limit, so that rounding can't take a sum past it
-_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread any run of draws evenly over a bin
 _DIED_OUT = 12.0  # e-folds of the slowest rate
 
 
@@ -325,7 +325,7 @@ def _moments(description: Description, events: Events, edges: Tensor, draws: Ten
     positions = totals.cumsum(0)[source] - spacing * (turn + shifts[0])
     event = order[torch.searchsorted(sizes[order].cumsum(0), positions)]
     weight = spacing / sizes[event]
-    lags = edges[1:][place] - edges.diff()[place] * (shifts[1] + turn.double() * _GOLDEN).frac()
+    lags = edges[1:][place] - edges.diff()[place] * (shifts[1] + turn.double() * GOLDEN).frac()
     earliest = events.times[event].nextafter(edges.new_tensor(math.inf))  # a tiny lag may be rounded away
     times = (events.times[event] + lags).maximum(earliest)
 

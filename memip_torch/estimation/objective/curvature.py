@@ -12,6 +12,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from memip_torch._arrays import GOLDEN
 from memip_torch._progress import tally
 from memip_torch.estimation.objective.design import Design
 from memip_torch.model.coordinates import Coordinates
@@ -121,7 +122,7 @@ def _sampled(shares: Tensor, number: int, statistics: Statistics) -> CurvatureSa
         chances *= 0.8 + 0.5 * leverage / leverage.mean().clamp_min(size)
     chances.clamp_max_(1)
     # Each chunk starts at another phase, or all would round their few events of a target the same way.
-    passed = chances.cumsum(0).add_((0.5 + 0.618034 * number) % 1)
+    passed = chances.cumsum(0).add_((0.5 + GOLDEN * number) % 1)
     rows = torch.searchsorted(
         passed, torch.arange(1, int(passed[-1:].sum()) + 1, dtype=passed.dtype, device=passed.device)
     )

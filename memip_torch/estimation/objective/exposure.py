@@ -13,15 +13,16 @@ from memip_torch.model.description import Description
 from memip_torch.model.features.base import Feature
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.history.chunks import FORGOTTEN, Chunk
-from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.history.stretches import Stretches, pieces
 
 _SPENT = 40.0  # e-folds, after which float64 can't tell a kernel's integral from its whole
+_ROUNDING = 1e-12  # of an integral: a difference that is smaller stands for zero
 
 
 def exposures(description: Description, chunk: Chunk) -> list[Tensor]:
     """For each feature `[d, rows, width]`, or `[1, rows, width]` if all targets are at risk alike."""
     gaps, found = chunk.events.gaps, []
-    always_at_risk = description.repeats and gaps is None and not (description.rhythm and description.rhythm.closes)
+    always_observed = gaps is None and not (description.rhythm and description.rhythm.closes)
 
     @cache
     def tiling(by_events: bool) -> tuple[Stretches, Tensor | None]:
@@ -31,8 +32,9 @@ def exposures(description: Description, chunk: Chunk) -> list[Tensor]:
         return stretches, description.at_risk(stretches)
 
     for feature in description.features:
-        if always_at_risk and type(feature) is Excitation:
-            found.append(_of_kernels(feature, chunk)[None])
+        if always_observed and type(feature) is Excitation:
+            whole = _of_kernels(feature, chunk)[None]
+            found.append(whole if description.repeats else _until_first(feature, chunk, whole))
         else:
             found.append(_general(feature, *tiling(feature.reads_events or not description.repeats)))
     return found
@@ -62,8 +64,35 @@ def _of_kernels(feature: Excitation, chunk: Chunk) -> Tensor:
     rows = cut.nonzero()[:, 0]
     whole = torch.bincount(types, minlength=chunk.num_types) - torch.bincount(types[rows], minlength=chunk.num_types)
     since, until, times = (x.expand_as(times).index_select(0, rows) for x in (since, until, times))
-    opened = since.maximum(times)
-    shares = decay_integral(rates, (until - opened).minimum(FORGOTTEN / rates)) * decayed(rates, opened - times)
+    shares = _integrals(rates, times, since, until)
     if sizes is not None:
         shares[:, : len(sizes)] *= sizes.T
     return (whole / rates).scatter_add_(1, types[rows].expand_as(shares), shares).T
+
+
+def _until_first(feature: Excitation, chunk: Chunk, whole: Tensor) -> Tensor:
+    """`[target, source, K]`: the `whole` integrals, less what follows the target's first event in each window.
+
+    That takes only the pairs of an event and a type that share a window, which in cascades are few.
+    """
+    times, types, windows, d = chunk.times, chunk.types, chunk.windows, chunk.num_types
+    keys, by_key = (windows * d + types).sort(stable=True)
+    firsts = by_key[keys.diff(prepend=keys[:1] - 1) != 0]
+    per_window = windows[firsts].bincount(minlength=len(chunk.since))
+    event, place = pieces(per_window[windows])
+    window = windows[event]
+    first = firsts[(per_window.cumsum(0) - per_window)[window] + place]
+    after = _integrals(
+        feature.rates[:, None], times[event], chunk.since[window].maximum(times[first]), chunk.until[window]
+    )
+    if (sizes := chunk.sizes(feature)) is not None:
+        after *= sizes[event].T
+    lost = after.new_zeros(d * d, len(after)).index_add_(0, types[first] * d + types[event], after.T)
+    left = whole - lost.view(d, d, -1)
+    return left.where(left > _ROUNDING * whole, 0)
+
+
+def _integrals(rates: Tensor, times: Tensor, since: Tensor, until: Tensor) -> Tensor:
+    """`[K, n]`: from `since` to `until`, of the exponentials with `rates`, `[K, 1]`, that begin at these `times`."""
+    opened = since.maximum(times)
+    return decay_integral(rates, (until - opened).minimum(FORGOTTEN / rates)) * decayed(rates, opened - times)

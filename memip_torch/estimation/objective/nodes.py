@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from memip_torch._arrays import sorting_order, sums_by
+from memip_torch._arrays import GOLDEN, sorting_order, sums_by
 from memip_torch.estimation.objective.curvature import Points
 from memip_torch.estimation.objective.design import Design
 from memip_torch.estimation.objective.timeline import DENSITY
@@ -30,7 +30,6 @@ from memip_torch.model.quadrature import gauss_legendre
 from memip_torch.model.statistics.base import Statistics, sorted_by_type
 from memip_torch.model.statistics.dense import DenseStatistics, statistics_at
 
-GOLDEN = 0.6180339887498949  # its multiples fill an interval evenly, and fall in step with no clock
 _TINY = 1e-150  # stands for a zero that is divided by
 _LATER_DIGITS = 1000  # times a phase: its first digits have already chosen the nodes
 _SLACK = 1.1  # how far a sum over an interval's nodes may exceed the integral that it stands for
