@@ -21,6 +21,7 @@ from memip_torch.model.history.chunks import ChunkPlan
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.likelihood import Intensities
 from memip_torch.model.memory import numbers_at_once
+from memip_torch.model.threads import in_parallel
 from memip_torch.model.transforms import holds_for_any
 
 
@@ -129,11 +130,18 @@ class Prepared:
         events = self.events
         own = torch.zeros_like(events.times)
         totals = events.times.new_zeros(events.num_sequences, events.num_types)
-        for plan in self.plans:
+
+        def of_chunk(plan: ChunkPlan) -> tuple[slice, slice, Tensor, Tensor]:
             chunk = plan()
-            before, within = likelihood.compensator(self.description, self.weights, chunk, tolerance)
-            own[chunk.rows] = before + totals[events.sequences[chunk.rows], events.types[chunk.rows]]
-            totals[chunk.sequences] += within
+            return (
+                chunk.rows,
+                chunk.sequences,
+                *likelihood.compensator(self.description, self.weights, chunk, tolerance),
+            )
+
+        for rows, sequences, before, within in in_parallel(of_chunk, self.plans, events.device):
+            own[rows] = before + totals[events.sequences[rows], events.types[rows]]
+            totals[sequences] += within
         return own, totals
 
 

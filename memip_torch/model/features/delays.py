@@ -71,17 +71,19 @@ class Delays(Feature):
     def states(self, stretches: Stretches) -> Tensor:
         """`[n, 1, source * J]`: here each shape is a row of its own, and their one function is a constant."""
         signal, columns = self._jumps_in(stretches.past)
-        moments = stretches.middle
-        just_before = moments.nextafter(moments.new_full((), -torch.inf))  # a step begins just after its lag
         # The jumps may far outnumber the moments, so they are first added up from one moment to the next.
-        lasts, places = signal.rows_at(just_before, stretches.windows).unique(return_inverse=True)
+        lasts, places = _last_jumps(signal, stretches).unique(return_inverse=True)
         count = int(lasts[-1]) + 1 if len(lasts) else 0
         cells = columns[:count] * len(lasts) + torch.repeat_interleave(lasts.diff(prepend=lasts.new_full((1,), -1)))
-        changes = moments.new_zeros(math.prod(self.shape) * len(lasts)).scatter_add(0, cells, signal.values[:count, 0])
+        changes = self.heights.new_zeros(math.prod(self.shape) * len(lasts))
+        changes = changes.scatter_add(0, cells, signal.values[:count, 0])
         return changes.view(math.prod(self.shape), len(lasts)).cumsum(1).index_select(1, places).T[:, None]
 
     def coefficients(self, past: Past, weights: Tensor) -> Callable[[Stretches], Tensor]:
-        return lambda stretches: self.states(stretches) @ weights.flatten(1).T
+        """Weighting the jumps before they are added up saves a sum for each shape."""
+        signal, columns = self._jumps_in(past)
+        sums = (weights.flatten(1).index_select(1, columns) * signal.values[:, 0]).cumsum(1)
+        return lambda stretches: sums.index_select(1, _last_jumps(signal, stretches)).T[:, None]
 
     def pull_back(self, past: Past, gradients: Iterable[tuple[Stretches, Tensor]]) -> Tensor:
         parts = [part[:, 0].T @ self.states(stretches)[:, 0] for stretches, part in gradients]
@@ -129,3 +131,9 @@ class Delays(Feature):
         if (order := sorting_order(windows, times)) is not None:
             times, windows, columns, changes = (x[order] for x in (times, windows, columns, changes))
         return _Jumps(StepSignal([self.name], times, changes[:, None], windows if openings > 1 else None), columns)
+
+
+def _last_jumps(signal: StepSignal, stretches: Stretches) -> Tensor:
+    """`[n]`: the last jump before each stretch's middle. A step begins just after its lag."""
+    moments = stretches.middle
+    return signal.rows_at(moments.nextafter(moments.new_full((), -torch.inf)), stretches.windows)

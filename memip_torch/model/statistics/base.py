@@ -17,11 +17,12 @@ from memip_torch.model.history.chunks import Chunk
 NEGLIGIBLE = 1e-30  # what is left of an event counts as no less, or as 0: subnormal products would be slow
 
 # A Hessian is cut into so many bands, unless they would be too thin for BLAS, or too little work to repay their calls.
-_BANDS, _THINNEST_BAND, _BAND_WORK = 8, 32, 2e6
+_BANDS, _THINNEST_BAND, _BAND_WORK = 10, 40, 2e6
 _LONG_RUN = 1500  # terms for each target, above which a call for each is quicker than one scatter
 _FEW_TARGETS = 40  # that may each get calls of their own, however short their runs
 
-Terms = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # from `z` and the targets: a term for each, and its slope
+# From `z` and its targets, or the one target of them all: a term for each, and its slope.
+Terms = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class Statistics(ABC):
@@ -70,7 +71,7 @@ class Statistics(ABC):
             return self.total(values), self.apply_transposed(slopes, active)
         totals = torch.zeros_like(x[:, 0])
         for _, target, span in self._occupied(active):
-            values, z[span] = terms(z[span], self.targets[span])
+            values, z[span] = terms(z[span], self.targets[span][:1])
             totals[target] = values.sum()
         return totals, self.apply_transposed(z, active)
 
@@ -86,7 +87,7 @@ class Statistics(ABC):
             height = max(size // _BANDS, math.ceil(_BAND_WORK / (size * len(own))), _THINNEST_BAND)
             for top in range(0, size, height):
                 band = slice(top, top + height)
-                total[place, top:, band].addmm_(columns[top:], (columns[band] * own).T)
+                total[place, band, : band.stop].addmm_(columns[band] * own, columns[: band.stop].T)
 
     def total(self, terms: Tensor) -> Tensor:
         """`[d]`: the sum of `terms`, `[n]`, for each target."""

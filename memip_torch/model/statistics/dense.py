@@ -83,10 +83,9 @@ class DenseStatistics(Statistics):
         totals = torch.zeros_like(x[:, 0])
         gradient = self.matrix.new_zeros(x.shape)
         points = x.to(gradient.dtype).unbind()
-        targets = self.targets.split(self.sizes)
         sums, gradients = totals.unbind(), gradient.unbind()
-        for _, target, _ in self._occupied(active):
-            values, slopes = terms(self._rows[target].mv(points[target]).double(), targets[target])
+        for _, target, span in self._occupied(active):
+            values, slopes = terms(self._rows[target].mv(points[target]).double(), self.targets[span][:1])
             torch.mv(self._columns[target], slopes.to(gradient.dtype), out=gradients[target])
             torch.sum(values, 0, out=sums[target])
         return totals, gradient.to(x.dtype)
