@@ -16,11 +16,11 @@ from memip_torch.model.features.baseline import Baseline
 from memip_torch.model.features.cycle import Cycle
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.history.table import StateTable
+from memip_torch.model.memory import numbers_at_once
 from memip_torch.simulation.envelopes import DENSITY, Steps, cell_bounds, step_envelope
 from memip_torch.simulation.points import Points, cumulative, draw, under, uniform
 from memip_torch.simulation.scene import Scene
 
-_NUMBERS_AT_ONCE = 1 << 20  # statistics of the points whose baselines are worked out together
 _FINE = 8 * DENSITY  # the grid is laid once and can't be refined later, so it is generous
 
 
@@ -148,7 +148,7 @@ class _SharedPart:
     def baseline(self, points: Points) -> Tensor:
         """`[n]`: `z` for each point's own type."""
         z = torch.zeros_like(points.times)
-        size = _NUMBERS_AT_ONCE // sum(part[0].numel() for part in self.weights) + 1
+        size = numbers_at_once(z.device, cached=True) // sum(part[0].numel() for part in self.weights) + 1
         for low in range(0, len(z), size):
             rows = slice(low, low + size)
             moments = self.moments(points.times[rows])

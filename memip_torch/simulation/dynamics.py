@@ -18,6 +18,7 @@ from memip_torch.model.basis import decay_integral, decayed
 from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.history.scan import scan_in_place
+from memip_torch.model.memory import numbers_at_once
 from memip_torch.simulation.background import SmoothBackground, background_of
 from memip_torch.simulation.envelopes import markov_envelope, step_envelope
 from memip_torch.simulation.pairs import chunks, expand, search_ranges
@@ -25,7 +26,7 @@ from memip_torch.simulation.points import Points, cumulative, draw, under, unifo
 from memip_torch.simulation.process import Process
 from memip_torch.simulation.scene import Scene
 
-_CHUNK_ENTRIES = 2**17  # numbers in a temporary, so that it stays in a CPU's cache
+_TEMPORARIES = 4  # that a sum over pairs works on together, and that should all stay in the cache
 
 
 class Memory(NamedTuple):
@@ -93,7 +94,7 @@ class FunctionDynamics:
     def sums(self, queries: Points, sources: Points, first: Tensor, last: Tensor, weights: Tensor) -> Sums:
         """Sum over `sources`, each of which precedes the queries `first:last` in its sequence."""
         kernels, envelopes = torch.zeros_like(queries.times), torch.zeros_like(queries.times)
-        for query, cause, lag in _pairs(queries, sources, first, last, self.process.support, _CHUNK_ENTRIES // 4):
+        for query, cause, lag in _pairs(queries, sources, first, last, self.process.support, _at_once(first, 4)):
             values = self.process.kernel_at(queries.types.take(query), cause, lag)
             kernels.scatter_add_(0, query, values)
             envelopes.scatter_add_(0, query, values.clamp(min=0))
@@ -136,7 +137,7 @@ class DelayedKernels:
 
     def add_to(self, sums: Sums, queries: Points, sources: Points, first: Tensor, last: Tensor) -> None:
         feature = self.feature
-        size = _CHUNK_ENTRIES // feature.shape[1]
+        size = _at_once(first, feature.shape[1])
         for query, cause, lag in _pairs(queries, sources, first, last, feature.longest, size):
             heights = self.heights(cause, lag)
             for total, weights in zip(sums, (self.signed, self.bound), strict=True):
@@ -273,7 +274,7 @@ class LayerDynamics:
         state = scan_in_place(decayed(self.rates, gaps[:, None]) * follows[:, None], weights[order])
         # The state at an event stands for all earlier ones of its type, until the next of that type takes over.
         last = torch.where(follows.roll(-1), first.roll(-1), last)
-        for part in chunks(last - first, _CHUNK_ENTRIES // len(self.rates)):
+        for part in chunks(last - first, _at_once(first, len(self.rates))):
             source, query = expand(first[part], last[part])
             lag = queries.times.take(query) - sources.times[part].take(source)
             left = decayed(self.rates, lag[:, None]).mul_(state[part].index_select(0, source))
@@ -335,6 +336,11 @@ def absolute_radius(kernels: Tensor, rates: Tensor, delayed: Tensor | None) -> f
     decays = (-rates[:, None] * lags).exp() / rates[:, None]
     integrals = torch.stack([(row @ decays.diff()).abs().sum(1) for row in kernels])
     return radius(integrals if delayed is None else integrals + delayed.abs().sum(2))
+
+
+def _at_once(like: Tensor, width: int) -> int:
+    """How many pairs to work on, if each takes `width` numbers."""
+    return max(numbers_at_once(like.device, cached=True) // (_TEMPORARIES * width), 1)
 
 
 def _pairs(

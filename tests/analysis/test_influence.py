@@ -1,5 +1,6 @@
 import csv
 import math
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy.integrate import quad
 
 from memip_torch import Events, HawkesExpBasis, InputError, fit, simulate
 from memip_torch.analysis import attribution, influence, uncertainty
+from memip_torch.analysis.edges import effects
 from memip_torch.baselines.mmel import MMEL
 from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.interactions import LastEvents, Saturations
@@ -285,13 +287,16 @@ def test_a_step_that_has_to_come_first_answers_for_a_late_one_that_it_holds_back
         assert 15 < table.time_scale[2, 1] < 45
 
 
-def test_the_weaker_of_very_many_sources_are_pooled_at_little_cost():
+def test_the_weaker_of_very_many_sources_are_pooled_at_little_cost(monkeypatch):
+    choose = Mock(wraps=effects._main_sources)
+    monkeypatch.setattr(effects, "_main_sources", choose)
     random = np.random.default_rng(0)
     integrals = random.uniform(-0.03, 0.06, (20, 20))
     integrals[3, 5], integrals[7, 2] = 0.5, -0.4
     layer = layer_of(integrals.tolist())
     events = Events.from_arrays(random.uniform(0, 4, 100), np.arange(100) % 20, end=10.0)
     assert influence(layer, events).effect.numpy() == pytest.approx(by_shares(layer, events), rel=0.15, abs=0.003)
+    assert choose(*choose.call_args.args).shape[1] < 20
 
 
 def test_a_type_that_does_not_repeat_is_added_at_most_once():

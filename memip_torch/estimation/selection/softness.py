@@ -41,11 +41,9 @@ def softness_step(candidate: Candidate, slope: float, last: tuple[float, float] 
     if candidate.softness is None or not slope:
         return 0.0
     length = _LONGEST_STEP
-    if (
-        last
-        and last[0] != candidate.softness
-        and (fall := (last[1] - slope) / math.log(candidate.softness / last[0])) > 0
-    ):
+    last_softness, last_slope = last or (candidate.softness, slope)
+    moved = math.log(candidate.softness / last_softness)
+    if moved and (fall := (last_slope - slope) / moved) > 0:
         length = min(abs(slope) / fall, length)
     return math.copysign(length, slope)
 
