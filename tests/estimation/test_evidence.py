@@ -84,7 +84,7 @@ def test_a_tenth_of_the_nodes_give_the_hessians_even_of_a_weight_that_three_of_t
     curvatures = torch.rand(2, 20_000, generator=generator, dtype=torch.float64)
     coordinates = Coordinates.plain([Baseline(torch.zeros(100))], 2)
     lots = (GOLDEN * torch.arange(20_000.0).double()).frac()
-    nodes = SharedNodes(torch.arange(2)[:, None], torch.ones(1, 20_000), coordinates, matrix, lots)
+    nodes = SharedNodes(torch.arange(2)[:, None], torch.ones(1, 20_000), coordinates, matrix, lots, torch.ones(20_000))
     whole = whole_hessians(coordinates, nodes.points(curvatures), [0, 1], matrix)
     torch.testing.assert_close(whole, matrix * curvatures[:, None] @ matrix.T)
     thinned = nodes.thinned(curvatures, nodes.diagonals(curvatures), 2000)
@@ -96,13 +96,25 @@ def test_a_tenth_of_the_nodes_give_the_hessians_even_of_a_weight_that_three_of_t
 def test_the_nodes_that_make_a_hessian_do_not_depend_on_the_memory():
     events, found = simulate(inhibited(), 4000.0), []
     for budget in 1e10, 1e6:
-        problem = checked_problem(events, None, Settings(memory_budget=budget, effort=3.0), False)[0]
+        problem = checked_problem(events, None, Settings(memory_budget=budget, effort=15.0), False)[0]
         candidate = wide_candidate(problem)
         objective = problem.objective(candidate)
         design, x = objective.design, multiplicative_start(objective.design, objective.free)
         assert curvature_node_count(design) < node_count(design)
         found.append(NodeCurvature(design, objective.link, x)(x, torch.ones(len(x), dtype=torch.bool)))
     torch.testing.assert_close(*found)
+
+
+def test_the_fewer_nodes_of_a_curvature_integrate_every_statistic_under_any_memory():
+    events, found = simulate(inhibited(), 4000.0), []
+    for budget in 1e10, 1e6:
+        problem = checked_problem(events, None, Settings(memory_budget=budget, effort=15.0), False)[0]
+        design = problem.design(wide_candidate(problem))
+        (nodes,) = Quadrature.of(design).over_fewer_nodes(lambda nodes: nodes, torch.arange(events.num_types))
+        assert len(nodes.lots) < 1.1 * curvature_node_count(design) < node_count(design)
+        found.append((nodes.weights @ nodes.matrix.T)[0])
+    torch.testing.assert_close(*found)
+    torch.testing.assert_close(found[0], design.exposure[0], rtol=0.05, atol=0)
 
 
 @pytest.mark.parametrize("rate", [0.7, 1.9, 4.4])

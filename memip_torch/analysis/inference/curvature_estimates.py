@@ -13,7 +13,7 @@ from memip_torch.analysis.inference.maximum import likelihood_ratios, maximum
 from memip_torch.analysis.inference.unpenalised import TILT, Unpenalised
 from memip_torch.estimation.objective.curvature import restricted
 from memip_torch.estimation.objective.integrals import ExactIntegral
-from memip_torch.estimation.objective.quadrature import NodeIntegral, Quadrature
+from memip_torch.estimation.objective.quadrature import NodeIntegral, Quadrature, curvature_node_count
 from memip_torch.model.features.drift import Drift, slowest_beside_drift
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.links.clip import TiltedClip
@@ -137,7 +137,8 @@ def _estimable(model: Unpenalised, max_work: float) -> tuple[Unpenalised, dict[s
     x[:, places] *= edges | ~edges.any(-1, keepdim=True)
     if objective.is_relaxed and any((part < -1e-9).any() for part in design.coordinates.weights(model.x)):
         # The relaxed score is off by about the root of the clipped mass, in standard errors. The exact one is not.
-        clipped = Quadrature.of(design, for_curvature=True).integral(model.x, lambda _, z: z.clamp_max_(0).neg_())
+        rough = Quadrature(design, curvature_node_count(design))
+        clipped = rough.integral(model.x, lambda _, z: z.clamp_max_(0).neg_())
         cheap = len(design.events) * len(x) <= _EXACT_CURVES and type(model.kernels.feature) is Excitation
         tolerated = _MENDABLE_CLIPPING * design.counts if cheap else 1.0
         heavy = clipped > torch.where(active, tolerated, _THIN_CLIPPING * design.counts)

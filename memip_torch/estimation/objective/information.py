@@ -36,7 +36,7 @@ def fisher_information(design: Design, link: Link, x: Tensor, active: Tensor) ->
             weights = weights.maximum(own.scale / (z.abs_() + 2 * own.scale).square_())
         return nodes.points(weights.mul_(nodes.weights))
 
-    at_nodes = Quadrature.of(design, for_curvature=True).over_nodes(of_time, active.nonzero()[:, 0])
+    at_nodes = Quadrature.of(design).over_fewer_nodes(of_time, active.nonzero()[:, 0])
     return _summed(design, x, active, _at_events(design, link, x, active), chain.from_iterable(at_nodes)).div_(2)
 
 

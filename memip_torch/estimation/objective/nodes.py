@@ -10,6 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -80,10 +81,11 @@ class SharedNodes(Nodes):
     coordinates: Coordinates
     matrix: Tensor  # [P, q]
     lots: Tensor  # [q] in [0, 1): they decide a thinning, and don't depend on how the events are cut into chunks
+    surplus: Tensor  # [q]: how many times its chance each node would have had, if a chance could exceed 1
 
     @property
     def nbytes(self) -> int:
-        return self.matrix.nbytes + self.weights.nbytes + self.lots.nbytes
+        return self.matrix.nbytes + self.weights.nbytes + self.lots.nbytes + self.surplus.nbytes
 
     def of(self, targets: Tensor) -> SharedNodes:
         weights = self.weights if len(self.weights) == 1 else self.weights[targets]
@@ -110,6 +112,20 @@ class SharedNodes(Nodes):
         parts = (diagonals.clamp_min(_TINY).reciprocal_() @ self.matrix.square()).mul_(curvatures)
         chances = parts.mul_(count / diagonals.shape[1]).clamp_max_(1)
         return (curvatures / chances).where(self.lots < chances, 0)
+
+    def fewer(self, share: float) -> SharedNodes:
+        """The nodes that a sample of this `share` of the size would hold."""
+        chances = (share * self.surplus).clamp_max_(1)
+        kept = (self.lots < chances).nonzero()[:, 0]
+        matrix = self.matrix.gather(1, kept.expand(len(self.matrix), -1))
+        weights = (self.weights / chances)[:, kept]
+        return replace(self, weights=weights, matrix=matrix, lots=self.lots[kept], surplus=self.surplus[kept])
+
+    @staticmethod
+    def joined(parts: Sequence[SharedNodes]) -> SharedNodes:
+        names = "weights", "matrix", "lots", "surplus"
+        columns: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts], -1) for name in names}
+        return replace(parts[0], **columns)
 
     def points(self, curvatures: Tensor) -> Iterator[Points]:
         for target, own in zip(self.targets, curvatures, strict=True):
@@ -158,7 +174,8 @@ class SharedSample:
 
         interval = _interval_numbers(chunk, stretches)[owner]
         density = self._per_time + self._per_fold[interval] / (stretches.quiet[owner] + offsets + 1 / self._rate)
-        chances = (weights * density * (1 if risk is None else risk.amax(1)[owner])).clamp_max(1)
+        wanted = weights * density * (1 if risk is None else risk.amax(1)[owner])
+        chances = wanted.clamp_max(1)
         if self._keeps_last:
             chances = chances.masked_fill(interval != interval.roll(-1), 1)
         kept = _systematic_sample(chances, interval, self._phases)
@@ -168,7 +185,8 @@ class SharedSample:
         matrix = statistics_at(stretches[owner].moments(offsets[kept]), design.at_events)
         targets = torch.arange(chunk.num_types, device=matrix.device)[:, None]
         weights = weights if risk is None else weights * risk[owner].T
-        return SharedNodes(targets, weights, design.coordinates, matrix, _lots(interval[kept], self._phases))
+        lots = _lots(interval[kept], self._phases)
+        return SharedNodes(targets, weights, design.coordinates, matrix, lots, wanted[kept] / chances[kept])
 
     def _hopeful(self, chunk: Chunk) -> Stretches:
         """The intervals between events whose chances may add up to a node. The others need not list theirs."""

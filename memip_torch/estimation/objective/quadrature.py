@@ -12,7 +12,7 @@ from torch import Tensor
 from memip_torch.estimation.objective.curvature import Points, whole_hessians
 from memip_torch.estimation.objective.design import Design
 from memip_torch.estimation.objective.integrals import Integral
-from memip_torch.estimation.objective.nodes import Nodes, OwnSample, SharedSample
+from memip_torch.estimation.objective.nodes import Nodes, OwnSample, SharedNodes, SharedSample
 from memip_torch.model.features.excitation import ScreenedExcitation
 from memip_torch.model.threads import Result
 from memip_torch.optim.cholesky import factorize
@@ -51,7 +51,7 @@ class Quadrature:
 
     def __init__(self, design: Design, count: float) -> None:
         self._design = design
-        self._name = f"{count} nodes"
+        self._name = f"{count} nodes"  # under which the design keeps them
         screened = design.description.find(ScreenedExcitation)
         # An event gains all of its z under the log link, without end unless a node just before it pays for that.
         keeps_last = count == node_count(design) and not design.description.link.is_additive
@@ -59,10 +59,9 @@ class Quadrature:
         self._correction: Tensor | None = None
 
     @classmethod
-    def of(cls, design: Design, for_curvature: bool = False) -> Quadrature:
-        count = curvature_node_count(design) if for_curvature else node_count(design)
-        quadrature = design.once(("nodes", count), lambda: cls(design, count))
-        if not for_curvature and quadrature._correction is None:
+    def of(cls, design: Design) -> Quadrature:
+        quadrature = design.once("nodes", lambda: cls(design, node_count(design)))
+        if quadrature._correction is None:
             quadrature.calibrate()
         return quadrature
 
@@ -78,6 +77,22 @@ class Quadrature:
             return work(nodes if targets is None else nodes.of(targets))
 
         return self._design.over_kept(self._name, self._sample.nodes, on_calibrated, self._sample.plans)
+
+    def over_fewer_nodes(self, work: Callable[[Nodes], Result], targets: Tensor) -> Iterator[Result]:
+        """The same on as many of the nodes as a curvature needs, which are always the same ones."""
+        design = self._design
+        if (share := curvature_node_count(design) / node_count(design)) == 1:
+            return self.over_nodes(work, targets)
+
+        def fewer(nodes: Nodes) -> SharedNodes:
+            assert isinstance(nodes, SharedNodes)
+            return nodes.fewer(share)
+
+        def joined() -> list[SharedNodes]:
+            parts = list(self.over_nodes(fewer))
+            return [SharedNodes.joined(parts)] if parts else []  # a process may have got no chunk
+
+        return (work(nodes.of(targets)) for nodes in design.once("fewer nodes", joined))
 
     def integral(self, x: Tensor, integrand: Callable[[Nodes, Tensor], Tensor]) -> Tensor:
         """`[d]`: the integral of a function of the nodes and of `z` at them."""
