@@ -74,10 +74,17 @@ class Block:
 
         In log time every exponential has the same width, so a few points resolve fast and slow rates alike.
         """
-        scales = _time_scales(self.features, self.stretches) if self.scales is None else self.scales
-        span = (self.length / scales).log1p()
-        offsets = (fractions[:, None] * span).expm1() * scales
-        return offsets.T, ((offsets + scales) * span).T
+        offsets = (fractions[:, None] * self.folds).expm1() * self._scales
+        return offsets.T, ((offsets + self._scales) * self.folds).T
+
+    @cached_property
+    def folds(self) -> Tensor:
+        """`[n]`: the stretches' lengths in log time."""
+        return (self.length / self._scales).log1p()
+
+    @cached_property
+    def _scales(self) -> Tensor:
+        return _time_scales(self.features, self.stretches) if self.scales is None else self.scales
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from memip_torch.errors import InputError
 from memip_torch.model.batches import product
-from memip_torch.model.blocks import Block, fastest_rate
+from memip_torch.model.blocks import Block
 
 DENSITY = 2.0  # points per e-fold of time, which resolve a mixture of exponentials whose terms don't nearly cancel
 FINEST = 64 * DENSITY  # a grid that still seems too coarse at this density is so by rounding errors
@@ -63,8 +63,7 @@ def step_envelope(
 
 def cell_bounds(block: Block, coefficients: Tensor, density: float) -> tuple[Tensor, Tensor, Tensor]:
     """Cut each of `n` stretches into `J` cells: their edges, `[n, J + 1]`, bounds above `z`, `[n, J, d]`, and `z`."""
-    folds = math.log1p(float(block.length.max() * fastest_rate(block.features, block.length)))
-    count = math.ceil(density * (folds + 1))
+    count = math.ceil(density * (float(block.folds.max()) + 1))
     edges = block.spread(torch.linspace(0, 1, count + 1, dtype=torch.float64, device=coefficients.device))[0]
     z = product(block.values(edges), coefficients)
     return edges, above_cells(z), z

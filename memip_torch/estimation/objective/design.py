@@ -29,7 +29,8 @@ _DENSE_CHUNK, _SPARSE_CHUNK, _TIMELINE_CHUNK = 1 << 21, 1 << 25, 1 << 21
 # In float32 a pass is so quick that its calls count, and only one target's rows need the cache. So chunks are large:
 # 28 MB, just under the size up to which freed memory is used again (see `keep_freed_memory`).
 _ROUNDED_CHUNK = 7 << 20
-_EVENTS_PER_TARGET = 128  # in a dense chunk, at least, so that each target's product is worth its call
+_MOST_CACHED = 1 << 16  # events in a dense chunk, however few their statistics
+_EVENTS_PER_TARGET = 384  # in a dense chunk, at least, so that each target's product is worth its call
 _WORKING_BYTES = 3e8  # of the budget that are left for the chunks being built
 # A GPU holds a chunk's coefficients and their gradient at once, and more copies of them if a feature takes a scan.
 _PLAIN_COPIES, _SCANNED_COPIES = 2, 8
@@ -238,9 +239,9 @@ class Design:
         size = self.coordinates.size
         if self.events.device.type != "cpu":
             return self._affordable(size)
-        return min(
-            max(_DENSE_CHUNK / size, min(_EVENTS_PER_TARGET * self.events.num_types, _SPARSE_CHUNK / 4 / size)), 1 << 16
-        )
+        cached = min(_DENSE_CHUNK / size, _MOST_CACHED)
+        worth_the_calls = min(_EVENTS_PER_TARGET * self.events.num_types, _SPARSE_CHUNK / 2 / size)
+        return max(cached, worth_the_calls)
 
     @cached_property
     def timeline_plans(self) -> list[ChunkPlan]:
