@@ -38,7 +38,7 @@ _PASSES = 15  # of EM. An echo loses about half of its events in each.
 _SMOOTH, _SMOOTHINGS = 0.6, 4
 _MOST_PEAKS = 3  # in one kernel: more are the marks of a clock or a rhythm, and no delay
 _TINY = 1e-300  # stands for a zero that is divided by
-_NEGLIGIBLE = 1e-9  # share of an intensity or of a weight
+_LEAST_SHARE = 1e-9  # share of an intensity or of a weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,9 @@ def find_delays(problem: Problem) -> Delays | None:
 
 def _pairs(events: Events, problem: Problem) -> _Pairs | None:
     """Each event is followed until its window ends, or until `_FOLLOWERS` more have come."""
-    times, sequences, count = events.times, events.sequences, len(events)
+    times = events.times
+    sequences = events.sequences
+    count = len(events)
     moves_on = pad((times.diff() != 0) | (sequences.diff() != 0), (0, 1), value=True)
     last_tied = moves_on.nonzero()[:, 0][moves_on.cumsum(0) - moves_on.long()]
     later = last_tied[:, None] + torch.arange(1, _FOLLOWERS + 2, device=times.device)
@@ -151,7 +153,7 @@ def _declustered(pairs: _Pairs, steps: Tensor, problem: Problem) -> tuple[Tensor
 
 def _losses(pairs: _Pairs, rates: Tensor, changes: Tensor) -> Tensor:
     """`[target, source, B]`: the log-likelihood that each bin loses by these `changes` of the kernels."""
-    logs = (changes.flatten().index_select(0, pairs.cells) / rates).clamp_min_(_NEGLIGIBLE - 1).log1p_()
+    logs = (changes.flatten().index_select(0, pairs.cells) / rates).clamp_min_(_LEAST_SHARE - 1).log1p_()
     return changes * pairs.exposure - sums_by(pairs.cells, logs, changes.numel()).view_as(changes)
 
 
@@ -159,7 +161,7 @@ def _smoothed(kernels: Tensor, pairs: _Pairs) -> Tensor:
     """Each pass takes out most of the bias that the last one left, as in Tukey's twicing."""
     places = ((pairs.edges[1:] + pairs.edges[:-1]) / 2).log()
     smoother = (-((places[:, None] - places) / _SMOOTH).square() / 2).exp()
-    smoother = smoother * (smoother > _NEGLIGIBLE)
+    smoother = smoother * (smoother > _LEAST_SHARE)
     children = (kernels * pairs.exposure) @ smoother
     smoothed = torch.ones_like(kernels)
     for _ in range(_SMOOTHINGS):

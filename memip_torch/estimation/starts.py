@@ -11,7 +11,7 @@ from memip_torch.errors import InputError
 from memip_torch.estimation.objective.design import Design
 from memip_torch.estimation.objective.integrals import RelaxedIntegral
 from memip_torch.estimation.objective.objective import Objective
-from memip_torch.model.basis import decayed
+from memip_torch.model.basis import DIED_OUT, decayed
 from memip_torch.model.coordinates import Coordinates, join
 from memip_torch.model.features.base import Feature
 from memip_torch.model.features.baseline import Baseline
@@ -23,7 +23,6 @@ from memip_torch.model.quadrature import log_grid
 _SHARES_OF_SAFE = 0, 0.1, 0.5, 1  # of the way from a wanted start to a safe one
 _MULTIPLICATIVE_STEPS = 10
 _MANY_EVENTS = 300_000  # from which a pass costs as much as a sampled Hessian, and a rougher start is the better buy
-_DIED_OUT = 30.0  # e-folds
 _DAMPING = 1e-6  # of a projection between close rates, whose weights would otherwise be huge and cancel
 
 
@@ -93,7 +92,7 @@ def _projected(old: Feature, weights: Tensor, new: Feature, horizon: float) -> T
     both = torch.cat([there, here])
     fading = not isinstance(new, Baseline)
     fastest = both.max() + 1 / horizon
-    times, widths = log_grid(fastest, _DIED_OUT / both.min() if fading else both.new_tensor(horizon))
+    times, widths = log_grid(fastest, DIED_OUT / both.min() if fading else both.new_tensor(horizon))
     roots = (widths * (times + 1 / fastest) if fading else widths).sqrt()[:, None]
     source, target = (decayed(rates, times[:, None]) * roots for rates in (there, here))
     gram = target.T @ target

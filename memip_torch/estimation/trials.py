@@ -51,7 +51,8 @@ class Trials:
         self, problem: Problem, stage: str, work: Work, wins: Callable[[Solution], bool]
     ) -> Steps[Solution | None]:
         """The same for a trial that is kept only if it `wins`."""
-        self.stage, index = stage, len(self.journal)
+        self.stage = stage
+        index = len(self.journal)
         # The events and the settings are the same, so the stages are. A later release goes on from where they part.
         if index < len(self._saved) and (entry := self._saved[index])["trial"]["stage"] == stage:
             self.steps += entry["trial"]["steps"]

@@ -14,6 +14,7 @@ from memip_torch.errors import InputError
 from memip_torch.model.batches import against, reversed_axes
 
 LOG2_E = 1 / math.log(2)
+DIED_OUT = 30.0  # e-folds, beyond which an exponential adds nothing to a norm
 
 
 def decayed(rates: Tensor, lags: Tensor) -> Tensor:

@@ -71,7 +71,8 @@ class MarkovState:
         times = torch.atleast_1d(as_floats(times, "times")).detach().to(self.time.device)
         types, sequences = (_as_list(x) for x in (types, sequences))
         marks = {name: _as_list(x) for name, x in marks.items()} if isinstance(marks, dict) else _as_list(marks)
-        count, names = len(self.time), self._latest.type_names
+        count = len(self.time)
+        names = self._latest.type_names
         try:
             new = Events.from_arrays(
                 times, types, sequences, self.time, None, None, count, type_names=names, marks=marks

@@ -12,7 +12,7 @@ from torch import Tensor
 _SUFFICIENT_DECREASE = 1e-4
 # A stalled problem has met the noise of its objective if its gap is within so many tolerances, and too small to matter.
 _NOISE, _HARMLESS = 100.0, 0.02  # in nats, that is a fifth of a standard error
-_ROUNDING = 1e-13  # of a value, relative to its size
+_VALUE_ROUNDING = 1e-13  # of a value, relative to its size
 
 Foresee = Callable[[Tensor, Tensor, bool], None]  # is told of a point, Newton's step from it, and if all took it whole
 
@@ -103,7 +103,7 @@ class BatchOptimizer(torch.optim.Optimizer):
             raise
         promised = self.step_size * torch.linalg.vecdot(before.gradient, direction)
         # Written so that NaN and infinity reject the step: the iterates never leave the feasible set.
-        enough = before.value.add(promised, alpha=_SUFFICIENT_DECREASE).add_(before.value.abs(), alpha=_ROUNDING)
+        enough = before.value.add(promised, alpha=_SUFFICIENT_DECREASE).add_(before.value.abs(), alpha=_VALUE_ROUNDING)
         moved = trying & (after.value <= enough) & (after.value > -torch.inf)
         self.current = after.where(moved, before)
         self.running = self.running & ~self.current.unbounded

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 _REUSE_NEAR, _REUSE_FAR = 0.1, 0.01
 _MOST_ROUNDS = 50  # ten are usual; wherever they end, the step is feasible and leads downhill
 _SHARES = 20  # of a round's move: the whole, a half, a quarter and so on
-_SETTLED = 1e-6  # of the gain so far: a round that adds less is the last
+_LAST_GAIN = 1e-6  # of the gain so far: a round that adds less is the last
 
 
 class Newton(LBFGS):
@@ -124,6 +124,6 @@ def bounded_step(hessians: Tensor, gradient: Tensor, least: Tensor) -> Tensor:
         step = tried[rows, best]
         gain = value - values
         value = values
-        if (gain <= -_SETTLED * value).all():
+        if (gain <= -_LAST_GAIN * value).all():
             break
     return step

@@ -85,7 +85,8 @@ class Attribution:
 
         NaN for a type without events.
         """
-        types, size = self._rows.types, len(self.type_names)
+        types = self._rows.types
+        size = len(self.type_names)
         outside = self.background.new_zeros(size).index_add_(0, types, self.background)
         caused = self.by_source.new_zeros(size, size).index_add_(0, types, self.by_source)
         return torch.column_stack([outside, caused]) / torch.bincount(types, minlength=size)[:, None]

@@ -52,10 +52,10 @@ _MOMENTS_PER_TYPE = 40_000  # leave a sampling error of about 1%
 _FEWEST_SOURCES = 3000  # events of all types together, however many types there are
 _MOST_DRAWS = 20  # of one event of a rare type, each with random moments of its own
 _ROUNDS = 1 / 8, 1 / 8, 1 / 4, 1 / 2  # of the budget. Each doubles the sample, so the change shows the error left.
-_SETTLED = 0.01  # of the largest effect: once no error exceeds it, the later rounds are left out
+_ENOUGH_PRECISION = 0.01  # of the largest effect: once no error exceeds it, the later rounds are left out
 _BINS_PER_DECADE = 6  # of lag, where the work allows.
 _SURELY_WITHIN = 1 - 1e-12  # of a limit, so that rounding can't take a sum past it
-_DIED_OUT = 12.0  # e-folds of the slowest rate
+_LONGEST_LAG = 12.0  # e-folds of the slowest rate
 
 
 class Effects(NamedTuple):
@@ -136,7 +136,7 @@ def effects(description: Description, weights: Sequence[Tensor], events: Events,
         by_bin = (added.addcmul(missed, least.nan_to_num(posinf=0.0)) / known.where(known > 0, 1)).view_as(areas)
         # A rare source's effects may be rougher, as the data's own error on them is larger.
         errors = (by_bin - before).norm(dim=1) * (counts / counts.max()).sqrt()[:, None]
-        if seed and errors.max() < _SETTLED * by_bin.sum(1).clamp_min(-1).abs().max():
+        if seed and errors.max() < _ENOUGH_PRECISION * by_bin.sum(1).clamp_min(-1).abs().max():
             break
 
     # A kernel that is zero, or whose source is not among the events, is given the target's typical factor.
@@ -280,7 +280,7 @@ def _bins(
     ends = rates.new_zeros(1) if delays is None else delays.lags[..., [0, -1]].flatten()
     longest = float((events.end - events.start).max()) or 1 / float(rates.max())
     if fades:
-        longest = min(longest, max(_DIED_OUT / float(rates.min()), float(ends.max())))
+        longest = min(longest, max(_LONGEST_LAG / float(rates.min()), float(ends.max())))
     # The first band ends within the fastest time scale. A last one of less than a factor of two joins the one before.
     inner = round_times(min(1 / float(rates.max()), longest / 10), longest / 2, events.time_unit)
     if (tick := clock_step(events)) is not None and inner and inner[0] < 2 * tick:  # no band lies within a tick

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from memip_torch.analysis.edges.influence import Influence
     from memip_torch.analysis.inference.uncertainty import Uncertainty
 
-_NEGLIGIBLE = 0.01  # of the largest effect: one of the other sign that is smaller is no headline
+_LEAST_HEADLINE = 0.01  # of the largest effect: one of the other sign that is smaller is no headline
 _SHARED_CAUSE = "A cause that is not in the data, and comes and goes, would look like excitation too."
 
 
@@ -145,7 +145,7 @@ def _strongest(table: Influence, edges: Tensor, sure: Uncertainty | None = None)
     clauses = []
     for sign in 1, -1:
         u, v = divmod(int((sign * totals).argmax()), len(values))
-        if sign * totals[u, v] <= _NEGLIGIBLE * totals.abs().max():
+        if sign * totals[u, v] <= _LEAST_HEADLINE * totals.abs().max():
             continue
         clause = _clause(table, u, v) + _when(table, u, v)
         if sure is not None:

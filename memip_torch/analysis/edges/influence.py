@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 _ROWS_SHOWN = 15
 _MIXED = 0.25  # an edge has both signs if the smaller part is this share of its size
-_NEGLIGIBLE = 1e-3  # of the strongest edge: a prior leaves absent edges far below this, but not at zero
+_LEAST_NOTABLE = 1e-3  # of the strongest edge: a prior leaves absent edges far below this, but not at zero
 BELOW_MINUS_ONE = "An effect below -1 may overstate: the first prevented event could have prevented the others."
 
 
@@ -324,7 +324,7 @@ def _time_scales(by_bin: Tensor, edges: Tensor, of_kernels: Tensor) -> Tensor:
 
 def notable_edges(table: Influence, count: int, uncertainty: Uncertainty | None = None) -> list[tuple[int, int]]:
     """The edges that account for the most events, without those that are next to nothing and stand in no reading."""
-    notable = (table.sizes > _NEGLIGIBLE * table.sizes.max()) | is_claimed(verdicts(table, uncertainty))
+    notable = (table.sizes > _LEAST_NOTABLE * table.sizes.max()) | is_claimed(verdicts(table, uncertainty))
     return _ranked(table, table.in_all(table.sizes) * notable, count, uncertainty)
 
 

@@ -16,7 +16,7 @@ from memip_torch.model.features.delays import Delays
 from memip_torch.model.layer import HawkesExpBasis
 
 MOSTLY = 1 - 1 / math.e  # the share of an exponential that lies within its time scale
-_DIED_OUT = 40.0  # e-folds of the slowest rate
+_LAST_EDGE = 40.0  # e-folds of the slowest rate
 _BINS_PER_E_FOLD, _MOST_BINS = 20, 4096  # of lag
 _GRID_WORK = 2e7  # bins, of all kernels together
 
@@ -87,7 +87,7 @@ def check_finite(layer: HawkesExpBasis) -> None:
 def fine_lags(rates: Tensor, num_types: int) -> Tensor:
     """Lags from 0 until all these exponentials have died out: evenly spaced at first, and then in their logarithm."""
     fastest = float(rates.max())
-    span = math.log1p(_DIED_OUT * fastest / float(rates.min()))
+    span = math.log1p(_LAST_EDGE * fastest / float(rates.min()))
     bins = int(min(max(_GRID_WORK / num_types**2, _BINS_PER_E_FOLD * span), _MOST_BINS))
     return torch.linspace(0, span, bins + 1, dtype=rates.dtype, device=rates.device).expm1() / fastest
 

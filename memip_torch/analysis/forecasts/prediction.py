@@ -28,7 +28,7 @@ from memip_torch.simulation.pairs import chunks, expand, history_ranges
 # The wait is followed in spans that each end at so many times their start, with the intensity held constant on each
 # of so many steps. That is right to about 0.2%.
 _GROWTH, _STEPS = 3.0, 12
-_ROUNDING = 1e-6  # of a number of steps, which is no reason to take one more
+_STEP_SLACK = 1e-6  # of a number of steps, which is no reason to take one more
 _SURELY_COME = 12.0  # expected events, after which the chance of still waiting is left out
 _PER_STRETCH = 64  # numbers that a branch holds for each stretch between two events, as it looks past several
 _SCORED_WORK = 2e7  # events, times types, times functions of time: about two seconds
@@ -204,7 +204,7 @@ def _evened(pieces: Stretches, needed: Tensor) -> tuple[Stretches, int]:
     if not len(pieces):
         return pieces, 1
     steps = min(math.ceil(float(needed.mean())) + 1, math.ceil(float(needed.max())), _STEPS)
-    parts = (needed / steps - _ROUNDING).ceil().clamp_min(1).long()
+    parts = (needed / steps - _STEP_SLACK).ceil().clamp_min(1).long()
     return pieces.cut_evenly(parts), steps
 
 

@@ -23,7 +23,7 @@ from memip_torch.model.inputs import time_grid
 from memip_torch.model.layer import HawkesExpBasis
 
 _MOST_SKEW = 0.5  # of an interval's half-width: the furthest that it is shifted
-_ROUNDING = 1e-9  # of a fitted integral, which a caller may add up in another order
+_OTHER_ORDER = 1e-9  # of a fitted integral, which a caller may add up in another order
 _RESOLVED = 2.0  # e-folds of an exponential that was not estimated, after which it no longer matters
 
 
@@ -140,7 +140,7 @@ def integral_bounds(model: Unpenalised, found: Estimates, level: float, fitted: 
     quantile = _quantile(level)
     estimated = found.estimated.any(-1)
     fitted = fitted.where(model.by_source(estimated, False), math.nan)
-    lower, upper = fitted - _ROUNDING * fitted.abs(), fitted + _ROUNDING * fitted.abs()
+    lower, upper = fitted - _OTHER_ORDER * fitted.abs(), fitted + _OTHER_ORDER * fitted.abs()
     for slowest in (0 * found.slowest, found.slowest) if estimated.any() else ():
         areas = model.areas_from(slowest)[:, None]
         margins = quantile * torch.einsum("uvk,uvkl,uvl->uv", areas, found.edges, areas).clamp_min(0).sqrt()

@@ -41,7 +41,7 @@ _PRIOR_EDGES = 5.0  # spread evenly over all shapes, beside the edges that the d
 _DRAWS = 8000  # from which the tail of the statistic is known to a few percent
 _LEVEL_WITH = 2.0  # standard deviations of a count, within which a bin may be as high as the highest
 _MOST_SOURCES = 12  # of a target, whose effects are taken out of the other correlograms
-_NEGLIGIBLE = 0.1  # of a bin's noise: what changes a correlogram by less is ignored
+_LEAST_VISIBLE = 0.1  # of a bin's noise: what changes a correlogram by less is ignored
 _BULK = 50  # pairs, from which their bulk shows how the statistics of absent edges scatter
 _NORMAL_MEDIAN = 0.6745  # of the absolute value
 _BATCH = 1024  # pairs
@@ -84,7 +84,7 @@ class _Lags:
         a correlogram with `level` pairs in a bin; then a constant, and last a step at lag 0.
         """
         directions, spreads, mixes = torch.linalg.svd((self.bumps * variances.sqrt()).flatten(1), full_matrices=False)
-        shows = spreads * math.sqrt(level) > _NEGLIGIBLE
+        shows = spreads * math.sqrt(level) > _LEAST_VISIBLE
         wide = torch.stack([torch.ones_like(self.centres), self.centres.sign() / 2], 1)
         return torch.cat([(directions * spreads)[:, shows], _WIDE_SPREAD * wide], 1), mixes[shows]
 
@@ -118,7 +118,10 @@ def quick_p_values(correlograms: Correlograms, wanted: Tensor) -> Tensor:
     An edge shows in other pairs too: in its reverse, and between its target and whatever goes with its source. So each
     target's clearest edges are taken out of those, one after another.
     """
-    counts, zero, quick, types = correlograms.counts, correlograms.zero, correlograms.quick, len(wanted)
+    counts = correlograms.counts
+    zero = correlograms.zero
+    quick = correlograms.quick
+    types = len(wanted)
     lags = _Lags(quick, zero, counts)
     everyone = torch.arange(types, device=counts.device)
     is_own = everyone[:, None] == everyone
@@ -159,7 +162,7 @@ def quick_p_values(correlograms: Correlograms, wanted: Tensor) -> Tensor:
         taken[edges] = True
         seen[edges[1], targets] &= ~support.flip(1)
         changed = torch.zeros_like(wanted)
-        changed[targets] = added.abs().amax(2) > _NEGLIGIBLE * counts[targets].mean(2).sqrt()
+        changed[targets] = added.abs().amax(2) > _LEAST_VISIBLE * counts[targets].mean(2).sqrt()
         changed[edges] = True
         stale = wanted & (changed | changed.T)
 

@@ -17,7 +17,7 @@ from memip_torch.model.memory import require_memory
 from memip_torch.simulation.pairs import history_ranges
 
 _LEAST_BASELINE_EVENTS = 0.01  # keeps a type that training never saw possible
-_TINY = 1e-60  # multiplicative updates would never leave zero
+_LEAST_WEIGHT = 1e-60  # multiplicative updates would never leave zero
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def iterates(statistics: Statistics, settings: Settings) -> Iterator[tuple[Itera
         resistance = exposed @ shapes.T + 2 * weight * amplitudes
         iterate = Iterate(
             baseline_share.clamp(min=_LEAST_BASELINE_EVENTS) / observed,
-            (amplitudes * amplitude_share / resistance.clamp(min=_TINY)).sqrt().clamp(min=_TINY),
+            (amplitudes * amplitude_share / resistance.clamp(min=_LEAST_WEIGHT)).sqrt().clamp(min=_LEAST_WEIGHT),
             _smooth(shapes, bin_exposure / shapes, bin_share, 2 * weight * stiffness),
         )
 
@@ -135,10 +135,10 @@ def _smooth(shapes: Tensor, curvature: Tensor, share: Tensor, coupling: Tensor) 
     """
     padded = np.pad(shapes.numpy(), ((0, 0), (1, 1)))
     links = np.pad(coupling.numpy(), 1)
-    square = np.maximum(curvature.numpy() + links[:-1] + links[1:], _TINY)
+    square = np.maximum(curvature.numpy() + links[:-1] + links[1:], _LEAST_WEIGHT)
     constant = 4 * square * share.numpy()
     for sweep in range(40):
         pull = links[:-1] * padded[:, :-2] + links[1:] * padded[:, 2:]
         root = (pull + np.sqrt(pull * pull + constant)) / (2 * square)
         padded[:, 1:-1][:, sweep % 2 :: 2] = root[:, sweep % 2 :: 2]
-    return torch.from_numpy(padded[:, 1:-1]).clamp(min=_TINY)
+    return torch.from_numpy(padded[:, 1:-1]).clamp(min=_LEAST_WEIGHT)

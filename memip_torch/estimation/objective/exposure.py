@@ -16,7 +16,7 @@ from memip_torch.model.history.chunks import FORGOTTEN, Chunk
 from memip_torch.model.history.stretches import Stretches, pieces
 
 _SPENT = 40.0  # e-folds, after which float64 can't tell a kernel's integral from its whole
-_ROUNDING = 1e-12  # of an integral: a difference that is smaller stands for zero
+_CANCELLED = 1e-12  # of an integral: a difference that is smaller stands for zero
 
 
 def exposures(description: Description, chunk: Chunk) -> list[Tensor]:
@@ -89,7 +89,7 @@ def _until_first(feature: Excitation, chunk: Chunk, whole: Tensor) -> Tensor:
         after *= sizes[event].T
     lost = after.new_zeros(d * d, len(after)).index_add_(0, types[first] * d + types[event], after.T)
     left = whole - lost.view(d, d, -1)
-    return left.where(left > _ROUNDING * whole, 0)
+    return left.where(left > _CANCELLED * whole, 0)
 
 
 def _integrals(rates: Tensor, times: Tensor, since: Tensor, until: Tensor) -> Tensor:

@@ -74,7 +74,8 @@ class GammaPrior(Prior):
 
     def learned(self, evidence: Shares, passes: int) -> GammaPrior:
         """By multiplicative updates, which also bring the weights near their optimum under the prior."""
-        types, units = len(evidence.weights), evidence.units
+        types = len(evidence.weights)
+        units = evidence.units
         exposure = evidence.exposure * units
         free = evidence.exposure > 0
 

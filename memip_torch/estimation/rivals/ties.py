@@ -21,7 +21,7 @@ from memip_torch.model.links import Link
 
 _FEWEST = 20  # runs or repeated rows: fewer prove nothing
 _CLIFF = 20  # a step is this many times as common as all waits up to twice as long. A kernel doesn't fall so fast.
-_TINY = 30  # the usual wait between events is at least this many steps
+_STEPS_PER_WAIT = 30  # the usual wait between events is at least this many steps
 _TINY_ACROSS_TYPES = 1000  # the same between types, where a fixed delay may well be influence
 _LONGEST_RUN = 12  # distinct times in the median run. More make a session or a regular process.
 _EMPTY_BAND = 8  # a clock's tick is at least this many times the widest wait within spread ties
@@ -98,7 +98,7 @@ def _spread_by_a_step(events: Events, waits: Tensor, ordered: Tensor) -> float:
     )
     usual = ordered[((through + len(ordered)) // 2).clamp_max(len(ordered) - 1)]
     # Two are added, since a count of none may be luck.
-    found = (through - below >= _CLIFF * (twice - through + 2)) & (usual >= _TINY * steps)
+    found = (through - below >= _CLIFF * (twice - through + 2)) & (usual >= _STEPS_PER_WAIT * steps)
     for index in found.nonzero()[:, 0].flip(0).tolist():
         step = float(ordered[through[index] - 1])
         close = (waits > 0) & (waits <= step)

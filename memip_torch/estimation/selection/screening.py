@@ -74,7 +74,8 @@ def summed_statistics(chunk: Chunk, kernels: Excitation) -> Tensor:
     sums = (left.view(len(rates), d, len(openings)) @ states.permute(1, 2, 0).contiguous()).flatten(1)
 
     event, place = pieces(since_opening)
-    later, source = rows[event], openings[lane[event]] + place
+    later = rows[event]
+    source = openings[lane[event]] + place
     terms = decayed(rates, times[later] - times[source])
     if (sizes := chunk.sizes(kernels)) is not None:
         terms *= sizes[source].T

@@ -36,7 +36,7 @@ RECURRING = 3
 _MOST_KNOTS, _EVENTS_PER_KNOT = 32, 25  # of a drift; the events are those of an average type
 _KNOT_SAMPLE = 20_000
 _STAGGERED = 0.1  # of the longest window: where the starts differ by more, the calendar and the age are two clocks
-_FEW_TYPES = 30  # up to which a sequence's level is kept for each type
+_MOST_LEVELS = 30  # up to which a sequence's level is kept for each type
 _EVENTS_PER_LEVEL = 40  # for each pair of types: with fewer, a level for each type can't be told from an edge
 _SQUEEZE = 0.6  # of the rates' span on a log scale, in one move
 _SHORTEST_MOVE = 0.03  # e-folds of the rates: a shorter one changes no kernel visibly
@@ -149,7 +149,7 @@ def level(problem: Problem, rhythm: Rhythm | None = None) -> Level:
     rates = problem.mean_rates
     quickest = min(float(1 / rates.sum()), problem.horizon)
     slowest = max(min(float(4 / rates.median()), 4 * problem.horizon), 4 * quickest)
-    pooled = len(rates) > _FEW_TYPES or problem.size < _EVENTS_PER_LEVEL * len(rates) ** 2
+    pooled = len(rates) > _MOST_LEVELS or problem.size < _EVENTS_PER_LEVEL * len(rates) ** 2
     return Level(rates, problem.tensor(geometric(quickest, slowest, 3)), rhythm, pooled)
 
 

@@ -8,14 +8,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from memip_torch.model.basis import decayed
+from memip_torch.model.basis import DIED_OUT, decayed
 from memip_torch.model.features.base import DecayedSums
 from memip_torch.model.history.past import Past
 from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.quadrature import log_grid
 
 _UNSEEN = 100.0  # how much more a kernel's norm, and so a ridge, weighs the lags that no window holds
-_DIED_OUT = 30.0  # e-folds of the slowest rate, beyond which nothing adds to the norm
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +34,7 @@ class Excitation(DecayedSums):
         window, where exponentials that cancel within it would be free to part, so those lags weigh more.
         """
         rates = self.rates
-        lags, widths = log_grid(rates.max(), _DIED_OUT / rates.min())
+        lags, widths = log_grid(rates.max(), DIED_OUT / rates.min())
         beyond = (lags / (2 / rates.min()).clamp_min(horizon) - 1).mul(16).sigmoid()
         widths = widths * ((lags + 1 / rates.max()) * (1 + _UNSEEN * beyond))
         return decayed(rates, lags[:, None]) * widths.sqrt()[:, None]

@@ -123,7 +123,8 @@ class Chunk(Past):
 
     def sums_at(self, feature: Summed, rows: Tensor, times: Tensor, sources: Tensor) -> Tensor:
         """The paper's way: look up the sum at each source's last event. It is not differentiable."""
-        rates, count = feature.rates, len(self.times)
+        rates = feature.rates
+        count = len(self.times)
         if not count:
             return times.new_zeros(len(sources), len(rates), len(rows))
         if sources.shape == (self.num_types, 1) and (feature.name in self._sums or len(rows) > count):

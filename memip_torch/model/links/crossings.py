@@ -13,7 +13,7 @@ from memip_torch.model.blocks import Block
 from memip_torch.model.memory import numbers_at_once
 
 _ROUNDS = 12  # of two Newton steps each; nearly every crossing settles in the first or second
-_SETTLED = 1e-3  # a last step this small a share of the cell leaves about its fourth power as the integral's error
+_LAST_STEP = 1e-3  # a last step this small a share of the cell leaves about its fourth power as the integral's error
 # Off the CPU, asking whether any have not settled would stall the device, so all take this many steps, which leave
 # about 1e-9 of the gradient as its error. A turning point only has to fall between the two crossings that it parts.
 _STEPS_TO_CROSSING, _STEPS_TO_TURN = 5, 1
@@ -90,7 +90,7 @@ class Curves:
         slopes = torch.zeros_like(point)
         curves = self
         index = torch.arange(len(point), device=point.device)
-        settled = (_SETTLED * (high - low)).masked_fill(positive == (at_high > 0), torch.inf)
+        settled = (_LAST_STEP * (high - low)).masked_fill(positive == (at_high > 0), torch.inf)
         for _ in range(_ROUNDS):
             previous, low, high, _ = curves._step(degree, point, low, high, positive)
             point, low, high, slope = curves._step(degree, previous, low, high, positive)

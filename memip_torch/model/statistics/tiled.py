@@ -20,7 +20,8 @@ class TiledStatistics(Statistics):
 
     def __init__(self, dense: DenseStatistics) -> None:
         self.coordinates, self.targets, self.counts = dense.coordinates, dense.targets, dense.counts
-        self.spans, count = dense.spans, len(dense.targets)
+        self.spans = dense.spans
+        count = len(dense.targets)
         length = max(-(-count // (_TILES_PER_TARGET * len(self.spans))), 1)
         self._owners, place = pieces((self.counts + (length - 1)) // length)  # [T]
         ends = self.counts.cumsum(0)

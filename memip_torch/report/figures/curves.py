@@ -182,7 +182,8 @@ def plot_baselines(
         heights = _rates(model, times, start)
     else:
         check_positive(average_over, "average_over")
-        times, phases = times[::7], torch.arange(_POINTS_IN_A_CYCLE, dtype=times.dtype) / _POINTS_IN_A_CYCLE
+        times = times[::7]
+        phases = torch.arange(_POINTS_IN_A_CYCLE, dtype=times.dtype) / _POINTS_IN_A_CYCLE
         # Whole cycles from the start, so that every average is over the same phases.
         cycles = (times / average_over).floor()[:, None] + phases
         heights = _rates(model, average_over * cycles.flatten(), start).unflatten(1, cycles.shape).mean(2)

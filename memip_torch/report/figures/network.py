@@ -19,7 +19,7 @@ from memip_torch.analysis.inference.uncertainty import Uncertainty
 from memip_torch.report.figures.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, QuietFigure, plain
 
 _MOST_TYPES, _MOST_EDGES = 48, 80  # between different types. With more, no arrow can be followed.
-_FEW_TYPES = 12  # so few are all shown, with or without edges, and their names are level
+_ALL_SHOWN = 12  # so few are all shown, with or without edges, and their names are level
 _NAME_WIDTH = 24  # characters
 # Lengths are in inches.
 _NODE, _HEAD, _LOOP, _LETTER = 0.08, 0.12, 0.36, 0.075
@@ -61,7 +61,7 @@ def plot_network(table: Influence, uncertainty: Uncertainty | None = None) -> Fi
     sizes = arrows.maximum(links)
     types, edges = _strongest_part(sizes)
     names = [label(table.type_names[u], _NAME_WIDTH) for u in types]
-    level = len(types) <= _FEW_TYPES
+    level = len(types) <= _ALL_SHOWN
     room = _LETTER * max(map(len, names), default=0)
     radius = min(0.95 + 0.08 * len(types), 2.3) if len(types) > 1 else 0.0
     # The first type is on the left, and the others follow clockwise. A lone one has its loop on top.
@@ -139,7 +139,7 @@ def _strongest_part(sizes: torch.Tensor) -> tuple[list[int], list[tuple[int, int
             waiting += neighbours[u][::-1]
     own = sizes.diagonal()
     others = [u for u in own.argsort(descending=True, stable=True).tolist() if u not in neighbours]
-    types += [u for u in others if own[u] > 0 or len(sizes) <= _FEW_TYPES][: _MOST_TYPES - len(types)]
+    types += [u for u in others if own[u] > 0 or len(sizes) <= _ALL_SHOWN][: _MOST_TYPES - len(types)]
     return types, edges + [(u, u) for u in types if own[u] > 0]
 
 
