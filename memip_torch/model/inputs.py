@@ -133,11 +133,8 @@ class Prepared:
 
         def of_chunk(plan: ChunkPlan) -> tuple[slice, slice, Tensor, Tensor]:
             chunk = plan()
-            return (
-                chunk.rows,
-                chunk.sequences,
-                *likelihood.compensator(self.description, self.weights, chunk, tolerance),
-            )
+            before, within = likelihood.compensator(self.description, self.weights, chunk, tolerance)
+            return chunk.rows, chunk.sequences, before, within
 
         for rows, sequences, before, within in in_parallel(of_chunk, self.plans, events.device):
             own[rows] = before + totals[events.sequences[rows], events.types[rows]]

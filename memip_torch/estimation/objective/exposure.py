@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from memip_torch.events import Events
+from memip_torch.events.ties import first_of_equals
 from memip_torch.model.basis import decay_integral, decayed
 from memip_torch.model.description import Description
 from memip_torch.model.features.base import Feature
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.history.chunks import FORGOTTEN, Chunk
-from memip_torch.model.history.stretches import Stretches, pieces
+from memip_torch.model.history.stretches import Stretches
+from memip_torch.simulation.pairs import expand
 
 _SPENT = 40.0  # e-folds, after which float64 can't tell a kernel's integral from its whole
 _CANCELLED = 1e-12  # of an integral: a difference that is smaller stands for zero
@@ -77,14 +79,12 @@ def _until_first(feature: Excitation, chunk: Chunk, whole: Tensor) -> Tensor:
     """
     times, types, windows, d = chunk.times, chunk.types, chunk.windows, chunk.num_types
     keys, by_key = (windows * d + types).sort(stable=True)
-    firsts = by_key[keys.diff(prepend=keys[:1] - 1) != 0]
-    per_window = windows[firsts].bincount(minlength=len(chunk.since))
-    event, place = pieces(per_window[windows])
+    firsts = by_key[first_of_equals(keys)]
+    event, place = expand(*(torch.searchsorted(windows[firsts], windows, right=right) for right in (False, True)))
+    first = firsts[place]
     window = windows[event]
-    first = firsts[(per_window.cumsum(0) - per_window)[window] + place]
-    after = _integrals(
-        feature.rates[:, None], times[event], chunk.since[window].maximum(times[first]), chunk.until[window]
-    )
+    barred = chunk.since[window].maximum(times[first])
+    after = _integrals(feature.rates[:, None], times[event], barred, chunk.until[window])
     if (sizes := chunk.sizes(feature)) is not None:
         after *= sizes[event].T
     lost = after.new_zeros(d * d, len(after)).index_add_(0, types[first] * d + types[event], after.T)

@@ -18,9 +18,9 @@ from memip_torch.model.basis import decayed
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.features.excitation import Excitation, ScreenedExcitation
 from memip_torch.model.history.chunks import Chunk
-from memip_torch.model.history.stretches import pieces
 from memip_torch.model.links.clip import Clip
 from memip_torch.model.memory import numbers_at_once
+from memip_torch.simulation.pairs import expand
 
 _RATIO, _MOST_RATES = 8.0, 6  # an exponential still sees most of a kernel that is three times as fast or slow
 MOST_SOURCES = 12  # of a target, itself included
@@ -73,9 +73,8 @@ def summed_statistics(chunk: Chunk, kernels: Excitation) -> Tensor:
     left = left.new_zeros(len(rates), d * len(openings)).index_add_(1, types[rows] * len(openings) + lane, left)
     sums = (left.view(len(rates), d, len(openings)) @ states.permute(1, 2, 0).contiguous()).flatten(1)
 
-    event, place = pieces(since_opening)
+    event, source = expand(openings[lane], history)
     later = rows[event]
-    source = openings[lane[event]] + place
     terms = decayed(rates, times[later] - times[source])
     if (sizes := chunk.sizes(kernels)) is not None:
         terms *= sizes[source].T
