@@ -26,6 +26,7 @@ from memip_torch.events.ties import first_of_equals
 from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.profile import Rhythm
 from memip_torch.model.links.exp import Exp
+from memip_torch.model.memory import numbers_at_once
 
 _SAMPLE = 40_000  # events, which show any delay that matters to the whole
 _FOLLOWERS = 24  # events after each one that it is paired with; a longer delay is not looked for
@@ -37,6 +38,7 @@ _PASSES = 15  # of EM. An echo loses about half of its events in each.
 # The smoother's spread in the log of the lag, and its passes. It then keeps the bumps that the prior's atoms draw.
 _SMOOTH, _SMOOTHINGS = 0.6, 4
 _MOST_PEAKS = 3  # in one kernel: more are the marks of a clock or a rhythm, and no delay
+_SCORE_COPIES = 8  # so few steps are scored at once that their temporaries stay in the quickest cache
 _TINY = 1e-300  # stands for a zero that is divided by
 _LEAST_SHARE = 1e-9  # share of an intensity or of a weight
 
@@ -120,11 +122,14 @@ def _block_starts(counts: Tensor, exposure: Tensor) -> Tensor:
     """`[m, B]` bool: where the steps begin that fit `m` histograms best, if each step costs the margin."""
     counts, exposure = (pad(x.cumsum(1), (1, 0)) for x in (counts, exposure))
     best, starts = torch.zeros_like(counts), torch.zeros_like(counts, dtype=torch.long)
-    for end in range(1, counts.shape[1]):
-        inside, time = counts[:, end, None] - counts[:, :end], exposure[:, end, None] - exposure[:, :end]
-        log_rates = time.clamp_min_(_TINY).reciprocal_().mul_(inside).clamp_min_(_TINY).log_()
-        fits, starts[:, end] = best[:, :end].addcmul(inside, log_rates).max(1)
-        best[:, end] = fits - MARGIN
+    bins = counts.shape[1]
+    at_once = max(numbers_at_once(counts.device, cached=True) // (_SCORE_COPIES * counts.numel()), 1)
+    for low in range(1, bins, at_once):
+        ends = slice(low, min(low + at_once, bins))
+        inside, time = (x.T[ends, :, None] - x[:, : ends.stop] for x in (counts, exposure))
+        fits = time.clamp_min_(_TINY).reciprocal_().mul_(inside).clamp_min_(_TINY).log_().mul_(inside).sub_(MARGIN)
+        for end, of_last_step in enumerate(fits, low):
+            torch.max(of_last_step[:, :end].add_(best[:, :end]), 1, out=(best[:, end], starts[:, end]))
     opens = torch.zeros_like(starts, dtype=torch.bool)
     place = starts[:, -1:]
     while not opens[:, 0].all():

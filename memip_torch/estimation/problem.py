@@ -152,17 +152,17 @@ class Problem:
     def design(self, candidate: Candidate, validation: bool = False) -> Design:
         """Those of the last candidate are kept."""
         description = candidate.description
-        if (
-            key := (description.features, candidate.orthonormal, candidate.nonnegative, description.recording)
-        ) != self._key:
+        key = description.features, candidate.orthonormal, candidate.nonnegative, description.recording
+        if key != self._key:
             coordinates = self.coordinates(candidate)
             parts = [(self.train, 1.0)]
             if self.validation is not None:
                 parts = [(self.train, 1 - _VALIDATION_BUDGET), (self.validation, _VALIDATION_BUDGET)]
-            self._designs = [
-                Design(x, description, coordinates, self.protocols, share * self.budget) for x, share in parts
-            ]
-            self._key = key
+            designs = [Design(x, description, coordinates, self.protocols, share * self.budget) for x, share in parts]
+            if self._designs and self._designs[0].description.recording is description.recording:
+                for new, old in zip(designs, self._designs, strict=True):
+                    new.known = old.known
+            self._designs, self._key = designs, key
         return self._designs[validation]
 
     def forget(self) -> None:

@@ -70,11 +70,12 @@ class Block:
         return offsets, self.values(offsets).detach()
 
     def spread(self, fractions: Tensor) -> tuple[Tensor, Tensor]:
-        """Offsets `[n, J]` at `fractions`, `[J]`, of each stretch in log time, and their derivatives in the fraction.
+        """Offsets `[n, J]` at `fractions` of each stretch in log time, and their derivatives in the fraction.
 
+        The fractions are `[J]`, or `[J, n]` if each stretch has its own.
         In log time every exponential has the same width, so a few points resolve fast and slow rates alike.
         """
-        offsets = (fractions[:, None] * self.folds).expm1() * self._scales
+        offsets = (fractions.view(len(fractions), -1) * self.folds).expm1() * self._scales
         return offsets.T, ((offsets + self._scales) * self.folds).T
 
     @cached_property
@@ -124,25 +125,34 @@ class ExponentialBlock(Block):
         return (self.logs.exp2() * decay_integral(self.rates[:, None], offsets)).T
 
 
-def in_blocks(
-    features: Sequence[Feature], stretches: Stretches, density: float, as_on_cpu: bool = False
-) -> Iterator[tuple[Tensor, Block]]:
+def graded(features: Sequence[Feature], stretches: Stretches, density: float) -> tuple[Block, Tensor]:
+    """A block of all the stretches, and `[n]`, the grade that each needs at `density` points per e-fold of time."""
+    whole = Block(features, stretches, scales=_time_scales(features, stretches))
+    needed = density * (whole.folds.detach() + 0.5)
+    return whole, (2 * needed.clamp_min(2).log2()).ceil().long()
+
+
+def points_of(grade: int) -> int:
+    """Grades go up by the root of 2."""
+    return round(2 ** (grade / 2))
+
+
+def in_blocks(features: Sequence[Feature], stretches: Stretches, density: float) -> Iterator[tuple[Tensor, Block]]:
     """Group the stretches by the points they need, at `density` points per e-fold of time. Yields their indices.
 
-    A GPU gives some stretches more points than they need, to have fewer blocks, unless they are wanted `as_on_cpu`.
+    A GPU gives some stretches more points than they need, to have fewer blocks.
     """
     functions = sum(feature.num_functions for feature in features)
-    scales = _time_scales(features, stretches)
-    needed = density * ((stretches.length.detach() / scales).log1p() + 0.5)
-    grades = (2 * needed.clamp_min(2).log2()).ceil().long()  # round up to a power of sqrt(2)
+    whole, grades = graded(features, stretches, density)
     counts = torch.bincount(grades).tolist() or [0]
     numbers = numbers_at_once(grades.device, cached=True)
-    counts = counts if as_on_cpu or grades.device.type == "cpu" else _in_two_grades(counts)
+    counts = counts if grades.device.type == "cpu" else _in_two_grades(counts)
     for grade, index in enumerate(grades.argsort(stable=True).split(counts)):
-        points = round(2 ** (grade / 2))
+        points = points_of(grade)
         size = max(numbers // (max(points, functions // 2) * (stretches.past.num_types + functions)), 16)
         for part in index.split(size) if len(index) else ():
-            yield part, ExponentialBlock.of(features, stretches[part], points, scales[part])
+            own = whole[part]
+            yield part, ExponentialBlock.of(features, own.stretches, points, own.scales)
 
 
 def pooled(parts: Sequence[Block], stretches: Stretches) -> Block:

@@ -28,13 +28,18 @@ class Evaluation:
     preconditioner: Callable[[Tensor, Tensor], Callable[[Tensor], Tensor]]  # the same; a rough inverse, on [flagged, P]
     penalty: Tensor | None = None  # [d]: the prior's share of `value`, if there is a prior
     foresee: Foresee | None = None
+    integral: Tensor | None = None  # [d]: the share of `value` that is the integral of the intensity
 
     def where(self, taken: Tensor, other: Evaluation) -> Evaluation:
         """This evaluation for the `taken` problems, and `other` for the rest."""
-        own, others = self.penalty, other.penalty
+
+        def share(own: Tensor | None, others: Tensor | None) -> Tensor | None:
+            return None if own is None or others is None else torch.where(taken, own, others)
+
         return replace(
             self,
-            penalty=None if own is None or others is None else torch.where(taken, own, others),
+            penalty=share(self.penalty, other.penalty),
+            integral=share(self.integral, other.integral),
             value=torch.where(taken, self.value, other.value),
             gradient=torch.where(taken[:, None], self.gradient, other.gradient),
             unbounded=torch.where(taken, self.unbounded, other.unbounded),

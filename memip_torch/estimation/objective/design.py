@@ -82,6 +82,7 @@ class Design:
         self._room = (budget - min(_WORKING_BYTES, 0.3 * budget)) * keeps
         self._kept: dict[tuple[str, int], Any] = {}
         self._derived: dict[Hashable, Any] = {}
+        self.known: dict[Hashable, Tensor] = {}  # see `of_events`
         self.dtype = torch.float64  # in which dense statistics are stored
         self._rank, self._ranks = 0, 1
         if protocols.distributed:
@@ -96,16 +97,6 @@ class Design:
     def counts(self) -> Tensor:
         """`[d]`: the scored events of each type."""
         return scored_counts(self.events, self.protocols.skip_first).double()
-
-    @cached_property
-    def followers(self) -> Tensor:
-        """`[d]`: how often each type is followed by the type that follows it most often."""
-        events, count = self.events, self.events.num_types
-        # Only lone events count, since the order of tied ones is that of the types' numbers.
-        apart = torch.nn.functional.pad(events.times.diff() != 0, (1, 1), value=True)
-        counted = apart[:-2] & apart[1:-1] & apart[2:] & self.scored[1:] & (events.sequences.diff() == 0)
-        pairs, counts = (events.types[:-1] * count + events.types[1:])[counted].unique(return_counts=True)
-        return torch.zeros_like(self.counts).scatter_reduce_(0, pairs // count, counts.double(), "amax")
 
     @cached_property
     def exposure(self) -> Tensor:
@@ -160,6 +151,12 @@ class Design:
         if key not in self._derived:
             self._derived[key] = build()
         return self._derived[key]
+
+    def of_events(self, key: Hashable, build: Callable[[], Tensor]) -> Tensor:
+        """The same for what depends on the events alone, which designs of the same events may share."""
+        if key not in self.known:
+            self.known[key] = build()
+        return self.known[key]
 
     def store_as(self, dtype: torch.dtype) -> None:
         """From now on, store dense statistics as `dtype`. See `float32.py`."""

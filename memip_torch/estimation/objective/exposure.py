@@ -12,6 +12,7 @@ from memip_torch.events.ties import first_of_equals
 from memip_torch.model.basis import decay_integral, decayed
 from memip_torch.model.description import Description
 from memip_torch.model.features.base import Feature
+from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.excitation import Excitation
 from memip_torch.model.history.chunks import FORGOTTEN, Chunk
 from memip_torch.model.history.stretches import Stretches
@@ -27,18 +28,21 @@ def exposures(description: Description, chunk: Chunk) -> list[Tensor]:
     always_observed = gaps is None and not (description.rhythm and description.rhythm.closes)
 
     @cache
-    def tiling(by_events: bool) -> tuple[Stretches, Tensor | None]:
-        stretches = description.cut(
-            Stretches.between_events(chunk) if by_events else Stretches.whole_windows(chunk), gaps
-        )
-        return stretches, description.at_risk(stretches)
+    def tiling(by_events: bool) -> Stretches:
+        stretches = Stretches.between_events(chunk) if by_events else Stretches.whole_windows(chunk)
+        return description.cut(stretches, gaps, [f for f in description.features if not isinstance(f, Delays)])
 
     for feature in description.features:
         if always_observed and type(feature) is Excitation:
             whole = _of_kernels(feature, chunk)[None]
             found.append(whole if description.repeats else _until_first(feature, chunk, whole))
+        elif always_observed and description.repeats and isinstance(feature, Delays):
+            found.append(_of_delays(feature, chunk)[None])
         else:
-            found.append(_general(feature, *tiling(feature.reads_events or not description.repeats)))
+            stretches = tiling(feature.reads_events or not description.repeats)
+            # Delays cut each event's time into many pieces, which no other feature needs.
+            stretches = feature.cut(stretches) if isinstance(feature, Delays) else stretches
+            found.append(_general(feature, stretches, description.at_risk(stretches)))
     return found
 
 
@@ -70,6 +74,15 @@ def _of_kernels(feature: Excitation, chunk: Chunk) -> Tensor:
     if sizes is not None:
         shares[:, : len(sizes)] *= sizes.T
     return (whole / rates).scatter_add_(1, types[rows].expand_as(shares), shares).T
+
+
+def _of_delays(feature: Delays, chunk: Chunk) -> Tensor:
+    """`[source, J]`: the parts of the events' shapes that lie within their windows."""
+    times, types, windows, _ = chunk.lately(feature.longest)
+    steps = feature.lags[types]
+    opens, closes = ((bound[windows] - times)[:, None, None] for bound in (chunk.since, chunk.until))
+    areas = (feature.heights[types] * steps.clamp(opens, closes).diff()).sum(2)
+    return areas.new_zeros(feature.shape).index_add_(0, types, areas)
 
 
 def _until_first(feature: Excitation, chunk: Chunk, whole: Tensor) -> Tensor:

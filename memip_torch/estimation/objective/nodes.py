@@ -10,6 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import torch
@@ -21,7 +22,7 @@ from memip_torch.estimation.objective.curvature import Points
 from memip_torch.estimation.objective.design import Design
 from memip_torch.estimation.objective.timeline import DENSITY
 from memip_torch.events import Events, intervals, sequence_sizes
-from memip_torch.model.blocks import Block, fastest_rate, in_blocks
+from memip_torch.model.blocks import Block, fastest_rate, graded, points_of
 from memip_torch.model.coordinates import Coordinates
 from memip_torch.model.features.base import Feature
 from memip_torch.model.features.excitation import ScreenedExcitation
@@ -156,10 +157,9 @@ class SharedSample:
         num_intervals = design.counts.sum() + events.num_sequences
         folds = (self._rate * duration / num_intervals).log1p()  # between two events, typically
         self._per_time = count / 2 / duration
-        self._per_fold = (
-            count / 2 / (folds * num_intervals).clamp_min(1) * design.once("attention", lambda: _attention(events))
-        )
-        self._phases = design.once("phases", lambda: _phases(events, design.protocols.seed))
+        attention = design.of_events("attention", lambda: _attention(events))
+        self._per_fold = count / 2 / (folds * num_intervals).clamp_min(1) * attention
+        self._phases = design.of_events("phases", lambda: _phases(events, design.protocols.seed))
 
         # A chunk lists all its nodes before it samples them.
         listed = DENSITY * float(folds) + description.stretches_per_event(events)
@@ -199,26 +199,39 @@ class SharedSample:
         return intervals[self._phases[numbers] + _SLACK * chances >= 1]
 
 
-def _gauss_nodes(features: Sequence[Feature], stretches: Stretches, tick: float | None) -> list[Tensor]:
+def _gauss_nodes(features: Sequence[Feature], stretches: Stretches, tick: float | None) -> tuple[Tensor, ...]:
     """For each node, in the order of time: its stretch, its offset into that, and its weight."""
-    parts = [(stretches.history[:0], stretches.begin[:0], stretches.begin[:0])]
-    for index, block in in_blocks(features, stretches, DENSITY, as_on_cpu=True):
-        fractions, shares = gauss_legendre(block.points, index.device)
-        offsets, widths = block.spread(fractions)
-        offsets, weights = (offsets, widths * shares) if tick is None else _on_ticks(block, shares, tick)
-        parts.append((index.repeat_interleave(len(shares)), offsets.flatten(), weights.flatten()))
-    columns = [torch.cat(column) for column in zip(*parts, strict=True)]
-    order = columns[0].argsort(stable=True)
-    return [column[order] for column in columns]
+    whole, grades = graded(features, stretches, DENSITY)
+    rules, sizes = _rules(int(pad(grades, (0, 1)).max()), grades.device)
+    owner, place = pieces(sizes[grades])
+    columns = (sizes.cumsum(0) - sizes)[grades][owner] + place
+    fractions, shares, passed = rules.gather(1, columns.expand(len(rules), -1))
+    block = whole[owner]
+    if tick is not None:
+        return owner, *_on_ticks(block, passed, place == 0, tick)
+    offsets, widths = block.spread(fractions[None])
+    return owner, offsets[:, 0], widths[:, 0] * shares
 
 
-def _on_ticks(block: Block, shares: Tensor, tick: float) -> tuple[Tensor, Tensor]:
-    """On a coarse clock a node stands for a run of whole ticks, and lies where the middle one's events are recorded."""
-    lag, length = block.stretches.lag[:, None], block.length[:, None]
-    inner = ((lag + block.spread(shares.cumsum(0)[:-1])[0]) / tick).round() * tick - lag
-    edges = torch.cat([0 * length, inner.clamp_min(0).minimum(length), length], 1)
-    middles = (lag + (edges[:, 1:] + edges[:, :-1]) / 2) / tick  # whole or half, so a quarter is clear of both
-    return (((middles - 0.25).ceil().clamp_min(1) * tick - lag).clamp_min(0).minimum(length)), edges.diff()
+@cache
+def _rules(top: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Gauss's rules up to the `top` grade, end to end: `[3, m]`, nodes, weights and running sums, and their sizes."""
+    rules = [gauss_legendre(points_of(grade), device) for grade in range(top + 1)]
+    rows = torch.cat([torch.stack([nodes, weights, weights.cumsum(0)]) for nodes, weights in rules], 1)
+    return rows, torch.tensor([len(nodes) for nodes, _ in rules], device=device)
+
+
+def _on_ticks(block: Block, passed: Tensor, is_first: Tensor, tick: float) -> tuple[Tensor, Tensor]:
+    """On a coarse clock a node stands for a run of whole ticks, and lies where the middle one's events are recorded.
+
+    The `block` has each node's stretch, of which the share `passed` is behind at the end of the node's run.
+    """
+    lag, length = block.stretches.lag, block.length
+    ends = ((lag + block.spread(passed[None])[0][:, 0]) / tick).round() * tick - lag
+    ends = ends.clamp_min(0).minimum(length).where(~is_first.roll(-1), length)
+    begins = ends.roll(1).masked_fill(is_first, 0)
+    middles = (lag + (begins + ends) / 2) / tick  # whole or half, so a quarter is clear of both
+    return ((middles - 0.25).ceil().clamp_min(1) * tick - lag).clamp_min(0).minimum(length), ends - begins
 
 
 def _interval_numbers(chunk: Chunk, stretches: Stretches) -> Tensor:

@@ -80,7 +80,8 @@ class Objective:
             penalty, pull = self.prior.evaluate(self.design.coordinates, x)
             value, gradient = value + penalty, gradient + pull
         foresee = self.foresee or self._move_duals
-        return Evaluation(value, gradient * self.free, unbounded, self.hessian, self.preconditioner, penalty, foresee)
+        curvatures = self.hessian, self.preconditioner
+        return Evaluation(value, gradient * self.free, unbounded, *curvatures, penalty, foresee, integral)
 
     def is_feasible(self, x: Tensor, active: Tensor) -> Tensor:
         """`[d]` bool: whether the objective is finite at `x`; right for the active targets."""

@@ -30,8 +30,19 @@ _SHRINKAGE = 1e-6  # of the calibration's diagonal, so that statistics which are
 def node_count(design: Design) -> float:
     """About how many nodes an integral may take."""
     size = design.coordinates.size
-    busiest = float(design.counts.max().maximum(design.followers.sum()))
+    followers = design.of_events("followers", lambda: _followers(design))
+    busiest = float(design.counts.max().maximum(followers.sum()))
     return design.protocols.effort * max(_CHEAP_NUMBERS / size, _NODES_PER_PARAMETER * size, _NODES_PER_EVENT * busiest)
+
+
+def _followers(design: Design) -> Tensor:
+    """`[d]`: how often each type is followed by the type that follows it most often."""
+    events, count = design.events, design.events.num_types
+    # Only lone events count, since the order of tied ones is that of the types' numbers.
+    apart = torch.nn.functional.pad(events.times.diff() != 0, (1, 1), value=True)
+    counted = apart[:-2] & apart[1:-1] & apart[2:] & design.scored[1:] & (events.sequences.diff() == 0)
+    pairs, counts = (events.types[:-1] * count + events.types[1:])[counted].unique(return_counts=True)
+    return torch.zeros_like(design.counts).scatter_reduce_(0, pairs // count, counts.double(), "amax")
 
 
 def curvature_node_count(design: Design) -> float:

@@ -45,9 +45,9 @@ class _Optimum:
     solution: Solution
     prior: Relevance
     learning: Learning
-    objective: Objective
     near: Quadratic
     posterior: Posterior
+    softness_slope: float
 
 
 def learn(
@@ -95,7 +95,7 @@ def _round(problem: Problem, best: _Optimum, enough: float) -> Steps[_Optimum]:
     step = (proposed.prior.variances / best.prior.variances).log().clamp(*_STEP_RANGE)
     promise = float((proposed.evidence - best.posterior.evidence).sum())
 
-    slope = softness_slope(candidate, best.objective, best.near)
+    slope = best.softness_slope
     link_step = softness_step(candidate, slope, learning.last_softness)
     link_promise = slope * link_step / 2
     moves_link = link_promise > 0 and promise < max(_LINK_WAITS * link_promise, enough)
@@ -142,7 +142,8 @@ def _assessed(objective: Objective, solution: Solution, evaluation: Evaluation) 
     evidence = float((log_likelihoods / learning.dispersion + posterior.evidence).sum())
     predicted = float(design.log_exposure + log_likelihoods.sum() - posterior.parameters.sum())
     learning = replace(learning, evidence=evidence - softness_price(solution.candidate), predicted=predicted)
-    return _Optimum(replace(solution, learning=learning), prior, learning, objective, near, posterior)
+    slope = softness_slope(solution.candidate, design, near, evaluation)
+    return _Optimum(replace(solution, learning=learning), prior, learning, near, posterior, slope)
 
 
 def _start(problem: Problem, candidate: Candidate, near: Solution | None) -> Solution:

@@ -9,17 +9,14 @@ import math
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from memip_torch.estimation.candidate import Candidate
-from memip_torch.estimation.objective.nodes import Nodes
-from memip_torch.estimation.objective.objective import Objective
-from memip_torch.estimation.objective.quadrature import Quadrature
+from memip_torch.estimation.objective.design import Design
 from memip_torch.estimation.priors.relevance import Quadratic
 from memip_torch.estimation.problem import Problem
 from memip_torch.estimation.selection.rule import MARGIN
 from memip_torch.model.links.softplus import Softplus
-from memip_torch.model.statistics.base import Statistics
+from memip_torch.optim.base import Evaluation
 
 SHARPEST = 0.05  # nodes can't follow a sharper corner
 USUAL = 0.3  # where the loop starts, since it is the easiest for a solver
@@ -53,21 +50,16 @@ def softness_price(candidate: Candidate) -> float:
     return 0.0 if candidate.softness is None else MARGIN * math.log(candidate.softness / SHARPEST)
 
 
-def softness_slope(candidate: Candidate, objective: Objective, near: Quadratic) -> float:
-    """Nats for each e-fold of the scale, at the weights' optimum and after its price; 0 if it can't move that way."""
+def softness_slope(candidate: Candidate, design: Design, near: Quadratic, evaluation: Evaluation) -> float:
+    """Nats for each e-fold of the scale, at the weights' optimum and after its price; 0 if it can't move that way.
+
+    It takes no pass over the events. The scale and the weights, multiplied alike, multiply the intensity. That gains
+    the events' number less the integral, and the part of it that is not the weights' doing is the scale's.
+    """
     if candidate.softness is None or candidate.stands_for_clip:
         return 0.0
-    design, link = objective.design, objective.link
-    everyone = list(range(len(near.x)))
-
-    def of_events(statistics: Statistics) -> Tensor:
-        z = statistics.apply(near.x, everyone)
-        return statistics.total(1 - z * link[statistics.targets].log_slope(z))
-
-    def of_time(nodes: Nodes, z: Tensor) -> Tensor:
-        return link[nodes.targets].curve(z) - z * link[nodes.targets].slope(z)
-
-    slopes = design.total(sum(design.over_statistics(of_events), torch.zeros_like(near.dispersion)))
-    slopes -= Quadrature.of(design).integral(near.x, of_time)
+    assert evaluation.integral is not None
+    by_weights = torch.linalg.vecdot(near.x, near.gradient - evaluation.gradient)
+    slopes = design.counts - evaluation.integral - by_weights
     slope = float((slopes / near.dispersion).sum()) - MARGIN
     return 0.0 if math.isclose(candidate.softness, _SOFTEST if slope > 0 else SHARPEST) else slope
