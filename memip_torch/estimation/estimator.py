@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from functools import cached_property, partial
 from typing import Any
@@ -69,7 +71,7 @@ class Estimator:
         self._task: Task | Progress | None = None
         self._outcome: Outcome | None = None
         self._last_step = 0  # of the present task
-        with self._in_full_precision():
+        with self._working():
             self._advance(None)
 
     @property
@@ -86,12 +88,18 @@ class Estimator:
 
     def step(self, optimizer: Any = None) -> None:
         """One step of `self.optimizer`, called through `optimizer` if that wraps it."""
-        with torch.no_grad(), self._in_full_precision():
+        with self._working():
             self._step(optimizer)
 
-    def _in_full_precision(self) -> torch.autocast:
-        """Lightning's mixed precision would round what the fit keeps in float32."""
-        return torch.autocast(self._problem.train.device.type, enabled=False)
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        """Inference mode makes small calls quicker, but gloo can't reduce its tensors.
+
+        Lightning's mixed precision would round what the fit keeps in float32.
+        """
+        mode = torch.no_grad() if self._problem.protocols.distributed else torch.inference_mode()
+        with mode, torch.autocast(self._problem.train.device.type, enabled=False):
+            yield
 
     def _step(self, optimizer: Any) -> None:
         task, own = self._task, self.optimizer
@@ -142,7 +150,7 @@ class Estimator:
                 total = float(model.log_likelihood(events, relaxed=True, skip_first=protocols.skip_first))
         all_notes: Any = partial(_with_unweighed, notes, events, model, problem.settings)
         record = self.trials, self.history, all_notes, total, time.perf_counter() - self._began
-        fitted = events, protocols.skip_first, solution, problem.settings
+        fitted = events, protocols.skip_first, solution.trainable(), problem.settings
         return FitResult(model, converged, unbounded, reason, chosen, *record, *fitted)
 
     def state_dict(self) -> dict[str, Any]:
@@ -170,7 +178,6 @@ class Estimator:
             return self._task.solution
         return self._problem.solution(self._task.candidate, self.optimizer.x.clone())
 
-    @torch.no_grad()
     def _advance(self, reached: Reached | None) -> None:
         """Hand the plan what the optimiser has reached, and set that to the next problem."""
         try:

@@ -62,8 +62,8 @@ def as_layer(problem: Problem, solution: Solution) -> HawkesExpBasis:
         harmonics=settings.harmonics,
         type_names=events.type_names,
         time_unit=events.time_unit,
-        features=list(parts),
-        recording=description.recording,
+        features=[feature.trainable() for feature in parts],
+        recording=description.recording.trainable(),
     )
     layer.X.data.zero_()
     layer.X.data[:, 0, :size] = baselines[:, :size]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import torch
@@ -25,6 +26,15 @@ class Plain:
 
     def to(self, device: torch.device) -> Self:
         return _mapped(self, lambda tensor: tensor.to(device))
+
+    def trainable(self) -> Self:
+        """With copies of any tensors that were made in inference mode, since those can take no part in a gradient."""
+        return _mapped(self, lambda tensor: tensor.clone() if tensor.is_inference() else tensor)
+
+
+def cached_tensor(method: Callable[[Any], Tensor]) -> cached_property[Tensor]:
+    """A `cached_property` that can take part in a gradient, even if it was first asked for in inference mode."""
+    return cached_property(torch.inference_mode(False)(method))
 
 
 def to_plain(value: Any, keep_tensors: bool = False) -> Any:

@@ -1,4 +1,4 @@
-"""Ogata's thinning for kernels with any weights, marks or delays, without stopping at the model's breakpoints.
+"""Ogata's thinning for kernels with any weights, marks, delays or levels, without stopping at breakpoints.
 
 The state is each target's sum of kernels, as the weights of a few exponentials, so a step costs the same however the
 weights cancel. The points of the baseline and of any exciting delays are drawn beforehand, and inhibition removes some
@@ -8,6 +8,7 @@ of them. What the exponentials add to those is drawn under a bound on one fixed 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -16,6 +17,7 @@ from torch.nn.functional import one_hot, pad
 from memip_torch.model.basis import decayed
 from memip_torch.model.features.delays import Delays
 from memip_torch.model.features.excitation import Excitation
+from memip_torch.model.features.level import Level
 from memip_torch.model.features.marks import Marks
 from memip_torch.simulation.background import PiecewiseBackground
 from memip_torch.simulation.dynamics import DelayedKernels
@@ -29,9 +31,10 @@ _STATES_AT_ONCE = 1 << 14  # pairs of a sequence and a type
 
 def serves(scene: Scene) -> bool:
     description = scene.description
-    kernels = all(type(f) in (Excitation, Marks, Delays) or not f.reads_events for f in description.features)
+    kernels = all(type(f) in (Excitation, Marks, Delays, Level) or not f.reads_events for f in description.features)
+    is_smooth = (level := description.find(Level)) is None or level.rhythm is None
     shared = all(signal.sequences is None for signal in scene.covariates)
-    return kernels and shared and description.link.is_additive and description.repeats
+    return kernels and is_smooth and shared and description.link.is_additive and description.repeats
 
 
 def batch_size(scene: Scene) -> int:
@@ -46,7 +49,7 @@ class Stepper:
         self.link = scene.description.link
         self.background = PiecewiseBackground(scene)
         self.span = scene.end - scene.start
-        self.features = scene.description.summed
+        self.features = [feature for feature in scene.description.summed if feature.is_influence]
         pairs = zip(scene.description.features, scene.weights, strict=True)
         self.kernels = torch.cat([part for feature, part in pairs if feature in self.features], 2).transpose(0, 1)
         self.delays = DelayedKernels.of(scene)
@@ -56,10 +59,11 @@ class Stepper:
         left = decayed(self.rates, scene.start - scene.state.row_times[1])
         self.opening = (self.kernels * sums.T[:, None]).sum(0) @ self.merging * left  # [d, K]
         self.jumps = self.kernels @ self.merging if len(self.features) == 1 else None  # [source, d, K]
+        self.levels = _Levels.of(scene)
         self._lay_grid(2 * DENSITY)
 
     def _lay_grid(self, density: float) -> None:
-        fastest = float(self.rates.max())
+        fastest = float(torch.cat([self.rates, 1 / self.levels.ages]).max())
         folds = math.log1p(self.span * fastest)
         self.density = density
         steps = torch.linspace(
@@ -79,6 +83,7 @@ class Stepper:
         seeds = Points.join([seeds, ends]).in_order()
         waiting = torch.searchsorted(seeds.sequences, rows)
         state = self.opening.repeat(count, 1, 1)
+        tallies = self.levels.opening.repeat(count, 1, 1)
         now = self.rates.new_zeros(count)
         counts = torch.zeros_like(rows)
         parts: list[Drawn] = []
@@ -86,7 +91,8 @@ class Stepper:
         every_type = torch.arange(state.shape[1], device=rows.device)
         timers = None if self.delays is None else _Timers(self.delays, self.background, count, generator, room)
         while len(rows):
-            lags, bounds = self._proposals(state, factors, generator)
+            ahead = self.levels.added(state @ self.decays, tallies, now[:, None] + self.lags)
+            lags, bounds = self._proposals(ahead, factors, generator)
             seed = seeds.take(waiting)
             due = seed if timers is None else timers.first_of(seed)
             times = (now + lags).minimum(due.times)
@@ -94,7 +100,8 @@ class Stepper:
             baselines, at_risk = self.background.at(times)
             delayed, delayed_bound = (0.0, 0.0) if timers is None else timers.sums(rows, times)
             alone = self.link(baselines) + delayed_bound
-            whole = self.link(baselines + left.sum(2) + delayed)
+            of_state = self.levels.added(left.sum(2, keepdim=True), tallies, times[:, None])[..., 0]
+            whole = self.link(baselines + of_state + delayed)
             # A point drawn beforehand stands with the share that inhibition leaves. Any other is of the excess.
             stands = (whole / alone).clamp_max_(1).mul_(factors).where(every_type == due.types[:, None], 0)
             excess = (whole - alone).clamp_min_(0).mul_(at_risk * factors).div_(bounds[:, None])
@@ -112,6 +119,7 @@ class Stepper:
             marks = self.scene.draw_marks(types, generator)
             if len(places):
                 state.index_add_(0, places, self._jumps(types, marks))
+                tallies.index_add_(0, places, self.levels.jumps[types])
             parts.append((Points(times[places] + self.scene.start, types, first + rows[places]), marks))
             room -= len(places)
             if room < 0:
@@ -120,21 +128,22 @@ class Stepper:
             if timers is not None:
                 timers.advance(rows, now.where(going, torch.inf), Points(times[places], types, rows[places]))
             if len(kept := going.nonzero()[:, 0]) < len(rows):
-                rows, waiting, factors, state, now, counts = (
-                    x[kept] for x in (rows, waiting, factors, state, now, counts)
+                rows, waiting, factors, state, tallies, now, counts = (
+                    x[kept] for x in (rows, waiting, factors, state, tallies, now, counts)
                 )
         return in_sequences(parts)
 
-    def _proposals(self, state: Tensor, factors: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    def _proposals(self, ahead: Tensor, factors: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """`[n]`: the lag to the next point under a bound on the excess, or infinity, and the bound there.
 
-        The link is convex, so a sum of kernels adds most where the baseline is at its ceiling.
+        `ahead`, `[n, d, lags]`, is the state's part of `z` on the grid. The link is convex, so that adds most where the
+        baseline is at its ceiling.
         """
         ceiling = self.background.ceiling
-        highest = above_cells((state @ self.decays).mT) + ceiling
+        highest = above_cells(ahead.mT) + ceiling
         bounds = (self.link(highest) - self.link(ceiling)).clamp_min_(0).mul_(factors[:, None]).sum(2)
         hazards = pad((bounds * self.widths).cumsum(1), (1, 0))
-        targets = uniform(len(state), generator).neg_().log1p_().neg_()[:, None]
+        targets = uniform(len(ahead), generator).neg_().log1p_().neg_()[:, None]
         cells = torch.searchsorted(hazards, targets, right=True).sub_(1).clamp_max_(len(self.widths) - 1)
         bounds = bounds.gather(1, cells).clamp_min_(1e-300)
         return (self.lags[cells] + (targets - hazards.gather(1, cells)).clamp_min_(0) / bounds)[:, 0], bounds[:, 0]
@@ -149,6 +158,26 @@ class Stepper:
             for feature, size in zip(self.features, sizes, strict=True)
         ]
         return (self.kernels[types] * torch.cat(whole, 1)[:, None]) @ self.merging
+
+
+class _Levels(NamedTuple):
+    """A `Level` adds `M` tallies to `z`, each over an age. They change only at events. Without a level `M` is 0."""
+
+    opening: Tensor  # [d, M]: the tallies at the window's start
+    jumps: Tensor  # [source, d, M]: what an event adds to them
+    ages: Tensor  # [M]: at the window's start, with the patience
+
+    @classmethod
+    def of(cls, scene: Scene) -> _Levels:
+        d, history = scene.description.num_types, scene.history
+        if (level := scene.description.find(Level)) is None or (weights := scene.weights_of(Level)) is None:
+            return cls(history.end.new_zeros(d, 0), history.end.new_zeros(d, d, 0), history.end[:0])
+        opening = level.coefficients(scene.state, weights)(scene.state.ahead(history.end))[0].T
+        return cls(opening, weights.transpose(0, 1).expand(d, -1, -1), level.patience + (history.end - history.start))
+
+    def added(self, z: Tensor, tallies: Tensor, times: Tensor) -> Tensor:
+        """`z`, `[n, d, J]`, plus what `tallies`, `[n, d, M]`, add at `times`, `[n, J]`."""
+        return z.baddbmm(tallies, 1 / (self.ages[:, None] + times[:, None])) if len(self.ages) else z
 
 
 class _Timers:

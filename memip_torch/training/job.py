@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from omegaconf import OmegaConf
 
 from memip_torch._text import listed, paragraph
@@ -132,7 +133,7 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
             _save_model(fitted.model, folder, found)
         _score(fitted, data, found)
         _write_metrics(found.metrics, folder)
-        with found.timing("report"):
+        with found.timing("report"), torch.inference_mode():  # which makes small calls quicker
             if make_forecast is not None:
                 found.stage.begin("Forecasting")
                 with found.optional("forecast"):

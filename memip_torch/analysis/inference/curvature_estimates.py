@@ -103,7 +103,7 @@ def estimate(model: Unpenalised, max_work: float) -> Estimates:
     most = wald + corrections
     if isinstance(objective.integral, NodeIntegral):
         # No ratio exceeds what is lost at some point without the edge, and nodes make that cheap to know.
-        losses = torch.stack([objective(x + move, active).value for move in removals.unbind(1)], 1)
+        losses = objective.values(x[:, None] + removals, active)
         most = (2 * (losses - evaluation.value[:, None])).nan_to_num(math.inf)
         statistics = statistics.minimum(most)
         doubts = (most - wald).abs().clamp_max(_CERTAIN) / statistics.clamp_min(1).sqrt()

@@ -34,6 +34,10 @@ class Integral(ABC):
     def evaluate(self, x: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         """The values `[d]` and gradients `[d, P]`; right for the `targets` listed."""
 
+    def value(self, x: Tensor, targets: Tensor) -> Tensor:
+        """The values alone."""
+        return self.evaluate(x, targets)[0]
+
     @abstractmethod
     def curvature(self, x: Tensor, targets: Tensor) -> Iterator[Points]:
         """This process's share of the points whose squares add up to the Hessians of the `targets`."""

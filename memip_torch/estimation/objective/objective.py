@@ -83,6 +83,22 @@ class Objective:
         curvatures = self.hessian, self.preconditioner
         return Evaluation(value, gradient * self.free, unbounded, *curvatures, penalty, foresee, integral)
 
+    def values(self, points: Tensor, active: Tensor) -> Tensor:
+        """`[d, m]`: the values alone at `points`, `[d, m, P]`, in one pass over the events; right for the active."""
+        targets = active.nonzero()[:, 0]
+
+        def of_events(part: Statistics) -> Tensor:
+            sums = torch.zeros_like(points[..., 0])
+            for target, own in zip(targets.tolist(), targets[:, None], strict=True):
+                sums[target] = self._log_terms(points[target] @ part.columns(target), own)[0].sum(1)
+            return sums
+
+        values = -self.design.total(sum(self.design.over_statistics(of_events), torch.zeros_like(points[..., 0])))
+        for value, x in zip(values.T, points.unbind(1), strict=True):
+            value += self.integral.value(x, targets)
+            value += 0 if self.prior is None else self.prior.evaluate(self.design.coordinates, x)[0]
+        return values
+
     def is_feasible(self, x: Tensor, active: Tensor) -> Tensor:
         """`[d]` bool: whether the objective is finite at `x`; right for the active targets."""
         faults = torch.zeros_like(x[:, 0])

@@ -105,9 +105,11 @@ class Quadrature:
 
         return (work(nodes.of(targets)) for nodes in design.once("fewer nodes", joined))
 
-    def integral(self, x: Tensor, integrand: Callable[[Nodes, Tensor], Tensor]) -> Tensor:
-        """`[d]`: the integral of a function of the nodes and of `z` at them."""
-        parts = self.over_nodes(lambda nodes: nodes.total(nodes.weights * integrand(nodes, nodes.apply(x))))
+    def integral(
+        self, x: Tensor, integrand: Callable[[Nodes, Tensor], Tensor], targets: Tensor | None = None
+    ) -> Tensor:
+        """`[d]`: the integral of a function of the nodes and of `z` at them; right for the `targets`."""
+        parts = self.over_nodes(lambda nodes: nodes.total(nodes.weights * integrand(nodes, nodes.apply(x))), targets)
         return self._design.total(sum(parts, torch.zeros_like(x[:, 0])))
 
     def calibrate(self) -> None:
@@ -147,6 +149,11 @@ class NodeIntegral(Integral):
             value += terms
             gradient += slopes
         return self.design.total(value) + self.link.floor * self.design.durations, self.design.total(gradient)
+
+    def value(self, x: Tensor, targets: Tensor) -> Tensor:
+        quadrature = Quadrature.of(self.design)
+        above_floor = quadrature.integral(x, lambda nodes, z: self.link[nodes.targets].curve_and_slope(z)[0], targets)
+        return above_floor + self.link.floor * self.design.durations
 
     def curvature(self, x: Tensor, targets: Tensor) -> Iterator[Points]:
         def of_chunk(nodes: Nodes) -> Iterator[Points]:

@@ -62,7 +62,7 @@ def scored(problem: Problem, solution: Solution) -> Solution:
     else:
         floored = replace(candidate.description, link=replace(link, floor=floors[0]))
         integral = problem.integral(replace(candidate, description=floored), design)
-        scores -= integral.evaluate(x, torch.arange(len(x), device=x.device))[0].sum()
+        scores -= integral.value(x, torch.arange(len(x), device=x.device)).sum()
     best = int(scores.nan_to_num(-torch.inf, -torch.inf, -torch.inf).argmax())
     return replace(solution, score=float(scores[best]), floor=shares[best])
 

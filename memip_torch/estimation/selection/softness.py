@@ -53,13 +53,17 @@ def softness_price(candidate: Candidate) -> float:
 def softness_slope(candidate: Candidate, design: Design, near: Quadratic, evaluation: Evaluation) -> float:
     """Nats for each e-fold of the scale, at the weights' optimum and after its price; 0 if it can't move that way.
 
-    It takes no pass over the events. The scale and the weights, multiplied alike, multiply the intensity. That gains
-    the events' number less the integral, and the part of it that is not the weights' doing is the scale's.
+    The scale and the weights, multiplied alike, multiply the intensity. That gains the events' number less the
+    integral. What the weights' gradient does not explain of it is the scale's, so this needs no pass over the events.
     """
     if candidate.softness is None or candidate.stands_for_clip:
         return 0.0
     assert evaluation.integral is not None
     by_weights = torch.linalg.vecdot(near.x, near.gradient - evaluation.gradient)
     slopes = design.counts - evaluation.integral - by_weights
+    if (link := candidate.description.link).floor.any():  # it would have to be multiplied too
+        everyone = list(range(len(near.x)))
+        sums = design.over_statistics(lambda part: part.total(1 / link[part.targets](part.apply(near.x, everyone))))
+        slopes -= link.floor * (design.total(sum(sums, torch.zeros_like(slopes))) - design.durations)
     slope = float((slopes / near.dispersion).sum()) - MARGIN
     return 0.0 if math.isclose(candidate.softness, _SOFTEST if slope > 0 else SHARPEST) else slope

@@ -18,6 +18,7 @@ from memip_torch.events import StepSignal
 from memip_torch.model.features.base import Feature
 from memip_torch.model.history.past import Past
 from memip_torch.model.history.stretches import Stretches, pieces
+from memip_torch.model.plain import cached_tensor
 
 
 class _Jumps(NamedTuple):
@@ -53,7 +54,7 @@ class Delays(Feature):
         """The lag after which an event no longer matters."""
         return float(self.lags.max())
 
-    @cached_property
+    @cached_tensor
     def jumps(self) -> Tensor:
         """`[source, J, L + 1]`: by how much each shape changes at its `lags`."""
         return pad(self.heights, (1, 1)).diff()

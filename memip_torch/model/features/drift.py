@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from memip_torch.model.features.base import Feature
 from memip_torch.model.features.profile import Rhythm, added_up, heights_of, octaves, waves
 from memip_torch.model.history.past import Past
 from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.plain import cached_tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ class Drift(Feature):
     def shape(self) -> tuple[int, int]:
         return len(self.knots) - 1 + (0 if self.jumps is None else len(self.jumps)), 1
 
-    @cached_property
+    @cached_tensor
     def _lines(self) -> Tensor:
         """`[Q + 1, 2, rows]`: the waves' values and slopes on the pieces before, between and after the knots."""
         values = waves(len(self.knots), self.knots)

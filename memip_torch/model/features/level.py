@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from memip_torch.model.features.base import DecayedSums, Feature
 from memip_torch.model.features.profile import Rhythm, added_up, heights_of
 from memip_torch.model.history.past import Past
 from memip_torch.model.history.stretches import Stretches
+from memip_torch.model.plain import cached_tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,7 @@ class Level(DecayedSums):
     name = "level"
     statistics = Feature.statistics  # the states are more than the sums
 
-    @cached_property
+    @cached_tensor
     def rates(self) -> Tensor:  # type: ignore[override]
         """A count is a sum that does not decay."""
         return self.patience.new_zeros(1)

@@ -14,7 +14,7 @@ from memip_torch.events.calendar import Calendar
 from memip_torch.model.features.base import Feature
 from memip_torch.model.history.past import Past
 from memip_torch.model.history.stretches import Stretches
-from memip_torch.model.plain import Plain
+from memip_torch.model.plain import Plain, cached_tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class Profile(Feature):
     name = "profile"
     reads_events = False
 
-    @cached_property
+    @cached_tensor
     def _steps(self) -> Tensor:
         """`[B, rows]`."""
         heights = self.rhythm.heights[:, None]
