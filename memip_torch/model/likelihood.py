@@ -24,8 +24,8 @@ from memip_torch.model.history.stretches import Stretches
 from memip_torch.model.transforms import holds_for_any, in_any_member
 
 _DENSITIES = 3.0, 8.0  # the fewest and the most of Gauss's points per e-fold of time: one for two digits of accuracy
-_PIECES = 8  # that an unsettled stretch is cut into, which divides the error at a corner by their square
-_MOST_ROUNDS = 12  # of cutting: a piece is then near the resolution of its time
+_PIECES = 4  # that an unsettled stretch is cut into, which divides the error at a corner by their square
+_MOST_ROUNDS = 18  # of cutting: a piece is then near the resolution of its time
 # The pieces of all rounds together are at most so many for each stretch, plus so many.
 _PIECES_PER_STRETCH, _SPARE_PIECES = 64, 10_000
 
