@@ -14,6 +14,8 @@ from torch import Tensor
 
 from memip_torch.errors import InputError
 from memip_torch.estimation.candidate import Candidate, Learning, Solution
+from memip_torch.estimation.objective.curvature import is_worth_sampling
+from memip_torch.estimation.objective.float32 import may_round
 from memip_torch.estimation.objective.information import fisher_information
 from memip_torch.estimation.objective.objective import Objective
 from memip_torch.estimation.priors.relevance import Posterior, Quadratic, Relevance
@@ -35,6 +37,7 @@ _SETTLED, _SETTLED_PER_EVENT = 0.2, 2e-4  # nats of evidence: a round that gains
 _INNER_GAP = 0.1  # of the gain that has to be told: the solver's tolerance, so that its error can't pass for a gain
 _FIRST_GAIN = 0.02  # nats for each event: what a first round gains at least, so that the first solve may be rough
 _ALL_ROUNDS = 4.0  # times the next round's promise: more than all the rounds to come gain together
+_CANCELLING = 1000.0  # how far terms of z may cancel before float32 statistics could blur that tolerance
 _MOST_ROUNDS = 40  # for an effort of 1; three to ten are usual
 
 
@@ -65,6 +68,9 @@ def learn(
     """
     first_gain = _FIRST_GAIN * problem.size
     enough = max((_SETTLED + _SETTLED_PER_EVENT * problem.size) / problem.settings.effort, first_gain * rough)
+    design = problem.design(candidate)
+    noise = (problem.settings.tolerance or _INNER_GAP * enough / len(design.counts)) / _CANCELLING
+    design.store_as(torch.float32 if is_worth_sampling(design) and may_round(design, noise) else torch.float64)
     if interrupted is not None and interrupted.learning is not None:
         objective = problem.objective(interrupted.candidate)
         best = _assessed(objective, interrupted, objective(interrupted.x, torch.ones_like(interrupted.converged)))
