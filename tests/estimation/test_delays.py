@@ -1,15 +1,20 @@
 """Kernels that are too sharp for exponentials, on logs drawn from the cluster representation."""
 
+from functools import partial
+from itertools import product
+
 import numpy as np
 import pytest
 import torch
 from processes import exact
-from scipy import stats
+from scipy import special, stats
 
 from benchmarks.logs import random_events
 from benchmarks.random_logs import Log
 from memip_torch import Events, fit
 from memip_torch.analysis import influence, uncertainty
+from memip_torch.estimation.delays import _block_starts
+from memip_torch.estimation.selection.rule import MARGIN
 
 pytestmark = pytest.mark.filterwarnings("error::memip_torch.FitWarning")
 
@@ -80,3 +85,29 @@ def test_delays_stay_positive_if_asked(timers):
     model = fit(timers.events, nonnegative=True).model
     assert model.delays is not None
     assert model.kernel(torch.linspace(0, 5, 200)).min() >= -1e-9
+
+
+def test_a_fitted_layer_can_be_trained_further(timers):
+    layer = timers.model
+    assert layer.delays is not None
+    events = timers.events.until(200.0)
+    weights = torch.ones_like(events.times, requires_grad=True)
+    slopes = torch.autograd.grad(layer.log_likelihood(events, weights=weights), [weights, *layer.parameters()])
+    assert all(slope.isfinite().all() and slope.any() for slope in slopes)
+    assert not any(x.is_inference() for x in (layer.delays.lags, layer.delays.heights, *layer.state_dict().values()))
+
+
+@pytest.mark.parametrize("numbers", [1 << 19, 1000])
+def test_the_steps_are_the_best_of_all_partitions(numbers, small_cache):
+    small_cache(numbers)
+    random = np.random.default_rng(0)
+    exposure = random.uniform(1, 3, (5, 8))
+    counts = random.poisson(exposure * random.choice([0, 3, 12], (5, 8))).astype(float)
+
+    def fits(row, opens):
+        inside, time = (np.add.reduceat(x[row], np.flatnonzero(opens)) for x in (counts, exposure))
+        return (special.xlogy(inside, inside / time) - MARGIN).sum()
+
+    partitions = [(True, *rest) for rest in product([False, True], repeat=7)]
+    expected = [list(max(partitions, key=partial(fits, row))) for row in range(5)]
+    assert _block_starts(torch.tensor(counts), torch.tensor(exposure)).tolist() == expected

@@ -16,7 +16,10 @@ from memip_torch.estimation.objective.nodes import SharedNodes
 from memip_torch.estimation.objective.quadrature import Quadrature, curvature_node_count, node_count
 from memip_torch.estimation.priors.atoms import chains, kernel_atoms
 from memip_torch.estimation.priors.relevance import OCCAM_WEIGHT, Posterior, Quadratic, Relevance
+from memip_torch.estimation.selection.first_prior import first_prior
+from memip_torch.estimation.selection.rule import MARGIN
 from memip_torch.estimation.selection.screening import screened
+from memip_torch.estimation.selection.softness import softness_slope, with_softness
 from memip_torch.estimation.selection.wide import wide_candidate
 from memip_torch.estimation.settings import Settings
 from memip_torch.estimation.solving import finished
@@ -170,6 +173,37 @@ def test_even_few_nodes_integrate_z_itself_exactly(tick):
     torch.testing.assert_close(
         Quadrature.of(design).integral(x, lambda _, z: z), (design.exposure * x).sum(1), rtol=2e-4, atol=0
     )
+
+
+def wide_objective(**settings):
+    """On inhibited events, with a point that meets the link's corner."""
+    problem = checked_problem(simulate(inhibited(), 500.0), None, Settings(**settings), False)[0]
+    candidate = wide_candidate(problem)
+    candidate = replace(candidate, prior=first_prior(problem, candidate))
+    x = multiplicative_start(problem.design(candidate), problem.free(candidate))
+    problem.coordinates(candidate).split(x)[-1][..., 5] -= 1.0
+    return problem, candidate, x
+
+
+@pytest.mark.parametrize("floor", [None, 0.1])
+def test_the_slope_in_the_softness_is_that_of_finite_differences(floor):
+    problem, candidate, x = wide_objective(floor=floor)
+    everyone = torch.ones(2, dtype=torch.bool)
+    up, here, down = (problem.objective(with_softness(problem, candidate, s))(x, everyone) for s in (1e-5, 0, -1e-5))
+    design = problem.design(candidate)
+    near = Quadratic(x, candidate.prior.evaluate(design.coordinates, x)[1], None, torch.ones(2))
+    expected = float((down.value - up.value).sum() / 2e-5)
+    assert abs(expected) > 10
+    assert softness_slope(candidate, design, near, here) + MARGIN == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("settings", [{}, {"floor": 0.1}, {"link": "exp"}, {"layout": "sparse"}])
+def test_values_at_many_points_are_those_at_each(settings):
+    problem, candidate, x = wide_objective(**settings)
+    objective, active = problem.objective(candidate), torch.tensor([False, True])
+    points = x[:, None] * torch.tensor([[1.0], [0.5], [-0.1]])
+    expected = torch.stack([objective(point, active).value for point in points.unbind(1)], 1)
+    torch.testing.assert_close(objective.values(points, active)[1], expected[1])
 
 
 def test_a_single_exponential_leaves_a_small_model():

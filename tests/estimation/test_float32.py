@@ -11,6 +11,7 @@ from memip_torch.estimation import solving
 from memip_torch.estimation.estimator import Estimator
 from memip_torch.estimation.objective import design
 from memip_torch.estimation.objective.float32 import survives_rounding
+from memip_torch.estimation.selection import evidence
 from memip_torch.estimation.settings import Settings
 
 PLAIN = {"rates": [1.0, 2.0, 3.0], "baseline_rates": [0.0], "objective": "relaxed", "penalty": 0.0}
@@ -160,3 +161,16 @@ def test_the_noise_is_found_too_large_where_float64_shows_that_it_is(weight, eve
     parts.store_as(torch.float64)
     error = (rounded - objective.event_terms(x, everyone)[0]).abs().max()
     assert (error < 5 * task.tolerance) if weight == 0 else (error > 5 * task.tolerance)
+
+
+def test_a_prior_that_is_learned_in_float32_gives_the_same_model(stored, monkeypatch):
+    events = simulate(process([0.5], [[0.5]], [2.0]), 50_000.0)
+    rounded = fit(events)
+    assert stored == [torch.float32, torch.float64]
+    monkeypatch.setattr(evidence, "may_round", lambda *_: False)
+    precise = fit(events)
+    assert rounded.converged
+    assert rounded.chosen["rates"] == precise.chosen["rates"]
+    assert rounded.log_likelihood == pytest.approx(precise.log_likelihood, abs=0.01)
+    lags = torch.linspace(0, 5, 20)
+    torch.testing.assert_close(rounded.model.kernel(lags), precise.model.kernel(lags), rtol=0, atol=1e-4)

@@ -13,6 +13,7 @@ from torch.testing import assert_close
 from benchmarks.pretend_gpu import pretend_gpu
 from memip_torch import Events, HawkesExpBasis, InputError, fit, load
 from memip_torch.estimation.objective.design import Design, Protocols
+from memip_torch.estimation.objective.exposure import exposures
 from memip_torch.estimation.objective.integrals import ExactIntegral, RelaxedIntegral
 from memip_torch.estimation.objective.objective import Objective
 from memip_torch.events.calendar import Calendar
@@ -26,6 +27,7 @@ from memip_torch.model.features.interactions import LastEvents, Saturations
 from memip_torch.model.features.level import Level
 from memip_torch.model.features.marks import Marks
 from memip_torch.model.features.profile import Profile, Rhythm
+from memip_torch.model.layer import restore
 
 
 def floats(*values):
@@ -90,6 +92,15 @@ def test_the_layer_matches_in_one_chunk_and_in_many(name, link, small_cache):
             assert_close(layer(events).numpy(), rates, rtol=1e-9, atol=1e-9)
             assert_close(layer.intensity(events, grid, 2).numpy(), reference.intensity(layer, counted, 2, grid))
             assert layer.log_likelihood(events).item() == pytest.approx(total, rel=2e-6)
+
+
+@every_feature
+def test_a_layer_that_first_ran_in_inference_mode_has_the_same_gradient(name):
+    layer, events, _ = case(name, "softplus")
+    fresh = restore(layer.settings(), layer.state_dict())
+    with torch.inference_mode():  # as Lightning's validation does, before any training
+        fresh.log_likelihood(events)
+    assert_close(*(torch.autograd.grad(x.log_likelihood(events), [*x.parameters()]) for x in (fresh, layer)))
 
 
 @every_feature
@@ -195,6 +206,21 @@ def test_the_objective_and_its_derivatives_match(name, layout, chunk, kind):
     assert found.item() == pytest.approx(expected, rel=1e-9 if kind == "relaxed" else 1e-4)
     assert_close((up.value - down.value) / 2e-7, (up.gradient * move).sum(1), rtol=1e-3, atol=1e-3)
     assert_close((up.gradient - down.gradient) / 2e-7, bent, rtol=2e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize("size", [5, 100])
+def test_the_exposure_of_delays_counts_only_the_scored_time(size):
+    layer, events, _ = case("sharp delays", "relu")
+    events = replace(events, scored_from=events.start + 2.63)
+    description = layer.parts()[0]
+    plans = description.plan_chunks(events, size, events.scored(), scored_only=True)
+    found = sum(exposures(description, plan())[1][0] for plan in plans)
+    expected = torch.zeros_like(found)
+    for time, kind, sequence in zip(events.times, events.types, events.sequences, strict=True):
+        grid = torch.linspace(events.since[sequence], events.end[sequence], 20_001, dtype=torch.float64)
+        expected[kind] += torch.trapezoid(DELAYS.at(grid - time)[kind], grid)
+    assert expected.max() > 3
+    assert_close(found, expected, rtol=0, atol=0.01)
 
 
 @every_feature

@@ -133,6 +133,24 @@ def test_fast_samplers_agree_with_the_general_one(sampler, linear, delayed):
     assert stats.ks_2samp(sequence_sizes(fast), sequence_sizes(general)).pvalue > 1e-3
 
 
+@pytest.mark.parametrize("pooled", [False, True])
+def test_steps_carry_on_the_level_of_a_history(pooled):
+    layer = layer_with([Level(floats(1, 1), floats(0.05, 5), pooled=pooled), DELAYS], link="softplus", link_scale=0.3)
+    layer.feature_weights["level"].data += 0.1
+    history = Events.from_arrays(torch.linspace(-2, 0, 30).double(), [0, 0, 1] * 10, start=-2.5, end=0.0)
+    futures = continuations(replace(scene_ahead(layer, history, 4.0), sampler="steps"), 2500, 0, None)
+    owners = torch.arange(2500).repeat_interleave(len(history))
+    times, types = (
+        torch.cat([getattr(history, name).repeat(2500), getattr(futures, name)]) for name in ("times", "types")
+    )
+    whole = Events.from_arrays(times, types, torch.cat([owners, futures.sequences]), start=-2.5, end=4.0)
+    result = goodness_of_fit(layer, replace(whole, scored_from=0 * whole.end))
+    assert result.p_value > 1e-3
+    for count, expected in zip(futures.counts().tolist(), result.expected, strict=True):
+        assert expected > 1000
+        assert abs(count - expected) < 4 * math.sqrt(expected)
+
+
 @pytest.mark.parametrize("link", ["relu", "softplus"])
 def test_steps_follow_a_negative_baseline_and_a_floor(link):
     layer = layer_with(

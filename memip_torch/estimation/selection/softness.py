@@ -65,5 +65,5 @@ def softness_slope(candidate: Candidate, design: Design, near: Quadratic, evalua
         everyone = list(range(len(near.x)))
         sums = design.over_statistics(lambda part: part.total(1 / link[part.targets](part.apply(near.x, everyone))))
         slopes -= link.floor * (design.total(sum(sums, torch.zeros_like(slopes))) - design.durations)
-    slope = float((slopes / near.dispersion).sum()) - MARGIN
+    slope = float((slopes / near.dispersion)[design.counts > 0].sum()) - MARGIN  # the other types are not fitted
     return 0.0 if math.isclose(candidate.softness, _SOFTEST if slope > 0 else SHARPEST) else slope

@@ -35,7 +35,7 @@ class Level(DecayedSums):
     statistics = Feature.statistics  # the states are more than the sums
 
     @cached_tensor
-    def rates(self) -> Tensor:  # type: ignore[override]
+    def rates(self) -> Tensor:
         """A count is a sum that does not decay."""
         return self.patience.new_zeros(1)
 
