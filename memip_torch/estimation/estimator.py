@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict
 from functools import cached_property, partial
 from typing import Any
@@ -71,7 +69,7 @@ class Estimator:
         self._task: Task | Progress | None = None
         self._outcome: Outcome | None = None
         self._last_step = 0  # of the present task
-        with self._working():
+        with self._in_full_precision():
             self._advance(None)
 
     @property
@@ -88,18 +86,12 @@ class Estimator:
 
     def step(self, optimizer: Any = None) -> None:
         """One step of `self.optimizer`, called through `optimizer` if that wraps it."""
-        with self._working():
+        with torch.no_grad(), self._in_full_precision():
             self._step(optimizer)
 
-    @contextmanager
-    def _working(self) -> Iterator[None]:
-        """Inference mode makes small calls quicker, but gloo can't reduce its tensors.
-
-        Lightning's mixed precision would round what the fit keeps in float32.
-        """
-        mode = torch.no_grad() if self._problem.protocols.distributed else torch.inference_mode()
-        with mode, torch.autocast(self._problem.train.device.type, enabled=False):
-            yield
+    def _in_full_precision(self) -> torch.autocast:
+        """Lightning's mixed precision would round what the fit keeps in float32."""
+        return torch.autocast(self._problem.train.device.type, enabled=False)
 
     def _step(self, optimizer: Any) -> None:
         task, own = self._task, self.optimizer
@@ -178,6 +170,7 @@ class Estimator:
             return self._task.solution
         return self._problem.solution(self._task.candidate, self.optimizer.x.clone())
 
+    @torch.no_grad()
     def _advance(self, reached: Reached | None) -> None:
         """Hand the plan what the optimiser has reached, and set that to the next problem."""
         try:

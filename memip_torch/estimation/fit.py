@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
 from tqdm import tqdm
 
 from memip_torch.estimation.estimator import Estimator
@@ -74,10 +75,12 @@ def fit(
     Returns:
         A `FitResult`. Its `model` is the layer, and its `notes` say what the fit found besides influence.
     """
-    estimator = Estimator(events, validation, Settings.of(**settings))
-    with tqdm(
-        desc="fit", unit=" steps", delay=1.0, leave=False, disable=None if progress is None else not progress
-    ) as bar:
+    given = Settings.of(**settings)
+    estimator = Estimator(events, validation, given)
+    # Inference mode makes small calls quicker. But a caller's feature may keep tensors that later need a gradient.
+    mode = torch.no_grad() if given.features else torch.inference_mode()
+    hidden = None if progress is None else not progress
+    with mode, tqdm(desc="fit", unit=" steps", delay=1.0, leave=False, disable=hidden) as bar:
         while not estimator.done:
             estimator.step()
             status = estimator.status

@@ -1,7 +1,7 @@
 """Every feature, under every link and layout, against the brute force of `reference`."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import pytest
@@ -266,6 +266,31 @@ def test_a_feature_from_outside_the_package_is_fitted_scored_saved_and_loaded(tm
     assert model.log_likelihood(events).item() == pytest.approx(400 * np.log(4) - 500)
     chosen = fit(events, features=[Switch(floats(100))], drift=False).model
     assert chosen.baseline([50.0, 150.0]).diff().item() == pytest.approx(3, abs=0.7)
+
+
+@dataclass(frozen=True, eq=False)
+class CachingSwitch(Switch):
+    @cached_property
+    def height(self):
+        return 2 + 0 * self.when
+
+    def coefficients(self, past, weights):
+        return super().coefficients(past, weights * self.height)
+
+    def statistics(self, moments, targets=None):
+        return super().statistics(moments, targets) * self.height
+
+    def pull_back(self, past, gradients):
+        return super().pull_back(past, gradients) * self.height
+
+
+def test_what_an_outside_feature_keeps_from_a_fit_can_take_part_in_a_gradient():
+    events = Events.from_arrays(np.random.default_rng(0).uniform(0, 200, 300), end=200.0)
+    feature = CachingSwitch(floats(100))
+    model = fit(events, features=[feature]).model
+    assert not feature.height.is_inference()
+    model.log_likelihood(events).backward()
+    assert model.feature_weights["switch"].grad.isfinite().all()
 
 
 def test_one_main_shock_does_not_turn_magnitudes_into_a_heavy_tail():

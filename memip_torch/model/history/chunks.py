@@ -179,10 +179,11 @@ class Chunk(Past):
 
     @cached_property
     def _seen(self) -> Tensor:
-        # Summed along the last axis, since CUDA is very slow to sum down a tall matrix.
-        counts = self.types.new_zeros(self.num_types, len(self.types) + 1)
-        counts = counts.scatter_(0, _after_zero(self.types)[None], 1).cumsum(1)
-        return (counts > counts[:, _after_zero(self.first_row)]).T.contiguous()
+        # Each window's first row notes the state from which on each type has been seen in it.
+        states = torch.arange(len(self.types) + 1, dtype=torch.int32, device=self.types.device)
+        since = states.new_full((len(states) * self.num_types,), len(states))
+        since.scatter_reduce_(0, (self.first_row + 1) * self.num_types + self.types, states[1:], "amin")
+        return since.view(len(states), -1).index_select(0, _after_zero(self.first_row + 1)) <= states[:, None]
 
     def _decay(self, rates: Tensor) -> Tensor:
         """`[n, K, 1]`: the share of the state that survives from one row to the next."""
