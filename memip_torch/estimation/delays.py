@@ -38,7 +38,7 @@ _PASSES = 15  # of EM. An echo loses about half of its events in each.
 # The smoother's spread in the log of the lag, and its passes. It then keeps the bumps that the prior's atoms draw.
 _SMOOTH, _SMOOTHINGS = 0.6, 4
 _MOST_PEAKS = 3  # in one kernel: more are the marks of a clock or a rhythm, and no delay
-_SCORE_COPIES = 8  # so few steps are scored at once that their temporaries stay in the quickest cache
+_BATCHES_CACHED = 8  # of the scores of steps: so many batches fit the cache, since each takes several passes
 _TINY = 1e-300  # stands for a zero that is divided by
 _LEAST_SHARE = 1e-9  # share of an intensity or of a weight
 
@@ -123,7 +123,7 @@ def _block_starts(counts: Tensor, exposure: Tensor) -> Tensor:
     counts, exposure = (pad(x.cumsum(1), (1, 0)) for x in (counts, exposure))
     best, starts = torch.zeros_like(counts), torch.zeros_like(counts, dtype=torch.long)
     bins = counts.shape[1]
-    at_once = max(numbers_at_once(counts.device, cached=True) // (_SCORE_COPIES * counts.numel()), 1)
+    at_once = max(numbers_at_once(counts.device, cached=True) // (_BATCHES_CACHED * counts.numel()), 1)
     for low in range(1, bins, at_once):
         ends = slice(low, min(low + at_once, bins))
         inside, time = (x.T[ends, :, None] - x[:, : ends.stop] for x in (counts, exposure))

@@ -1,7 +1,7 @@
 """Choose among the samplers, and run the chosen one on batches of sequences, within a limit of events.
 
 `ogata` serves every model. The others are fast paths, for kernels under an additive link: `clusters` where little
-inhibits, `sweeps` where more does, and `stepping` for marks and for large weights that cancel.
+inhibits, `sweeps` where more does, and `stepping` for marks, levels and large weights that cancel.
 `benchmarks/simulation.py --samplers` shows what each is worth.
 """
 

@@ -163,6 +163,11 @@ def test_the_noise_is_found_too_large_where_float64_shows_that_it_is(weight, eve
     assert (error < 5 * task.tolerance) if weight == 0 else (error > 5 * task.tolerance)
 
 
+def test_whole_hessians_of_a_large_log_stay_in_float64(stored):
+    assert fit(simulate(process([0.5], [[0.5]], [2.0]), 40_000.0), hessian="whole", solver="newton").converged
+    assert stored == [torch.float64]
+
+
 def test_a_prior_that_is_learned_in_float32_gives_the_same_model(stored, monkeypatch):
     events = simulate(process([0.5], [[0.5]], [2.0]), 50_000.0)
     rounded = fit(events)

@@ -2,7 +2,7 @@
 
 They are worked out in float64 and rounded once. Decayed sums differ at every event, so their errors mostly cancel in
 a sum; a constant's error only rescales its weight. A fit uses float32 only if the noise that is left should be well
-below its tolerance, measures that noise at its optimum, and goes on in float64 if it is not.
+below its tolerance. A final solve measures that noise at its optimum, and goes on in float64 if it is not.
 """
 
 from __future__ import annotations

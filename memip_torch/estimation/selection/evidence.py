@@ -68,9 +68,7 @@ def learn(
     """
     first_gain = _FIRST_GAIN * problem.size
     enough = max((_SETTLED + _SETTLED_PER_EVENT * problem.size) / problem.settings.effort, first_gain * rough)
-    design = problem.design(candidate)
-    noise = (problem.settings.tolerance or _INNER_GAP * enough / len(design.counts)) / _CANCELLING
-    design.store_as(torch.float32 if is_worth_sampling(design) and may_round(design, noise) else torch.float64)
+    _choose_precision(problem, candidate, enough)
     if interrupted is not None and interrupted.learning is not None:
         objective = problem.objective(interrupted.candidate)
         best = _assessed(objective, interrupted, objective(interrupted.x, torch.ones_like(interrupted.converged)))
@@ -92,6 +90,14 @@ def learn(
     support = find_support(problem, best.solution.candidate, best.near)
     learning = replace(best.learning, settled=settled and bool(best.solution.converged.all()), support=support)
     return scored(problem, replace(best.solution, learning=learning))
+
+
+def _choose_precision(problem: Problem, candidate: Candidate, gain: float) -> None:
+    """Many events tell a `gain` of so many nats in float32 too. The final solve is in float64 in any case."""
+    design, settings = problem.design(candidate), problem.settings
+    noise = (settings.tolerance or _INNER_GAP * gain / len(design.counts)) / _CANCELLING
+    rounds = settings.hessian != "whole" and is_worth_sampling(design) and may_round(design, noise)
+    design.store_as(torch.float32 if rounds else torch.float64)
 
 
 def _round(problem: Problem, best: _Optimum, enough: float) -> Steps[_Optimum]:
