@@ -37,7 +37,7 @@ _SETTLED, _SETTLED_PER_EVENT = 0.2, 2e-4  # nats of evidence: a round that gains
 _INNER_GAP = 0.1  # of the gain that has to be told: the solver's tolerance, so that its error can't pass for a gain
 _FIRST_GAIN = 0.02  # nats for each event: what a first round gains at least, so that the first solve may be rough
 _ALL_ROUNDS = 4.0  # times the next round's promise: more than all the rounds to come gain together
-_CANCELLING = 1000.0  # how far terms of z may cancel before float32 statistics could blur that tolerance
+_ROUNDING_ROOM = 1000.0  # the solver's tolerance over the noise of float32: room for terms of z that cancel
 _MOST_ROUNDS = 40  # for an effort of 1; three to ten are usual
 
 
@@ -92,12 +92,17 @@ def learn(
     return scored(problem, replace(best.solution, learning=learning))
 
 
+def _inner_tolerance(problem: Problem, gain: float) -> float:
+    """Nats for each target: how well the weights have to be solved to tell a `gain` of so many nats."""
+    return problem.settings.tolerance or _INNER_GAP * gain / problem.train.num_types
+
+
 def _choose_precision(problem: Problem, candidate: Candidate, gain: float) -> None:
     """Many events tell a `gain` of so many nats in float32 too. The final solve is in float64 in any case."""
-    design, settings = problem.design(candidate), problem.settings
-    noise = (settings.tolerance or _INNER_GAP * gain / len(design.counts)) / _CANCELLING
-    rounds = settings.hessian != "whole" and is_worth_sampling(design) and may_round(design, noise)
-    design.store_as(torch.float32 if rounds else torch.float64)
+    design = problem.design(candidate)
+    noise = _inner_tolerance(problem, gain) / _ROUNDING_ROOM
+    is_precise_enough = problem.settings.hessian != "whole" and is_worth_sampling(design) and may_round(design, noise)
+    design.store_as(torch.float32 if is_precise_enough else torch.float64)
 
 
 def _round(problem: Problem, best: _Optimum, enough: float) -> Steps[_Optimum]:
@@ -133,8 +138,7 @@ def _optimum(problem: Problem, start: Solution, gain: float, information: Tensor
     """
     candidate, settings = start.candidate, problem.settings
     objective = problem.objective(candidate)
-
-    tolerance = settings.tolerance or _INNER_GAP * gain / len(start.x)
+    tolerance = _inner_tolerance(problem, gain)
     reached = yield from solve_on_nodes(objective, candidate, start.x, tolerance, settings, information)
     return _assessed(objective, replace(start, x=reached.x, converged=reached.converged), reached.evaluation)
 
